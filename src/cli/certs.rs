@@ -1,0 +1,55 @@
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use clap::Subcommand;
+
+use super::output::say;
+use crate::clock::Time;
+use crate::tls::site_ca::{self, SiteCa, Validity};
+use crate::{config, files};
+
+#[derive(Subcommand)]
+pub enum Certs {
+    /// Sign a new server certificate with the site CA; a running gateway picks it up
+    Renew {
+        /// A further name or IP address for the certificate (repeatable)
+        #[arg(long = "host", value_name = "NAME", value_parser = site_ca::parse_host)]
+        hosts: Vec<String>,
+        /// Make it valid for this many days from today (Apple devices take at most 825) [default: from 1970 until ten years on]
+        #[arg(long, value_parser = clap::value_parser!(u16).range(2..=10_000))]
+        days: Option<u16>,
+    },
+}
+
+impl Certs {
+    pub fn run(self, config: &Path) -> Result<()> {
+        let Self::Renew { hosts, days } = self;
+        let validity = days.map_or(Validity::DEFAULT, |days| Validity::FromToday { days: days.into() });
+        let mut renewed = Vec::new();
+        for pair in config::locations(config)?.certificates {
+            let folder = files::folder_of(&pair.cert_file);
+            let (ca_file, ca_key_file) = (folder.join("ca.pem"), folder.join("ca.key"));
+            let old = site_ca::summary(&pair.cert_file)?;
+            if renewed.contains(&pair.cert_file)
+                || !site_ca::summary(&ca_file).is_ok_and(|ca| ca.subject == old.issuer)
+            {
+                continue;
+            }
+            let mut names = old.hosts;
+            names.extend(hosts.iter().filter(|host| !names.contains(host)).cloned().collect::<Vec<_>>());
+            // The key stays, so only one file changes, and a power cut cannot leave a mismatched pair.
+            let key = site_ca::load_key(&pair.key_file)?;
+            let new =
+                SiteCa::load(&ca_file, &ca_key_file)?.sign(&names, Some(key), Time::system(), validity)?;
+            files::replace(&pair.cert_file, new.certificate.as_bytes(), files::PUBLIC)?;
+            let until = site_ca::summary(&pair.cert_file)?.not_after;
+            say(format!("Renewed {} for {}, until {until}.", pair.cert_file.display(), names.join(", ")))?;
+            renewed.push(pair.cert_file);
+        }
+        ensure!(
+            !renewed.is_empty(),
+            "no listener's certificate was signed by a site CA (ca.pem and ca.key) in its folder"
+        );
+        Ok(())
+    }
+}

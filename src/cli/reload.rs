@@ -1,0 +1,14 @@
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use super::output::say;
+use crate::gateway::control::{self, Command};
+
+pub fn run(config: &Path) -> Result<()> {
+    let outcome = control::ask(config, &Command::Reload).context("nothing was reloaded")?;
+    let waiting: Vec<String> =
+        outcome.with_context(|| format!("no gateway is running with {}", config.display()))?;
+    say("Reloaded.")?;
+    waiting.iter().try_for_each(|notice| say(format!("Note: {notice}.")))
+}

@@ -1,0 +1,213 @@
+//! TOML in, types that cannot be invalid out. `run`, `check` and reloads share this one loader.
+
+mod limits;
+pub mod listener;
+pub mod presets;
+pub mod remote;
+mod routes;
+pub mod upstream;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use self::listener::{Address, Listener};
+use self::upstream::Upstream;
+use crate::clock::{self, Clock};
+use crate::files;
+use crate::input::document::{Document, Invalid, Place};
+use crate::input::units::{Network, Period};
+use crate::net::{ErrorFormat, Input};
+use crate::policy::limits::Limit;
+use crate::policy::lockout;
+use crate::policy::routes::Routes;
+use crate::records::Name;
+use crate::replica::{self, Tables};
+use crate::watched::{Refresh, Watched};
+
+pub struct Config {
+    pub state_dir: PathBuf,
+    pub workers: Option<NonZeroUsize>,
+    pub drain_timeout: Duration,
+    pub error_format: ErrorFormat,
+    pub input: Arc<Input>,
+    pub trusted_proxies: Vec<Network>,
+    pub listeners: Vec<Listener>,
+    pub admin: Option<Address>,
+    pub records: Arc<Watched<Tables>>,
+    pub upstreams: Vec<Arc<Upstream>>,
+    pub limits: Vec<Arc<Limit>>,
+    pub lockout: lockout::Rules,
+    pub routes: Routes,
+}
+
+impl Config {
+    /// Picks up changes to the files that the config names.
+    pub fn refresh_files(&self) {
+        self.records.refresh();
+        self.upstreams.iter().for_each(|upstream| upstream.refresh_files());
+    }
+}
+
+/// A gateway's config file, `tollgate.toml`.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Written {
+    /// Where the gateway keeps what it must remember.
+    state_dir: Option<PathBuf>,
+    /// Threads that serve requests; one per core by default.
+    workers: Option<NonZeroUsize>,
+    /// How long requests under way may take to finish after SIGTERM.
+    drain_timeout: Option<Period>,
+    /// The shape of a refusal's body.
+    error_format: ErrorFormat,
+    /// Load balancers whose `X-Forwarded-For` is believed.
+    trusted_proxies: Vec<Network>,
+    listeners: Vec<listener::Written>,
+    admin: Option<Admin>,
+    auth_store: Option<AuthStore>,
+    upstreams: BTreeMap<Name, upstream::Written>,
+    limits: BTreeMap<Name, limits::Written>,
+    lockout: lockout::Rules,
+    input: Input,
+    routes: Vec<routes::Written>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Admin {
+    /// Where to serve health checks, in plain HTTP.
+    address: Address,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AuthStore {
+    /// A records file, `.toml` or `.json`.
+    file: PathBuf,
+}
+
+/// What each part of a config file is checked with.
+pub struct Loader<'a> {
+    pub document: Document<'a>,
+    pub clock: Arc<Clock>,
+    folder: PathBuf,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(path: &'a Path, text: &'a str, clock: Arc<Clock>) -> Result<Self, Invalid> {
+        if let Ok(modified) = path.metadata().and_then(|file| file.modified()) {
+            clock.fall_back_on(modified.into(), clock::uptime());
+        }
+        let folder = files::folder_of(path);
+        let folder = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
+        Ok(Self { document: Document::parse(path, text)?, clock, folder })
+    }
+
+    /// Relative paths start at the config file's folder.
+    pub fn path(&self, written: &Path) -> PathBuf {
+        self.folder.join(written)
+    }
+
+    /// Reports that something which every config needs is absent.
+    pub fn require(&mut self, present: bool, key: &str, message: &str) {
+        if !present && !self.document.dropped(&Place::of(key)) {
+            self.document.lacks(&Place::default(), message);
+        }
+    }
+}
+
+/// `previous` hands on the state that a reload keeps.
+pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Result<Config, Invalid> {
+    let text = read(path)?;
+    let mut loader = Loader::new(path, &text, clock.clone())?;
+    let written: Written = loader.document.read()?;
+
+    loader.require(
+        written.auth_store.is_some(),
+        "auth_store",
+        "there is no [auth_store], so no key could be checked",
+    );
+    loader.require(!written.upstreams.is_empty(), "upstreams", "there is no [upstreams.NAME] to forward to");
+    loader.require(
+        !written.routes.is_empty(),
+        "routes",
+        "there are no [[routes]], so every request would be refused",
+    );
+    if written.workers.is_some_and(|workers| workers.get() > 1024) {
+        loader.document.problem(&Place::of("workers"), "there can be at most 1024 workers");
+    }
+    if let Err((key, message)) = written.input.validate() {
+        loader.document.problem(&Place::of("input").at(key), message);
+    }
+    let listeners = listener::build(&mut loader, &written.listeners);
+    let admin = written.admin.as_ref().map(|admin| admin.address);
+    if admin.is_some_and(|admin| written.listeners.iter().any(|listener| listener.address.clashes(admin))) {
+        loader.document.problem(&Place::of("admin").at("address"), "a listener already has this address");
+    }
+    let records = written.auth_store.as_ref().and_then(|store| {
+        let records = replica::watch_file(&loader.path(&store.file));
+        loader.document.check(&Place::of("auth_store").at("file"), records)
+    });
+    let upstreams: Vec<_> =
+        written.upstreams.iter().filter_map(|(name, upstream)| upstream.build(&mut loader, name)).collect();
+    let limits: Vec<_> =
+        written.limits.iter().map(|(name, limit)| limit.build(&mut loader, name, previous)).collect();
+    let routes = routes::build(&mut loader, &written, &limits);
+
+    let config = records.map(|records| Config {
+        state_dir: written.state_dir(&loader),
+        workers: written.workers,
+        drain_timeout: written.drain_timeout.unwrap_or(Period::secs(30)).0,
+        error_format: written.error_format,
+        input: written.input.into(),
+        trusted_proxies: written.trusted_proxies,
+        lockout: written.lockout,
+        listeners,
+        admin,
+        records,
+        upstreams,
+        limits,
+        routes,
+    });
+    loader.document.finish(config)
+}
+
+/// Where a config keeps things, for commands that must work while a file that it names is broken.
+pub struct Locations {
+    pub state_dir: PathBuf,
+    pub records_file: Option<PathBuf>,
+    pub certificates: Vec<crate::tls::Pair>,
+}
+
+pub fn locations(path: &Path) -> Result<Locations, Invalid> {
+    let text = read(path)?;
+    let mut loader = Loader::new(path, &text, Arc::default())?;
+    let written: Written = loader.document.read()?;
+    let locations = Locations {
+        state_dir: written.state_dir(&loader),
+        records_file: written.auth_store.map(|store| loader.path(&store.file)),
+        certificates: written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect(),
+    };
+    loader.document.finish(Some(locations))
+}
+
+impl Written {
+    fn state_dir(&self, loader: &Loader<'_>) -> PathBuf {
+        loader.path(self.state_dir.as_deref().unwrap_or(Path::new("state")))
+    }
+}
+
+fn read(path: &Path) -> Result<String, Invalid> {
+    if path.try_exists().is_ok_and(|exists| !exists) {
+        let path = path.display();
+        return Err(Invalid(format!(
+            "there is no {path}; name a config with --config, or make one with `tollgate init`"
+        )));
+    }
+    Ok(files::read_text(path)?)
+}

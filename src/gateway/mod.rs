@@ -1,0 +1,183 @@
+//! A running gateway: starting, reloading and stopping.
+
+pub mod control;
+mod workers;
+
+use std::fs::{File, TryLockError};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use parking_lot::Mutex;
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::workers::Workers;
+use crate::clock::{self, Clock};
+use crate::config::listener::Address;
+use crate::config::{self, Config};
+use crate::input::document::Invalid;
+use crate::net::{self, Connections, Input, Listener, Routed, Security};
+use crate::proxy::Shared;
+use crate::{admin, files, watched};
+
+pub struct Gateway {
+    pub shared: Arc<Shared>,
+    pub listeners: Vec<Arc<Listener>>,
+    pub connections: Arc<Connections>,
+    config_file: PathBuf,
+    fixed: Fixed,
+    reloading: Mutex<()>,
+    stopping: AtomicBool,
+}
+
+/// What only a restart changes.
+struct Fixed {
+    state_dir: PathBuf,
+    workers: Option<NonZeroUsize>,
+    admin: Option<Address>,
+}
+
+/// Serves until it is stopped or dropped.
+pub struct Running {
+    pub gateway: Arc<Gateway>,
+    _admin: Option<(Arc<Listener>, AbortOnDropHandle<()>)>,
+    accepting: JoinSet<()>,
+    _chores: JoinSet<()>,
+    _workers: Workers,
+    _lock: File,
+}
+
+pub async fn start(config_file: &Path) -> Result<Running> {
+    let clock = Arc::new(Clock::default());
+    let config = config::load(config_file, &clock, None)?;
+    let fixed = Fixed { state_dir: config.state_dir.clone(), workers: config.workers, admin: config.admin };
+    let lock = lock_state_dir(&fixed.state_dir)?;
+    let bound =
+        config.listeners.iter().map(|listener| Listener::bind(listener.address, listener.security.clone()));
+    let (listeners, sockets): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;
+    let gateway = Arc::new(Gateway {
+        shared: Shared::new(config, clock),
+        listeners,
+        connections: Connections::new(),
+        config_file: std::path::absolute(config_file)?,
+        fixed,
+        reloading: Mutex::default(),
+        stopping: AtomicBool::new(false),
+    });
+
+    let admin = gateway.fixed.admin.map(|Address(address)| {
+        let service =
+            Routed::new(admin::router(gateway.clone()), Input { max_connections: 32, ..Input::default() });
+        net::serve_router(&service, address, Security::Plaintext)
+    });
+    let admin = admin.transpose()?;
+    let mut chores = JoinSet::new();
+    control::listen(&gateway, &mut chores)?;
+    chores.spawn(gateway.clone().repeat(watched::POLL_INTERVAL, Gateway::refresh_files));
+    chores.spawn(gateway.clone().repeat(Duration::from_secs(60), Gateway::sweep));
+
+    let count = gateway.fixed.workers.or_else(|| std::thread::available_parallelism().ok());
+    let workers = Workers::start(count.unwrap_or(NonZeroUsize::MIN), &gateway.shared)?;
+    let mut accepting = JoinSet::new();
+    for ((listener, socket), lane) in gateway.listeners.iter().zip(sockets).zip(workers.lanes.iter().cycle())
+    {
+        let accept = listener.clone().accept(socket, workers.lanes.clone(), gateway.connections.clone());
+        accepting.spawn_on(accept, &lane.runtime);
+        tracing::info!("listening on {}", listener.url());
+    }
+    if let Some((listener, _)) = &admin {
+        tracing::info!("admin pages on {}", listener.url());
+    }
+    Ok(Running { gateway, _admin: admin, accepting, _chores: chores, _workers: workers, _lock: lock })
+}
+
+impl Running {
+    /// Takes no more connections, and lets requests under way finish.
+    pub async fn stop(mut self) {
+        self.gateway.stopping.store(true, Relaxed);
+        self.accepting.shutdown().await;
+        let deadline = self.gateway.shared.config.load().drain_timeout;
+        match self.gateway.connections.drain(deadline).await {
+            0 => tracing::info!("stopped"),
+            left => tracing::warn!("stopped, cutting off {left} connections that outlasted drain_timeout"),
+        }
+    }
+}
+
+impl Gateway {
+    /// Applies the config file as it is now. Returns what must wait for a restart.
+    pub fn reload(&self) -> Result<Vec<String>, Invalid> {
+        let _one_at_a_time = self.reloading.lock();
+        let loaded =
+            config::load(&self.config_file, &self.shared.clock, Some(&self.shared.config.load_full()));
+        let config = loaded
+            .inspect_err(|error| tracing::error!("reload failed, so the old config still serves: {error}"))?;
+        let waiting = self.apply_to_listeners(&config);
+        self.shared.config.store(Arc::new(config));
+        tracing::info!("reloaded {}", self.config_file.display());
+        waiting.iter().for_each(|notice| tracing::warn!("{notice}"));
+        Ok(waiting)
+    }
+
+    fn apply_to_listeners(&self, config: &Config) -> Vec<String> {
+        let mut unmatched: Vec<_> = config.listeners.iter().collect();
+        let mut addresses_changed = unmatched.len() != self.listeners.len();
+        for listener in &self.listeners {
+            match unmatched.iter().position(|new| new.address == listener.configured) {
+                Some(at) => listener.security.store(Arc::new(unmatched.remove(at).security.clone())),
+                None => addresses_changed = true,
+            }
+        }
+        let changes = [
+            ("listener addresses", addresses_changed),
+            ("the admin address", config.admin != self.fixed.admin),
+            ("`workers`", config.workers != self.fixed.workers),
+            ("`state_dir`", config.state_dir != self.fixed.state_dir),
+        ];
+        let changed = changes.into_iter().filter(|(_, changed)| *changed);
+        changed.map(|(what, _)| format!("the change to {what} takes effect only after a restart")).collect()
+    }
+
+    /// Whether the gateway can judge requests, or why not.
+    pub fn readiness(&self) -> Result<(), String> {
+        if self.stopping.load(Relaxed) { Err("stopping".into()) } else { Ok(()) }
+    }
+
+    async fn repeat(self: Arc<Self>, interval: Duration, chore: fn(&Self)) {
+        loop {
+            tokio::time::sleep(interval).await;
+            let gateway = self.clone();
+            let _ = spawn_blocking(move || chore(&gateway)).await;
+        }
+    }
+
+    fn refresh_files(&self) {
+        self.listeners.iter().for_each(|listener| listener.refresh_files());
+        self.shared.config.load_full().refresh_files();
+    }
+
+    fn sweep(&self) {
+        let now = clock::uptime();
+        self.shared.lockout.sweep(now);
+        self.shared.config.load_full().limits.iter().for_each(|limit| limit.budgets.sweep(now));
+    }
+}
+
+/// The lock lasts as long as the returned file is open.
+fn lock_state_dir(state_dir: &Path) -> Result<File> {
+    let folder = files::create_folder(state_dir, 0o700).and_then(|()| File::open(state_dir));
+    let folder = folder.with_context(|| format!("cannot use state_dir {}", state_dir.display()))?;
+    match folder.try_lock() {
+        Ok(()) => Ok(folder),
+        Err(TryLockError::WouldBlock) => {
+            bail!("another Tollgate is already using state_dir {}", state_dir.display())
+        }
+        Err(TryLockError::Error(error)) => {
+            Err(error).with_context(|| format!("cannot lock {}", state_dir.display()))
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! A thread and a runtime for each core. A connection stays on the one that it starts on.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::net::Lane;
+use crate::proxy::{Shared, Worker};
+
+/// The threads end when this is dropped.
+pub struct Workers {
+    pub lanes: Arc<[Lane<Worker>]>,
+    _running: DropGuard,
+}
+
+impl Workers {
+    pub fn start(count: NonZeroUsize, shared: &Arc<Shared>) -> Result<Self> {
+        let stop = CancellationToken::new();
+        let running = stop.clone().drop_guard();
+        let start = |index| {
+            let runtime =
+                tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
+            let lane = Lane { runtime: runtime.handle().clone(), service: Worker::new(shared.clone()) };
+            let (worker, stop) = (lane.service.clone(), stop.clone());
+            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+                runtime.block_on(stop.run_until_cancelled(async {
+                    loop {
+                        tokio::time::sleep(Duration::from_secs(1)).await;
+                        worker.sweep();
+                    }
+                }));
+                runtime.shutdown_background();
+            })?;
+            Ok(lane)
+        };
+        Ok(Self { lanes: (0..count.get()).map(start).collect::<Result<_>>()?, _running: running })
+    }
+}

@@ -1,0 +1,180 @@
+//! Lengths of time, sizes, rates and address ranges.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::from_text;
+
+/// A length of time above zero, such as `"30s"` or `"7d"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Period(pub Duration);
+
+impl Period {
+    pub const fn secs(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl FromStr for Period {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.parse::<Wait>()? {
+            Wait(Duration::ZERO) => Err(format!("`{text}` must be longer than zero")),
+            Wait(length) => Ok(Self(length)),
+        }
+    }
+}
+
+/// A length of time that may be zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wait(pub Duration);
+
+impl FromStr for Wait {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+        let length = || {
+            let span: jiff::Span = text.trim().parse().ok()?;
+            Duration::try_from(span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok()?).ok()
+        };
+        let wanted = "a length of time, such as \"30s\", \"10min\", \"12h\" or \"7d\"";
+        length().filter(|length| *length <= LONGEST).map(Self).ok_or(format!("`{text}` is not {wanted}"))
+    }
+}
+
+/// A number of bytes, such as `"10MiB"` or `4096`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size(pub u64);
+
+impl Size {
+    pub const fn kib(count: u64) -> Self {
+        Self(count << 10)
+    }
+
+    pub const fn mib(count: u64) -> Self {
+        Self(count << 20)
+    }
+
+    pub fn bytes(self) -> usize {
+        usize::try_from(self.0).unwrap_or(usize::MAX)
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        bytesize::ByteSize(self.0).fmt(f)
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged, expecting = "expected a size, such as \"10MiB\"")]
+        enum Written {
+            Bytes(u64),
+            Text(String),
+        }
+        match Written::deserialize(deserializer)? {
+            Written::Bytes(bytes) => Ok(Self(bytes)),
+            Written::Text(text) => match text.trim().parse::<bytesize::ByteSize>() {
+                Ok(size) => Ok(Self(size.0)),
+                Err(_) => Err(de::Error::custom(format!("`{text}` is not a size, such as \"10MiB\""))),
+            },
+        }
+    }
+}
+
+/// So many requests in so much time, such as `"600/min"` or `"100/15min"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rate {
+    pub count: NonZeroU32,
+    pub period: Duration,
+}
+
+impl FromStr for Rate {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let rate = || {
+            let (count, period) = text.split_once('/')?;
+            let one = if period.trim().starts_with(|c: char| c.is_ascii_digit()) { "" } else { "1" };
+            let Period(period) = format!("{one}{}", period.trim()).parse().ok()?;
+            (period.as_secs() <= 366 * 86_400).then_some(Self { count: count.trim().parse().ok()?, period })
+        };
+        rate().ok_or(format!(
+            "`{text}` is not a rate above zero, such as \"10/s\", \"600/min\" or \"100/15min\""
+        ))
+    }
+}
+
+/// An address range in CIDR form, or a single address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Network(IpNet);
+
+impl Network {
+    pub fn contains(&self, address: IpAddr) -> bool {
+        match (self.0, address.to_canonical()) {
+            // A range may be written in IPv4-mapped form.
+            (IpNet::V6(range), IpAddr::V4(v4)) => {
+                range.prefix_len() >= 96 && range.contains(&v4.to_ipv6_mapped())
+            }
+            (range, address) => range.contains(&address),
+        }
+    }
+}
+
+impl FromStr for Network {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let range = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        range.map(Self).map_err(|_| format!("`{text}` is not an address or a range, such as \"10.1.0.0/16\""))
+    }
+}
+
+impl Serialize for Network {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}
+
+from_text!(Period);
+from_text!(Wait);
+from_text!(Rate);
+from_text!(Network);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rates_read_as_written() {
+        for (text, count, seconds) in [
+            ("10/s", 10, 1),
+            ("600/min", 600, 60),
+            ("100/15min", 100, 900),
+            (" 5 / hour", 5, 3600),
+            ("2/d", 2, 86_400),
+        ] {
+            let rate: Rate = text.parse().unwrap();
+            assert_eq!((rate.count.get(), rate.period.as_secs()), (count, seconds), "{text}");
+        }
+        for text in ["0/s", "10", "10/0s", "-1/s", "1/fortnight", "1/", "1.5/s"] {
+            assert!(text.parse::<Rate>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn mapped_addresses_are_their_ipv4_selves() {
+        let holds =
+            |range: &str, address: &str| range.parse::<Network>().unwrap().contains(address.parse().unwrap());
+        assert!(holds("10.0.0.0/8", "::ffff:10.1.2.3"));
+        assert!(holds("::ffff:10.0.0.0/104", "10.1.2.3"));
+        assert!(!holds("::/0", "10.1.2.3"));
+        assert!(!holds("10.1.2.4", "10.1.2.3"));
+    }
+}

@@ -1,0 +1,180 @@
+//! The open connections, and who makes room when there are too many.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use super::peer::{Order, Peer};
+
+const ANONYMOUS: u64 = 0;
+/// Connections kept just long enough to be told that there is no room.
+const MOST_TURNED_AWAY: usize = 16;
+
+pub struct Connections {
+    /// How many connections the file limit leaves room for.
+    most: usize,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    next_id: u64,
+    open: usize,
+    turned_away: usize,
+    draining: bool,
+    by_address: HashMap<IpAddr, usize>,
+    /// By address and credential, oldest first. A connection is filed as anonymous until room is
+    /// needed, so that requests never take this lock.
+    groups: HashMap<(IpAddr, u64), BTreeMap<u64, Arc<Peer>>>,
+}
+
+/// A connection's place, given up when this is dropped.
+pub(super) struct Slot {
+    connections: Arc<Connections>,
+    pub peer: Arc<Peer>,
+    id: Option<u64>,
+}
+
+impl Connections {
+    /// Raises the process's file limit as far as it may go.
+    pub fn new() -> Arc<Self> {
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
+        // Requests under way need files of their own, to reach the cloud.
+        let most = files.map_or(usize::MAX, |files| files.saturating_sub((files / 2).min(4096) + 32).max(2));
+        Arc::new(Self { most, state: Mutex::default() })
+    }
+
+    pub fn open(&self) -> usize {
+        self.state.lock().open
+    }
+
+    /// Lets requests under way finish. Returns how many connections outlasted the deadline.
+    pub async fn drain(&self, deadline: Duration) -> usize {
+        {
+            let mut state = self.state.lock();
+            state.draining = true;
+            state.groups.values().flat_map(BTreeMap::values).for_each(|peer| peer.give(Order::Drain));
+        }
+        let emptied = async {
+            while self.open() > 0 {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        let _ = tokio::time::timeout(deadline, emptied).await;
+        self.open()
+    }
+
+    pub(super) fn admit(self: &Arc<Self>, peer: Peer, is_proxy: bool) -> Option<Slot> {
+        let most = peer.input.max_connections.min(self.most);
+        let most_here =
+            if is_proxy { most } else { peer.input.max_connections_per_address.unwrap_or(most / 2) };
+        let (peer, connections) = (Arc::new(peer), self.clone());
+        let mut state = self.state.lock();
+        let has_room = if state.by_address.get(&peer.address).is_some_and(|open| *open >= most_here) {
+            state.make_room(Some(peer.address), most)
+        } else {
+            state.open < most || state.make_room(None, most)
+        };
+        if !has_room {
+            if state.turned_away >= MOST_TURNED_AWAY {
+                return None;
+            }
+            state.turned_away += 1;
+            return Some(Slot { connections, peer, id: None });
+        }
+        if state.draining {
+            peer.give(Order::Drain);
+        }
+        let id = state.next_id;
+        state.next_id += 1;
+        state.open += 1;
+        *state.by_address.entry(peer.address).or_default() += 1;
+        state.groups.entry((peer.address, ANONYMOUS)).or_default().insert(id, peer.clone());
+        Some(Slot { connections, peer, id: Some(id) })
+    }
+
+    /// Frees a file when the process has run out.
+    pub(super) fn shed(&self) {
+        self.state.lock().make_room(None, self.most);
+    }
+}
+
+impl State {
+    /// Closes the oldest connection of the largest anonymous group. A credential that hoards
+    /// connections counts as anonymous, or it could keep the rest of its line out.
+    fn make_room(&mut self, only: Option<IpAddr>, most: usize) -> bool {
+        let hoard = (most / 8).max(32);
+        loop {
+            let candidates = self.groups.iter().filter(|((address, holder), group)| {
+                only.is_none_or(|only| only == *address) && (*holder == ANONYMOUS || group.len() > hoard)
+            });
+            let oldest = candidates
+                .filter_map(|((_, holder), group)| Some((group.len(), group.first_key_value()?, *holder)));
+            let Some((_, (&id, peer), filed_as)) = oldest.max_by_key(|(size, (id, _), _)| (*size, !**id))
+            else {
+                return false;
+            };
+            let peer = peer.clone();
+            if peer.holder.load(Relaxed) != filed_as {
+                self.refile();
+                continue;
+            }
+            peer.give(Order::Close);
+            self.remove(&peer, id);
+            return true;
+        }
+    }
+
+    fn refile(&mut self) {
+        let mut moved = Vec::new();
+        self.groups.retain(|(_, holder), group| {
+            if *holder == ANONYMOUS {
+                moved.extend(group.extract_if(.., |_, peer| peer.holder.load(Relaxed) != ANONYMOUS));
+            }
+            !group.is_empty()
+        });
+        for (id, peer) in moved {
+            self.groups.entry((peer.address, peer.holder.load(Relaxed))).or_default().insert(id, peer);
+        }
+    }
+
+    fn remove(&mut self, peer: &Peer, id: u64) {
+        for key in [(peer.address, ANONYMOUS), (peer.address, peer.holder.load(Relaxed))] {
+            let Some(group) = self.groups.get_mut(&key) else { continue };
+            if group.remove(&id).is_none() {
+                continue;
+            }
+            if group.is_empty() {
+                self.groups.remove(&key);
+            }
+            self.open -= 1;
+            match self.by_address.get_mut(&peer.address) {
+                Some(open @ 2..) => *open -= 1,
+                _ => drop(self.by_address.remove(&peer.address)),
+            }
+        }
+    }
+}
+
+impl Slot {
+    pub fn is_turned_away(&self) -> bool {
+        self.id.is_none()
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        let mut state = self.connections.state.lock();
+        match self.id {
+            Some(id) => state.remove(&self.peer, id),
+            None => state.turned_away -= 1,
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! What one client connection is doing, and for how long it may.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::task::Context;
+use std::time::Duration;
+
+use futures_util::task::AtomicWaker;
+
+use super::Input;
+
+/// During a drain, an idle client gets this long in case its next request is already on the way.
+const LAST_CALL: Duration = Duration::from_millis(500);
+
+pub struct Peer {
+    pub address: IpAddr,
+    pub is_tls: bool,
+    pub(super) input: Arc<Input>,
+    /// The first credential accepted on this connection; zero before that.
+    pub(super) holder: AtomicU64,
+    pub(super) activity: Activity,
+    order: AtomicU8,
+    waker: AtomicWaker,
+}
+
+#[derive(Default)]
+pub(super) struct Activity {
+    pub requests: AtomicU32,
+    /// Answers and request bodies that are not finished.
+    pub open: AtomicU32,
+    /// Answers whose last piece the client has not made room for.
+    pub unread: AtomicU32,
+    /// Counts the times that the client made room.
+    pub progress: AtomicU32,
+    pub write_blocked: AtomicBool,
+    pub head_begun: AtomicBool,
+    /// Whether everything that was answered has been written, and no request has come since.
+    pub settled: AtomicBool,
+    /// The client may still be sending something that nobody will read.
+    pub unread_input: AtomicBool,
+    pub lingering: AtomicBool,
+    /// A clean close would make a cut-off answer look whole.
+    pub must_reset: AtomicBool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Order {
+    CarryOn,
+    Drain,
+    Close,
+}
+
+/// A phase's timer restarts when the number in it changes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Phase {
+    Head(u32),
+    Busy,
+    Stalled(u32),
+    Idle(u32),
+    Lingering,
+}
+
+impl Peer {
+    pub(super) fn new(address: IpAddr, is_tls: bool, input: Arc<Input>) -> Self {
+        let (holder, activity, order, waker) = Default::default();
+        Self { address, is_tls, input, holder, activity, order, waker }
+    }
+
+    /// A connection that has shown a good credential is among the last to be closed for room.
+    pub fn authenticated_as(&self, holder: u64) {
+        if self.holder.load(Relaxed) == 0 {
+            self.holder.store(holder, Relaxed);
+        }
+    }
+
+    /// Resolves when the gateway stops, or needs this connection's place.
+    pub async fn unwanted(&self) {
+        let ready = |cx: &mut Context<'_>| match self.poll_order(cx) {
+            Order::CarryOn => std::task::Poll::Pending,
+            _ => std::task::Poll::Ready(()),
+        };
+        std::future::poll_fn(ready).await;
+    }
+
+    pub(super) fn give(&self, order: Order) {
+        self.order.fetch_max(order as u8, SeqCst);
+        self.waker.wake();
+    }
+
+    pub(super) fn order(&self) -> Order {
+        match self.order.load(SeqCst) {
+            0 => Order::CarryOn,
+            1 => Order::Drain,
+            _ => Order::Close,
+        }
+    }
+
+    pub(super) fn poll_order(&self, cx: &Context<'_>) -> Order {
+        self.waker.register(cx.waker());
+        self.order()
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        let activity = &self.activity;
+        let requests = activity.requests.load(Relaxed);
+        if activity.lingering.load(Relaxed) {
+            Phase::Lingering
+        } else if activity.write_blocked.load(Relaxed) || activity.unread.load(Relaxed) > 0 {
+            Phase::Stalled(activity.progress.load(Relaxed))
+        } else if activity.open.load(Relaxed) > 0 {
+            Phase::Busy
+        } else if requests == 0 || activity.head_begun.load(Relaxed) {
+            Phase::Head(requests)
+        } else {
+            Phase::Idle(requests)
+        }
+    }
+
+    pub(super) fn allowance(&self, phase: Phase) -> Duration {
+        match phase {
+            Phase::Head(_) | Phase::Lingering => self.input.head_timeout.0,
+            Phase::Busy | Phase::Stalled(_) => self.input.stall_timeout.0,
+            Phase::Idle(_) if self.order() == Order::Drain => LAST_CALL,
+            Phase::Idle(_) => self.input.idle_timeout.0,
+        }
+    }
+}
+
+/// Keeps a connection counted as busy.
+pub(super) struct Busy(pub Arc<Peer>);
+
+impl Busy {
+    pub fn new(peer: Arc<Peer>) -> Self {
+        peer.activity.open.fetch_add(1, Relaxed);
+        Self(peer)
+    }
+
+    pub fn with_request(peer: Arc<Peer>) -> Self {
+        peer.activity.requests.fetch_add(1, Relaxed);
+        peer.activity.head_begun.store(false, Relaxed);
+        peer.activity.settled.store(false, Relaxed);
+        Self::new(peer)
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.activity.open.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,179 @@
+//! A client's socket as hyper sees it: it notes progress, and closes without losing the answer.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::connections::Slot;
+use super::peer::Activity;
+use crate::policy::refusal::Refusal;
+
+/// A connection with or without TLS.
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Socket for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Socket for tokio_rustls::server::TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+impl Socket for tokio_rustls::client::TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+pub(super) type Explain = Box<dyn Fn(&Refusal) -> Bytes + Send>;
+
+pub(super) struct Wire {
+    pub socket: Box<dyn Socket>,
+    pub slot: Slot,
+    /// Read already, to tell the protocol.
+    pub peeked: Bytes,
+    /// Present for HTTP/1, where hyper answers a head that it cannot parse with a bare status.
+    /// That is the only thing it ever writes unasked, and a full refusal goes out in its place.
+    pub explain: Option<Explain>,
+    pub explanation: Bytes,
+}
+
+impl Wire {
+    fn activity(&self) -> &Activity {
+        &self.slot.peer.activity
+    }
+
+    fn note<T>(&self, poll: Poll<T>) -> Poll<T> {
+        if self.activity().write_blocked.load(Relaxed) != poll.is_pending() {
+            self.activity().write_blocked.store(poll.is_pending(), Relaxed);
+            self.activity().progress.fetch_add(1, Relaxed);
+        }
+        poll
+    }
+
+    fn replace_bare_refusal(&mut self, written: &[u8]) -> bool {
+        if !self.activity().settled.load(Relaxed) {
+            return false;
+        }
+        let why = match written.get(..12) {
+            Some(b"HTTP/1.1 400" | b"HTTP/1.0 400") => "The request is not valid HTTP.",
+            Some(b"HTTP/1.1 431" | b"HTTP/1.0 431" | b"HTTP/1.1 414" | b"HTTP/1.0 414") => {
+                super::serve::HEAD_TOO_LARGE
+            }
+            _ => return false,
+        };
+        let Some(explain) = self.explain.take() else { return false };
+        self.explanation = explain(&Refusal::BadRequest(why));
+        self.activity().unread_input.store(true, Relaxed);
+        true
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        if self.peeked.is_empty() {
+            match ready!(Pin::new(&mut self.socket).poll_read(cx, buf)) {
+                // Requests carry their own length, so a missing TLS goodbye hides nothing.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Poll::Ready(Ok(())),
+                other => other?,
+            }
+        } else {
+            let count = self.peeked.len().min(buf.remaining());
+            buf.put_slice(&self.peeked.split_to(count));
+        }
+        // Some clients send an empty line after a body, which begins no request.
+        let is_text = || buf.filled()[before..].iter().any(|byte| !b"\r\n".contains(byte));
+        if self.explain.is_some() && self.activity().open.load(Relaxed) == 0 && is_text() {
+            self.activity().head_begun.store(true, Relaxed);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if parts.first().is_some_and(|first| self.replace_bare_refusal(first)) {
+            return Poll::Ready(Ok(parts.iter().map(|part| part.len()).sum()));
+        }
+        let poll = Pin::new(&mut self.socket).poll_write_vectored(cx, parts);
+        self.note(poll)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        while !this.explanation.is_empty() {
+            match ready!(Pin::new(&mut this.socket).poll_write(cx, &this.explanation))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => this.explanation.advance(written),
+            }
+        }
+        let poll = Pin::new(&mut this.socket).poll_flush(cx);
+        ready!(this.note(poll))?;
+        this.activity().settled.store(this.activity().open.load(Relaxed) == 0, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+
+    /// Closing a socket with unread input resets it, which can destroy an answer that the client
+    /// has not read yet. So the input is read to its end first.
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.activity().must_reset.load(Relaxed) {
+            return Poll::Ready(Ok(()));
+        }
+        if !self.activity().lingering.load(Relaxed) {
+            ready!(self.as_mut().poll_flush(cx))?;
+            let poll = Pin::new(&mut self.socket).poll_shutdown(cx);
+            ready!(self.note(poll))?;
+            if !self.activity().unread_input.load(Relaxed) {
+                return Poll::Ready(Ok(()));
+            }
+            self.activity().lingering.store(true, Relaxed);
+        }
+        let mut waste = [0; 16 * 1024];
+        loop {
+            ready!(self.socket.tcp().poll_read_ready(cx))?;
+            match self.socket.tcp().try_read(&mut waste) {
+                Ok(1..) => ready!(tokio::task::coop::poll_proceed(cx)).made_progress(),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                _ => return Poll::Ready(Ok(())),
+            }
+        }
+    }
+}
+
+impl Drop for Wire {
+    fn drop(&mut self) {
+        // A reset also frees what the kernel holds for a client that stopped reading.
+        if self.activity().must_reset.load(Relaxed) || self.activity().write_blocked.load(Relaxed) {
+            let _ = socket2::SockRef::from(self.socket.tcp()).set_linger(Some(Duration::ZERO));
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! The rate limits that ops configure, and the budgets kept under them.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use serde::Deserialize;
+
+use super::bucket::{Allowance, Bucket};
+use super::refusal::Refusal;
+use super::verdict::Known;
+use crate::records::Name;
+
+/// Outsiders can make up addresses, so only this many are remembered: those seen last.
+pub const MOST_ADDRESSES: u64 = 32_768;
+
+/// Whose requests share a budget. Narrowest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Per {
+    Credential,
+    Address,
+    Tenant,
+    Gateway,
+}
+
+#[derive(Debug)]
+pub struct Limit {
+    pub name: Name,
+    pub per: Per,
+    pub allowance: Allowance,
+    pub tiers: HashMap<Name, Allowance>,
+    pub overrides: HashMap<Name, Allowance>,
+    pub dry_run: bool,
+    /// Handed on from one config to the next.
+    pub budgets: Arc<Budgets>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Spender {
+    Credential(u64),
+    Address(IpAddr),
+    Tenant(Name),
+    Everyone,
+}
+
+#[derive(Debug)]
+pub struct Budgets {
+    buckets: Cache<Spender, Arc<Bucket>, RandomState>,
+    /// Requests that were over the limit, whether or not it is a dry run.
+    pub exceeded: AtomicU64,
+}
+
+impl Budgets {
+    pub fn new(per: Per) -> Self {
+        let builder = match per {
+            Per::Address => {
+                Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru())
+            }
+            _ => Cache::builder(),
+        };
+        Self { buckets: builder.build_with_hasher(RandomState::default()), exceeded: AtomicU64::new(0) }
+    }
+
+    /// Forgets budgets that have been full for a while, which is the same as never having used them.
+    pub fn sweep(&self, now: Duration) {
+        let a_while_ago = now.saturating_sub(Duration::from_secs(600));
+        for (spender, _) in self.buckets.iter().filter(|(_, bucket)| bucket.is_full(a_while_ago)) {
+            self.buckets.invalidate(&*spender);
+        }
+    }
+}
+
+/// What the rate-limit headers say: the limit that is closest to refusing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Headroom {
+    pub limit: u32,
+    pub remaining: u32,
+}
+
+pub struct Claim<'a> {
+    pub known: Option<&'a Known>,
+    pub address: IpAddr,
+    pub now: Duration,
+}
+
+impl Claim<'_> {
+    /// Whether every limit would let the request pass. If not, the wait is the longest of them.
+    pub fn peek(&self, limits: &[Arc<Limit>]) -> Result<(), Refusal> {
+        let refusals = limits.iter().filter(|limit| !limit.dry_run).filter_map(|limit| {
+            let allowance = self.allowance(limit);
+            let wait =
+                limit.budgets.buckets.get(&self.spender(limit.per))?.peek(allowance, self.now).err()?;
+            Some((wait, limit, allowance))
+        });
+        match refusals.max_by_key(|(wait, ..)| *wait) {
+            Some((wait, limit, allowance)) => Err(limit.refuse(allowance, wait)),
+            None => Ok(()),
+        }
+    }
+
+    /// Spends from every limit, or from none. `on_dry_run` hears of what a dry run would refuse.
+    pub fn spend(
+        &self,
+        limits: &[Arc<Limit>],
+        on_dry_run: impl Fn(&Limit),
+    ) -> Result<Option<Headroom>, Refusal> {
+        if limits.len() > 1 {
+            self.peek(limits)?;
+        }
+        let mut tightest: Option<Headroom> = None;
+        for limit in limits {
+            let allowance = self.allowance(limit);
+            let bucket = limit.budgets.buckets.get_with(self.spender(limit.per), Arc::default);
+            match bucket.take(allowance, self.now) {
+                Ok(remaining)
+                    if !limit.dry_run && tightest.is_none_or(|other| remaining < other.remaining) =>
+                {
+                    tightest = Some(Headroom { limit: allowance.count, remaining });
+                }
+                Ok(_) => {}
+                Err(_) if limit.dry_run => {
+                    limit.budgets.exceeded.fetch_add(1, Relaxed);
+                    on_dry_run(limit);
+                }
+                Err(wait) => return Err(limit.refuse(allowance, wait)),
+            }
+        }
+        Ok(tightest)
+    }
+
+    fn spender(&self, per: Per) -> Spender {
+        match (per, self.known.map(|known| &*known.caller)) {
+            (Per::Gateway, _) => Spender::Everyone,
+            (Per::Address, _) | (_, None) => Spender::Address(self.address),
+            (Per::Tenant, Some(caller)) => {
+                caller.tenant.clone().map_or(Spender::Credential(caller.holder), Spender::Tenant)
+            }
+            (Per::Credential, Some(caller)) => Spender::Credential(caller.holder),
+        }
+    }
+
+    fn allowance<'l>(&self, limit: &'l Limit) -> &'l Allowance {
+        let overridden = |name: &Option<Name>| limit.overrides.get(name.as_ref()?);
+        let special = match (limit.per, self.known) {
+            _ if limit.overrides.is_empty() && limit.tiers.is_empty() => None,
+            (Per::Address, _) => limit.overrides.get(&*self.address.to_string()),
+            (Per::Gateway, _) | (_, None) => None,
+            (per, Some(Known { caller, tenant })) => {
+                let own = || overridden(&caller.key_id).or_else(|| overridden(&caller.subject));
+                let own = if per == Per::Credential { own() } else { None };
+                let tier = tenant.as_ref().and_then(|tenant| tenant.tier.as_ref());
+                own.or_else(|| overridden(&caller.tenant)).or_else(|| limit.tiers.get(tier?))
+            }
+        };
+        special.unwrap_or(&limit.allowance)
+    }
+}
+
+impl Limit {
+    fn refuse(&self, allowance: &Allowance, wait: Duration) -> Refusal {
+        self.budgets.exceeded.fetch_add(1, Relaxed);
+        Refusal::RateLimited { limit: self.name.clone(), count: allowance.count, wait }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn limit(per: Per, rate: &str) -> Arc<Limit> {
+        Arc::new(Limit {
+            name: rate.parse().unwrap(),
+            per,
+            allowance: allowance(rate),
+            tiers: HashMap::new(),
+            overrides: HashMap::new(),
+            dry_run: false,
+            budgets: Budgets::new(per).into(),
+        })
+    }
+
+    fn allowance(rate: &str) -> Allowance {
+        Allowance::new(rate.parse().unwrap(), None)
+    }
+
+    fn call(limits: &[Arc<Limit>], address: u32, now: Duration) -> Result<Option<Headroom>, Refusal> {
+        Claim { known: None, address: IpAddr::V4(address.into()), now }.spend(limits, |_| {})
+    }
+
+    #[test]
+    fn a_request_that_one_limit_refuses_spends_from_none() {
+        let limits = [limit(Per::Address, "2/h"), limit(Per::Gateway, "1/s")];
+        assert!(call(&limits, 1, Duration::ZERO).is_ok());
+        (0..10).for_each(|_| assert!(call(&limits, 1, Duration::ZERO).is_err()));
+        assert!(call(&limits, 1, Duration::from_secs(1)).is_ok(), "the gateway's refusals cost the address");
+        (0..10).for_each(|_| assert!(call(&limits, 1, Duration::from_secs(2)).is_err()));
+        assert!(call(&limits, 2, Duration::from_secs(2)).is_ok(), "the address's refusals cost the gateway");
+    }
+
+    #[test]
+    fn a_new_rate_keeps_what_was_spent() {
+        let (bucket, now) = (Bucket::new(), Duration::from_secs(5));
+        assert_eq!([(); 2].map(|()| bucket.take(&allowance("2/h"), now)), [Ok(1), Ok(0)]);
+        assert_eq!(bucket.take(&allowance("10/min"), now), Ok(7));
+        assert_eq!(bucket.take(&allowance("1/s"), now), Err(Duration::from_secs(1)));
+    }
+
+    #[test]
+    fn a_million_addresses_leave_memory_bounded_and_a_busy_one_limited() {
+        let limits = [limit(Per::Address, "1/h")];
+        assert!(call(&limits, 0, Duration::ZERO).is_ok());
+        for address in 1..=1_000_000 {
+            assert!(call(&limits, address, Duration::ZERO).is_ok());
+            if address % 1000 == 0 {
+                assert!(call(&limits, 0, Duration::ZERO).is_err());
+                assert!(limits[0].budgets.buckets.entry_count() <= MOST_ADDRESSES + 1000);
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(200))]
+        #[test]
+        fn retry_after_is_true(gaps in prop::collection::vec(0..3000u64, 1..100)) {
+            let limits = [limit(Per::Address, "3/7s"), limit(Per::Gateway, "7/min")];
+            let mut now = Duration::ZERO;
+            for gap in gaps {
+                now += Duration::from_millis(gap);
+                if let Err(refusal) = call(&limits, 1, now) {
+                    now += Duration::from_secs(refusal.retry_after().unwrap());
+                    prop_assert!(call(&limits, 1, now).is_ok());
+                }
+            }
+        }
+    }
+}

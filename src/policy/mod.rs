@@ -1,0 +1,11 @@
+//! Who may do what, and how often. Facts and the time go in and a verdict comes out: no I/O.
+
+pub mod bucket;
+pub mod caller;
+pub mod limits;
+pub mod lockout;
+pub mod memory;
+pub mod path;
+pub mod refusal;
+pub mod routes;
+pub mod verdict;

@@ -1,0 +1,93 @@
+//! An answer's body on its way to the client.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+use super::pool::Lease;
+use super::upload::STREAM_MEMORY;
+use crate::net::{BoxError, Patience};
+use crate::policy::memory::Reservation;
+
+pub enum Answer {
+    Own(Bytes),
+    Relayed(Relay),
+}
+
+pub struct Relay {
+    body: Incoming,
+    lease: Option<Lease>,
+    timeout: Duration,
+    patience: Patience,
+    _reservation: Reservation,
+}
+
+impl Answer {
+    pub fn relay(body: Incoming, lease: Lease, mut reservation: Reservation, timeout: Duration) -> Self {
+        reservation.add(body.size_hint().exact().unwrap_or(u64::MAX).min(STREAM_MEMORY));
+        let lease = if body.is_end_stream() {
+            lease.give_back();
+            None
+        } else {
+            Some(lease)
+        };
+        Self::Relayed(Relay {
+            body,
+            lease,
+            timeout,
+            patience: Patience::default(),
+            _reservation: reservation,
+        })
+    }
+}
+
+impl From<Bytes> for Answer {
+    fn from(bytes: Bytes) -> Self {
+        Self::Own(bytes)
+    }
+}
+
+impl Body for Answer {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let relay = match self.get_mut() {
+            Self::Own(bytes) => {
+                return Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))));
+            }
+            Self::Relayed(relay) => relay,
+        };
+        let Poll::Ready(next) = Pin::new(&mut relay.body).poll_frame(cx) else {
+            ready!(relay.patience.poll_exhausted(cx, relay.timeout));
+            return Poll::Ready(Some(Err("the cloud's answer stalled".into())));
+        };
+        relay.patience.renew();
+        let next = next.transpose()?;
+        let is_last = next.as_ref().is_none_or(Frame::is_trailers) || relay.body.is_end_stream();
+        if let Some(lease) = relay.lease.take_if(|_| is_last) {
+            lease.give_back();
+        }
+        Poll::Ready(next.map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Own(bytes) => bytes.is_empty(),
+            Self::Relayed(relay) => relay.body.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Relayed(relay) => relay.body.size_hint(),
+        }
+    }
+}

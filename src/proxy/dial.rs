@@ -1,0 +1,96 @@
+//! Opening a connection to the cloud.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use hyper::client::conn::{http1, http2};
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::pki_types::ServerName;
+use tokio_rustls::TlsConnector;
+use tower_service::Service;
+
+use super::pool::Purpose;
+use super::upload::{STREAM_MEMORY, Upload};
+use crate::config::upstream::{Protocol, Upstream};
+use crate::net::Socket;
+
+const MOST_STREAMS: usize = 100;
+const STREAM_WINDOW: u32 = STREAM_MEMORY as u32;
+
+pub enum Dialed {
+    Http1(http1::SendRequest<Upload>),
+    /// With the number of streams that the cloud allows at once.
+    Http2(http2::SendRequest<Upload>, Arc<AtomicUsize>),
+}
+
+pub async fn dial(upstream: &Upstream, purpose: Purpose) -> Result<Dialed> {
+    let protocol = if purpose.upgrade { Protocol::Http1 } else { upstream.protocol };
+    let connecting = tokio::time::timeout(upstream.connect_timeout, connect(upstream, purpose, protocol));
+    let (socket, is_http2) = connecting.await.ok().context("no connection within the connect timeout")??;
+    if !is_http2 {
+        let mut builder = http1::Builder::new();
+        builder
+            .title_case_headers(true)
+            .max_buf_size(64 * 1024)
+            .allow_obsolete_multiline_headers_in_responses(true);
+        let (sender, connection) = builder.handshake(TokioIo::new(socket)).await?;
+        tokio::spawn(connection.with_upgrades());
+        return Ok(Dialed::Http1(sender));
+    }
+    let (sender, mut connection) = http2::Builder::new(TokioExecutor::new())
+        .timer(TokioTimer::new())
+        .keep_alive_interval(upstream.ping_interval)
+        .keep_alive_timeout(upstream.ping_interval)
+        .keep_alive_while_idle(true)
+        .initial_stream_window_size(STREAM_WINDOW)
+        // Room for every stream, so that clients who read slowly hold up nobody else.
+        .initial_connection_window_size(STREAM_WINDOW * (MOST_STREAMS as u32 + 1))
+        .max_send_buf_size(64 * 1024)
+        .max_header_list_size(64 * 1024)
+        .handshake(TokioIo::new(socket))
+        .await?;
+    let streams = Arc::new(AtomicUsize::new(MOST_STREAMS));
+    let allowed = streams.clone();
+    tokio::spawn(poll_fn(move |cx| {
+        allowed.store(connection.current_max_send_streams().clamp(1, MOST_STREAMS), Relaxed);
+        Pin::new(&mut connection).poll(cx)
+    }));
+    Ok(Dialed::Http2(sender, streams))
+}
+
+/// Returns the socket, and whether it is to speak HTTP/2.
+async fn connect(
+    upstream: &Upstream,
+    purpose: Purpose,
+    protocol: Protocol,
+) -> Result<(Box<dyn Socket>, bool)> {
+    let mut connector = HttpConnector::new();
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    connector.set_keepalive(Some(Duration::from_secs(30)));
+    connector.set_keepalive_interval(Some(Duration::from_secs(10)));
+    // Shared out among the name's addresses, so that one dead address does not use it all.
+    connector.set_connect_timeout(Some(upstream.connect_timeout));
+    let tcp = connector.call(upstream.url.0.as_str().parse()?).await?.into_inner();
+    let Some(tls) = &upstream.tls else { return Ok((Box::new(tcp), protocol == Protocol::Http2)) };
+
+    let mut config = {
+        let tls = tls.get();
+        tls.identified.as_ref().filter(|_| !purpose.anonymous).unwrap_or(&tls.anonymous).clone()
+    };
+    config.alpn_protocols = match protocol {
+        Protocol::Auto => vec![b"h2".into(), b"http/1.1".into()],
+        Protocol::Http1 => vec![b"http/1.1".into()],
+        Protocol::Http2 => vec![b"h2".into()],
+    };
+    let name = ServerName::try_from(upstream.url.host().to_owned())?;
+    let stream = TlsConnector::from(Arc::new(config)).connect(name, tcp).await.context("TLS failed")?;
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+    ensure!(is_http2 || protocol != Protocol::Http2, "it does not offer HTTP/2; set `protocol = \"auto\"`");
+    Ok((Box::new(stream), is_http2))
+}

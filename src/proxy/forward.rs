@@ -1,0 +1,107 @@
+//! Taking an admitted request to the cloud, and its answer back.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
+use http::request::Parts;
+use http::{Method, Response, StatusCode};
+
+use super::answer::Answer;
+use super::pool::{Failure, Outbound, Pools, Purpose};
+use super::upload::Upload;
+use super::{Visit, headers, websocket};
+use crate::clock;
+use crate::config::upstream::Upstream;
+use crate::net::RequestBody;
+use crate::policy::lockout::Attempt;
+use crate::policy::refusal::Refusal;
+use crate::policy::routes::Route;
+
+impl Visit<'_> {
+    pub(super) async fn pass(
+        &mut self,
+        pools: &Pools,
+        head: &mut Parts,
+        mut body: RequestBody,
+    ) -> Result<Response<Answer>, Refusal> {
+        let (route, hash) = self.admit(head)?;
+        let upstream = self.config.upstreams.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
+        let room = self.make_room(route, &mut body);
+        let attempt = match route.login_failures {
+            Some(_) if room.is_ok() => Some(Box::pin(self.begin_login(route)).await?),
+            _ => None,
+        };
+        let reservation = self.spend(route, room)?;
+        if !count_hop(head) {
+            return Ok(last_hop(&head.method));
+        }
+
+        let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head, hash));
+        let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some() };
+        let outbound = Outbound {
+            method: head.method.clone(),
+            target: head.uri.path_and_query().cloned().ok_or(Refusal::NoRoute)?,
+            headers: headers::for_upstream(head, self, upstream, purpose),
+        };
+        let upload = Upload::from_client(body).await?;
+        let sent = pools.get(upstream, purpose).send(&outbound, upload).await;
+        let (mut response, lease) = sent.map_err(|failure| self.explain(failure, upstream))?;
+
+        if let Some(attempt) = attempt {
+            self.settle_login(route, attempt, response.status());
+        }
+        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+            // Our headroom would contradict the cloud's refusal.
+            self.headroom = None;
+        }
+        let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        headers::for_client(&mut response, tunnel.is_some())
+            .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
+        if let Some(tunnel) = tunnel.filter(|_| upgraded) {
+            tunnel.open(hyper::upgrade::on(&mut response));
+            return Ok(response.map(|_| Bytes::new().into()));
+        }
+        Ok(response.map(|body| Answer::relay(body, lease, reservation, upstream.timeout)))
+    }
+
+    fn settle_login(&self, route: &Route, attempt: Attempt, status: StatusCode) {
+        if route.login_failures.iter().flatten().any(|failure| status == *failure) {
+            self.shared.lockout.login_failed(attempt, &self.config.lockout, clock::uptime());
+        } else if status.is_success() {
+            self.shared.lockout.login_succeeded(attempt);
+        }
+    }
+
+    /// The operator learns the cause; the client learns only the kind.
+    fn explain(&self, failure: Failure, upstream: &Arc<Upstream>) -> Refusal {
+        let (refusal, cause) = match failure {
+            Failure::Client(refusal) => return refusal,
+            Failure::Silent => (Refusal::UpstreamTimeout, "no answer in time".into()),
+            Failure::Unreachable(cause) | Failure::Broken(cause) => (Refusal::UpstreamUnreachable, cause),
+        };
+        self.shared.reporter.upstream_failed(upstream, &cause, clock::uptime());
+        refusal
+    }
+}
+
+/// RFC 9110, 7.6.2. Returns whether the request may go further.
+fn count_hop(head: &mut Parts) -> bool {
+    if head.method != Method::OPTIONS && head.method != Method::TRACE {
+        return true;
+    }
+    let hops = head.headers.get(MAX_FORWARDS).and_then(|hops| hops.to_str().ok()?.parse::<u64>().ok());
+    if let Some(hops @ 1..) = hops {
+        head.headers.insert(MAX_FORWARDS, (hops - 1).into());
+    }
+    hops != Some(0)
+}
+
+/// TRACE is not echoed, since the request holds credentials.
+fn last_hop(method: &Method) -> Response<Answer> {
+    let mut response = Response::new(Bytes::new().into());
+    *response.status_mut() =
+        if method == Method::OPTIONS { StatusCode::OK } else { StatusCode::NOT_IMPLEMENTED };
+    response.headers_mut().insert(CONTENT_LENGTH, 0.into());
+    response
+}

@@ -1,0 +1,285 @@
+//! A proxy's duties toward headers, in both directions.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::request::Parts;
+use http::uri::Authority;
+use http::{Method, Response, StatusCode, Version};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::Visit;
+use super::pool::Purpose;
+use crate::config::upstream::Upstream;
+use crate::identity::credential::{X_API_KEY, bearer};
+use crate::input::units::Network;
+use crate::net::X_REQUEST_ID;
+use crate::policy::caller::Caller;
+use crate::policy::refusal::Refusal;
+
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const X_TOLLGATE_TENANT: HeaderName = HeaderName::from_static("x-tollgate-tenant");
+const X_TOLLGATE_SUBJECT: HeaderName = HeaderName::from_static("x-tollgate-subject");
+const X_TOLLGATE_SCOPES: HeaderName = HeaderName::from_static("x-tollgate-scopes");
+const X_TOLLGATE_ROLE: HeaderName = HeaderName::from_static("x-tollgate-role");
+
+/// Refuses what hyper lets through and RFC 9110, 9112 or 9113 does not.
+pub fn check_request(head: &Parts) -> Result<(), Refusal> {
+    let bad = |why| Err(Refusal::BadRequest(why));
+    if head.method == Method::CONNECT || !head.uri.path().starts_with('/') {
+        return bad("The request's target must be a path.");
+    }
+    let mut hosts = head.headers.get_all(header::HOST).into_iter();
+    match (hosts.next().map(HeaderValue::as_bytes), hosts.next(), head.uri.authority()) {
+        (_, Some(_), _) => return bad("The request has more than one Host header."),
+        (None, ..) if head.version == Version::HTTP_11 => {
+            return bad("An HTTP/1.1 request needs a Host header.");
+        }
+        (Some(host), ..)
+            if !host.is_empty() && (host.contains(&b'@') || Authority::try_from(host).is_err()) =>
+        {
+            return bad("The Host header is not a host and port.");
+        }
+        (.., Some(authority)) if authority.as_str().contains('@') => {
+            return bad("The target must not hold a user name.");
+        }
+        (Some(host), _, Some(authority))
+            if head.version == Version::HTTP_2
+                && !host.eq_ignore_ascii_case(authority.as_str().as_bytes()) =>
+        {
+            return bad("The Host header differs from :authority.");
+        }
+        _ => {}
+    }
+    if !is_plainly_framed(&head.headers) {
+        return bad("The only transfer coding that this gateway takes is chunked.");
+    }
+    if head
+        .headers
+        .get_all(header::EXPECT)
+        .iter()
+        .any(|wish| !wish.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+    {
+        return bad("The only expectation that this gateway meets is 100-continue.");
+    }
+    Ok(())
+}
+
+fn is_plainly_framed(headers: &HeaderMap) -> bool {
+    let mut codings = items(headers, header::TRANSFER_ENCODING);
+    codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
+}
+
+/// The members of a comma-separated header, over all of its lines.
+pub fn items(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &[u8]> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|item| !item.is_empty())
+}
+
+pub fn lists(headers: &HeaderMap, name: HeaderName, item: &str) -> bool {
+    items(headers, name).any(|listed| listed.eq_ignore_ascii_case(item.as_bytes()))
+}
+
+/// The nearest address in the chain that is not one of our own proxies.
+pub fn client_address(headers: &HeaderMap, peer: IpAddr, proxies: &[Network]) -> IpAddr {
+    let is_proxy = |address| proxies.iter().any(|proxies| proxies.contains(address));
+    if !is_proxy(peer) {
+        return peer;
+    }
+    let parse = |item| {
+        let text = std::str::from_utf8(item).ok()?;
+        let address = text
+            .trim_matches(['[', ']'])
+            .parse()
+            .or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip()));
+        address.ok().map(|address: IpAddr| address.to_canonical())
+    };
+    let mut client = peer;
+    for address in items(headers, X_FORWARDED_FOR).rev().map_while(parse) {
+        client = address;
+        if !is_proxy(address) {
+            break;
+        }
+    }
+    client
+}
+
+/// Takes the client's headers, and makes them the ones that the cloud gets.
+pub fn for_upstream(head: &mut Parts, visit: &Visit<'_>, upstream: &Upstream, purpose: Purpose) -> HeaderMap {
+    let mut headers = std::mem::take(&mut head.headers);
+    let from_proxy = visit.config.trusted_proxies.iter().any(|proxies| proxies.contains(visit.peer.address));
+    let relayed =
+        |name| if from_proxy { headers.get_all(name).into_iter().next_back().cloned() } else { None };
+    let own_scheme = match visit.peer.is_tls {
+        true => const { HeaderValue::from_static("https") },
+        false => const { HeaderValue::from_static("http") },
+    };
+    let scheme = relayed(X_FORWARDED_PROTO).unwrap_or(own_scheme);
+    let authority =
+        || head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
+    let host = relayed(X_FORWARDED_HOST).or_else(authority).or_else(|| headers.get(header::HOST).cloned());
+    let wants_trailers = lists(&headers, header::TE, "trailers");
+
+    drop_hop_by_hop(&mut headers, |name| matches!(name, "host" | "expect") || is_reserved(name));
+    if head.version == Version::HTTP_2 {
+        join_cookies(&mut headers);
+    }
+    headers.reserve(10);
+    if purpose.upgrade {
+        allow_upgrade(&mut headers);
+    } else if wants_trailers {
+        headers.insert(header::TE, const { HeaderValue::from_static("trailers") });
+    }
+    let via = match head.version {
+        Version::HTTP_10 => const { HeaderValue::from_static("1.0 tollgate") },
+        Version::HTTP_2 => const { HeaderValue::from_static("2 tollgate") },
+        _ => const { HeaderValue::from_static("1.1 tollgate") },
+    };
+    headers.append(header::VIA, via);
+    headers.extend(
+        HeaderValue::try_from(visit.address.to_string()).ok().map(|address| (X_FORWARDED_FOR, address)),
+    );
+    headers.insert(X_FORWARDED_PROTO, scheme);
+    headers.extend(host.map(|host| (X_FORWARDED_HOST, host)));
+    headers.insert(X_REQUEST_ID, visit.id.0.clone());
+    if let Some(known) = &visit.known {
+        identify(&mut headers, &known.caller);
+        if upstream.strip_credential {
+            replace_credential(&mut headers, upstream);
+        }
+    }
+    headers
+}
+
+fn identify(headers: &mut HeaderMap, caller: &Caller) {
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
+    let scopes = caller.scopes.join(" ");
+    let values = [
+        (X_TOLLGATE_TENANT, caller.tenant.as_deref()),
+        (X_TOLLGATE_SUBJECT, caller.label().map(|label| &**label)),
+        (X_TOLLGATE_SCOPES, Some(&*scopes).filter(|scopes| !scopes.is_empty())),
+        (X_TOLLGATE_ROLE, caller.role.as_deref()),
+    ];
+    for (name, text) in values {
+        let text = text.map(|text| std::borrow::Cow::from(utf8_percent_encode(text, UNSAFE)));
+        if let Some(value) = text.and_then(|text| HeaderValue::from_str(&text).ok()) {
+            headers.insert(name, value);
+        }
+    }
+}
+
+fn replace_credential(headers: &mut HeaderMap, upstream: &Upstream) {
+    headers.remove(X_API_KEY);
+    if headers.get_all(header::AUTHORIZATION).iter().any(|value| bearer(value.as_bytes()).is_some()) {
+        headers.remove(header::AUTHORIZATION);
+    }
+    if let Some((name, value)) = &upstream.own_credential {
+        headers.insert(name, HeaderValue::clone(&value.get()));
+    }
+}
+
+/// Trailers come after the verdict, so they carry nothing that it rests on.
+pub fn clean_trailers(trailers: &mut HeaderMap) {
+    drop_hop_by_hop(trailers, |name| {
+        matches!(name, "host" | "content-length" | "authorization" | "x-api-key") || is_reserved(name)
+    });
+}
+
+/// On failure, says what is wrong with the cloud's answer.
+pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<(), &'static str> {
+    let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    *response.version_mut() = Version::HTTP_11;
+    let headers = response.headers_mut();
+    if upgraded && !(may_upgrade && lists(headers, header::UPGRADE, "websocket")) {
+        return Err("it switched to a protocol that was not asked for");
+    }
+    if !is_plainly_framed(headers) {
+        return Err("it used a transfer coding that was not offered");
+    }
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    drop_hop_by_hop(headers, |_| false);
+    if upgraded {
+        allow_upgrade(headers);
+    }
+    Ok(())
+}
+
+fn allow_upgrade(headers: &mut HeaderMap) {
+    headers.insert(header::CONNECTION, const { HeaderValue::from_static("Upgrade") });
+    headers.insert(header::UPGRADE, const { HeaderValue::from_static("websocket") });
+}
+
+fn drop_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
+    let is_hop_by_hop = |name: &str| {
+        matches!(
+            name,
+            "connection"
+                | "keep-alive"
+                | "proxy-connection"
+                | "proxy-authenticate"
+                | "proxy-authorization"
+                | "te"
+                | "transfer-encoding"
+                | "upgrade"
+                | "http2-settings"
+        )
+    };
+    let mut dropped: Vec<_> =
+        headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || also(name.as_str())).cloned().collect();
+    if dropped.contains(&header::CONNECTION) {
+        dropped
+            .extend(items(headers, header::CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()));
+    }
+    for name in dropped {
+        headers.remove(name);
+    }
+}
+
+/// Headers that only the gateway may set, or that would override the method or the URL. Many
+/// servers read `_` and `.` in a name as `-`, so those spellings count too.
+fn is_reserved(name: &str) -> bool {
+    if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {
+        let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        return matches!(&*plain, "x-api-key" | "content-length" | "transfer-encoding")
+            || is_reserved(&plain);
+    }
+    ["x-tollgate-", "x-forwarded", "x-original-", "x-http-method", "x-envoy-"]
+        .iter()
+        .any(|start| name.starts_with(start))
+        || matches!(
+            name,
+            "forwarded"
+                | "forwarded-for"
+                | "x-request-id"
+                | "x-real-ip"
+                | "x-client-ip"
+                | "x-cluster-client-ip"
+                | "client-ip"
+                | "true-client-ip"
+                | "cf-connecting-ip"
+                | "fastly-client-ip"
+                | "x-method-override"
+                | "x-rewrite-url"
+                | "x-override-url"
+                | "x-http-host-override"
+                | "x-host"
+                | "proxy"
+        )
+}
+
+/// HTTP/2 may split a cookie header, and HTTP/1 may not (RFC 9113, 8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if crumbs.len() > 1
+        && let Ok(cookie) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    {
+        headers.insert(header::COOKIE, cookie);
+    }
+}

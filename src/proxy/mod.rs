@@ -1,0 +1,134 @@
+//! The request's path through the gateway.
+
+mod admit;
+mod answer;
+mod dial;
+mod forward;
+mod headers;
+mod pool;
+mod report;
+mod upload;
+mod websocket;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+
+use self::answer::Answer;
+use self::pool::Pools;
+use self::report::Reporter;
+use crate::clock::{Clock, Moment};
+use crate::config::Config;
+use crate::net::{self, Input, Peer, RequestBody, RequestId, Service};
+use crate::policy::limits::Headroom;
+use crate::policy::lockout::Lockout;
+use crate::policy::memory::Memory;
+use crate::policy::refusal::Refusal;
+use crate::policy::routes::Route;
+use crate::policy::verdict::Known;
+
+/// What all workers share. Everything but `config` outlives a reload.
+pub struct Shared {
+    pub config: ArcSwap<Config>,
+    pub clock: Arc<Clock>,
+    pub lockout: Lockout,
+    memory: Arc<Memory>,
+    reporter: Reporter,
+}
+
+impl Shared {
+    pub fn new(config: Config, clock: Arc<Clock>) -> Arc<Self> {
+        let (lockout, memory, reporter) = Default::default();
+        Arc::new(Self { config: ArcSwap::from_pointee(config), clock, lockout, memory, reporter })
+    }
+}
+
+/// One thread's share of the work, with its own connections to the cloud.
+pub struct Worker {
+    shared: Arc<Shared>,
+    pools: Pools,
+}
+
+impl Worker {
+    pub fn new(shared: Arc<Shared>) -> Arc<Self> {
+        Arc::new(Self { shared, pools: Pools::default() })
+    }
+
+    /// Closes upstream connections that are no longer needed.
+    pub fn sweep(&self) {
+        self.pools.sweep();
+    }
+
+    async fn serve(self: Arc<Self>, request: Request<RequestBody>, peer: Arc<Peer>) -> Response<Answer> {
+        let config = self.shared.config.load_full();
+        let (mut head, body) = request.into_parts();
+        let address = headers::client_address(&head.headers, peer.address, &config.trusted_proxies);
+        let mut visit = Visit {
+            shared: &self.shared,
+            config: &config,
+            peer: &peer,
+            address,
+            id: RequestId::next(),
+            moment: self.shared.clock.moment(),
+            route: None,
+            known: None,
+            headroom: None,
+        };
+        let mut response = match visit.pass(&self.pools, &mut head, body).await {
+            Ok(response) => response,
+            Err(refusal) => {
+                self.shared.reporter.refused(&refusal, &visit, &head);
+                config.error_format.respond(&refusal, &visit.id, visit.moment.time).map(Answer::from)
+            }
+        };
+        if let Some(headroom) = visit.headroom {
+            net::set_rate_headers(response.headers_mut(), headroom);
+        }
+        response.headers_mut().entry(net::X_REQUEST_ID).or_insert(visit.id.0);
+        response
+    }
+}
+
+/// One request, and what has been learnt about it so far.
+struct Visit<'a> {
+    shared: &'a Arc<Shared>,
+    config: &'a Config,
+    peer: &'a Arc<Peer>,
+    /// The client's own address, which differs from the peer's behind a trusted proxy.
+    address: IpAddr,
+    id: RequestId,
+    moment: Moment,
+    route: Option<&'a Route>,
+    known: Option<Known>,
+    headroom: Option<Headroom>,
+}
+
+impl Service for Worker {
+    type Body = Answer;
+
+    fn input(&self) -> Arc<Input> {
+        self.shared.config.load().input.clone()
+    }
+
+    fn is_proxy(&self, address: IpAddr) -> bool {
+        self.shared.config.load().trusted_proxies.iter().any(|proxies| proxies.contains(address))
+    }
+
+    fn handle(
+        self: Arc<Self>,
+        request: Request<RequestBody>,
+        peer: Arc<Peer>,
+    ) -> BoxFuture<'static, Response<Answer>> {
+        Box::pin(self.serve(request, peer))
+    }
+
+    fn turn_away(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes> {
+        let (id, moment) = (RequestId::next(), self.shared.clock.moment());
+        self.shared.reporter.turned_away(refusal, peer.address, &id, moment.uptime);
+        self.shared.config.load().error_format.respond(refusal, &id, moment.time)
+    }
+}

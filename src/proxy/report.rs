@@ -1,0 +1,87 @@
+//! Telling the operator about refusals, at a rate that a flood cannot raise.
+
+use std::hash::{BuildHasher, Hash};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::request::Parts;
+
+use super::Visit;
+use crate::config::upstream::Upstream;
+use crate::net::RequestId;
+use crate::policy::bucket::{Allowance, Bucket};
+use crate::policy::limits::Limit;
+use crate::policy::refusal::Refusal;
+
+const EACH_TOPIC: Allowance = Allowance::per_second(1);
+const ALL_TOPICS: Allowance = Allowance::per_second(20);
+
+pub struct Reporter {
+    topics: [Bucket; 1024],
+    all: Bucket,
+    hasher: foldhash::quality::RandomState,
+}
+
+impl Default for Reporter {
+    fn default() -> Self {
+        Self { topics: [const { Bucket::new() }; 1024], all: Bucket::new(), hasher: Default::default() }
+    }
+}
+
+impl Reporter {
+    pub(super) fn refused(&self, refusal: &Refusal, visit: &Visit<'_>, head: &Parts) {
+        let caller = visit.known.as_ref().map(|known| &*known.caller);
+        if !self
+            .is_due((refusal.code(), visit.address, caller.map(|caller| caller.holder)), visit.moment.uptime)
+        {
+            return;
+        }
+        let path = visit
+            .route
+            .map_or_else(|| without_secrets(head.uri.path()), |route| route.pattern.text.to_string());
+        let why = match refusal {
+            Refusal::BadPath { why, .. } => Refusal::BadPath { why, working: None }.detail(),
+            other => other.detail(),
+        };
+        tracing::info!(
+            code = refusal.code(),
+            address = %visit.address,
+            method = without_secrets(head.method.as_str()),
+            path,
+            subject = caller.and_then(|caller| caller.label()).map(|label| &**label),
+            tenant = caller.and_then(|caller| caller.tenant.as_deref()),
+            request_id = visit.id.text(),
+            "refused: {why}"
+        );
+    }
+
+    pub fn turned_away(&self, refusal: &Refusal, address: IpAddr, id: &RequestId, now: Duration) {
+        if self.is_due((refusal.code(), address), now) {
+            tracing::info!(code = refusal.code(), %address, request_id = id.text(), "refused: {refusal}");
+        }
+    }
+
+    pub(super) fn dry_run(&self, limit: &Limit, visit: &Visit<'_>) {
+        let subject = visit.known.as_ref().and_then(|known| known.caller.label()).map(|label| &**label);
+        if self.is_due((&limit.name, subject, visit.address), visit.moment.uptime) {
+            tracing::info!(limit = &*limit.name, subject, address = %visit.address, "dry run: would have been rate_limited");
+        }
+    }
+
+    pub fn upstream_failed(&self, upstream: &Upstream, cause: &str, now: Duration) {
+        if self.is_due(&upstream.name, now) {
+            tracing::warn!(upstream = &*upstream.name, "no answer from {}: {cause}", upstream.url);
+        }
+    }
+
+    fn is_due(&self, topic: impl Hash, now: Duration) -> bool {
+        let topic = &self.topics[self.hasher.hash_one(topic) as usize % self.topics.len()];
+        topic.take(&EACH_TOPIC, now).is_ok() && self.all.take(&ALL_TOPICS, now).is_ok()
+    }
+}
+
+/// A path that matches no route may hold anything. Segments long enough to be a secret are left out.
+fn without_secrets(path: &str) -> String {
+    let shown = path.split('/').take(10).map(|segment| if segment.len() < 16 { segment } else { "…" });
+    shown.collect::<Vec<_>>().join("/")
+}

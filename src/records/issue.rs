@@ -1,0 +1,99 @@
+//! Making and rotating keys, by the same rules in a file and in the store.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use serde::{Deserialize, Serialize};
+
+use super::{Key, Name, Scope, default_scopes};
+use crate::clock::Time;
+use crate::input::units::Network;
+use crate::secret::{self, Digest};
+
+pub const DEFAULT_OVERLAP: Duration = Duration::from_secs(24 * 3600);
+
+/// What is asked for in a new key.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct KeyOrder {
+    pub id: Option<Name>,
+    pub name: Option<String>,
+    pub tenant_id: Option<Name>,
+    pub scopes: Option<Vec<Scope>>,
+    pub expires_at: Option<Time>,
+    pub networks: Option<Vec<Network>>,
+    pub role: Option<Name>,
+    pub subject: Option<Name>,
+    /// Registers a key that was issued elsewhere, in place of making one.
+    pub sha256: Option<Digest>,
+    pub prefix: Option<String>,
+}
+
+/// A record, and the key itself where it was made here.
+pub struct Issued {
+    pub record: Key,
+    pub secret: Option<String>,
+}
+
+impl KeyOrder {
+    pub fn issue(self, tenant: Name) -> Result<Issued> {
+        let (sha256, prefix, secret) = match self.sha256 {
+            Some(sha256) => (sha256, self.prefix, None),
+            None => {
+                let secret = secret::new_secret("tg")?;
+                (Digest::of(&secret), prefix_of(&secret), Some(secret))
+            }
+        };
+        let id = match self.id {
+            Some(id) => id,
+            None => secret::new_id("key")?.parse().map_err(|error: String| anyhow!(error))?,
+        };
+        let Self { name, expires_at, role, subject, .. } = self;
+        let (scopes, networks) =
+            (self.scopes.unwrap_or_else(default_scopes), self.networks.unwrap_or_default());
+        let record = Key {
+            id,
+            sha256,
+            tenant,
+            scopes,
+            name,
+            prefix,
+            expires_at,
+            revoked: false,
+            networks,
+            role,
+            subject,
+        };
+        Ok(Issued { record, secret })
+    }
+}
+
+/// Enough of a key to tell it from others, and never more than a quarter of it.
+pub fn prefix_of(secret: &str) -> Option<String> {
+    let length = (secret.chars().count() / 4).min(11);
+    (length >= 4).then(|| secret.chars().take(length).collect())
+}
+
+/// Why a key has no successor, if that is so.
+pub fn cannot_rotate(old: &Key, now: Time) -> Option<String> {
+    let ended =
+        if old.revoked { "revoked" } else { old.expires_at.filter(|end| *end <= now).map(|_| "expired")? };
+    Some(format!("key `{}` is {ended}, so it cannot be rotated; create a new key", old.id))
+}
+
+/// Makes a key with the same rights and the same expiry, and ends the old one after the overlap.
+pub fn rotate(old: &mut Key, overlap: Duration, now: Time) -> Result<Issued> {
+    let Key { name, tenant, scopes, expires_at, networks, role, subject, .. } = old.clone();
+    let order = KeyOrder {
+        name,
+        scopes: Some(scopes),
+        expires_at,
+        networks: Some(networks),
+        role,
+        subject,
+        ..KeyOrder::default()
+    };
+    let end = (now + overlap).whole_secs();
+    old.expires_at = Some(expires_at.map_or(end, |expiry| expiry.min(end)));
+    order.issue(tenant)
+}

@@ -1,0 +1,126 @@
+//! Limits on input, each at its limit and past it.
+
+use std::sync::mpsc;
+
+use crate::support::*;
+
+#[test]
+fn heads_headers_and_credentials_have_a_size() {
+    let gateway = Site::new("").start();
+    let padded = |size: usize| {
+        let bare = request(INGEST, &[KEY, "X-Pad: "], "").len();
+        request(INGEST, &[KEY, &format!("X-Pad: {}", "x".repeat(size - bare))], "")
+    };
+    gateway.cloud.down();
+    gateway.refuses(padded(32 * 1024), "502 upstream_unreachable");
+    gateway.cloud.up();
+    gateway.refuses(padded(32 * 1024 + 1), "400 bad_request");
+    gateway.refuses(padded(1 << 20), "400 bad_request");
+    let with_headers = |count: usize| request(INGEST, &[vec!["X-A: 1"; count - 2], vec![KEY]].concat(), "");
+    assert_eq!(gateway.connect().ask(with_headers(100)).status, 207);
+    gateway.refuses(with_headers(101), "400 bad_request");
+    gateway.refuses(request(INGEST, &[&format!("X-API-Key: {}", "k".repeat(16_384))], ""), "401 invalid_key");
+    gateway.refuses(request(INGEST, &[&format!("X-API-Key: {}", "k".repeat(16_385))], ""), "400 bad_request");
+
+    let mut client = Http2::open(gateway.port);
+    assert_eq!(
+        client.ask(INGEST, &[KEY, &format!("x-pad: {}", "x".repeat(33_000))], "").verdict(),
+        "400 bad_request"
+    );
+    assert_eq!(client.ask(INGEST, &["x-a: 1"; 101], "").verdict(), "400 bad_request");
+    assert_eq!(client.ask(INGEST, &[KEY], "").verdict(), "207");
+}
+
+#[test]
+fn slow_handshakes_and_heads_are_cut_off_but_an_idle_agent_is_not() {
+    let gateway = Site::new(r#"input = { handshake_timeout = "1s", head_timeout = "1s" }"#).start();
+    let (mut idle, mut dawdler) = (gateway.connect(), gateway.connect());
+    assert_eq!(
+        [&mut idle, &mut dawdler].map(|client| client.ask(request(INGEST, &[KEY], "{}")).status),
+        [207; 2]
+    );
+    let mut silent = Client::plain(gateway.port);
+    dawdler.send("POST /api/v1/ingest HTTP/1.1\r\nX-Slow: ");
+    eventually("a head that keeps trickling in is cut off", || dawdler.try_send("x").is_err());
+    assert!(silent.is_closed());
+    assert_eq!(idle.ask(request(INGEST, &[KEY, "X-Want-Delay: 1200"], "{}")).status, 207);
+
+    gateway.configure(r#"input.idle_timeout = "200ms""#);
+    gateway.ok("reload");
+    let mut client = gateway.connect();
+    client.ask(request(INGEST, &[KEY], "{}"));
+    assert!(client.is_closed());
+}
+
+#[test]
+fn a_reader_that_stalls_holds_the_cloud_back_and_is_then_dropped() {
+    let (report, sent) = mpsc::channel();
+    let cloud = scripted(move |cloud| {
+        cloud.head();
+        cloud.send("HTTP/1.1 200 OK\r\nContent-Length: 1073741824\r\n\r\n");
+        let megabyte = vec![0; 1 << 20];
+        report.send((0..1024).take_while(|_| cloud.send(&megabyte)).count()).unwrap();
+    });
+    let gateway = Site::before(&cloud, r#"input.stall_timeout = "500ms""#).start();
+    let mut client = gateway.connect();
+    client.send(request("GET /open/big", &[], ""));
+    assert!(sent.recv_timeout(PATIENCE).unwrap() < 64, "no backpressure over HTTP/1");
+
+    let _unread = RUNTIME.block_on(async {
+        let (mut client, connection) = h2::client::handshake(Http2::tls(gateway.port).await).await.unwrap();
+        tokio::spawn(connection);
+        client
+            .send_request(http::Request::get("https://box/open/big").body(()).unwrap(), true)
+            .unwrap()
+            .0
+            .await
+            .unwrap()
+    });
+    assert!(sent.recv_timeout(PATIENCE).unwrap() < 64, "no backpressure over HTTP/2");
+}
+
+fn authenticated(gateway: &Gateway, from: u8, key: &str) -> Client {
+    let mut client = gateway.connect_from(from);
+    assert_eq!(client.ask(request(INGEST, &[key], "{}")).verdict(), "207");
+    client
+}
+
+#[test]
+fn when_connections_run_out_those_that_never_authenticated_go_first() {
+    let gateway = Site::new("input.max_connections = 8").start();
+    let mut agents = vec![authenticated(&gateway, 1, KEY)];
+    let mut strangers: Vec<_> =
+        (0..30).map(|n| Client::open(gateway.port, 1 + n % 3, None).unwrap()).collect();
+    assert!(strangers[0].is_closed());
+    agents.extend((0..3).map(|_| authenticated(&gateway, 1, KEY)));
+    gateway.refuses(request(INGEST, &[KEY], ""), "503 overloaded");
+    agents.extend((0..4).map(|_| authenticated(&gateway, 2, KEY)));
+    assert_eq!(gateway.connect_from(3).ask(request(INGEST, &[KEY], "")).verdict(), "503 overloaded");
+    assert!(agents.iter_mut().all(|agent| agent.ask(request(INGEST, &[KEY], "{}")).status == 207));
+}
+
+#[test]
+fn a_key_that_hoards_connections_cannot_keep_its_neighbour_out() {
+    let gateway = Site::new("input.max_connections = 80").start();
+    let _hoard: Vec<_> = (0..60).map(|_| authenticated(&gateway, 1, KEY)).collect();
+    authenticated(&gateway, 1, OTHER_KEY);
+}
+
+#[test]
+fn one_credential_can_fill_only_its_share_of_memory() {
+    let gateway = Site::new(r#"input.body_memory = "512KiB""#).start();
+    let begin = |key| {
+        let mut client = gateway.connect();
+        assert_eq!(
+            client.ask(request(INGEST, &[key, "Expect: 100-continue", "Content-Length: 65536"], "")).status,
+            100
+        );
+        client
+    };
+    let held = [begin(KEY), begin(KEY)];
+    gateway.refuses(request(INGEST, &[KEY], "{}"), "503 overloaded");
+    assert_eq!(gateway.post(OTHER_KEY), "207");
+    drop(held);
+    eventually("the memory is free again", || gateway.post(KEY) == "207");
+    assert!(gateway.cloud.seen().iter().all(|seen| seen.body == "{}"), "a cut-off body was forwarded");
+}

@@ -1,0 +1,18 @@
+//! The real binary, over real sockets and TLS. One test binary, since each costs a link.
+//!
+//! Tests marked `ignore` need other programs; `.ci/run` installs those and runs them too.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::disallowed_methods)]
+
+mod support;
+
+mod agents;
+mod commands;
+mod config;
+mod forwarding;
+mod input;
+mod lifecycle;
+mod limits;
+mod links;
+mod paths;
+mod tls;
+mod verdicts;
