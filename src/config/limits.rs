@@ -11,7 +11,7 @@ use super::{Config, Loader};
 use crate::input::document::Place;
 use crate::input::units::Rate;
 use crate::policy::bucket::Allowance;
-use crate::policy::limits::{Budgets, Limit, Per};
+use crate::policy::limits::{Limit, Per};
 use crate::records::Name;
 
 #[derive(Deserialize)]
@@ -78,7 +78,7 @@ impl Written {
             tiers: allowances(&self.tiers),
             overrides: allowances(&self.overrides),
             dry_run: self.dry_run,
-            budgets: kept.map_or_else(|| Budgets::new(self.per).into(), |old| old.budgets.clone()),
+            budgets: kept.map(|old| old.budgets.clone()).unwrap_or_default(),
         })
     }
 }

@@ -21,7 +21,7 @@ pub use self::body::{Patience, RequestBody};
 pub use self::connections::Connections;
 pub use self::input::Input;
 pub use self::listener::{Lane, Listener, Security};
-pub use self::peer::Peer;
+pub use self::peer::{Peer, address_header};
 pub use self::problem::{ErrorFormat, RequestId, X_REQUEST_ID, set_rate_headers};
 pub use self::router::{Routed, serve_router};
 pub use self::wire::Socket;

@@ -8,6 +8,7 @@ use std::task::Context;
 use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
+use http::HeaderValue;
 
 use super::Input;
 
@@ -16,6 +17,7 @@ const LAST_CALL: Duration = Duration::from_millis(500);
 
 pub struct Peer {
     pub address: IpAddr,
+    pub address_header: HeaderValue,
     pub is_tls: bool,
     pub(super) input: Arc<Input>,
     /// The first credential accepted on this connection; zero before that.
@@ -65,7 +67,16 @@ pub(super) enum Phase {
 impl Peer {
     pub(super) fn new(address: IpAddr, is_tls: bool, input: Arc<Input>) -> Self {
         let (holder, activity, order, waker) = Default::default();
-        Self { address, is_tls, input, holder, activity, order, waker }
+        Self {
+            address,
+            address_header: address_header(address),
+            is_tls,
+            input,
+            holder,
+            activity,
+            order,
+            waker,
+        }
     }
 
     /// A connection that has shown a good credential is among the last to be closed for room.
@@ -126,6 +137,10 @@ impl Peer {
             Phase::Idle(_) => self.input.idle_timeout.0,
         }
     }
+}
+
+pub fn address_header(address: IpAddr) -> HeaderValue {
+    HeaderValue::try_from(address.to_string()).unwrap_or(const { HeaderValue::from_static("unknown") })
 }
 
 /// Keeps a connection counted as busy.

@@ -12,6 +12,7 @@ use moka::sync::Cache;
 use serde::Deserialize;
 
 use super::bucket::{Allowance, Bucket};
+use super::caller::Caller;
 use super::refusal::Refusal;
 use super::verdict::Known;
 use crate::records::Name;
@@ -44,35 +45,32 @@ pub struct Limit {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Spender {
     Credential(u64),
-    Address(IpAddr),
     Tenant(Name),
     Everyone,
 }
 
 #[derive(Debug)]
 pub struct Budgets {
-    buckets: Cache<Spender, Arc<Bucket>, RandomState>,
+    /// Only those who have passed every check get in here, so it needs no bound.
+    callers: papaya::HashMap<Spender, Bucket, RandomState>,
+    addresses: Cache<IpAddr, Arc<Bucket>, RandomState>,
     /// Requests that were over the limit, whether or not it is a dry run.
     pub exceeded: AtomicU64,
 }
 
-impl Budgets {
-    pub fn new(per: Per) -> Self {
-        let builder = match per {
-            Per::Address => {
-                Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru())
-            }
-            _ => Cache::builder(),
-        };
-        Self { buckets: builder.build_with_hasher(RandomState::default()), exceeded: AtomicU64::new(0) }
+impl Default for Budgets {
+    fn default() -> Self {
+        let addresses = Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru());
+        let addresses = addresses.build_with_hasher(RandomState::default());
+        Self { callers: papaya::HashMap::default(), addresses, exceeded: AtomicU64::new(0) }
     }
+}
 
+impl Budgets {
     /// Forgets budgets that have been full for a while, which is the same as never having used them.
     pub fn sweep(&self, now: Duration) {
         let a_while_ago = now.saturating_sub(Duration::from_secs(600));
-        for (spender, _) in self.buckets.iter().filter(|(_, bucket)| bucket.is_full(a_while_ago)) {
-            self.buckets.invalidate(&*spender);
-        }
+        self.callers.pin().retain(|_, bucket| !bucket.is_full(a_while_ago));
     }
 }
 
@@ -94,8 +92,7 @@ impl Claim<'_> {
     pub fn peek(&self, limits: &[Arc<Limit>]) -> Result<(), Refusal> {
         let refusals = limits.iter().filter(|limit| !limit.dry_run).filter_map(|limit| {
             let allowance = self.allowance(limit);
-            let wait =
-                limit.budgets.buckets.get(&self.spender(limit.per))?.peek(allowance, self.now).err()?;
+            let wait = self.with_bucket(limit, |bucket| bucket.peek(allowance, self.now)).err()?;
             Some((wait, limit, allowance))
         });
         match refusals.max_by_key(|(wait, ..)| *wait) {
@@ -116,8 +113,7 @@ impl Claim<'_> {
         let mut tightest: Option<Headroom> = None;
         for limit in limits {
             let allowance = self.allowance(limit);
-            let bucket = limit.budgets.buckets.get_with(self.spender(limit.per), Arc::default);
-            match bucket.take(allowance, self.now) {
+            match self.with_bucket(limit, |bucket| bucket.take(allowance, self.now)) {
                 Ok(remaining)
                     if !limit.dry_run && tightest.is_none_or(|other| remaining < other.remaining) =>
                 {
@@ -134,15 +130,16 @@ impl Claim<'_> {
         Ok(tightest)
     }
 
-    fn spender(&self, per: Per) -> Spender {
-        match (per, self.known.map(|known| &*known.caller)) {
+    fn with_bucket<T>(&self, limit: &Limit, act: impl FnOnce(&Bucket) -> T) -> T {
+        let spender = match (limit.per, self.known.map(|known| &*known.caller)) {
             (Per::Gateway, _) => Spender::Everyone,
-            (Per::Address, _) | (_, None) => Spender::Address(self.address),
-            (Per::Tenant, Some(caller)) => {
-                caller.tenant.clone().map_or(Spender::Credential(caller.holder), Spender::Tenant)
+            (Per::Address, _) | (_, None) => {
+                return act(&limit.budgets.addresses.get_with(self.address, Arc::default));
             }
-            (Per::Credential, Some(caller)) => Spender::Credential(caller.holder),
-        }
+            (Per::Tenant, Some(Caller { tenant: Some(tenant), .. })) => Spender::Tenant(tenant.clone()),
+            (_, Some(caller)) => Spender::Credential(caller.holder),
+        };
+        act(limit.budgets.callers.pin().get_or_insert_with(spender, Bucket::new))
     }
 
     fn allowance<'l>(&self, limit: &'l Limit) -> &'l Allowance {
@@ -183,7 +180,7 @@ mod tests {
             tiers: HashMap::new(),
             overrides: HashMap::new(),
             dry_run: false,
-            budgets: Budgets::new(per).into(),
+            budgets: Arc::default(),
         })
     }
 
@@ -221,7 +218,7 @@ mod tests {
             assert!(call(&limits, address, Duration::ZERO).is_ok());
             if address % 1000 == 0 {
                 assert!(call(&limits, 0, Duration::ZERO).is_err());
-                assert!(limits[0].budgets.buckets.entry_count() <= MOST_ADDRESSES + 1000);
+                assert!(limits[0].budgets.addresses.entry_count() <= MOST_ADDRESSES + 1000);
             }
         }
     }

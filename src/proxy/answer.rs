@@ -5,42 +5,34 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 
-use super::pool::Lease;
+use super::exchange::Download;
 use super::upload::STREAM_MEMORY;
 use crate::net::{BoxError, Patience};
 use crate::policy::memory::Reservation;
 
 pub enum Answer {
     Own(Bytes),
-    Relayed(Relay),
+    Relayed(Box<Relay>),
 }
 
 pub struct Relay {
-    body: Incoming,
-    lease: Option<Lease>,
+    body: Download,
     timeout: Duration,
     patience: Patience,
     _reservation: Reservation,
 }
 
 impl Answer {
-    pub fn relay(body: Incoming, lease: Lease, mut reservation: Reservation, timeout: Duration) -> Self {
+    pub fn relay(body: Download, mut reservation: Reservation, timeout: Duration) -> Self {
         reservation.add(body.size_hint().exact().unwrap_or(u64::MAX).min(STREAM_MEMORY));
-        let lease = if body.is_end_stream() {
-            lease.give_back();
-            None
-        } else {
-            Some(lease)
-        };
-        Self::Relayed(Relay {
+        Self::Relayed(Box::new(Relay {
             body,
-            lease,
             timeout,
             patience: Patience::default(),
             _reservation: reservation,
-        })
+        }))
     }
 }
 
@@ -69,12 +61,7 @@ impl Body for Answer {
             return Poll::Ready(Some(Err("the cloud's answer stalled".into())));
         };
         relay.patience.renew();
-        let next = next.transpose()?;
-        let is_last = next.as_ref().is_none_or(Frame::is_trailers) || relay.body.is_end_stream();
-        if let Some(lease) = relay.lease.take_if(|_| is_last) {
-            lease.give_back();
-        }
-        Poll::Ready(next.map(Ok))
+        Poll::Ready(next)
     }
 
     fn is_end_stream(&self) -> bool {

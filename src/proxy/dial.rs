@@ -1,66 +1,42 @@
 //! Opening a connection to the cloud.
 
-use std::future::poll_fn;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::http1;
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
+use super::http2;
 use super::pool::Purpose;
-use super::upload::{STREAM_MEMORY, Upload};
+use super::upload::Upload;
 use crate::config::upstream::{Protocol, Upstream};
 use crate::net::Socket;
 
-const MOST_STREAMS: usize = 100;
-const STREAM_WINDOW: u32 = STREAM_MEMORY as u32;
-
 pub enum Dialed {
     Http1(http1::SendRequest<Upload>),
-    /// With the number of streams that the cloud allows at once.
-    Http2(http2::SendRequest<Upload>, Arc<AtomicUsize>),
+    Http2(Arc<http2::Connection>),
 }
 
 pub async fn dial(upstream: &Upstream, purpose: Purpose) -> Result<Dialed> {
     let protocol = if purpose.upgrade { Protocol::Http1 } else { upstream.protocol };
     let connecting = tokio::time::timeout(upstream.connect_timeout, connect(upstream, purpose, protocol));
     let (socket, is_http2) = connecting.await.ok().context("no connection within the connect timeout")??;
-    if !is_http2 {
-        let mut builder = http1::Builder::new();
-        builder
-            .title_case_headers(true)
-            .max_buf_size(64 * 1024)
-            .allow_obsolete_multiline_headers_in_responses(true);
-        let (sender, connection) = builder.handshake(TokioIo::new(socket)).await?;
-        tokio::spawn(connection.with_upgrades());
-        return Ok(Dialed::Http1(sender));
+    if is_http2 {
+        return Ok(Dialed::Http2(http2::Connection::open(socket, upstream.ping_interval).await?));
     }
-    let (sender, mut connection) = http2::Builder::new(TokioExecutor::new())
-        .timer(TokioTimer::new())
-        .keep_alive_interval(upstream.ping_interval)
-        .keep_alive_timeout(upstream.ping_interval)
-        .keep_alive_while_idle(true)
-        .initial_stream_window_size(STREAM_WINDOW)
-        // Room for every stream, so that clients who read slowly hold up nobody else.
-        .initial_connection_window_size(STREAM_WINDOW * (MOST_STREAMS as u32 + 1))
-        .max_send_buf_size(64 * 1024)
-        .max_header_list_size(64 * 1024)
-        .handshake(TokioIo::new(socket))
-        .await?;
-    let streams = Arc::new(AtomicUsize::new(MOST_STREAMS));
-    let allowed = streams.clone();
-    tokio::spawn(poll_fn(move |cx| {
-        allowed.store(connection.current_max_send_streams().clamp(1, MOST_STREAMS), Relaxed);
-        Pin::new(&mut connection).poll(cx)
-    }));
-    Ok(Dialed::Http2(sender, streams))
+    let mut builder = http1::Builder::new();
+    builder
+        .title_case_headers(true)
+        .max_buf_size(64 * 1024)
+        .allow_obsolete_multiline_headers_in_responses(true);
+    let (sender, connection) = builder.handshake(TokioIo::new(socket)).await?;
+    tokio::spawn(connection.with_upgrades());
+    Ok(Dialed::Http1(sender))
 }
 
 /// Returns the socket, and whether it is to speak HTTP/2.

@@ -8,7 +8,8 @@ use http::request::Parts;
 use http::{Method, Response, StatusCode};
 
 use super::answer::Answer;
-use super::pool::{Failure, Outbound, Pools, Purpose};
+use super::exchange::{self, Failure, Outbound};
+use super::pool::{Pools, Purpose};
 use super::upload::Upload;
 use super::{Visit, headers, websocket};
 use crate::clock;
@@ -39,14 +40,14 @@ impl Visit<'_> {
 
         let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head, hash));
         let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some() };
-        let outbound = Outbound {
-            method: head.method.clone(),
-            target: head.uri.path_and_query().cloned().ok_or(Refusal::NoRoute)?,
-            headers: headers::for_upstream(head, self, upstream, purpose),
-        };
         let upload = Upload::from_client(body).await?;
-        let sent = pools.get(upstream, purpose).send(&outbound, upload).await;
-        let (mut response, lease) = sent.map_err(|failure| self.explain(failure, upstream))?;
+        let outbound = Outbound {
+            method: &head.method,
+            target: head.uri.path_and_query().ok_or(Refusal::NoRoute)?,
+            write_headers: &|headers| headers::for_upstream(head, self, upstream, purpose, headers),
+        };
+        let sent = exchange::send(pools.get(upstream, purpose), &outbound, upload).await;
+        let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
 
         if let Some(attempt) = attempt {
             self.settle_login(route, attempt, response.status());
@@ -56,13 +57,16 @@ impl Visit<'_> {
             self.headroom = None;
         }
         let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if upgraded {
+            response.body_mut().keep_connection_out_of_pool();
+        }
         headers::for_client(&mut response, tunnel.is_some())
             .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
         if let Some(tunnel) = tunnel.filter(|_| upgraded) {
             tunnel.open(hyper::upgrade::on(&mut response));
             return Ok(response.map(|_| Bytes::new().into()));
         }
-        Ok(response.map(|body| Answer::relay(body, lease, reservation, upstream.timeout)))
+        Ok(response.map(|body| Answer::relay(body, reservation, upstream.timeout)))
     }
 
     fn settle_login(&self, route: &Route, attempt: Attempt, status: StatusCode) {

@@ -1,5 +1,6 @@
 //! A proxy's duties toward headers, in both directions.
 
+use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -13,7 +14,7 @@ use super::pool::Purpose;
 use crate::config::upstream::Upstream;
 use crate::identity::credential::{X_API_KEY, bearer};
 use crate::input::units::Network;
-use crate::net::X_REQUEST_ID;
+use crate::net::{self, X_REQUEST_ID};
 use crate::policy::caller::Caller;
 use crate::policy::refusal::Refusal;
 
@@ -109,65 +110,92 @@ pub fn client_address(headers: &HeaderMap, peer: IpAddr, proxies: &[Network]) ->
     client
 }
 
-/// Takes the client's headers, and makes them the ones that the cloud gets.
-pub fn for_upstream(head: &mut Parts, visit: &Visit<'_>, upstream: &Upstream, purpose: Purpose) -> HeaderMap {
-    let mut headers = std::mem::take(&mut head.headers);
+/// Writes the headers that the cloud gets.
+pub fn for_upstream(
+    head: &Parts,
+    visit: &Visit<'_>,
+    upstream: &Upstream,
+    purpose: Purpose,
+    out: &mut HeaderMap,
+) {
+    let (mut host, mut has_options, mut has_te) = (None, false, false);
+    for (name, value) in &head.headers {
+        match name.as_str() {
+            "host" => host = Some(value),
+            "connection" => has_options = true,
+            "te" => has_te = true,
+            "x-api-key" | "authorization" => drop(out.append(name, unindexed(value.clone()))),
+            other if other == "expect" || is_hop_by_hop(other) || is_reserved(other) => {}
+            _ => drop(out.append(name, value.clone())),
+        }
+    }
+    if has_options {
+        connection_options(&head.headers)
+            .filter(|name| name != header::HOST)
+            .for_each(|name| drop(out.remove(name)));
+    }
+    if head.version == Version::HTTP_2 {
+        join_cookies(out);
+    }
+    if purpose.upgrade {
+        allow_upgrade(out);
+    } else if has_te && lists(&head.headers, header::TE, "trailers") {
+        out.insert(header::TE, const { HeaderValue::from_static("trailers") });
+    }
+    describe_hop(head, host, visit, out);
+    if let Some(known) = &visit.known {
+        identify(out, &known.caller);
+        if upstream.strip_credential {
+            replace_credential(out, upstream);
+        }
+    }
+}
+
+fn describe_hop(head: &Parts, host: Option<&HeaderValue>, visit: &Visit<'_>, out: &mut HeaderMap) {
     let from_proxy = visit.config.trusted_proxies.iter().any(|proxies| proxies.contains(visit.peer.address));
     let relayed =
-        |name| if from_proxy { headers.get_all(name).into_iter().next_back().cloned() } else { None };
-    let own_scheme = match visit.peer.is_tls {
-        true => const { HeaderValue::from_static("https") },
-        false => const { HeaderValue::from_static("http") },
-    };
-    let scheme = relayed(X_FORWARDED_PROTO).unwrap_or(own_scheme);
-    let authority =
-        || head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
-    let host = relayed(X_FORWARDED_HOST).or_else(authority).or_else(|| headers.get(header::HOST).cloned());
-    let wants_trailers = lists(&headers, header::TE, "trailers");
-
-    drop_hop_by_hop(&mut headers, |name| matches!(name, "host" | "expect") || is_reserved(name));
-    if head.version == Version::HTTP_2 {
-        join_cookies(&mut headers);
-    }
-    headers.reserve(10);
-    if purpose.upgrade {
-        allow_upgrade(&mut headers);
-    } else if wants_trailers {
-        headers.insert(header::TE, const { HeaderValue::from_static("trailers") });
-    }
+        |name| if from_proxy { head.headers.get_all(name).into_iter().next_back().cloned() } else { None };
     let via = match head.version {
         Version::HTTP_10 => const { HeaderValue::from_static("1.0 tollgate") },
         Version::HTTP_2 => const { HeaderValue::from_static("2 tollgate") },
         _ => const { HeaderValue::from_static("1.1 tollgate") },
     };
-    headers.append(header::VIA, via);
-    headers.extend(
-        HeaderValue::try_from(visit.address.to_string()).ok().map(|address| (X_FORWARDED_FOR, address)),
-    );
-    headers.insert(X_FORWARDED_PROTO, scheme);
-    headers.extend(host.map(|host| (X_FORWARDED_HOST, host)));
-    headers.insert(X_REQUEST_ID, visit.id.0.clone());
-    if let Some(known) = &visit.known {
-        identify(&mut headers, &known.caller);
-        if upstream.strip_credential {
-            replace_credential(&mut headers, upstream);
-        }
+    out.append(header::VIA, via);
+    let address =
+        if from_proxy { net::address_header(visit.address) } else { visit.peer.address_header.clone() };
+    out.insert(X_FORWARDED_FOR, address);
+    let own_scheme = match visit.peer.is_tls {
+        true => const { HeaderValue::from_static("https") },
+        false => const { HeaderValue::from_static("http") },
+    };
+    out.insert(X_FORWARDED_PROTO, relayed(X_FORWARDED_PROTO).unwrap_or(own_scheme));
+    let authority =
+        || head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
+    if let Some(host) = relayed(X_FORWARDED_HOST).or_else(authority).or_else(|| host.cloned()) {
+        out.insert(X_FORWARDED_HOST, host);
     }
-    headers
+    out.insert(X_REQUEST_ID, unindexed(visit.id.0.clone()));
+}
+
+/// Keeps a value out of HTTP/2's compression table: secrets must not be there, and values that
+/// differ from one request to the next would only push out those that repeat.
+fn unindexed(mut value: HeaderValue) -> HeaderValue {
+    value.set_sensitive(true);
+    value
 }
 
 fn identify(headers: &mut HeaderMap, caller: &Caller) {
     const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
+    let value = |text: &str| HeaderValue::from_str(&Cow::from(utf8_percent_encode(text, UNSAFE))).ok();
     let scopes = caller.scopes.join(" ");
     let values = [
-        (X_TOLLGATE_TENANT, caller.tenant.as_deref()),
-        (X_TOLLGATE_SUBJECT, caller.label().map(|label| &**label)),
-        (X_TOLLGATE_SCOPES, Some(&*scopes).filter(|scopes| !scopes.is_empty())),
-        (X_TOLLGATE_ROLE, caller.role.as_deref()),
+        (X_TOLLGATE_TENANT, caller.tenant.as_deref().and_then(value).map(unindexed)),
+        (X_TOLLGATE_SUBJECT, caller.label().and_then(|label| value(label)).map(unindexed)),
+        (X_TOLLGATE_SCOPES, value(&scopes).filter(|scopes| !scopes.is_empty())),
+        (X_TOLLGATE_ROLE, caller.role.as_deref().and_then(value)),
     ];
-    for (name, text) in values {
-        let text = text.map(|text| std::borrow::Cow::from(utf8_percent_encode(text, UNSAFE)));
-        if let Some(value) = text.and_then(|text| HeaderValue::from_str(&text).ok()) {
+    for (name, value) in values {
+        if let Some(value) = value {
             headers.insert(name, value);
         }
     }
@@ -216,26 +244,30 @@ fn allow_upgrade(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, const { HeaderValue::from_static("websocket") });
 }
 
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = HeaderName> {
+    items(headers, header::CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok())
+}
+
 fn drop_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
-    let is_hop_by_hop = |name: &str| {
-        matches!(
-            name,
-            "connection"
-                | "keep-alive"
-                | "proxy-connection"
-                | "proxy-authenticate"
-                | "proxy-authorization"
-                | "te"
-                | "transfer-encoding"
-                | "upgrade"
-                | "http2-settings"
-        )
-    };
     let mut dropped: Vec<_> =
         headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || also(name.as_str())).cloned().collect();
     if dropped.contains(&header::CONNECTION) {
-        dropped
-            .extend(items(headers, header::CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()));
+        dropped.extend(connection_options(headers));
     }
     for name in dropped {
         headers.remove(name);

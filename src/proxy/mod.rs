@@ -3,8 +3,10 @@
 mod admit;
 mod answer;
 mod dial;
+mod exchange;
 mod forward;
 mod headers;
+mod http2;
 mod pool;
 mod report;
 mod upload;
@@ -16,6 +18,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use http::request::Parts;
 use http::{Request, Response};
 
 use self::answer::Answer;
@@ -63,14 +66,13 @@ impl Worker {
         self.pools.sweep();
     }
 
-    async fn serve(self: Arc<Self>, request: Request<RequestBody>, peer: Arc<Peer>) -> Response<Answer> {
+    async fn serve(&self, head: &mut Parts, body: RequestBody, peer: &Arc<Peer>) -> Response<Answer> {
         let config = self.shared.config.load_full();
-        let (mut head, body) = request.into_parts();
         let address = headers::client_address(&head.headers, peer.address, &config.trusted_proxies);
         let mut visit = Visit {
             shared: &self.shared,
             config: &config,
-            peer: &peer,
+            peer,
             address,
             id: RequestId::next(),
             moment: self.shared.clock.moment(),
@@ -78,10 +80,10 @@ impl Worker {
             known: None,
             headroom: None,
         };
-        let mut response = match visit.pass(&self.pools, &mut head, body).await {
+        let mut response = match visit.pass(&self.pools, head, body).await {
             Ok(response) => response,
             Err(refusal) => {
-                self.shared.reporter.refused(&refusal, &visit, &head);
+                self.shared.reporter.refused(&refusal, &visit, head);
                 config.error_format.respond(&refusal, &visit.id, visit.moment.time).map(Answer::from)
             }
         };
@@ -123,7 +125,8 @@ impl Service for Worker {
         request: Request<RequestBody>,
         peer: Arc<Peer>,
     ) -> BoxFuture<'static, Response<Answer>> {
-        Box::pin(self.serve(request, peer))
+        let (mut head, body) = request.into_parts();
+        Box::pin(async move { self.serve(&mut head, body, &peer).await })
     }
 
     fn turn_away(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes> {
