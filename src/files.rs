@@ -3,10 +3,13 @@
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 use tempfile::NamedTempFile;
 
 pub const PRIVATE: u32 = 0o600;
@@ -84,6 +87,66 @@ pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(mode))?;
     hand_over(&File::open(path)?, &fs::metadata(folder_of(path))?);
     Ok(())
+}
+
+/// Moves a damaged file out of the way, under a name that nothing has yet.
+pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
+    let mut names = (1..).map(|number| path.with_added_extension(format!("damaged-{number}")));
+    let aside = names.find(|name| !name.exists()).unwrap_or_default();
+    fs::rename(path, &aside)?;
+    // SQLite's side files belong with their database, and would corrupt the next one.
+    for suffix in ["-journal", "-wal", "-shm"] {
+        let [from, to] = [path, &aside].map(|base| format!("{}{suffix}", base.display()));
+        let _ = fs::rename(from, to);
+    }
+    Ok(aside)
+}
+
+/// A file that a later release wrote. It is refused, and left as it is.
+#[derive(Debug)]
+pub struct NewerFormat(String);
+
+impl NewerFormat {
+    pub fn check(path: &Path, found: u32, known: u32) -> Result<(), Self> {
+        if found <= known {
+            return Ok(());
+        }
+        let path = path.display();
+        Err(Self(format!(
+            "{path} is in format version {found}, and this Tollgate reads version {known}; upgrade Tollgate"
+        )))
+    }
+}
+
+impl std::fmt::Display for NewerFormat {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for NewerFormat {}
+
+/// Reads one of the gateway's own small JSON files. One that is absent or damaged gives nothing.
+pub fn load_state<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, NewerFormat> {
+    let Ok(bytes) = fs::read(path) else { return Ok(None) };
+    let value: Value = serde_json::from_slice(&bytes).unwrap_or_default();
+    NewerFormat::check(
+        path,
+        value["version"].as_u64().map_or(0, |version| version.try_into().unwrap_or(u32::MAX)),
+        1,
+    )?;
+    let state = serde_json::from_value(value).ok();
+    if state.is_none() {
+        tracing::warn!("{} is damaged, and was set aside", path.display());
+        let _ = set_aside(path);
+    }
+    Ok(state)
+}
+
+pub fn save_state(path: &Path, state: &impl Serialize) -> Result<()> {
+    let mut value = serde_json::to_value(state)?;
+    value["version"] = 1.into();
+    replace(path, value.to_string().as_bytes(), PRIVATE)
 }
 
 pub fn folder_of(path: &Path) -> &Path {

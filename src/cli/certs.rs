@@ -6,7 +6,7 @@ use clap::Subcommand;
 use super::output::say;
 use crate::clock::Time;
 use crate::tls::site_ca::{self, SiteCa, Validity};
-use crate::{config, files};
+use crate::{config, files, store};
 
 #[derive(Subcommand)]
 pub enum Certs {
@@ -26,7 +26,11 @@ impl Certs {
         let Self::Renew { hosts, days } = self;
         let validity = days.map_or(Validity::DEFAULT, |days| Validity::FromToday { days: days.into() });
         let mut renewed = Vec::new();
-        for pair in config::locations(config)?.certificates {
+        let pairs = match store::config::is_for_a_store(config) {
+            true => store::config::certificates(config)?,
+            false => config::locations(config)?.certificates,
+        };
+        for pair in pairs {
             let folder = files::folder_of(&pair.cert_file);
             let (ca_file, ca_key_file) = (folder.join("ca.pem"), folder.join("ca.key"));
             let old = site_ca::summary(&pair.cert_file)?;

@@ -4,11 +4,20 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::output::say;
-use crate::config;
+use crate::replica::Source;
+use crate::{config, store};
 
 pub fn run(path: &Path) -> Result<()> {
+    if store::config::is_for_a_store(path) {
+        store::config::load(path)?;
+        return say(format!("{} is a valid config for a store", path.display()));
+    }
     let config = config::load(path, &Arc::default(), None)?;
-    let (keys, tenants) = config.records.get().counts();
-    let routes = config.routes.iter().count();
-    say(format!("{} is valid (routes: {routes}, keys: {keys}, tenants: {tenants})", path.display()))
+    let records = match &config.records {
+        Source::File(tables) => {
+            format!("keys: {}, tenants: {}", tables.get().key_count(), tables.get().tenant_count())
+        }
+        Source::Feed(settings, _) => format!("records from {}", settings.name),
+    };
+    say(format!("{} is valid (routes: {}, {records})", path.display(), config.routes.iter().count()))
 }

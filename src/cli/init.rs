@@ -1,16 +1,20 @@
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::Args;
 use clap::builder::PossibleValuesParser;
 
 use super::output::{quoted, say};
+use super::registry::StoreFlags;
 use super::usage;
 use crate::clock::Time;
 use crate::config::listener::Address;
 use crate::config::presets::{PRESETS, Preset, set};
 use crate::config::remote::Url;
 use crate::files::{self, PRIVATE, PUBLIC};
+use crate::records::Name;
+use crate::store::client::Client;
+use crate::store::{Enrolment, ShownGateway};
 use crate::tls::site_ca::{self, SiteCa, Validity};
 
 #[derive(Args)]
@@ -32,22 +36,32 @@ pub struct Init {
     /// Where the admin pages are served
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:9443")]
     pub admin: Address,
+    /// Enrol this box for a tenant (repeatable), with the operator's token in --token-file. Without this, --token-file holds the box's own token
+    #[arg(long = "tenant", value_name = "ID", requires = "store", value_delimiter = ',')]
+    pub tenants: Vec<Name>,
+    /// What the store calls this box [default: its host name]
+    #[arg(long, requires = "tenants")]
+    pub name: Option<Name>,
+    #[command(flatten)]
+    pub store: StoreFlags,
 }
 
 /// A file's path in the new folder, its contents and its mode.
 pub type NewFile = (&'static str, String, u32);
 
 impl Init {
-    pub fn run(self) -> Result<()> {
-        let written = write_all(&self.dir, self.files(self.preset()?)?)?;
+    pub async fn run(self) -> Result<()> {
+        let written = self.write(self.preset()?).await?;
         let config = quoted(&self.dir.join("tollgate.toml"));
+        let create = if self.store.store.is_some() {
+            String::new()
+        } else {
+            format!("tollgate keys create --name my-agent -c {config}\n  ")
+        };
+        let ca = quoted(&self.dir.join("certs/ca.pem"));
         say(format!(
-            "Wrote {written} in {}.\n\n\
-             Agents must trust {}. Next:\n  \
-             tollgate keys create --name my-agent -c {config}\n  \
-             tollgate run -c {config}",
-            self.dir.display(),
-            quoted(&self.dir.join("certs/ca.pem")),
+            "Wrote {written} in {}.\n\nAgents must trust {ca}. Next:\n  {create}tollgate run -c {config}",
+            self.dir.display()
         ))
     }
 
@@ -70,17 +84,56 @@ impl Init {
         Ok(preset)
     }
 
-    pub fn files(&self, preset: Preset) -> Result<Vec<NewFile>> {
+    /// Returns the names of the files.
+    pub async fn write(&self, mut preset: Preset) -> Result<String> {
         let mut files = certificates(&self.hosts)?;
-        files.push(("records.toml", include_str!("../../config/records.toml").into(), PRIVATE));
+        let Some(store) = self.store.client()? else {
+            files.push(("records.toml", include_str!("../../config/records.toml").into(), PRIVATE));
+            files.push(("tollgate.toml", preset.0.to_string(), PUBLIC));
+            return write_all(&self.dir, files);
+        };
+        let table = &mut preset.0["auth_store"];
+        table.as_table_mut().and_then(|table| table.remove("file"));
+        set(&mut table["url"], store.url.to_string());
+        set(&mut table["token_file"], "gateway.token");
+        if let Some(ca_file) = &self.store.ca_file {
+            set(&mut table["ca_file"], "certs/store-ca.pem");
+            files.push(("certs/store-ca.pem", files::read_text(ca_file)?, PUBLIC));
+        }
+        set(&mut table["max_stale"], "30d");
+        // Before enrolling, so that a refusal leaves no stray box in the store.
+        refuse_to_overwrite(
+            &self.dir,
+            ["tollgate.toml", "gateway.token"].into_iter().chain(files.iter().map(|file| file.0)),
+        )?;
+        files.push(("gateway.token", self.gateway_token(store).await? + "\n", PRIVATE));
         files.push(("tollgate.toml", preset.0.to_string(), PUBLIC));
-        Ok(files)
+        write_all(&self.dir, files)
     }
+
+    async fn gateway_token(&self, store: Client) -> Result<String> {
+        if self.tenants.is_empty() {
+            if store.token.starts_with("tgo_") {
+                return usage(
+                    "that is the operator's token, which must not stay on a box; add --tenant to enrol with it",
+                );
+            }
+            return Ok(store.token);
+        }
+        let name = self.name.clone().map_or_else(|| host_name().parse().or_else(usage), Ok)?;
+        let enrolment = Enrolment { name, tenants: self.tenants.clone() };
+        let gateway: ShownGateway = store.call(http::Method::POST, &["gateways"], Some(&enrolment)).await?;
+        gateway.token.context("the store sent no token")
+    }
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
 }
 
 /// A new site CA and a server certificate from it.
 pub fn certificates(hosts: &[String]) -> Result<Vec<NewFile>> {
-    let own_name = site_ca::parse_host(&rustix::system::uname().nodename().to_string_lossy());
+    let own_name = site_ca::parse_host(&host_name());
     let mut names = hosts.to_vec();
     for name in own_name.into_iter().chain(["localhost", "127.0.0.1", "::1"].map(String::from)) {
         if !names.contains(&name) {
@@ -99,13 +152,16 @@ pub fn certificates(hosts: &[String]) -> Result<Vec<NewFile>> {
 
 /// Writes every file, or none if one exists. Returns their names.
 pub fn write_all(dir: &Path, new: Vec<NewFile>) -> Result<String> {
-    if let Some(taken) =
-        new.iter().rev().map(|(name, ..)| dir.join(name)).find(|path| path.symlink_metadata().is_ok())
-    {
-        bail!("{} already exists, and init overwrites nothing", taken.display());
-    }
+    refuse_to_overwrite(dir, new.iter().rev().map(|file| file.0))?;
     for (name, contents, mode) in &new {
         files::create(&dir.join(name), contents.as_bytes(), *mode)?;
     }
     Ok(new.iter().rev().map(|(name, ..)| *name).collect::<Vec<_>>().join(", "))
+}
+
+fn refuse_to_overwrite<'a>(dir: &Path, names: impl Iterator<Item = &'a str>) -> Result<()> {
+    match names.map(|name| dir.join(name)).find(|path| path.symlink_metadata().is_ok()) {
+        Some(taken) => bail!("{} already exists, and init overwrites nothing", taken.display()),
+        None => Ok(()),
+    }
 }

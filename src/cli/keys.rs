@@ -1,19 +1,18 @@
 use std::io::{IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use clap::{Args, Subcommand};
-use serde::Serialize;
 
+use super::import::ImportKeys;
 use super::output::{self, note, or_dash, say};
-use super::{records_file, usage};
+use super::registry::StoreFlags;
+use super::usage;
 use crate::clock::Time;
 use crate::files;
-use crate::input::suggestion;
 use crate::input::units::{Network, Wait};
-use crate::records::edit::edit;
-use crate::records::issue::{self, Issued, KeyOrder};
-use crate::records::{self, Key, Name, Records, Scope, Tenant};
+use crate::records::issue::{self, KeyOrder, ShownKey};
+use crate::records::{Name, Scope};
 use crate::secret::Digest;
 
 /// Below this, a key could be guessed, and the lockout lets valid keys through.
@@ -26,6 +25,8 @@ pub struct Keys {
     json: bool,
     #[command(subcommand)]
     action: Action,
+    #[command(flatten)]
+    store: StoreFlags,
 }
 
 #[derive(Subcommand)]
@@ -49,6 +50,8 @@ enum Action {
         #[arg(long, value_name = "ID")]
         tenant: Option<Name>,
     },
+    /// Register existing key hashes from CSV or JSON, all or nothing
+    Import(ImportKeys),
     /// End a key for good
     Revoke { id: Name },
     /// Make a successor with the same rights, and end the old key after an overlap
@@ -94,45 +97,11 @@ pub fn parse_when(text: &str) -> Result<Time, String> {
     text.parse().or_else(|error| from_now(format!("{error}, or a length such as 90d")))
 }
 
-/// A key as it is shown: never its hash, and the key itself only when it is new.
-#[derive(Serialize)]
-struct Shown<'a> {
-    id: &'a Name,
-    name: &'a Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<&'a str>,
-    tenant_id: &'a Name,
-    prefix: &'a Option<String>,
-    scopes: &'a [Scope],
-    networks: &'a [Network],
-    role: &'a Option<Name>,
-    subject: &'a Option<Name>,
-    expires_at: Option<Time>,
-    revoked: bool,
-}
-
-fn shown<'a>(record: &'a Key, key: Option<&'a str>) -> Shown<'a> {
-    let Key { id, name, tenant, prefix, scopes, networks, role, subject, expires_at, revoked, .. } = record;
-    Shown {
-        id,
-        name,
-        key,
-        tenant_id: tenant,
-        prefix,
-        scopes,
-        networks,
-        role,
-        subject,
-        expires_at: *expires_at,
-        revoked: *revoked,
-    }
-}
-
 impl Keys {
-    pub fn run(self, config: &Path) -> Result<()> {
-        let file = records_file(config)?;
-        let issued = match self.action {
-            Action::Create(details) => edit(&file, |records| create(records, details.order()))?,
+    pub async fn run(self, config: &Path) -> Result<()> {
+        let registry = self.store.registry(config)?;
+        let shown = match self.action {
+            Action::Create(details) => registry.create_key(details.order()).await?,
             Action::Add { details, key_file, force } => {
                 let key = read_secret(key_file.as_deref(), "key")?;
                 if key.len() < SHORTEST_KEY && !force {
@@ -140,51 +109,36 @@ impl Keys {
                         "a key shorter than {SHORTEST_KEY} characters can be guessed; --force adds it anyway"
                     ));
                 }
-                let order = KeyOrder {
-                    sha256: Some(Digest::of(&key)),
-                    prefix: issue::prefix_of(&key),
-                    ..details.order()
-                };
-                edit(&file, |records| create(records, order))?
+                registry
+                    .create_key(KeyOrder {
+                        sha256: Some(Digest::of(&key)),
+                        prefix: issue::prefix_of(&key),
+                        ..details.order()
+                    })
+                    .await?
             }
-            Action::List { tenant } => {
-                let mut keys = records::file::load(&file)?.keys;
-                keys.retain(|key| tenant.as_ref().is_none_or(|tenant| key.tenant == *tenant));
-                return list(&keys, self.json);
-            }
+            Action::Rotate { id, overlap } => registry.rotate_key(&id, overlap).await?,
+            Action::Import(import) => return import.run(&registry, self.json).await,
+            Action::List { tenant } => return list(&registry.keys(tenant.as_ref()).await?, self.json),
             Action::Revoke { id } => {
-                edit(&file, |records| find(records, &id).map(|key| key.revoked = true))?;
+                registry.revoke_key(&id).await?;
                 return if self.json {
                     output::json(&serde_json::json!({ "id": id, "revoked": true }))
                 } else {
                     say(format!("Revoked {id}."))
                 };
             }
-            Action::Rotate { id, overlap } => edit(&file, |records| {
-                let old = find(records, &id)?;
-                if let Some(why) = issue::cannot_rotate(old, Time::system()) {
-                    bail!(why);
-                }
-                let issued = issue::rotate(
-                    old,
-                    overlap.map_or(issue::DEFAULT_OVERLAP, |overlap| overlap.0),
-                    Time::system(),
-                )?;
-                records.keys.push(issued.record.clone());
-                Ok(issued)
-            })?,
         };
-        let Issued { record, secret } = &issued;
-        match secret {
-            _ if self.json => output::json(&shown(record, secret.as_deref())),
-            Some(secret) => {
+        match &shown.key {
+            _ if self.json => output::json(&shown),
+            Some(key) => {
                 note(format!(
                     "Created {} for tenant {}. Copy the key now: it is not shown again.",
-                    record.id, record.tenant
+                    shown.id, shown.tenant_id
                 ));
-                say(secret)
+                say(key)
             }
-            None => say(format!("Added {} for tenant {}.", record.id, record.tenant)),
+            None => say(format!("Added {} for tenant {}.", shown.id, shown.tenant_id)),
         }
     }
 }
@@ -222,56 +176,11 @@ pub fn read_secret(file: Option<&Path>, what: &str) -> Result<String> {
     secret.or_else(|error| usage(format!("cannot use the {what} on standard input: {error}")))
 }
 
-fn create(records: &mut Records, order: KeyOrder) -> Result<Issued> {
-    let tenant = match (&order.tenant_id, &records.tenants[..]) {
-        (Some(id), [_, ..]) if records.tenants.iter().any(|tenant| tenant.id == *id) => id.clone(),
-        (Some(id), [_, ..]) => {
-            let hint = suggestion(id, records.tenants.iter().map(|tenant| &*tenant.id));
-            bail!("there is no tenant `{id}` (`tollgate tenants set {id} --status active` makes one){hint}");
-        }
-        (None, [only]) => only.id.clone(),
-        (None, [_, _, ..]) => return usage("there are several tenants, so name one with --tenant"),
-        (id, []) => {
-            let name = |text: &str| text.parse().map_err(anyhow::Error::msg);
-            let id: Name = id.clone().map_or_else(|| name("default"), Ok)?;
-            note(format!("There was no tenant yet, so `{id}` was made, as active."));
-            records.tenants.push(Tenant {
-                id: id.clone(),
-                status: name("active")?,
-                tier: None,
-                grace_until: None,
-                suspended: false,
-            });
-            id
-        }
-    };
-    let issued = order.issue(tenant)?;
-    for key in &records.keys {
-        anyhow::ensure!(key.id != issued.record.id, "there is already a key with the id `{}`", key.id);
-        anyhow::ensure!(
-            key.sha256 != issued.record.sha256,
-            "this key is already registered, as `{}`",
-            key.id
-        );
-    }
-    records.keys.push(issued.record.clone());
-    Ok(issued)
-}
-
-fn find<'a>(records: &'a mut Records, id: &Name) -> Result<&'a mut Key> {
-    // The id is not quoted: it may be the key itself, given by mistake.
-    records
-        .keys
-        .iter_mut()
-        .find(|key| key.id == *id)
-        .context("no key has that id; `tollgate keys list` shows the ids")
-}
-
-fn list(keys: &[Key], json: bool) -> Result<()> {
+fn list(keys: &[ShownKey], json: bool) -> Result<()> {
     if json {
-        return output::json(&keys.iter().map(|key| shown(key, None)).collect::<Vec<_>>());
+        return output::json(&keys);
     }
-    let row = |key: &Key| {
+    let row = |key: &ShownKey| {
         let state = match key.expires_at {
             _ if key.revoked => "revoked".into(),
             Some(end) if end <= Time::system() => "expired".into(),
@@ -279,7 +188,15 @@ fn list(keys: &[Key], json: bool) -> Result<()> {
             None => "valid".into(),
         };
         let (name, prefix) = (or_dash(key.name.as_ref()), or_dash(key.prefix.as_ref()));
-        [key.id.to_string(), name, key.tenant.to_string(), prefix, key.scopes.join(","), state]
+        [
+            key.id.to_string(),
+            name,
+            key.tenant_id.to_string(),
+            prefix,
+            key.scopes.join(","),
+            state,
+            or_dash(key.last_used_at),
+        ]
     };
-    output::table(["ID", "NAME", "TENANT", "PREFIX", "SCOPES", "STATE"], keys.iter().map(row))
+    output::table(["ID", "NAME", "TENANT", "PREFIX", "SCOPES", "STATE", "LAST USED"], keys.iter().map(row))
 }

@@ -2,31 +2,36 @@
 
 mod certs;
 mod check;
+mod gateways;
+mod import;
 pub mod init;
 mod keys;
 mod output;
+pub mod registry;
 mod reload;
 mod run;
+pub mod store;
 mod tenants;
+mod tokens;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-pub use self::output::say;
-pub use self::run::{Stop, block_on};
+pub use self::output::{or_dash, say};
+pub use self::run::Stop;
+use crate::demo;
 use crate::input::document::Invalid;
-use crate::{config, demo};
 
 /// An API-key gateway and reverse proxy for factory gateway boxes
 #[derive(Parser)]
 #[command(name = "tollgate", version)]
 struct Cli {
-    /// The config file
-    #[arg(short, long, global = true, value_name = "FILE", default_value = "/etc/tollgate/tollgate.toml")]
-    config: PathBuf,
+    /// The config file [default: /etc/tollgate/tollgate.toml, or /etc/tollgate/store/store.toml for `store run`]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
     #[command(subcommand)]
     command: Command,
 }
@@ -47,6 +52,13 @@ enum Command {
     Keys(keys::Keys),
     /// Manage tenants and their subscriptions
     Tenants(tenants::Tenants),
+    /// Revoke users' tokens
+    Tokens(tokens::Tokens),
+    /// Enrol boxes in a store
+    Gateways(gateways::Gateways),
+    /// Set up and run the central store
+    #[command(subcommand)]
+    Store(store::Store),
     /// Manage the server certificate
     #[command(subcommand)]
     Certs(certs::Certs),
@@ -54,18 +66,7 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let Cli { config, command } = Cli::parse();
-    let outcome = match command {
-        Command::Demo(options) => demo::run(&options),
-        Command::Init(init) => init.run(),
-        Command::Run => run::run(&config),
-        Command::Check => check::run(&config),
-        Command::Reload => reload::run(&config),
-        Command::Keys(keys) => keys.run(&config),
-        Command::Tenants(tenants) => tenants.run(&config),
-        Command::Certs(certs) => certs.run(&config),
-    };
-    match outcome {
+    match block_on(dispatch(Cli::parse())) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed(&error) => ExitCode::FAILURE,
         Err(error) => {
@@ -79,9 +80,33 @@ fn usage<T>(message: impl Into<String>) -> Result<T> {
     Err(Invalid(message.into()).into())
 }
 
-fn records_file(config: &Path) -> Result<PathBuf> {
-    match config::locations(config)?.records_file {
-        Some(path) => Ok(path),
-        None => usage(format!("{} names no records file under [auth_store]", config.display())),
+async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
+    let usual = if matches!(command, Command::Store(_)) {
+        "/etc/tollgate/store/store.toml"
+    } else {
+        "/etc/tollgate/tollgate.toml"
+    };
+    let config = config.unwrap_or(usual.into());
+    match command {
+        Command::Demo(options) => demo::run(&options).await,
+        Command::Init(init) => init.run().await,
+        Command::Run => run::run(&config).await,
+        Command::Check => check::run(&config),
+        Command::Reload => reload::run(&config),
+        Command::Keys(keys) => keys.run(&config).await,
+        Command::Tenants(tenants) => tenants.run(&config).await,
+        Command::Tokens(tokens) => tokens.run(&config).await,
+        Command::Gateways(gateways) => gateways.run().await,
+        Command::Store(store) => store.run(&config).await,
+        Command::Certs(certs) => certs.run(&config),
     }
+}
+
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build()?;
+    let outcome = runtime.block_on(work);
+    // A DNS lookup that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
 }

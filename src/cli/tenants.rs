@@ -5,11 +5,11 @@ use clap::{Args, Subcommand};
 
 use super::keys::parse_when;
 use super::output::{self, note, or_dash};
-use super::{records_file, usage};
+use super::registry::StoreFlags;
 use crate::clock::Time;
 use crate::input::suggestion;
-use crate::records::edit::edit;
-use crate::records::{self, Name, Tenant};
+use crate::records::tenant_change::TenantChange;
+use crate::records::{Name, Tenant};
 
 #[derive(Args)]
 pub struct Tenants {
@@ -18,6 +18,8 @@ pub struct Tenants {
     json: bool,
     #[command(subcommand)]
     action: Action,
+    #[command(flatten)]
+    store: StoreFlags,
 }
 
 #[derive(Subcommand)]
@@ -43,30 +45,15 @@ enum Action {
 }
 
 impl Tenants {
-    pub fn run(self, config: &Path) -> Result<()> {
-        let file = records_file(config)?;
+    pub async fn run(self, config: &Path) -> Result<()> {
+        let registry = self.store.registry(config)?;
         let Action::Set { id, status, tier, grace_until, suspended } = self.action else {
-            let tenants = records::file::load(&file)?.tenants;
+            let tenants = registry.tenants().await?;
             return if self.json { output::json(&tenants) } else { table(&tenants) };
         };
-        let tenant = edit(&file, |records| {
-            let position = records.tenants.iter().position(|tenant| tenant.id == id);
-            let old = position.map(|position| &records.tenants[position]);
-            let Some(status) = status.or_else(|| old.map(|old| old.status.clone())) else {
-                return usage(format!("there is no tenant `{id}` yet, and a new one needs --status"));
-            };
-            let tier = tier.or_else(|| old?.tier.clone());
-            let suspended = suspended.unwrap_or(old.is_some_and(|old| old.suspended));
-            let mut tenant = Tenant { id, status, tier, grace_until, suspended };
-            if tenant.is_overdue() {
-                tenant.grace_until = grace_until.or_else(|| old?.grace_until);
-            }
-            match position {
-                Some(position) => records.tenants[position] = tenant.clone(),
-                None => records.tenants.push(tenant.clone()),
-            }
-            Ok(tenant)
-        })?;
+        let change =
+            TenantChange { status, tier: tier.map(Some), grace_until: grace_until.map(Some), suspended };
+        let tenant = registry.set_tenant(id, change).await?;
         if !Tenant::USUAL_STATUSES.contains(&&*tenant.status) {
             note(format!(
                 "`{}` counts as unpaid{}",

@@ -1,5 +1,6 @@
 //! TOML in, types that cannot be invalid out. `run`, `check` and reloads share this one loader.
 
+mod auth_store;
 mod limits;
 pub mod listener;
 pub mod presets;
@@ -21,13 +22,13 @@ use crate::clock::{self, Clock};
 use crate::files;
 use crate::input::document::{Document, Invalid, Place};
 use crate::input::units::{Network, Period};
+use crate::net::outgoing::Dialer;
 use crate::net::{ErrorFormat, Input};
 use crate::policy::limits::Limit;
 use crate::policy::lockout;
 use crate::policy::routes::Routes;
 use crate::records::Name;
-use crate::replica::{self, Tables};
-use crate::watched::{Refresh, Watched};
+use crate::replica::Source;
 
 pub struct Config {
     pub state_dir: PathBuf,
@@ -38,7 +39,7 @@ pub struct Config {
     pub trusted_proxies: Vec<Network>,
     pub listeners: Vec<Listener>,
     pub admin: Option<Address>,
-    pub records: Arc<Watched<Tables>>,
+    pub records: Source,
     pub upstreams: Vec<Arc<Upstream>>,
     pub limits: Vec<Arc<Limit>>,
     pub lockout: lockout::Rules,
@@ -48,7 +49,7 @@ pub struct Config {
 impl Config {
     /// Picks up changes to the files that the config names.
     pub fn refresh_files(&self) {
-        self.records.refresh();
+        self.records.refresh_files();
         self.upstreams.iter().for_each(|upstream| upstream.refresh_files());
     }
 }
@@ -69,7 +70,7 @@ pub struct Written {
     trusted_proxies: Vec<Network>,
     listeners: Vec<listener::Written>,
     admin: Option<Admin>,
-    auth_store: Option<AuthStore>,
+    auth_store: Option<auth_store::Written>,
     upstreams: BTreeMap<Name, upstream::Written>,
     limits: BTreeMap<Name, limits::Written>,
     lockout: lockout::Rules,
@@ -84,13 +85,6 @@ struct Admin {
     address: Address,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct AuthStore {
-    /// A records file, `.toml` or `.json`.
-    file: PathBuf,
-}
-
 /// What each part of a config file is checked with.
 pub struct Loader<'a> {
     pub document: Document<'a>,
@@ -101,7 +95,7 @@ pub struct Loader<'a> {
 impl<'a> Loader<'a> {
     pub fn new(path: &'a Path, text: &'a str, clock: Arc<Clock>) -> Result<Self, Invalid> {
         if let Ok(modified) = path.metadata().and_then(|file| file.modified()) {
-            clock.fall_back_on(modified.into(), clock::uptime());
+            clock.set_config_date(modified.into(), clock::uptime());
         }
         let folder = files::folder_of(path);
         let folder = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
@@ -111,6 +105,16 @@ impl<'a> Loader<'a> {
     /// Relative paths start at the config file's folder.
     pub fn path(&self, written: &Path) -> PathBuf {
         self.folder.join(written)
+    }
+
+    pub fn check_input(&mut self, input: &Input) {
+        if let Err((key, message)) = input.validate() {
+            self.document.problem(&Place::of("input").at(key), message);
+        }
+    }
+
+    pub fn dialer(&self) -> Dialer {
+        Dialer { clock: self.clock.clone() }
     }
 
     /// Reports that something which every config needs is absent.
@@ -141,18 +145,13 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
     if written.workers.is_some_and(|workers| workers.get() > 1024) {
         loader.document.problem(&Place::of("workers"), "there can be at most 1024 workers");
     }
-    if let Err((key, message)) = written.input.validate() {
-        loader.document.problem(&Place::of("input").at(key), message);
-    }
+    loader.check_input(&written.input);
     let listeners = listener::build(&mut loader, &written.listeners);
     let admin = written.admin.as_ref().map(|admin| admin.address);
     if admin.is_some_and(|admin| written.listeners.iter().any(|listener| listener.address.clashes(admin))) {
         loader.document.problem(&Place::of("admin").at("address"), "a listener already has this address");
     }
-    let records = written.auth_store.as_ref().and_then(|store| {
-        let records = replica::watch_file(&loader.path(&store.file));
-        loader.document.check(&Place::of("auth_store").at("file"), records)
-    });
+    let records = written.auth_store.as_ref().and_then(|store| store.build(&mut loader, previous));
     let upstreams: Vec<_> =
         written.upstreams.iter().filter_map(|(name, upstream)| upstream.build(&mut loader, name)).collect();
     let limits: Vec<_> =
@@ -190,7 +189,7 @@ pub fn locations(path: &Path) -> Result<Locations, Invalid> {
     let written: Written = loader.document.read()?;
     let locations = Locations {
         state_dir: written.state_dir(&loader),
-        records_file: written.auth_store.map(|store| loader.path(&store.file)),
+        records_file: written.auth_store.and_then(|store| store.file).map(|file| loader.path(&file)),
         certificates: written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect(),
     };
     loader.document.finish(Some(locations))
@@ -202,7 +201,7 @@ impl Written {
     }
 }
 
-fn read(path: &Path) -> Result<String, Invalid> {
+pub fn read(path: &Path) -> Result<String, Invalid> {
     if path.try_exists().is_ok_and(|exists| !exists) {
         let path = path.display();
         return Err(Invalid(format!(

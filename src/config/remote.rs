@@ -33,6 +33,13 @@ impl Url {
         !self.is_tls() && !self.is_loopback()
     }
 
+    /// The URL with `path` added to its own.
+    pub fn join(&self, path: &str) -> reqwest::Url {
+        let mut url = self.0.clone();
+        url.set_path(&format!("{}{path}", self.0.path().trim_end_matches('/')));
+        url
+    }
+
     pub fn is_bare_origin(&self) -> bool {
         self.0.path() == "/" && self.0.query().is_none()
     }

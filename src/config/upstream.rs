@@ -17,7 +17,7 @@ use crate::input::document::Place;
 use crate::input::units::Period;
 use crate::records::Name;
 use crate::tls::Pair;
-use crate::tls::client::{self, Trust};
+use crate::tls::client::{self, Dates, Trust};
 use crate::watched::{Refresh, Watched};
 
 pub struct Upstream {
@@ -145,11 +145,12 @@ impl Written {
         let clock = loader.clock.clone();
         let load = move || {
             let roots = trust.roots()?;
-            let identified =
-                pair.as_ref().map(|pair| client::config(roots.clone(), Some(pair), clock.clone()));
+            let identified = pair
+                .as_ref()
+                .map(|pair| client::config(roots.clone(), Some(pair), clock.clone(), Dates::Usual));
             Ok(UpstreamTls {
                 identified: identified.transpose()?,
-                anonymous: client::config(roots, None, clock.clone())?,
+                anonymous: client::config(roots, None, clock.clone(), Dates::Usual)?,
             })
         };
         Watched::load(paths, load).map(Some)

@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
 use crate::clock::Time;
-use crate::tls::client::{self, Trust};
+use crate::net::outgoing::Dialer;
+use crate::tls::client::{Dates, Trust};
 
 const BATCH: u64 = 5;
 
@@ -30,13 +31,8 @@ pub fn start(
     ca_file: &Path,
     agents: impl Iterator<Item = (&'static str, String)>,
 ) -> Result<Agents> {
-    let roots = Trust { ca_file: Some(ca_file.into()), system_roots: false }.roots()?;
-    let tls = client::config(roots, None, Arc::default())?;
-    let http = reqwest::Client::builder()
-        .tls_backend_preconfigured(tls)
-        .no_proxy()
-        .timeout(Duration::from_secs(10))
-        .build()?;
+    let trust = Trust { ca_file: Some(ca_file.into()), system_roots: false };
+    let http = Dialer::default().client(Some(&trust), Dates::Usual)?;
     let (counts, mut running) = (Arc::<Counts>::default(), JoinSet::new());
     for (machine, key) in agents {
         let (http, url, counts) = (http.clone(), url.to_owned(), counts.clone());

@@ -40,7 +40,7 @@ impl Cloud {
             .route("/api/v1/agent/heartbeat", get(Json(json!({ "status": "ok" }))))
             .route("/api/v1/machines", get(Json(json!(super::AGENTS))))
             .with_state(counts.clone());
-        let service = Routed::new(router, Input::default());
+        let service = Arc::new(Routed::new(router, Input::default()));
         let (listener, serving) =
             net::serve_router(&service, ([127, 0, 0, 1], 0).into(), Security::Plaintext)?;
         Ok(Self { url: listener.url(), counts, _serving: serving })

@@ -1,23 +1,25 @@
-//! `tollgate demo`: the real gateway between simulated agents and a stand-in cloud, all on loopback.
+//! `tollgate demo`: the real gateway and store, between simulated agents and a stand-in cloud, all on loopback.
 
 mod agents;
 mod cloud;
 
 use std::path::Path;
+use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::Result;
+use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
 use self::cloud::Cloud;
 use crate::cli::init::{Init, write_all};
-use crate::cli::{Stop, block_on, say};
-use crate::config::listener::Address;
+use crate::cli::registry::StoreFlags;
+use crate::cli::{self, Stop, or_dash, say};
 use crate::input::units::Period;
-use crate::records::edit::edit;
-use crate::records::issue::KeyOrder;
-use crate::{gateway, log};
+use crate::records::tenant_change::TenantChange;
+use crate::{gateway, log, store};
 
+const ANY_PORT: &str = "127.0.0.1:0";
 const AGENTS: [&str; 3] = ["press-1", "lathe-2", "oven-3"];
 
 #[derive(clap::Args)]
@@ -27,42 +29,61 @@ pub struct Options {
     duration: Option<Period>,
 }
 
-pub fn run(options: &Options) -> Result<()> {
+pub async fn run(options: &Options) -> Result<()> {
     let _log = log::start(LevelFilter::INFO);
     let folder = tempfile::Builder::new().prefix("tollgate-demo-").tempdir()?;
-    block_on(async {
-        let mut stop = Stop::listen()?;
-        let length = options.duration.map_or(Duration::MAX, |duration| duration.0);
-        tokio::select! {
-            outcome = show(folder.path()) => outcome,
-            () = stop.asked() => Ok(()),
-            () = tokio::time::sleep(length) => Ok(()),
-        }
-    })
+    let mut stop = Stop::listen()?;
+    tokio::select! {
+        outcome = show(folder.path()) => outcome,
+        () = stop.asked() => Ok(()),
+        () = tokio::time::sleep(options.duration.map_or(Duration::MAX, |duration| duration.0)) => Ok(()),
+    }
 }
 
 async fn show(folder: &Path) -> Result<()> {
     let cloud = Cloud::start()?;
-    set_up(folder, &cloud.url)?;
-    let key = |id, tenant, scope| create_key(folder, id, tenant, scope);
-    let agent_keys = AGENTS.into_iter().map(|id| key(id, "acme", None)).collect::<Result<Vec<_>>>()?;
+    let (_store, flags) = start_store(&folder.join("store")).await?;
+    let store_flags = format!(
+        "--store {0} --token-file '{1}/operator.token' --ca-file '{1}/certs/ca.pem'",
+        or_dash(flags.store.as_ref()),
+        folder.join("store").display()
+    );
+    let registry = flags.registry(folder)?;
+    for (id, status) in [("acme", "active"), ("lapsed-co", "canceled")] {
+        registry
+            .set_tenant(parse(id)?, TenantChange { status: Some(parse(status)?), ..TenantChange::default() })
+            .await?;
+    }
+    let key = async |id: &str, tenant: &str, scope: Option<&str>| {
+        let order =
+            json!({ "id": id, "name": id, "tenant_id": tenant, "scopes": scope.map(|scope| [scope]) });
+        anyhow::Ok(registry.create_key(serde_json::from_value(order)?).await?.key.unwrap_or_default())
+    };
+    let mut agent_keys = Vec::new();
+    for id in AGENTS {
+        agent_keys.push(key(id, "acme", None).await?);
+    }
     let examples = [
-        ("207: a good key; the cloud accepts the reading", key("visitor", "acme", None)?, 1),
+        ("207: a good key; the cloud accepts the reading", key("visitor", "acme", None).await?, 1),
         ("401: a key that nobody issued", "tg_not_a_real_key".into(), 1),
-        ("402: the tenant's subscription is canceled", key("lapsed", "lapsed-co", None)?, 1),
+        ("402: the tenant's subscription is canceled", key("lapsed", "lapsed-co", None).await?, 1),
         (
             "403: the key may read machines, but not post readings",
-            key("reader", "acme", Some("read:machines"))?,
+            key("reader", "acme", Some("read:machines")).await?,
             1,
         ),
         (
             "429: this key is limited to one request a minute, so the second is refused",
-            key("chatty", "acme", None)?,
+            key("chatty", "acme", None).await?,
             2,
         ),
     ];
 
+    set_up_box(folder, &cloud.url, flags).await?;
     let running = gateway::start(&folder.join("tollgate.toml")).await?;
+    while running.gateway.readiness().is_err() {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
     let url = running.gateway.listeners.iter().map(|listener| listener.url()).collect::<String>();
     let ca_file = folder.join("certs/ca.pem");
     say(format!(
@@ -79,7 +100,10 @@ async fn show(folder: &Path) -> Result<()> {
             "\n# {title}\ncurl -si -w '\\n' --cacert '{ca}' -H 'X-API-Key: {key}' -H 'Content-Type: application/json' -d '{body}'{targets}"
         ))?;
     }
-    say("")?;
+    let program = std::env::current_exe()?.display().to_string();
+    say(format!(
+        "\n# Revoke the good key in the store, then try the first line again\n'{program}' keys revoke visitor {store_flags}\n"
+    ))?;
 
     let agents = agents::start(&url, &ca_file, AGENTS.into_iter().zip(agent_keys))?;
     loop {
@@ -88,36 +112,35 @@ async fn show(folder: &Path) -> Result<()> {
     }
 }
 
-fn set_up(folder: &Path, cloud: &str) -> Result<()> {
-    let any_port = Address(([127, 0, 0, 1], 0).into());
-    let upstream = cloud.parse().map_err(anyhow::Error::msg)?;
+async fn start_store(folder: &Path) -> Result<(store::Running, StoreFlags)> {
+    write_all(folder, cli::store::files(&[], parse(ANY_PORT)?)?)?;
+    let running = store::start(&folder.join("store.toml")).await?;
+    let url = parse(&running.listeners.iter().map(|listener| listener.url()).collect::<String>())?;
+    let flags = StoreFlags {
+        store: Some(url),
+        token_file: Some(folder.join("operator.token")),
+        ca_file: Some(folder.join("certs/ca.pem")),
+    };
+    Ok((running, flags))
+}
+
+async fn set_up_box(folder: &Path, cloud: &str, store: StoreFlags) -> Result<()> {
     let init = Init {
         dir: folder.into(),
-        upstream,
+        upstream: parse(cloud)?,
         preset: "haltless".into(),
         hosts: Vec::new(),
-        listen: any_port,
-        admin: any_port,
+        listen: parse(ANY_PORT)?,
+        admin: parse(ANY_PORT)?,
+        tenants: vec![parse("acme")?, parse("lapsed-co")?],
+        name: Some(parse("demo")?),
+        store,
     };
     let mut preset = init.preset()?;
     preset.0["limits"]["agent"]["overrides"]["chatty"] = toml_edit::value("1/min");
-    write_all(folder, init.files(preset)?)?;
-    edit(&folder.join("records.toml"), |records| {
-        records.tenants = serde_json::from_value(serde_json::json!([
-            { "id": "acme", "status": "active", "tier": "pro" },
-            { "id": "lapsed-co", "status": "canceled" },
-        ]))?;
-        Ok(())
-    })
+    init.write(preset).await.map(drop)
 }
 
-fn create_key(folder: &Path, id: &str, tenant: &str, scope: Option<&str>) -> Result<String> {
-    let order: KeyOrder = serde_json::from_value(
-        serde_json::json!({ "id": id, "name": id, "scopes": scope.map(|scope| [scope]) }),
-    )?;
-    let issued = order.issue(tenant.parse().map_err(anyhow::Error::msg)?)?;
-    edit(&folder.join("records.toml"), |records| {
-        records.keys.push(issued.record);
-        Ok(issued.secret.unwrap_or_default())
-    })
+fn parse<T: FromStr<Err = String>>(text: &str) -> Result<T> {
+    text.parse().map_err(anyhow::Error::msg)
 }

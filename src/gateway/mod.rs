@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -19,9 +20,9 @@ use self::workers::Workers;
 use crate::clock::{self, Clock};
 use crate::config::listener::Address;
 use crate::config::{self, Config};
-use crate::input::document::Invalid;
 use crate::net::{self, Connections, Input, Listener, Routed, Security};
 use crate::proxy::Shared;
+use crate::replica::{Following, Keeper};
 use crate::{admin, files, watched};
 
 pub struct Gateway {
@@ -30,7 +31,10 @@ pub struct Gateway {
     pub connections: Arc<Connections>,
     config_file: PathBuf,
     fixed: Fixed,
-    reloading: Mutex<()>,
+    keeper: Keeper,
+    runtime: Handle,
+    /// Locked for the whole of a reload.
+    following: Mutex<Option<Following>>,
     stopping: AtomicBool,
 }
 
@@ -56,6 +60,8 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let config = config::load(config_file, &clock, None)?;
     let fixed = Fixed { state_dir: config.state_dir.clone(), workers: config.workers, admin: config.admin };
     let lock = lock_state_dir(&fixed.state_dir)?;
+    let keeper = Keeper::start(&fixed.state_dir, clock.clone())?;
+    let following = Following::start(&config.records, None, &keeper, &Handle::current())?;
     let bound =
         config.listeners.iter().map(|listener| Listener::bind(listener.address, listener.security.clone()));
     let (listeners, sockets): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;
@@ -65,14 +71,16 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         connections: Connections::new(),
         config_file: std::path::absolute(config_file)?,
         fixed,
-        reloading: Mutex::default(),
+        keeper,
+        runtime: Handle::current(),
+        following: following.into(),
         stopping: AtomicBool::new(false),
     });
 
     let admin = gateway.fixed.admin.map(|Address(address)| {
         let service =
             Routed::new(admin::router(gateway.clone()), Input { max_connections: 32, ..Input::default() });
-        net::serve_router(&service, address, Security::Plaintext)
+        net::serve_router(&service.into(), address, Security::Plaintext)
     });
     let admin = admin.transpose()?;
     let mut chores = JoinSet::new();
@@ -101,7 +109,13 @@ impl Running {
         self.gateway.stopping.store(true, Relaxed);
         self.accepting.shutdown().await;
         let deadline = self.gateway.shared.config.load().drain_timeout;
-        match self.gateway.connections.drain(deadline).await {
+        let left = self.gateway.connections.drain(deadline).await;
+        let following = self.gateway.following.lock().take();
+        if let Some(following) = following {
+            following.stop().await;
+        }
+        self.gateway.keeper.flush().await;
+        match left {
             0 => tracing::info!("stopped"),
             left => tracing::warn!("stopped, cutting off {left} connections that outlasted drain_timeout"),
         }
@@ -110,12 +124,17 @@ impl Running {
 
 impl Gateway {
     /// Applies the config file as it is now. Returns what must wait for a restart.
-    pub fn reload(&self) -> Result<Vec<String>, Invalid> {
-        let _one_at_a_time = self.reloading.lock();
+    pub fn reload(&self) -> Result<Vec<String>> {
+        let mut following = self.following.lock();
         let loaded =
             config::load(&self.config_file, &self.shared.clock, Some(&self.shared.config.load_full()));
-        let config = loaded
-            .inspect_err(|error| tracing::error!("reload failed, so the old config still serves: {error}"))?;
+        let followed = loaded.map_err(anyhow::Error::new).and_then(|config| {
+            *following = Following::start(&config.records, following.as_ref(), &self.keeper, &self.runtime)?;
+            Ok(config)
+        });
+        let config = followed.inspect_err(|error| {
+            tracing::error!("reload failed, so the old config still serves: {error:#}")
+        })?;
         let waiting = self.apply_to_listeners(&config);
         self.shared.config.store(Arc::new(config));
         tracing::info!("reloaded {}", self.config_file.display());
@@ -144,7 +163,16 @@ impl Gateway {
 
     /// Whether the gateway can judge requests, or why not.
     pub fn readiness(&self) -> Result<(), String> {
-        if self.stopping.load(Relaxed) { Err("stopping".into()) } else { Ok(()) }
+        if self.stopping.load(Relaxed) {
+            return Err("The gateway is stopping.".into());
+        }
+        self.shared
+            .config
+            .load()
+            .records
+            .view(self.shared.clock.moment())
+            .map(drop)
+            .map_err(|refusal| refusal.to_string())
     }
 
     async fn repeat(self: Arc<Self>, interval: Duration, chore: fn(&Self)) {

@@ -15,6 +15,7 @@ use super::{
     Connections, ErrorFormat, Input, Lane, Listener, Peer, RequestBody, RequestId, Security, Service,
 };
 use crate::clock::Time;
+use crate::input::units::Size;
 use crate::policy::refusal::Refusal;
 
 /// Handlers find the [`Peer`] among the request's extensions.
@@ -22,11 +23,13 @@ pub struct Routed {
     pub router: Router,
     pub input: Arc<Input>,
     pub connections: Arc<Connections>,
+    /// A path that takes larger bodies than the rest.
+    pub roomy: Option<(&'static str, Size)>,
 }
 
 impl Routed {
-    pub fn new(router: Router, input: Input) -> Arc<Self> {
-        Arc::new(Self { router, input: input.into(), connections: Connections::new() })
+    pub fn new(router: Router, input: Input) -> Self {
+        Self { router, input: input.into(), connections: Connections::new(), roomy: None }
     }
 }
 
@@ -54,7 +57,8 @@ impl Service for Routed {
         mut request: Request<RequestBody>,
         peer: Arc<Peer>,
     ) -> BoxFuture<'static, Response<Self::Body>> {
-        if let Err(refusal) = request.body_mut().limit(self.input.max_body) {
+        let roomy = self.roomy.filter(|(path, _)| *path == request.uri().path());
+        if let Err(refusal) = request.body_mut().limit(roomy.map_or(self.input.max_body, |(_, size)| size)) {
             return std::future::ready(self.turn_away(&refusal, &peer).map(Into::into)).boxed();
         }
         request.extensions_mut().insert(peer);

@@ -1,6 +1,11 @@
 //! Who is calling, as far as the credential says.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::sync::atomic::AtomicU32;
+use std::sync::{Arc, OnceLock};
+
+use http::HeaderValue;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::clock::Time;
 use crate::input::units::Network;
@@ -12,38 +17,77 @@ pub struct Caller {
     /// Stands for this credential wherever something is counted or shared out.
     pub holder: u64,
     pub key_id: Option<Name>,
-    pub subject: Option<Name>,
-    pub tenant: Option<Name>,
-    pub scopes: Arc<[Scope]>,
-    pub role: Option<Name>,
-    pub networks: Box<[Network]>,
+    pub name: Option<Box<str>>,
+    pub grant: Arc<Grant>,
     pub expires_at: Option<Time>,
     pub revoked: bool,
+    /// The minute in which its use was last noted.
+    pub noted: AtomicU32,
+}
+
+/// What a caller may do. Keys with the same rights share one, which keeps a large replica small.
+#[derive(Debug, Default)]
+pub struct Grant {
+    pub tenant: Option<Name>,
+    pub scopes: Vec<Scope>,
+    pub role: Option<Name>,
+    pub subject: Option<Name>,
+    pub networks: Vec<Network>,
+    pub headers: OnceLock<Box<[Option<HeaderValue>; 3]>>,
+}
+
+impl Grant {
+    /// The tenant, the scopes and the role, as the cloud gets them.
+    pub fn headers(&self) -> &[Option<HeaderValue>; 3] {
+        self.headers.get_or_init(|| {
+            let texts = [self.tenant.as_deref(), Some(&*self.scopes.join(" ")), self.role.as_deref()]
+                .map(|text| header_value(text?));
+            Box::new(texts)
+        })
+    }
+}
+
+pub fn header_value(text: &str) -> Option<HeaderValue> {
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
+    HeaderValue::from_str(&Cow::from(utf8_percent_encode(text, UNSAFE)))
+        .ok()
+        .filter(|value| !value.is_empty())
 }
 
 impl Caller {
-    /// `tenant` and `scopes` are the key's own, shared with other keys to save memory.
-    pub fn from_key(key: Key, tenant: Name, scopes: Arc<[Scope]>) -> Self {
-        Self {
-            holder: Digest::number(&["key", &key.id]),
-            key_id: Some(key.id),
-            subject: key.subject,
-            tenant: Some(tenant),
-            scopes,
-            role: key.role,
-            networks: key.networks.into(),
-            expires_at: key.expires_at,
-            revoked: key.revoked,
-        }
+    pub fn holder_of_key(id: &str) -> u64 {
+        Digest::number(&["key", id])
+    }
+
+    /// The record that this caller came from, less what only people read.
+    pub fn to_key(&self, sha256: Digest) -> Option<Key> {
+        let Grant { tenant, scopes, role, subject, networks, .. } = &*self.grant;
+        Some(Key {
+            id: self.key_id.clone()?,
+            sha256,
+            tenant: tenant.clone()?,
+            scopes: scopes.clone(),
+            name: self.name.as_deref().map(Into::into),
+            prefix: None,
+            expires_at: self.expires_at,
+            revoked: self.revoked,
+            networks: networks.clone(),
+            role: role.clone(),
+            subject: subject.clone(),
+        })
     }
 
     /// A key with a role is a personal access token, and is judged as a token.
     pub fn is_api_key(&self) -> bool {
-        self.key_id.is_some() && self.role.is_none()
+        self.key_id.is_some() && self.grant.role.is_none()
     }
 
     /// What the cloud and the logs call this caller.
     pub fn label(&self) -> Option<&Name> {
-        if self.is_api_key() { self.key_id.as_ref() } else { self.subject.as_ref().or(self.key_id.as_ref()) }
+        if self.is_api_key() {
+            self.key_id.as_ref()
+        } else {
+            self.grant.subject.as_ref().or(self.key_id.as_ref())
+        }
     }
 }

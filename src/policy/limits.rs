@@ -12,7 +12,6 @@ use moka::sync::Cache;
 use serde::Deserialize;
 
 use super::bucket::{Allowance, Bucket};
-use super::caller::Caller;
 use super::refusal::Refusal;
 use super::verdict::Known;
 use crate::records::Name;
@@ -136,7 +135,9 @@ impl Claim<'_> {
             (Per::Address, _) | (_, None) => {
                 return act(&limit.budgets.addresses.get_with(self.address, Arc::default));
             }
-            (Per::Tenant, Some(Caller { tenant: Some(tenant), .. })) => Spender::Tenant(tenant.clone()),
+            (Per::Tenant, Some(caller)) if let Some(tenant) = &caller.grant.tenant => {
+                Spender::Tenant(tenant.clone())
+            }
             (_, Some(caller)) => Spender::Credential(caller.holder),
         };
         act(limit.budgets.callers.pin().get_or_insert_with(spender, Bucket::new))
@@ -149,10 +150,10 @@ impl Claim<'_> {
             (Per::Address, _) => limit.overrides.get(&*self.address.to_string()),
             (Per::Gateway, _) | (_, None) => None,
             (per, Some(Known { caller, tenant })) => {
-                let own = || overridden(&caller.key_id).or_else(|| overridden(&caller.subject));
+                let own = || overridden(&caller.key_id).or_else(|| overridden(&caller.grant.subject));
                 let own = if per == Per::Credential { own() } else { None };
                 let tier = tenant.as_ref().and_then(|tenant| tenant.tier.as_ref());
-                own.or_else(|| overridden(&caller.tenant)).or_else(|| limit.tiers.get(tier?))
+                own.or_else(|| overridden(&caller.grant.tenant)).or_else(|| limit.tiers.get(tier?))
             }
         };
         special.unwrap_or(&limit.allowance)

@@ -18,6 +18,7 @@ pub enum Refusal {
     AmbiguousCredential,
     NoRoute,
     MethodNotAllowed { allow: String },
+    AuthUnavailable(&'static str),
     MissingCredential,
     InvalidKey,
     ExpiredKey(Time),
@@ -53,6 +54,7 @@ impl Refusal {
             Self::AmbiguousCredential => (400, "ambiguous_credential"),
             Self::NoRoute => (404, "no_route"),
             Self::MethodNotAllowed { .. } => (405, "method_not_allowed"),
+            Self::AuthUnavailable(_) => (503, "auth_unavailable"),
             Self::MissingCredential => (401, "missing_credential"),
             Self::InvalidKey => (401, "invalid_key"),
             Self::ExpiredKey(_) => (401, "expired_key"),
@@ -78,6 +80,7 @@ impl Refusal {
         let wait = self.retry_after().unwrap_or_default();
         match self {
             Self::BadRequest(why)
+            | Self::AuthUnavailable(why)
             | Self::CredentialNotAllowed(why)
             | Self::WrongTenant(why)
             | Self::Overloaded(why) => (*why).into(),
@@ -115,6 +118,7 @@ impl Refusal {
             Self::RateLimited { wait, .. } | Self::LockedOut { wait } => {
                 Some((wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1))
             }
+            Self::AuthUnavailable(_) => Some(5),
             Self::Overloaded(_) => Some(1),
             _ => None,
         }

@@ -49,14 +49,16 @@ fn validity(&Facts { caller, now, .. }: &Facts<'_>) -> Result<(), Refusal> {
 }
 
 fn address(&Facts { caller, address, .. }: &Facts<'_>) -> Result<(), Refusal> {
-    let allowed =
-        caller.networks.is_empty() || caller.networks.iter().any(|network| network.contains(address));
+    let allowed = caller.grant.networks.is_empty()
+        || caller.grant.networks.iter().any(|network| network.contains(address));
     if allowed { Ok(()) } else { Err(Refusal::AddressNotAllowed(address)) }
 }
 
 fn permission(facts: &Facts<'_>) -> Result<(), Refusal> {
     match &rule(facts)?.scope {
-        Some(scope) if !facts.caller.scopes.contains(scope) => Err(Refusal::MissingScope(scope.clone())),
+        Some(scope) if !facts.caller.grant.scopes.contains(scope) => {
+            Err(Refusal::MissingScope(scope.clone()))
+        }
         _ => Ok(()),
     }
 }

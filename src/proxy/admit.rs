@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::request::Parts;
 
 use super::{Visit, headers};
-use crate::clock::{self, Time};
+use crate::clock::{self, Moment, Time};
 use crate::config::Config;
 use crate::identity::{self, credential};
 use crate::net::RequestBody;
@@ -33,10 +33,17 @@ impl<'a> Visit<'a> {
         let credential = credential::find(&head.headers, config.input.max_credential.bytes())?;
         let route = route?;
         let hash = Digest::of(credential.ok_or(Refusal::MissingCredential)?);
-        let known = identity::identify(&hash, &config.records.get())
+        let known = identity::identify(&hash, &config.records, self.moment)
             .map_err(|refusal| self.count_guess(refusal, &hash))?;
         let known = self.known.insert(known);
-        judge(route, known, self.address, self.moment.time)?;
+        judge(route, known, self.address, self.moment.time).inspect_err(|_| {
+            let deadlines =
+                [known.caller.expires_at, known.tenant.as_ref().and_then(|tenant| tenant.grace_until)];
+            deadlines
+                .into_iter()
+                .flatten()
+                .for_each(|end| self.shared.clock.keep_past(end, self.moment.time));
+        })?;
         self.peer.authenticated_as(known.caller.holder);
         Ok((route, Some(hash)))
     }
@@ -109,12 +116,12 @@ pub(super) fn readmit(
     path: &str,
     hash: Option<&Digest>,
     address: IpAddr,
-    now: Time,
+    now: Moment,
 ) -> Result<(), Refusal> {
     let route = config.routes.select(path, &http::Method::GET)?;
     if route.is_public() {
         return Ok(());
     }
-    let known = identity::identify(hash.ok_or(Refusal::MissingCredential)?, &config.records.get())?;
-    judge(route, &known, address, now)
+    let known = identity::identify(hash.ok_or(Refusal::MissingCredential)?, &config.records, now)?;
+    judge(route, &known, address, now.time)
 }

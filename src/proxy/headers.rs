@@ -1,13 +1,11 @@
 //! A proxy's duties toward headers, in both directions.
 
-use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{Method, Response, StatusCode, Version};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::Visit;
 use super::pool::Purpose;
@@ -15,7 +13,7 @@ use crate::config::upstream::Upstream;
 use crate::identity::credential::{X_API_KEY, bearer};
 use crate::input::units::Network;
 use crate::net::{self, X_REQUEST_ID};
-use crate::policy::caller::Caller;
+use crate::policy::caller::{Caller, header_value};
 use crate::policy::refusal::Refusal;
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -185,14 +183,12 @@ fn unindexed(mut value: HeaderValue) -> HeaderValue {
 }
 
 fn identify(headers: &mut HeaderMap, caller: &Caller) {
-    const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
-    let value = |text: &str| HeaderValue::from_str(&Cow::from(utf8_percent_encode(text, UNSAFE))).ok();
-    let scopes = caller.scopes.join(" ");
+    let [tenant, scopes, role] = caller.grant.headers().clone();
     let values = [
-        (X_TOLLGATE_TENANT, caller.tenant.as_deref().and_then(value).map(unindexed)),
-        (X_TOLLGATE_SUBJECT, caller.label().and_then(|label| value(label)).map(unindexed)),
-        (X_TOLLGATE_SCOPES, value(&scopes).filter(|scopes| !scopes.is_empty())),
-        (X_TOLLGATE_ROLE, caller.role.as_deref().and_then(value)),
+        (X_TOLLGATE_TENANT, tenant.map(unindexed)),
+        (X_TOLLGATE_SUBJECT, caller.label().and_then(|label| header_value(label)).map(unindexed)),
+        (X_TOLLGATE_SCOPES, scopes),
+        (X_TOLLGATE_ROLE, role),
     ];
     for (name, value) in values {
         if let Some(value) = value {

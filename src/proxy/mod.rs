@@ -87,6 +87,9 @@ impl Worker {
                 config.error_format.respond(&refusal, &visit.id, visit.moment.time).map(Answer::from)
             }
         };
+        if let Some(known) = &visit.known {
+            config.records.note_use(&known.caller, visit.moment.time);
+        }
         if let Some(headroom) = visit.headroom {
             net::set_rate_headers(response.headers_mut(), headroom);
         }

@@ -49,7 +49,7 @@ impl Reporter {
             method = without_secrets(head.method.as_str()),
             path,
             subject = caller.and_then(|caller| caller.label()).map(|label| &**label),
-            tenant = caller.and_then(|caller| caller.tenant.as_deref()),
+            tenant = caller.and_then(|caller| caller.grant.tenant.as_deref()),
             request_id = visit.id.text(),
             "refused: {why}"
         );

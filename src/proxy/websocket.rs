@@ -69,7 +69,7 @@ impl Tunnel {
     async fn lapsed(&self) -> Refusal {
         loop {
             tokio::time::sleep(RECHECK).await;
-            let (config, now) = (self.shared.config.load(), self.shared.clock.now());
+            let (config, now) = (self.shared.config.load(), self.shared.clock.moment());
             if let Err(refusal) =
                 admit::readmit(&config, &self.path, self.credential.as_ref(), self.address, now)
             {

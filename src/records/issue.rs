@@ -13,7 +13,7 @@ use crate::secret::{self, Digest};
 pub const DEFAULT_OVERLAP: Duration = Duration::from_secs(24 * 3600);
 
 /// What is asked for in a new key.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct KeyOrder {
     pub id: Option<Name>,
@@ -29,6 +29,48 @@ pub struct KeyOrder {
     pub prefix: Option<String>,
 }
 
+/// A key as it is shown: never its hash, and the key itself only when it is new.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ShownKey {
+    pub id: Name,
+    pub name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    pub tenant_id: Name,
+    pub prefix: Option<String>,
+    pub scopes: Vec<Scope>,
+    pub networks: Vec<Network>,
+    pub role: Option<Name>,
+    pub subject: Option<Name>,
+    pub expires_at: Option<Time>,
+    pub revoked: bool,
+    /// Only the store keeps these two.
+    pub created_at: Option<Time>,
+    pub last_used_at: Option<Time>,
+}
+
+impl ShownKey {
+    pub fn new(record: Key, key: Option<String>) -> Self {
+        let Key { id, name, tenant, prefix, scopes, networks, role, subject, expires_at, revoked, sha256: _ } =
+            record;
+        Self {
+            id,
+            name,
+            key,
+            tenant_id: tenant,
+            prefix,
+            scopes,
+            networks,
+            role,
+            subject,
+            expires_at,
+            revoked,
+            created_at: None,
+            last_used_at: None,
+        }
+    }
+}
+
 /// A record, and the key itself where it was made here.
 pub struct Issued {
     pub record: Key,
@@ -36,6 +78,17 @@ pub struct Issued {
 }
 
 impl KeyOrder {
+    /// Keeps one record small enough for any feed page.
+    pub fn validate(&self) -> Result<(), &'static str> {
+        if [&self.name, &self.prefix].into_iter().flatten().any(|text| text.chars().count() > 200) {
+            return Err("a key's name and prefix can be at most 200 characters long");
+        }
+        if self.scopes.iter().flatten().count().max(self.networks.iter().flatten().count()) > 256 {
+            return Err("a key can have at most 256 scopes and 256 networks");
+        }
+        Ok(())
+    }
+
     pub fn issue(self, tenant: Name) -> Result<Issued> {
         let (sha256, prefix, secret) = match self.sha256 {
             Some(sha256) => (sha256, self.prefix, None),

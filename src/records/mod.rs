@@ -2,8 +2,10 @@
 
 pub mod edit;
 pub mod file;
+pub mod import;
 pub mod issue;
 mod name;
+pub mod tenant_change;
 
 use serde::{Deserialize, Serialize};
 
@@ -110,6 +112,11 @@ pub struct RevokedToken {
 }
 
 impl RevokedToken {
+    /// The same for two records that revoke the same thing for the same time.
+    pub fn id(&self) -> String {
+        Digest::of(serde_json::to_vec(self).unwrap_or_default()).to_string()
+    }
+
     pub fn validate(&self) -> Result<(), &'static str> {
         match (&self.jti, &self.sha256, &self.subject, &self.issued_before) {
             (Some(_), None, None, None) | (None, Some(_), None, None) | (None, None, Some(_), Some(_)) => {

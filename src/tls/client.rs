@@ -4,11 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 use super::{Pair, add_roots};
-use crate::clock::Clock;
+use crate::clock::{Clock, Time, uptime};
 
 /// Whom an outgoing connection believes.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,12 +34,103 @@ impl Trust {
     }
 }
 
-pub fn config(roots: Arc<RootCertStore>, identity: Option<&Pair>, clock: Arc<Clock>) -> Result<ClientConfig> {
-    let builder = ClientConfig::builder_with_details(default_provider().into(), clock)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots);
+/// How far a server's certificate may disagree with a clock that could be wrong.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dates {
+    /// A trusted chain's start date moves the clock forward, but only if the clock was never set.
+    Usual,
+    /// For the store, which is where a wrong clock gets put right: the certificate need only be
+    /// valid by one of the clocks that the box has, and its start date always counts.
+    Lenient,
+}
+
+pub fn config(
+    roots: Arc<RootCertStore>,
+    identity: Option<&Pair>,
+    clock: Arc<Clock>,
+    dates: Dates,
+) -> Result<ClientConfig> {
+    let builder = ClientConfig::builder_with_details(default_provider().into(), clock.clone())
+        .with_safe_default_protocol_versions()?;
+    let builder = if roots.is_empty() {
+        builder.with_root_certificates(roots)
+    } else {
+        let usual = WebPkiServerVerifier::builder_with_provider(roots, default_provider().into()).build()?;
+        builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { usual, clock, dates }))
+    };
     Ok(match identity {
         Some(pair) => builder.with_client_cert_resolver(pair.load(&default_provider())?),
         None => builder.with_no_client_auth(),
     })
+}
+
+/// Every decision is the usual verifier's. This only chooses the time to ask it about.
+#[derive(Debug)]
+struct Verifier {
+    usual: Arc<WebPkiServerVerifier>,
+    clock: Arc<Clock>,
+    dates: Dates,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let verify_at = |time| self.usual.verify_server_cert(leaf, intermediates, name, ocsp, time);
+        let error = match verify_at(now) {
+            Ok(verified) => return Ok(verified),
+            Err(error) => error,
+        };
+        if self.dates == Dates::Lenient || self.clock.is_a_guess() {
+            let mut next = start_date(&error);
+            for _ in 0..=intermediates.len() {
+                let Some(start) = next else { break };
+                match verify_at(start) {
+                    Ok(verified) => {
+                        self.clock.not_before(Time::from_secs(start.as_secs().cast_signed()), uptime());
+                        return Ok(verified);
+                    }
+                    Err(later) => next = start_date(&later),
+                }
+            }
+        }
+        let other_clocks = self.clock.second_opinions().into_iter().filter(|_| self.dates == Dates::Lenient);
+        other_clocks.flatten().find_map(|time| verify_at(time.into()).ok()).ok_or(error)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.usual.verify_tls12_signature(message, cert, signed)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.usual.verify_tls13_signature(message, cert, signed)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
+    }
+}
+
+fn start_date(error: &Error) -> Option<UnixTime> {
+    match error {
+        Error::InvalidCertificate(CertificateError::NotValidYetContext { not_before, .. }) => {
+            Some(*not_before)
+        }
+        _ => None,
+    }
 }

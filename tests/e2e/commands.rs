@@ -142,6 +142,7 @@ fn the_demo_delivers_readings_and_cleans_up() {
     let mut demo = Process::spawn(Folder::new().command("demo").current_dir("/"));
     let folder = demo.wait_for("Its files are in ");
     assert_holds(&demo.wait_for("Agents have sent "), &["failed to send 0", "rejected 0"]);
+    demo.wait_for("in sync with https://");
     assert!(!demo.wait_for("the cloud has accepted ").starts_with('0'));
     demo.signal(rustix::process::Signal::INT);
     assert!(demo.wait().success());

@@ -6,13 +6,19 @@
 mod support;
 
 mod agents;
+mod clock;
 mod commands;
 mod config;
+mod feed;
+mod fleet;
 mod forwarding;
+mod import;
 mod input;
 mod lifecycle;
 mod limits;
 mod links;
 mod paths;
+mod store;
+mod sync;
 mod tls;
 mod verdicts;

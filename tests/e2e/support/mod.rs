@@ -3,8 +3,11 @@
 mod client;
 mod cloud;
 mod pki;
+mod postgres;
 mod process;
 mod site;
+mod store;
+mod wrong_clock;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
@@ -15,8 +18,10 @@ use sha2::{Digest, Sha256};
 pub use self::client::{Answer, Client, Http2, request};
 pub use self::cloud::{Cloud, reply, scripted};
 pub use self::pki::Ca;
+pub use self::postgres::Postgres;
 pub use self::process::{Folder, Process};
 pub use self::site::{Gateway, INGEST, KEY, OTHER_KEY, Site, key};
+pub use self::store::{OPERATOR, Store};
 
 /// How long a test waits for something that should happen. It measures nothing.
 pub const PATIENCE: Duration = Duration::from_secs(30);

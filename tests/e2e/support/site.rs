@@ -104,6 +104,16 @@ impl Site {
         self.start_with(command)
     }
 
+    /// Takes its records from the feed at `url`.
+    pub fn following(self, url: &str) -> Self {
+        let ca_file = url.starts_with("https").then_some("ca.pem");
+        self.set(
+            "/auth_store",
+            json!({ "file": null, "url": url, "ca_file": ca_file, "poll_interval": "100ms" }),
+        );
+        self
+    }
+
     pub fn start_with(self, mut command: Command) -> Gateway {
         let process = Process::spawn(&mut command);
         let (port, admin) = (process.port("listening on "), process.port("admin pages on "));
@@ -133,6 +143,24 @@ pub struct Gateway {
 }
 
 impl Gateway {
+    /// Cuts the power. The folder stays.
+    pub fn kill(mut self) -> Site {
+        self.process.kill();
+        self.site
+    }
+
+    pub fn stop(mut self) -> Site {
+        self.process.signal(rustix::process::Signal::TERM);
+        assert!(self.process.wait().success());
+        self.site
+    }
+
+    /// Waits until a post with this credential gets the verdict.
+    #[track_caller]
+    pub fn comes_to(&self, credential: &str, verdict: &str) {
+        super::eventually(&format!("{credential} gets {verdict}"), || self.post(credential) == verdict);
+    }
+
     pub fn connect(&self) -> Client {
         self.connect_from(1)
     }

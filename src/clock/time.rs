@@ -1,16 +1,15 @@
-//! The one source of time. Everything else is handed a [`Time`] or an [`uptime`].
+//! Instants on the wall clock.
 
 use std::fmt;
 use std::ops::Add;
 use std::str::FromStr;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::input::from_text;
 
 /// A wall-clock instant, in milliseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Time(i64);
+pub struct Time(pub(super) i64);
 
 impl Time {
     /// A clock that reads earlier than 2020 was never set.
@@ -45,6 +44,12 @@ impl From<SystemTime> for Time {
     }
 }
 
+impl From<jiff::Timestamp> for Time {
+    fn from(time: jiff::Timestamp) -> Self {
+        Time(time.as_millisecond())
+    }
+}
+
 impl Add<Duration> for Time {
     type Output = Time;
     fn add(self, span: Duration) -> Time {
@@ -65,7 +70,7 @@ impl FromStr for Time {
         // 9999-12-31 is a common way to write "never", and lies just past what jiff can hold.
         let held = text.trim().replacen("9999-12-31", "9999-12-29", 1);
         match held.parse::<jiff::Timestamp>() {
-            Ok(time) => Ok(Time(time.as_millisecond())),
+            Ok(time) => Ok(time.into()),
             Err(_) => Err(format!("`{text}` is not a time with a zone, such as 2027-01-31T00:00:00Z")),
         }
     }
@@ -79,54 +84,6 @@ impl serde::Serialize for Time {
     }
 }
 
-/// Time since boot. It never jumps, and it counts time spent suspended.
-pub fn uptime() -> Duration {
-    Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::Boottime)).unwrap_or_default()
-}
-
-fn millis(span: Duration) -> i64 {
+pub(super) fn millis(span: Duration) -> i64 {
     i64::try_from(span.as_millis()).unwrap_or(i64::MAX)
-}
-
-/// One reading of both clocks, taken once for a request.
-#[derive(Clone, Copy, Debug)]
-pub struct Moment {
-    pub time: Time,
-    pub uptime: Duration,
-}
-
-/// The gateway's idea of the time, which outlasts a wrong system clock.
-#[derive(Debug, Default)]
-pub struct Clock {
-    /// When the box booted, going by the config file's date.
-    fallback_boot: AtomicI64,
-}
-
-impl Clock {
-    pub fn now(&self) -> Time {
-        self.moment().time
-    }
-
-    pub fn moment(&self) -> Moment {
-        let uptime = uptime();
-        Moment { time: self.read(Time::system(), uptime), uptime }
-    }
-
-    /// Gives a system clock that was never set something better to go by.
-    pub fn fall_back_on(&self, time: Time, uptime: Duration) {
-        self.fallback_boot.fetch_max(time.0.saturating_sub(millis(uptime)), Relaxed);
-    }
-
-    fn read(&self, system: Time, uptime: Duration) -> Time {
-        if system >= Time::PLAUSIBLE {
-            return system;
-        }
-        system.max(Time(self.fallback_boot.load(Relaxed)) + uptime)
-    }
-}
-
-impl rustls::time_provider::TimeProvider for Clock {
-    fn current_time(&self) -> Option<rustls::pki_types::UnixTime> {
-        Some(rustls::pki_types::UnixTime::since_unix_epoch(self.now().since(Time(0))))
-    }
 }

@@ -1,0 +1,86 @@
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use http::Method;
+
+use super::output::{self, note, say};
+use super::registry::StoreFlags;
+use super::usage;
+use crate::clock::Time;
+use crate::input::units::roughly;
+use crate::records::Name;
+use crate::store::{Enrolment, ShownGateway};
+
+#[derive(Args)]
+pub struct Gateways {
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Enrol a box and show its token, this once
+    Add {
+        name: Name,
+        /// A tenant whose records it gets (repeatable)
+        #[arg(long = "tenant", alias = "tenants", value_name = "ID", required = true, value_delimiter = ',')]
+        tenants: Vec<Name>,
+    },
+    /// List boxes, and show which are behind
+    List,
+    /// End a box's token
+    Remove { id: Name },
+}
+
+impl Gateways {
+    pub async fn run(self) -> Result<()> {
+        let Some(store) = self.store.client()? else {
+            return usage("gateways are kept in a store: pass --store and --token-file");
+        };
+        match self.action {
+            Action::Add { name, tenants } => {
+                let gateway: ShownGateway =
+                    store.call(Method::POST, &["gateways"], Some(&Enrolment { name, tenants })).await?;
+                if self.json {
+                    return output::json(&gateway);
+                }
+                note(format!(
+                    "Enrolled {}. Put its token in the box's token_file: it is not shown again.",
+                    gateway.id
+                ));
+                say(gateway.token.unwrap_or_default())
+            }
+            Action::List => {
+                let gateways: Vec<ShownGateway> = store.list(&["gateways"], None).await?;
+                if self.json {
+                    output::json(&gateways)
+                } else {
+                    output::table(
+                        ["ID", "NAME", "TENANTS", "LAST SEEN", "STATE"],
+                        gateways.into_iter().map(row),
+                    )
+                }
+            }
+            Action::Remove { id } => {
+                store.delete(&["gateways", &id]).await?;
+                if self.json {
+                    output::json(&serde_json::json!({ "id": id, "removed": true }))
+                } else {
+                    say(format!("Removed {id}."))
+                }
+            }
+        }
+    }
+}
+
+fn row(gateway: ShownGateway) -> [String; 5] {
+    let seen = gateway
+        .last_seen_at
+        .map_or("never".into(), |at| format!("{} ago", roughly(Time::system().since(at))));
+    let state = if gateway.behind { "behind" } else { "up to date" };
+    [gateway.id, gateway.name, gateway.tenants.join(","), seen, state.into()]
+}

@@ -1,0 +1,70 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::Subcommand;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::init::{NewFile, certificates, write_all};
+use super::output::{quoted, say};
+use super::run::Stop;
+use crate::config::listener::Address;
+use crate::config::presets::set;
+use crate::files::{PRIVATE, PUBLIC};
+use crate::tls::site_ca;
+use crate::{log, secret, store};
+
+#[derive(Subcommand)]
+pub enum Store {
+    /// Write store.toml, an operator token, a CA and a server certificate
+    Init {
+        /// The folder to write to
+        dir: PathBuf,
+        /// A name or IP address that gateways will dial (repeatable)
+        #[arg(long = "host", value_name = "NAME", value_parser = site_ca::parse_host)]
+        hosts: Vec<String>,
+        /// Where gateways and commands connect
+        #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:7443")]
+        listen: Address,
+    },
+    /// Serve until SIGTERM
+    Run,
+}
+
+impl Store {
+    pub async fn run(self, config: &Path) -> Result<()> {
+        let Self::Init { dir, hosts, listen } = self else { return serve(config).await };
+        let written = write_all(&dir, files(&hosts, listen)?)?;
+        let [config, token, ca] =
+            ["store.toml", "operator.token", "certs/ca.pem"].map(|name| quoted(&dir.join(name)));
+        say(format!(
+            "Wrote {written} in {}. Next:\n  \
+             tollgate store run -c {config}\n  \
+             tollgate tenants set acme --status active --store https://localhost:{} --token-file {token} --ca-file {ca}",
+            dir.display(),
+            listen.0.port()
+        ))
+    }
+}
+
+pub fn files(hosts: &[String], listen: Address) -> Result<Vec<NewFile>> {
+    let mut config: toml_edit::DocumentMut = include_str!("../../config/store.toml").parse()?;
+    set(&mut config["listeners"][0]["address"], listen.0.to_string());
+    let mut files = certificates(hosts)?;
+    files.push(("operator.token", secret::new_secret("tgo")? + "\n", PRIVATE));
+    files.push(("store.toml", config.to_string(), PUBLIC));
+    Ok(files)
+}
+
+async fn serve(config: &Path) -> Result<()> {
+    let _log = log::start(tracing::level_filters::LevelFilter::INFO);
+    let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
+    let running = store::start(config).await?;
+    loop {
+        tokio::select! {
+            () = stop.asked() => break,
+            _ = hangup.recv() => tracing::warn!("the store does not reload: restart it to apply its config"),
+        }
+    }
+    running.stop().await;
+    Ok(())
+}

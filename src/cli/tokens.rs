@@ -1,0 +1,65 @@
+use std::path::Path;
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+
+use super::keys::{parse_when, read_secret};
+use super::output::{self, say};
+use super::registry::StoreFlags;
+use crate::clock::Time;
+use crate::records::{Name, RevokedToken};
+use crate::secret::Digest;
+
+#[derive(Args)]
+pub struct Tokens {
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    store: StoreFlags,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Revoke the token on standard input, or those that --jti, --sha256 or --subject names
+    Revoke {
+        /// The token's `jti` claim
+        #[arg(long, group = "which")]
+        jti: Option<Name>,
+        /// The hash of the whole token
+        #[arg(long, group = "which", value_name = "HEX")]
+        sha256: Option<Digest>,
+        /// Every token of this subject that was issued before --issued-before
+        #[arg(long, group = "which")]
+        subject: Option<Name>,
+        /// [default: now]
+        #[arg(long, requires = "subject", value_name = "TIME")]
+        issued_before: Option<Time>,
+        /// Only this issuer's: its `iss`, or its name in the config
+        #[arg(long)]
+        issuer: Option<Name>,
+        /// Only this tenant's
+        #[arg(long, value_name = "ID")]
+        tenant: Option<Name>,
+        /// When the revocation stops mattering: a time, or a length such as 24h
+        #[arg(long, alias = "expires-at", value_name = "WHEN", value_parser = parse_when)]
+        expires: Option<Time>,
+    },
+}
+
+impl Tokens {
+    pub async fn run(self, config: &Path) -> Result<()> {
+        let registry = self.store.registry(config)?;
+        let Action::Revoke { jti, mut sha256, subject, issued_before, issuer, tenant, expires } = self.action;
+        if jti.is_none() && sha256.is_none() && subject.is_none() {
+            let token = read_secret(None, "token")?;
+            sha256 = Some(Digest::of(token.strip_prefix("Bearer ").unwrap_or(&token)));
+        }
+        let issued_before = subject.as_ref().map(|_| issued_before.unwrap_or_else(Time::system));
+        let token = RevokedToken { jti, sha256, subject, issued_before, issuer, tenant, expires_at: expires };
+        let revoked = registry.revoke_token(token).await?;
+        if self.json { output::json(&revoked) } else { say("Revoked.") }
+    }
+}

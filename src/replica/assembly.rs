@@ -1,0 +1,143 @@
+//! Putting a feed's pages together. Nothing takes effect until the last one. No I/O.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use anyhow::{Result, bail, ensure};
+
+use super::change::{Change, Doubt, Kind};
+use super::page::Page;
+use super::tables::Tables;
+
+pub enum Update {
+    /// The last page is still to come.
+    Partial,
+    Unchanged,
+    Changes(Vec<Change>),
+    Everything(Box<Tables>),
+}
+
+#[derive(Default)]
+pub struct Assembly {
+    /// Where the records that are in effect stand.
+    pub cursor: Option<String>,
+    fingerprint: Option<u64>,
+    pending: Option<Pending>,
+}
+
+struct Pending {
+    cursor: String,
+    /// Present for a full answer.
+    tables: Option<Box<Tables>>,
+    changes: Vec<Change>,
+    fingerprint: DefaultHasher,
+    records: u64,
+    /// Whether the server marks first pages, and whether a later page has come without `full`.
+    marks_first: bool,
+    later_pages_are_plain: bool,
+    is_unmarked_snapshot: bool,
+}
+
+impl Assembly {
+    pub fn from_cursor(cursor: Option<String>) -> Self {
+        Self { cursor, ..Self::default() }
+    }
+
+    /// The cursor to ask with.
+    pub fn next_cursor(&self) -> Option<&str> {
+        self.pending.as_ref().map(|pending| &*pending.cursor).or(self.cursor.as_deref())
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.pending.is_some()
+    }
+
+    /// After a failure the server may have changed. Only one that marks first pages can be trusted
+    /// to say so, so with any other the answer is fetched from its start.
+    pub fn interrupted(&mut self) {
+        self.pending.take_if(|pending| !pending.marks_first);
+    }
+
+    pub fn take(&mut self, page: Page, in_effect: &Tables, max_keys: u64) -> Result<Update> {
+        let asked_with = self.next_cursor().map(String::from);
+        let mut pending = self.continued_by(&page)?.unwrap_or_else(|| Pending {
+            cursor: String::new(),
+            tables: (page.full || asked_with.is_none()).then(Box::default),
+            changes: Vec::new(),
+            fingerprint: DefaultHasher::new(),
+            records: 0,
+            marks_first: page.first,
+            later_pages_are_plain: false,
+            is_unmarked_snapshot: !page.full && asked_with.is_none(),
+        });
+        ensure!(
+            !page.more || !page.cursor.is_empty() && Some(&page.cursor) != asked_with.as_ref(),
+            "the feed promises more, but its cursor does not move"
+        );
+        pending.cursor = page.cursor;
+        pending.records += page.changes.len().max(1) as u64;
+        page.fingerprint.hash(&mut pending.fingerprint);
+        match &pending.tables {
+            Some(tables) => tables.apply(page.changes),
+            None => pending.changes.extend(page.changes),
+        }
+        let too_many = pending.tables.as_ref().is_some_and(|tables| tables.key_count() > max_keys)
+            || pending.records / 4 > max_keys.max(1024);
+        ensure!(!too_many, "the feed holds more than `max_keys` ({max_keys}) allows");
+        if page.more {
+            self.pending = Some(pending);
+            return Ok(Update::Partial);
+        }
+
+        let fingerprint = pending.fingerprint.finish() ^ u64::from(pending.tables.is_some());
+        let is_repeat = self.fingerprint.replace(fingerprint) == Some(fingerprint);
+        // A file that does not say "full" is whole all the same, so it is always asked for whole.
+        self.cursor =
+            Some(pending.cursor).filter(|cursor| !cursor.is_empty() && !pending.is_unmarked_snapshot);
+        Ok(match pending.tables {
+            _ if is_repeat => Update::Unchanged,
+            Some(tables) => Update::Everything(tables),
+            None if pending.changes.is_empty() => Update::Unchanged,
+            None => Update::Changes(within_limit(pending.changes, in_effect, max_keys)),
+        })
+    }
+
+    /// What `page` adds to, if it does not begin an answer of its own.
+    fn continued_by(&mut self, page: &Page) -> Result<Option<Pending>> {
+        let Some(mut pending) = self.pending.take() else { return Ok(None) };
+        if !page.full {
+            pending.later_pages_are_plain = true;
+            return Ok(Some(pending));
+        }
+        let Some(tables) = pending.tables.as_ref().filter(|_| !page.first && !pending.later_pages_are_plain)
+        else {
+            return Ok(None);
+        };
+        // Some servers say "full" on every page. One that has started over repeats its first key.
+        let first_key = page
+            .changes
+            .iter()
+            .find_map(|change| if let Change::Key(key) = change { Some(&key.id) } else { None });
+        if first_key.is_some_and(|id| tables.has_key(id)) {
+            self.cursor = None;
+            bail!("the feed started over in the middle of a full answer");
+        }
+        Ok(Some(pending))
+    }
+}
+
+/// New keys beyond the limit are left out, so that revocations in the same batch still apply.
+/// Unknown keys then get 503.
+fn within_limit(mut changes: Vec<Change>, in_effect: &Tables, max_keys: u64) -> Vec<Change> {
+    let (mut room, before) = (max_keys.saturating_sub(in_effect.key_count()), changes.len());
+    changes.retain(|change| match change {
+        Change::Key(key) if !in_effect.has_key(&key.id) => {
+            room.checked_sub(1).map(|left| room = left).is_some()
+        }
+        _ => true,
+    });
+    if changes.len() < before {
+        tracing::error!("the feed holds more than `max_keys` ({max_keys}) allows, so new keys were left out");
+        changes.push(Change::Doubt(Doubt { kind: Kind::Key, id: None, sha256: None }));
+    }
+    changes
+}

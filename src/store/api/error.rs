@@ -1,0 +1,138 @@
+//! Failures as the API reports them, and reading requests so that theirs are reported alike.
+
+use std::fmt;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::StatusCode;
+use http::request::Parts;
+use serde::de::DeserializeOwned;
+
+use crate::clock::Time;
+use crate::input::document::reword;
+use crate::net::outgoing::without_bom;
+use crate::net::{ErrorFormat, RequestId, problem};
+use crate::policy::refusal::Refusal;
+use crate::records::Name;
+
+pub type Answer<T> = Result<T, Problem>;
+
+#[derive(Debug)]
+pub enum Problem {
+    Own(StatusCode, &'static str, String),
+    Refused(Refusal),
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, code: &'static str, detail: impl Into<String>) -> Self {
+        Self::Own(status, code, detail.into())
+    }
+
+    pub fn bad_request(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", detail)
+    }
+
+    pub fn conflict(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::CONFLICT, "conflict", detail)
+    }
+
+    pub fn not_found(what: &str) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "not_found", format!("No {what} has that id."))
+    }
+
+    pub fn forbidden(detail: &str) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "forbidden", detail)
+    }
+
+    pub fn unknown_tenant(id: &Name) -> Self {
+        Self::new(
+            StatusCode::UNPROCESSABLE_ENTITY,
+            "unknown_tenant",
+            format!("There is no tenant `{id}`; set its status first."),
+        )
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Own(.., detail) => f.write_str(detail),
+            Self::Refused(refusal) => refusal.fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for Problem {}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+/// Anything that is not the caller's fault is logged, and the caller learns only to try again.
+impl From<anyhow::Error> for Problem {
+    fn from(error: anyhow::Error) -> Self {
+        error.downcast().unwrap_or_else(|error| {
+            tracing::error!("a request failed: {error:#}");
+            Refusal::AuthUnavailable("The store cannot use its database just now.").into()
+        })
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let response = match self {
+            Self::Own(status, code, detail) => problem(status, code, &detail, &RequestId::next()),
+            Self::Refused(refusal) => {
+                ErrorFormat::Problem.respond(&refusal, &RequestId::next(), Time::system())
+            }
+        };
+        response.map(Into::into)
+    }
+}
+
+/// A JSON body. An empty one counts as `{}`.
+pub struct Body<T>(pub T);
+
+impl<T: DeserializeOwned + Send + 'static, S: Sync + Send> FromRequest<S> for Body<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Answer<Self> {
+        let bytes = Bytes::from_request(request, state).await.map_err(|rejection| {
+            let mut causes =
+                std::iter::successors(Some(&rejection as &dyn std::error::Error), |error| error.source());
+            causes
+                .find_map(|cause| cause.downcast_ref().cloned())
+                .unwrap_or(Refusal::BadRequest("The body cannot be read."))
+        })?;
+        let parse =
+            move || serde_json::from_slice(if bytes.is_empty() { b"{}" } else { without_bom(&bytes) });
+        let parsed = tokio::task::spawn_blocking(parse).await.map_err(anyhow::Error::new)?;
+        parsed.map(Self).map_err(|error| Problem::bad_request(reword(&error.to_string())))
+    }
+}
+
+/// The `{id}` in a path.
+pub struct Id(pub Name);
+
+impl<S: Sync + Send> FromRequestParts<S> for Id {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Answer<Self> {
+        let id = axum::extract::Path::from_request_parts(parts, state).await;
+        id.map(|id| Self(id.0)).map_err(|rejection| Problem::bad_request(rejection.body_text()))
+    }
+}
+
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query.map(|query| Self(query.0)).map_err(|rejection| Problem::bad_request(rejection.body_text()))
+    }
+}

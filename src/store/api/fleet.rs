@@ -1,0 +1,176 @@
+//! What only the operator manages: tenants, revoked tokens, gateways and the audit log.
+
+use axum::Json;
+use axum::extract::State;
+use http::StatusCode;
+use serde_json::{Value, json};
+
+use super::Shared;
+use super::caller::Operator;
+use super::error::{Answer, Body, Id, Problem, Query};
+use super::paging::Paging;
+use crate::records::tenant_change::TenantChange;
+use crate::records::{RevokedToken, Tenant};
+use crate::secret::{self, Digest};
+use crate::store::client::Listing;
+use crate::store::ledger::Entry;
+use crate::store::{Enrolment, ShownGateway};
+
+pub async fn set_tenant(
+    State(store): Shared,
+    Operator(actor): Operator,
+    Id(id): Id,
+    Body(change): Body<TenantChange>,
+) -> Answer<Json<Tenant>> {
+    let grace = store.settings.grace;
+    let tenant = store.change(actor, move |ledger| {
+        let old = ledger.get::<Tenant>(&id)?;
+        let tenant =
+            change.apply(id.clone(), old.as_ref(), Some(grace), ledger.now).map_err(Problem::bad_request)?;
+        if old.as_ref() == Some(&tenant) {
+            return Ok((tenant, None));
+        }
+        ledger.put(std::slice::from_ref(&tenant))?;
+        let detail = json!({ "from": old, "to": tenant });
+        Ok((
+            tenant,
+            Some(Entry { action: "tenant.set", target: Some(id.to_string()), tenant: Some(id), detail }),
+        ))
+    });
+    Ok(Json(tenant.await?))
+}
+
+pub async fn tenants(
+    State(store): Shared,
+    _: Operator,
+    Query(paging): Query<Paging>,
+) -> Answer<Json<Listing<Tenant>>> {
+    let query = "SELECT id, record FROM records WHERE kind = 'tenants' AND id > $1 ORDER BY id";
+    paging.list(&store, query.into(), vec![paging.after()], |row| row.json(1)).await
+}
+
+pub async fn revoke_token(
+    State(store): Shared,
+    Operator(actor): Operator,
+    Body(token): Body<RevokedToken>,
+) -> Answer<(StatusCode, Json<RevokedToken>)> {
+    token.validate().map_err(Problem::bad_request)?;
+    let token = store.change(actor, move |ledger| {
+        if let Some(tenant) = &token.tenant {
+            ledger.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
+        }
+        if ledger.get::<RevokedToken>(&token.id())?.is_some() {
+            return Ok((token, None));
+        }
+        ledger.put(std::slice::from_ref(&token))?;
+        let entry = Entry {
+            action: "token.revoke",
+            tenant: token.tenant.clone(),
+            target: None,
+            detail: json!(token),
+        };
+        Ok((token, Some(entry)))
+    });
+    Ok((StatusCode::CREATED, Json(token.await?)))
+}
+
+pub async fn enrol(
+    State(store): Shared,
+    Operator(actor): Operator,
+    Body(enrolment): Body<Enrolment>,
+) -> Answer<(StatusCode, Json<ShownGateway>)> {
+    let Enrolment { name, mut tenants } = enrolment;
+    tenants.sort();
+    tenants.dedup();
+    if tenants.is_empty() {
+        return Err(Problem::bad_request("`tenants` must name at least one tenant."));
+    }
+    let gateway = store.change(actor, move |ledger| {
+        let (id, token, created_at) =
+            (secret::new_id("gw")?, secret::new_secret("tgw")?, ledger.now.whole_secs());
+        let mut enrolments = Vec::new();
+        for tenant in &tenants {
+            ledger.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
+            enrolments.push(vec![id.as_str().into(), (&**tenant).into()]);
+        }
+        let row = [
+            id.as_str().into(),
+            (&*name).into(),
+            json!(tenants).to_string().into(),
+            Digest::of(&token).to_string().into(),
+            created_at.secs().into(),
+        ];
+        ledger.sql.query("INSERT INTO gateways VALUES ($1, $2, $3, $4, $5, NULL, NULL)", &row)?;
+        ledger.sql.insert("INSERT INTO enrolments", &enrolments, "")?;
+        let entry = Entry {
+            action: "gateway.add",
+            tenant: None,
+            target: Some(id.clone()),
+            detail: json!({ "name": name, "tenants": tenants }),
+        };
+        let name = name.to_string();
+        Ok((
+            ShownGateway {
+                id,
+                name,
+                tenants,
+                token: Some(token),
+                created_at,
+                last_seen_at: None,
+                behind: true,
+            },
+            Some(entry),
+        ))
+    });
+    Ok((StatusCode::CREATED, Json(gateway.await?)))
+}
+
+pub async fn gateways(
+    State(store): Shared,
+    _: Operator,
+    Query(paging): Query<Paging>,
+) -> Answer<Json<Listing<ShownGateway>>> {
+    store.sightings.flush(&store.database).await?;
+    let query = format!("{} WHERE id > $1 ORDER BY id", ShownGateway::SELECT);
+    paging.list(&store, query, vec![paging.after()], ShownGateway::from_row).await
+}
+
+pub async fn remove_gateway(
+    State(store): Shared,
+    Operator(actor): Operator,
+    Id(id): Id,
+) -> Answer<StatusCode> {
+    let removed = store.change(actor, move |ledger| {
+        let parameters = [(&*id).into()];
+        let row = ledger
+            .sql
+            .first("DELETE FROM gateways WHERE id = $1 RETURNING name", &parameters)?
+            .ok_or(Problem::not_found("gateway"))?;
+        ledger.sql.query("DELETE FROM enrolments WHERE gateway = $1", &parameters)?;
+        Ok((
+            (),
+            Some(Entry {
+                action: "gateway.remove",
+                tenant: None,
+                target: Some(id.to_string()),
+                detail: json!({ "name": row.text(0)? }),
+            }),
+        ))
+    });
+    removed.await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Newest first.
+pub async fn audit(
+    State(store): Shared,
+    _: Operator,
+    Query(paging): Query<Paging>,
+) -> Answer<Json<Listing<Value>>> {
+    let before = paging.cursor.as_ref().map_or(Ok(i64::MAX), |cursor| cursor.parse());
+    let before =
+        before.map_err(|_| Problem::bad_request("`cursor` is not the `next` of an earlier page."))?;
+    let query = "SELECT position, entry FROM audit WHERE position < $1 AND ($2 = '' OR tenant = $2) ORDER BY position DESC";
+    let parameters = vec![before.into(), paging.tenant_id.as_deref().unwrap_or_default().into()];
+    paging.list(&store, query.into(), parameters, |row| row.json(1)).await
+}

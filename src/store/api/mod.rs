@@ -1,0 +1,106 @@
+//! The store's HTTP API. `docs/openapi.json` describes it, and a test holds the two together.
+
+mod caller;
+mod error;
+mod feed;
+mod fleet;
+mod keys;
+mod paging;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::handler::Handler;
+use axum::response::Response;
+use axum::routing::{MethodFilter, MethodRouter, on};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Method, StatusCode};
+
+use self::error::{Answer, Problem};
+use super::Store;
+use super::db::Mode;
+use super::ledger::Mark;
+
+pub const IMPORT_PATH: &str = "/api/v1/settings/api-keys/import";
+const OPENAPI: &str = include_str!("../../../docs/openapi.json");
+
+type Shared = State<Arc<Store>>;
+type Operation = (Method, &'static str, MethodRouter<Arc<Store>>);
+
+fn operations() -> Vec<Operation> {
+    fn operation<T: 'static>(
+        method: Method,
+        path: &'static str,
+        handler: impl Handler<T, Arc<Store>>,
+    ) -> Operation {
+        (method.clone(), path, on(MethodFilter::try_from(method).unwrap_or(MethodFilter::GET), handler))
+    }
+    vec![
+        operation(Method::POST, "/api/v1/settings/api-keys", keys::create),
+        operation(Method::GET, "/api/v1/settings/api-keys", keys::list),
+        operation(Method::POST, IMPORT_PATH, keys::import),
+        operation(Method::DELETE, "/api/v1/settings/api-keys/{id}", keys::revoke),
+        operation(Method::POST, "/api/v1/settings/api-keys/{id}/rotate", keys::rotate),
+        operation(Method::PUT, "/api/v1/tenants/{id}", fleet::set_tenant),
+        operation(Method::GET, "/api/v1/tenants", fleet::tenants),
+        operation(Method::POST, "/api/v1/revoked-tokens", fleet::revoke_token),
+        operation(Method::POST, "/api/v1/gateways", fleet::enrol),
+        operation(Method::GET, "/api/v1/gateways", fleet::gateways),
+        operation(Method::DELETE, "/api/v1/gateways/{id}", fleet::remove_gateway),
+        operation(Method::GET, "/api/v1/audit", fleet::audit),
+        operation(Method::GET, "/api/v1/feed", feed::poll),
+        operation(Method::POST, "/api/v1/feed/usage", feed::usage),
+        operation(Method::GET, "/api/v1/openapi.json", ([(CONTENT_TYPE, "application/json")], OPENAPI)),
+        operation(Method::GET, "/healthz", "ok\n"),
+        operation(Method::GET, "/readyz", ready),
+    ]
+}
+
+pub(super) fn router(store: Arc<Store>) -> Router {
+    let router = operations()
+        .into_iter()
+        .fold(Router::new(), |router, (_, path, handler)| router.route(path, handler));
+    router
+        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "no_route", "The store has no such path."))
+        .method_not_allowed_fallback(async || {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method_not_allowed",
+                "This path does not take that method.",
+            )
+        })
+        .layer(DefaultBodyLimit::disable())
+        .layer(axum::middleware::map_response(keep_private))
+        .with_state(store)
+}
+
+/// Answers hold new keys and other people's text: nothing may cache them or take them for a page.
+async fn keep_private(mut response: Response) -> Response {
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+async fn ready(State(store): Shared) -> Answer<&'static str> {
+    store.database.run(Mode::Glance, Mark::head).await?;
+    Ok("ready\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_lists_exactly_the_routes() {
+        let document: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();
+        let paths = document["paths"].as_object().unwrap().iter();
+        let documented = paths.flat_map(|(path, methods)| {
+            methods.as_object().unwrap().keys().map(move |method| (method.to_uppercase(), &**path))
+        });
+        let routed = operations().into_iter().map(|(method, path, _)| (method.to_string(), path));
+        assert_eq!(documented.collect::<BTreeSet<_>>(), routed.collect());
+    }
+}

@@ -1,0 +1,47 @@
+//! Lists, a page at a time.
+
+use anyhow::Result;
+use axum::Json;
+use serde::{Deserialize, Serialize};
+
+use super::error::{Answer, Problem};
+use crate::records::Name;
+use crate::store::Store;
+use crate::store::client::Listing;
+use crate::store::db::{Mode, Row, Value};
+
+#[derive(Deserialize)]
+pub struct Paging {
+    limit: Option<u16>,
+    /// The last page's `next`.
+    pub cursor: Option<Name>,
+    pub tenant_id: Option<Name>,
+}
+
+impl Paging {
+    /// Runs `query`, whose `$1` is the cursor and whose first column is what the cursor counts.
+    pub async fn list<T: Serialize + Send + 'static>(
+        &self,
+        store: &Store,
+        query: String,
+        parameters: Vec<Value>,
+        read: fn(&Row) -> Result<T>,
+    ) -> Answer<Json<Listing<T>>> {
+        let limit = usize::from(self.limit.unwrap_or(100));
+        if !(1..=1000).contains(&limit) {
+            return Err(Problem::bad_request("`limit` is from 1 to 1000."));
+        }
+        let query = format!("{query} LIMIT ${}", parameters.len() + 1);
+        let parameters = [parameters, vec![(limit as i64 + 1).into()]].concat();
+        let rows = store.database.run(Mode::Glance, move |sql| sql.query(&query, &parameters)).await?;
+        let last = rows.get(limit - 1).filter(|_| rows.len() > limit);
+        let next = last.and_then(|row| {
+            row.maybe_text(0).map(Into::into).or(row.maybe_int(0).map(|number| number.to_string()))
+        });
+        Ok(Json(Listing { items: rows.iter().take(limit).map(read).collect::<Result<_>>()?, next }))
+    }
+
+    pub fn after(&self) -> Value {
+        self.cursor.as_deref().unwrap_or_default().into()
+    }
+}

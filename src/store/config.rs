@@ -1,0 +1,137 @@
+//! The store's config file.
+
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use serde::Deserialize;
+
+use super::db::{Location, Postgres};
+use crate::config::listener::{self, Listener};
+use crate::config::{Loader, read};
+use crate::files;
+use crate::input::document::{Invalid, Place};
+use crate::input::units::Wait;
+use crate::net::Input;
+use crate::policy::lockout;
+use crate::secret::Digest;
+use crate::tls::Pair;
+use crate::tls::client::Trust;
+use crate::watched::Watched;
+
+pub struct Config {
+    pub(super) settings: Settings,
+    pub(super) database: Location,
+    pub(super) listeners: Vec<Listener>,
+    pub(super) input: Input,
+}
+
+pub(super) struct Settings {
+    pub operator_token: Arc<Watched<Digest>>,
+    pub grace: Duration,
+    pub keep_changes: i64,
+    pub page_size: i64,
+    pub lockout: lockout::Rules,
+}
+
+/// A store's config file, `store.toml`.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Written {
+    /// `sqlite:FILE`, or a `postgres://` URL.
+    database: Option<String>,
+    /// Holds PostgreSQL's password.
+    database_password_file: Option<PathBuf>,
+    /// Further CAs to trust for PostgreSQL.
+    database_ca_file: Option<PathBuf>,
+    /// Holds the token that manages everything.
+    operator_token_file: Option<PathBuf>,
+    /// How long a tenant is served after first becoming `past_due` or `unpaid`.
+    grace: Option<Wait>,
+    /// A gateway that is further behind than this many changes is sent everything again.
+    keep_changes: Option<NonZeroU32>,
+    /// The most records in one page of the feed.
+    page_size: Option<NonZeroU32>,
+    listeners: Vec<listener::Written>,
+    lockout: lockout::Rules,
+    input: Input,
+}
+
+/// Whether the file is a store's config and not a gateway's.
+pub fn is_for_a_store(path: &Path) -> bool {
+    let table = files::read_text(path).ok().and_then(|text| text.parse::<toml::Table>().ok());
+    table.is_some_and(|table| table.contains_key("operator_token_file"))
+}
+
+pub fn load(path: &Path) -> Result<Config, Invalid> {
+    let text = read(path)?;
+    let mut loader = Loader::new(path, &text, Arc::default())?;
+    let written: Written = loader.document.read()?;
+    loader.require(
+        written.operator_token_file.is_some(),
+        "operator_token_file",
+        "there is no `operator_token_file`",
+    );
+    loader.check_input(&written.input);
+    let listeners = listener::build(&mut loader, &written.listeners);
+    let database = written.database(&loader);
+    let database = loader.document.check(&Place::of("database"), database);
+    let operator_token = written.operator_token_file.as_ref().and_then(|path| {
+        let path = loader.path(path);
+        let token = Watched::load(vec![path.clone()], move || {
+            let token = files::read_secret(&path)?;
+            ensure!(
+                token.len() >= 16,
+                "the token in {} is short enough to be guessed; use 16 characters or more",
+                path.display()
+            );
+            Ok(Digest::of(token))
+        });
+        loader.document.check(&Place::of("operator_token_file"), token)
+    });
+    let config = database.zip(operator_token).map(|(database, operator_token)| Config {
+        settings: Settings {
+            operator_token,
+            grace: written.grace.map_or(Duration::from_secs(7 * 86_400), |grace| grace.0),
+            keep_changes: written.keep_changes.map_or(100_000, |count| count.get().into()),
+            page_size: written.page_size.map_or(2000, |count| count.get().into()),
+            lockout: written.lockout,
+        },
+        database,
+        listeners,
+        input: written.input,
+    });
+    loader.document.finish(config)
+}
+
+pub fn certificates(path: &Path) -> Result<Vec<Pair>, Invalid> {
+    let text = read(path)?;
+    let mut loader = Loader::new(path, &text, Arc::default())?;
+    let written: Written = loader.document.read()?;
+    Ok(written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect())
+}
+
+impl Written {
+    fn database(&self, loader: &Loader<'_>) -> Result<Location> {
+        let url = self.database.as_deref().unwrap_or("sqlite:store.db");
+        match url.split_once(':') {
+            Some(("sqlite", file)) if !["", ":memory:"].contains(&file) => {
+                let is_alone = self.database_password_file.is_none() && self.database_ca_file.is_none();
+                ensure!(is_alone, "`database_password_file` and `database_ca_file` are for PostgreSQL");
+                Ok(Location::Sqlite(loader.path(Path::new(file.strip_prefix("//").unwrap_or(file)))))
+            }
+            Some(("postgres" | "postgresql", _)) => {
+                let password =
+                    self.database_password_file.as_ref().map(|path| files::read_secret(&loader.path(path)));
+                let trust = Trust {
+                    ca_file: self.database_ca_file.as_ref().map(|path| loader.path(path)),
+                    system_roots: true,
+                };
+                Ok(Location::Postgres(Postgres::new(url, password.transpose()?, &trust)?.into()))
+            }
+            _ => bail!("`database` is \"sqlite:FILE\" or \"postgres://USER@HOST/DATABASE\""),
+        }
+    }
+}

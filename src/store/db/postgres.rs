@@ -1,0 +1,174 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use deadpool_postgres::{Manager, Object, Pool};
+use futures_util::StreamExt;
+use rustls::RootCertStore;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{AsyncMessage, Config};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::{Mode, READERS, Row, Sql, Value};
+use crate::tls::client::{self, Dates, Trust};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The lock makes positions commit in order, so that a reader can never see a later one before an
+/// earlier one. The timeout frees it if a replica vanishes while it holds it.
+const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '30s'; SELECT pg_advisory_xact_lock(7011697)";
+
+pub struct Postgres {
+    config: Config,
+    tls: MakeRustlsConnect,
+    pool: Pool,
+}
+
+impl Postgres {
+    /// TLS is always verified in full. It is off for `sslmode=disable`, and by default on loopback.
+    pub fn new(url: &str, password: Option<String>, trust: &Trust) -> Result<Self> {
+        let url = url
+            .replace("sslmode=verify-full", "sslmode=require")
+            .replace("sslmode=verify-ca", "sslmode=require");
+        let mut config: Config = url.parse().map_err(|error| anyhow!("{:#}", anyhow::Error::new(error)))?;
+        let is_local = |host: &Host| match host {
+            Host::Tcp(name) => {
+                name == "localhost"
+                    || name.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
+            }
+            Host::Unix(_) => true,
+        };
+        if config.get_ssl_mode() == SslMode::Prefer {
+            let is_plain = config.get_hosts().iter().all(is_local) && trust.ca_file.is_none();
+            config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
+        }
+        if let Some(password) = password {
+            config.password(password);
+        }
+        config
+            .application_name("tollgate")
+            .keepalives_idle(Duration::from_secs(30))
+            .tcp_user_timeout(Duration::from_secs(30));
+        let roots = if config.get_ssl_mode() == SslMode::Disable {
+            RootCertStore::empty().into()
+        } else {
+            trust.roots()?
+        };
+        let tls = MakeRustlsConnect::new(client::config(roots, None, Arc::default(), Dates::Usual)?);
+        let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(READERS + 1).build()?;
+        Ok(Self { config, tls, pool })
+    }
+
+    /// Blocks, so it runs off the runtime's thread.
+    pub fn run<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        let client = wait(CONNECT_TIMEOUT, self.pool.get()).context("cannot connect to PostgreSQL")?;
+        let mut session = Session { client, is_sound: true };
+        let outcome = session.transact(mode, work);
+        if !session.is_sound {
+            drop(Object::take(session.client));
+        }
+        outcome
+    }
+
+    pub async fn listen(&self, changed: &Notify) {
+        loop {
+            if let Err(error) = self.listen_once(changed).await {
+                tracing::debug!("not listening for other replicas' changes: {error:#}");
+            }
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    async fn listen_once(&self, changed: &Notify) -> Result<()> {
+        let (client, mut connection) =
+            tokio::time::timeout(CONNECT_TIMEOUT, self.config.connect(self.tls.clone())).await??;
+        let subscribe = async {
+            client.batch_execute("LISTEN tollgate").await?;
+            changed.notify_one();
+            anyhow::Ok(())
+        };
+        let relay = async {
+            let mut messages = futures_util::stream::poll_fn(|cx| connection.poll_message(cx));
+            while let Some(message) = messages.next().await {
+                if matches!(message?, AsyncMessage::Notification(_)) {
+                    changed.notify_one();
+                }
+            }
+            bail!("the connection closed")
+        };
+        tokio::try_join!(subscribe, relay).map(|((), ())| ())
+    }
+}
+
+struct Session {
+    client: Object,
+    /// False once the connection may be in the middle of something.
+    is_sound: bool,
+}
+
+impl Session {
+    fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        match mode {
+            Mode::Glance => return work(self),
+            Mode::Snapshot => self.batch("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?,
+            Mode::Write => self.batch(BEGIN_WRITE)?,
+        }
+        let outcome = work(self);
+        if self.is_sound {
+            self.batch(if outcome.is_ok() { "COMMIT" } else { "ROLLBACK" })?;
+        }
+        outcome
+    }
+
+    fn batch(&mut self, statements: &str) -> Result<()> {
+        wait(STATEMENT_TIMEOUT, self.client.batch_execute(statements)).inspect_err(|_| self.is_sound = false)
+    }
+}
+
+impl Sql for Session {
+    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>> {
+        let (types, values): (Vec<_>, Vec<_>) = parameters.iter().map(parameter).collect();
+        let query = async {
+            self.client.query(&self.client.prepare_typed_cached(statement, &types).await?, &values).await
+        };
+        let rows = wait(STATEMENT_TIMEOUT, query).inspect_err(|_| self.is_sound = false)?;
+        let convert = |row: &tokio_postgres::Row| {
+            let value = |(at, column): (usize, &tokio_postgres::Column)| match *column.type_() {
+                Type::INT8 => row.try_get(at).map(Value::Int),
+                _ => row.try_get(at).map(Value::Text),
+            };
+            row.columns().iter().enumerate().map(value).collect::<Result<_, _>>().map(Row)
+        };
+        Ok(rows.iter().map(convert).collect::<Result<_, _>>()?)
+    }
+
+    fn has_table(&mut self, name: &str) -> Result<bool> {
+        let found =
+            "SELECT tablename::text FROM pg_tables WHERE tablename = $1 AND schemaname = current_schema()";
+        Ok(self.first(found, &[name.into()])?.is_some())
+    }
+
+    fn announce(&mut self) -> Result<()> {
+        self.batch("NOTIFY tollgate")
+    }
+}
+
+fn parameter(value: &Value) -> (Type, &(dyn ToSql + Sync)) {
+    match value {
+        Value::Int(number) => (Type::INT8, number),
+        Value::Text(text) => (Type::TEXT, text),
+    }
+}
+
+fn wait<T, E: std::error::Error + Send + Sync + 'static>(
+    patience: Duration,
+    work: impl Future<Output = Result<T, E>>,
+) -> Result<T> {
+    Ok(Handle::current()
+        .block_on(tokio::time::timeout(patience, work))
+        .context("the database did not answer")??)
+}

@@ -1,0 +1,81 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, ToSql, Transaction, TransactionBehavior, params_from_iter};
+
+use super::{Mode, Row, Sql, Value};
+use crate::files;
+
+pub struct Sqlite {
+    path: PathBuf,
+    idle: Mutex<Vec<Connection>>,
+}
+
+impl Sqlite {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, idle: Mutex::default() }
+    }
+
+    pub fn run<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        let idle = self.idle.lock().pop();
+        let mut connection = idle.map_or_else(
+            || self.open().with_context(|| format!("cannot open {}", self.path.display())),
+            Ok,
+        )?;
+        let behaviour =
+            if mode == Mode::Write { TransactionBehavior::Immediate } else { TransactionBehavior::Deferred };
+        let mut transaction = connection.transaction_with_behavior(behaviour)?;
+        let outcome = work(&mut transaction);
+        if outcome.is_ok() { transaction.commit() } else { transaction.rollback() }?;
+        self.idle.lock().push(connection);
+        outcome
+    }
+
+    fn open(&self) -> Result<Connection> {
+        if !self.path.exists() {
+            let _ = files::create(&self.path, &[], files::PRIVATE);
+        }
+        let connection = Connection::open(&self.path)?;
+        connection.busy_timeout(Duration::from_secs(30))?;
+        connection.set_prepared_statement_cache_capacity(64);
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216",
+        )?;
+        Ok(connection)
+    }
+}
+
+impl Sql for Transaction<'_> {
+    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>> {
+        let mut statement = self.prepare_cached(&statement.replace('$', "?"))?;
+        let width = statement.column_count();
+        let rows = statement.query_map(params_from_iter(parameters.iter().map(parameter)), |row| {
+            let value = |column| {
+                Ok(match row.get_ref(column)? {
+                    ValueRef::Integer(number) => Value::Int(Some(number)),
+                    _ => Value::Text(row.get(column)?),
+                })
+            };
+            (0..width).map(value).collect::<rusqlite::Result<_>>().map(Row)
+        })?;
+        Ok(rows.collect::<rusqlite::Result<_>>()?)
+    }
+
+    fn has_table(&mut self, name: &str) -> Result<bool> {
+        Ok(self.table_exists(None, name)?)
+    }
+
+    fn announce(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
+
+fn parameter(value: &Value) -> &dyn ToSql {
+    match value {
+        Value::Int(number) => number,
+        Value::Text(text) => text,
+    }
+}

@@ -1,0 +1,214 @@
+//! The feed, as the store serves it.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::Store;
+use super::db::{Mode, Row, Sql};
+use super::ledger::{Mark, Record};
+use crate::clock::Time;
+use crate::records::{Key, RevokedToken, Tenant, VERSION};
+use crate::secret::Digest;
+
+const PAGE_BYTES: usize = 4 << 20;
+
+/// A record as the database holds it.
+#[derive(Clone)]
+pub struct Item {
+    position: i64,
+    kind: String,
+    tenant: String,
+    record: String,
+}
+
+impl Item {
+    pub const SELECT: &str = "SELECT position, kind, tenant, record FROM records";
+
+    pub fn from_row(row: &Row) -> Result<Self> {
+        Ok(Self {
+            position: row.int(0)?,
+            kind: row.text(1)?.into(),
+            tenant: row.text(2)?.into(),
+            record: row.text(3)?.into(),
+        })
+    }
+}
+
+/// It names its gateway, since another one has seen other tenants, and a mark, so that it is
+/// never continued in another history.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cursor {
+    gateway: String,
+    mark: Mark,
+    /// Between pages, the position of the last record that was sent.
+    paused_at: Option<i64>,
+}
+
+impl Cursor {
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut parts = text.split('.').filter(|part| !part.contains('\0'));
+        let (gateway, position, nonce) =
+            (parts.next()?.into(), parts.next()?.parse().ok()?, parts.next()?.into());
+        let paused_at = parts.next().map(str::parse).transpose().ok()?;
+        (paused_at <= Some(position)).then_some(Self { gateway, mark: Mark { position, nonce }, paused_at })
+    }
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}.{}", self.gateway, self.mark.position, self.mark.nonce)?;
+        self.paused_at.iter().try_for_each(|position| write!(f, ".{position}"))
+    }
+}
+
+pub struct Page {
+    cursor: Cursor,
+    full: bool,
+    items: Vec<Item>,
+}
+
+impl Page {
+    /// `nonce` is echoed, which proves to the gateway that `now` is fresh.
+    pub fn render(&self, now: Time, nonce: Option<&str>) -> String {
+        let (cursor, more) = (self.cursor.to_string(), self.cursor.paused_at.is_some());
+        let head = json!({
+            "version": VERSION, "cursor": cursor, "full": self.full, "first": self.full, "more": more, "now": now, "nonce": nonce,
+            "removed": { "tenants": [], "keys": [] },
+        });
+        // The records are JSON already.
+        let lists = [Tenant::KIND, Key::KIND, RevokedToken::KIND].map(|kind| {
+            let records: Vec<_> =
+                self.items.iter().filter(|item| item.kind == kind).map(|item| &*item.record).collect();
+            format!("\"{kind}\":[{}]", records.join(","))
+        });
+        format!("{{{},{}", lists.join(","), &head.to_string()[1..])
+    }
+}
+
+pub struct Subscriber {
+    pub id: String,
+    pub tenants: HashSet<String>,
+    head: Mark,
+}
+
+/// One statement, since a whole fleet asks again after every change.
+pub fn subscriber(sql: &mut dyn Sql, token: &Digest) -> Result<Option<Subscriber>> {
+    let query = "SELECT gateways.id, tenants, head.position, nonce
+                 FROM gateways, (SELECT position, nonce FROM commits ORDER BY position DESC LIMIT 1) AS head WHERE token_sha256 = $1";
+    let Some(row) = sql.first(query, &[token.to_string().into()])? else { return Ok(None) };
+    Ok(Some(Subscriber {
+        id: row.text(0)?.into(),
+        tenants: row.json(1)?,
+        head: Mark { position: row.int(2)?, nonce: row.text(3)?.into() },
+    }))
+}
+
+/// A record that changes while the pages are fetched moves to the end, so the last page leaves
+/// the gateway exactly at that page's mark. `None` means that the token is not a gateway's.
+pub fn read_page(
+    sql: &mut dyn Sql,
+    token: &Digest,
+    cursor: Option<Cursor>,
+    size: i64,
+) -> Result<Option<Page>> {
+    let Some(Subscriber { id, head, .. }) = subscriber(sql, token)? else { return Ok(None) };
+    let after = match cursor {
+        Some(cursor) if cursor.gateway == id && cursor.mark.is_in_history(sql)? => {
+            Some(cursor.paused_at.unwrap_or(cursor.mark.position))
+        }
+        _ => None,
+    };
+    // Walks the positions in windows, which costs the same however many records lie beyond the page.
+    let query = format!(
+        "{} WHERE position > $2 AND position <= $3 AND (tenant = '' OR tenant IN (SELECT tenant FROM enrolments WHERE gateway = $1))
+         ORDER BY position LIMIT $4",
+        Item::SELECT
+    );
+    let (mut items, mut reached, mut window) = (Vec::new(), after.unwrap_or(0), size.max(1024));
+    while reached < head.position && items.len() as i64 <= size {
+        let end = reached.saturating_add(window).min(head.position);
+        let rows = sql.query(
+            &query,
+            &[id.as_str().into(), reached.into(), end.into(), (size + 1 - items.len() as i64).into()],
+        )?;
+        items.extend(rows.iter().map(Item::from_row).collect::<Result<Vec<_>>>()?);
+        (reached, window) = (end, window.saturating_mul(2));
+    }
+    let mut bytes = 0;
+    let fits = |item: &&Item| {
+        bytes += item.record.len();
+        bytes <= PAGE_BYTES
+    };
+    let count = items.iter().take(size as usize).take_while(fits).count().max(1);
+    let paused_at = (count < items.len()).then(|| items[count - 1].position);
+    items.truncate(count);
+    Ok(Some(Page { cursor: Cursor { gateway: id, mark: head, paused_at }, full: after.is_none(), items }))
+}
+
+impl Store {
+    /// Answers as soon as there is something for this gateway, or after `wait`.
+    pub(super) async fn poll(
+        self: &Arc<Self>,
+        token: Digest,
+        mut cursor: Option<Cursor>,
+        wait: Duration,
+        on_known: impl Fn(),
+    ) -> Result<Option<Page>> {
+        let deadline = tokio::time::Instant::now() + wait;
+        let mut news = self.news.subscribe();
+        let Some(gateway) = self.database.run(Mode::Glance, move |sql| subscriber(sql, &token)).await? else {
+            return Ok(None);
+        };
+        on_known();
+        let whole =
+            cursor.as_ref().filter(|cursor| cursor.gateway == gateway.id && cursor.paused_at.is_none());
+        self.sightings.note(&gateway.id, whole.map(|cursor| cursor.mark.position));
+        let mut is_current = whole.is_some_and(|cursor| cursor.mark == gateway.head);
+        loop {
+            let mut at = match cursor {
+                Some(cursor) if is_current => cursor,
+                cursor => {
+                    let (size, was_paused) = (
+                        self.settings.page_size,
+                        cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some()),
+                    );
+                    match self
+                        .database
+                        .run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size))
+                        .await?
+                    {
+                        Some(page) if !page.full && page.items.is_empty() && !was_paused => page.cursor,
+                        other => return Ok(other),
+                    }
+                }
+            };
+            tokio::select! {
+                Ok(()) = news.changed() => {}
+                _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => return Ok(Some(Page { cursor: at, full: false, items: Vec::new() })),
+            }
+            let step = news.borrow_and_update().clone();
+            is_current = step.to == at.mark;
+            if let Some(items) = step
+                .items
+                .as_ref()
+                .filter(|items| step.from == at.mark && items.len() as i64 <= self.settings.page_size)
+            {
+                (at.mark, is_current) = (step.to.clone(), true);
+                let items: Vec<_> = items
+                    .iter()
+                    .filter(|item| item.tenant.is_empty() || gateway.tenants.contains(&item.tenant))
+                    .cloned()
+                    .collect();
+                if !items.is_empty() {
+                    return Ok(Some(Page { cursor: at, full: false, items }));
+                }
+            }
+            cursor = Some(at);
+        }
+    }
+}

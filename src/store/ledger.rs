@@ -1,0 +1,173 @@
+//! Writing to the store. Each commit takes the next positions, and has one audit entry.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+
+use super::db::{Sql, Value};
+use crate::clock::Time;
+use crate::files::NewerFormat;
+use crate::records::{Key, Name, RevokedToken, Tenant};
+use crate::secret;
+
+const VERSION: u32 = 1;
+
+/// A point in one history of the store.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mark {
+    pub position: i64,
+    pub nonce: String,
+}
+
+impl Mark {
+    pub fn head(sql: &mut dyn Sql) -> Result<Self> {
+        let row = sql.first("SELECT position, nonce FROM commits ORDER BY position DESC LIMIT 1", &[])?;
+        let row = row.context("the database has no commits")?;
+        Ok(Self { position: row.int(0)?, nonce: row.text(1)?.into() })
+    }
+
+    /// False after pruning, and for a mark from before a restore or from another store.
+    pub fn is_in_history(&self, sql: &mut dyn Sql) -> Result<bool> {
+        let found = "SELECT position FROM commits WHERE position = $1 AND nonce = $2";
+        Ok(sql.first(found, &[self.position.into(), self.nonce.as_str().into()])?.is_some())
+    }
+}
+
+/// Makes the tables if there are none.
+pub fn prepare(sql: &mut dyn Sql) -> Result<Mark> {
+    if !sql.has_table("tollgate")? {
+        for statement in include_str!("schema.sql").split(';') {
+            sql.query(statement, &[])?;
+        }
+        sql.query("INSERT INTO tollgate VALUES ($1)", &[i64::from(VERSION).into()])?;
+        add_mark(sql, 0)?;
+    }
+    let version =
+        sql.first("SELECT version FROM tollgate", &[])?.context("the database has no version")?.int(0)?;
+    NewerFormat::check(Path::new("the database"), version.try_into()?, VERSION)?;
+    Mark::head(sql)
+}
+
+fn add_mark(sql: &mut dyn Sql, position: i64) -> Result<()> {
+    sql.query(
+        "INSERT INTO commits VALUES ($1, $2)",
+        &[position.into(), hex::encode(secret::random::<8>()?).into()],
+    )
+    .map(drop)
+}
+
+/// What the audit log says of a change.
+pub struct Entry {
+    pub action: &'static str,
+    pub tenant: Option<Name>,
+    pub target: Option<String>,
+    pub detail: serde_json::Value,
+}
+
+pub struct Ledger<'a> {
+    pub sql: &'a mut dyn Sql,
+    pub now: Time,
+    position: i64,
+}
+
+/// `work` returns no entry where it changed nothing.
+pub fn commit<T>(
+    sql: &mut dyn Sql,
+    actor: &str,
+    keep: i64,
+    work: impl FnOnce(&mut Ledger<'_>) -> Result<(T, Option<Entry>)>,
+) -> Result<T> {
+    let head = Mark::head(sql)?.position;
+    let mut ledger = Ledger { sql, now: Time::system(), position: head };
+    let (outcome, entry) = work(&mut ledger)?;
+    let Ledger { sql, now, position } = ledger;
+    let Some(Entry { action, tenant, target, detail }) = entry else {
+        anyhow::ensure!(position == head, "a change has no audit entry");
+        return Ok(outcome);
+    };
+    let position = position.max(head + 1);
+    let entry = json!({ "id": position, "at": now, "actor": actor, "action": action, "tenant_id": tenant, "target": target, "detail": detail });
+    let row = [
+        position.into(),
+        tenant.as_deref().unwrap_or_default().into(),
+        action.into(),
+        entry.to_string().into(),
+    ];
+    sql.query("INSERT INTO audit VALUES ($1, $2, $3, $4)", &row)?;
+    add_mark(sql, position)?;
+    sql.query("DELETE FROM commits WHERE position < $1", &[(position - keep).min(head).into()])?;
+    sql.announce()?;
+    Ok(outcome)
+}
+
+/// A kind of record, named as its list in the feed.
+pub trait Record: Serialize + DeserializeOwned {
+    const KIND: &str;
+
+    /// Its id, its tenant and its hash.
+    fn columns(&self) -> (String, Option<&Name>, Option<String>);
+}
+
+impl Record for Tenant {
+    const KIND: &str = "tenants";
+    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
+        (self.id.to_string(), Some(&self.id), None)
+    }
+}
+
+impl Record for Key {
+    const KIND: &str = "keys";
+    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
+        (self.id.to_string(), Some(&self.tenant), Some(self.sha256.to_string()))
+    }
+}
+
+impl Record for RevokedToken {
+    const KIND: &str = "revoked_tokens";
+    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
+        (self.id(), self.tenant.as_ref(), None)
+    }
+}
+
+impl Ledger<'_> {
+    pub fn get<R: Record>(&mut self, id: &str) -> Result<Option<R>> {
+        let row = self
+            .sql
+            .first("SELECT record FROM records WHERE kind = $1 AND id = $2", &[R::KIND.into(), id.into()])?;
+        row.map(|row| row.json(0)).transpose()
+    }
+
+    pub fn all<R: Record>(&mut self) -> Result<Vec<R>> {
+        self.sql
+            .query("SELECT record FROM records WHERE kind = $1", &[R::KIND.into()])?
+            .iter()
+            .map(|row| row.json(0))
+            .collect()
+    }
+
+    pub fn put<R: Record>(&mut self, records: &[R]) -> Result<()> {
+        for records in records.chunks(4096) {
+            let row = |record: &R| {
+                let (id, tenant, sha256) = record.columns();
+                self.position += 1;
+                let (tenant, text) = (tenant.map_or("", |tenant| tenant), serde_json::to_string(record)?);
+                Ok(vec![
+                    R::KIND.into(),
+                    id.into(),
+                    tenant.into(),
+                    self.position.into(),
+                    Value::Text(sha256),
+                    text.into(),
+                    self.now.secs().into(),
+                ])
+            };
+            let rows = records.iter().map(row).collect::<Result<Vec<_>>>()?;
+            let update = "ON CONFLICT (kind, id) DO UPDATE SET position = excluded.position, sha256 = excluded.sha256, record = excluded.record";
+            self.sql.insert("INSERT INTO records", &rows, update)?;
+        }
+        Ok(())
+    }
+}

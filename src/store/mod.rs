@@ -1,0 +1,107 @@
+//! The central store: it holds the records, and feeds them to gateways.
+
+mod api;
+pub mod client;
+pub mod config;
+#[cfg(test)]
+mod convergence;
+mod db;
+mod feed;
+mod gateways;
+mod ledger;
+mod news;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::db::{Database, Mode};
+use self::gateways::Sightings;
+pub use self::gateways::{Enrolment, ShownGateway};
+use self::ledger::{Entry, Ledger};
+use self::news::News;
+use crate::input::units::Size;
+use crate::net::{self, Listener, Routed};
+use crate::policy::lockout::Lockout;
+use crate::watched::{self, Refresh};
+
+struct Store {
+    settings: config::Settings,
+    database: Arc<Database>,
+    news: News,
+    changed: Notify,
+    sightings: Sightings,
+    lockout: Lockout,
+    stopping: CancellationToken,
+}
+
+impl Store {
+    /// Makes a change and its audit entry in one transaction, and tells the gateways.
+    async fn change<T: Send + 'static>(
+        &self,
+        actor: String,
+        work: impl FnOnce(&mut Ledger<'_>) -> Result<(T, Option<Entry>)> + Send + 'static,
+    ) -> Result<T> {
+        let keep = self.settings.keep_changes;
+        let outcome =
+            self.database.run(Mode::Write, move |sql| ledger::commit(sql, &actor, keep, work)).await;
+        self.changed.notify_one();
+        outcome
+    }
+}
+
+/// Serves until it is stopped or dropped.
+pub struct Running {
+    pub listeners: Vec<Arc<Listener>>,
+    store: Arc<Store>,
+    service: Arc<Routed>,
+    accepting: Vec<AbortOnDropHandle<()>>,
+    _chores: JoinSet<()>,
+}
+
+pub async fn start(config_file: &Path) -> Result<Running> {
+    let config::Config { settings, database, listeners, input } = config::load(config_file)?;
+    let database = Database::new(database);
+    let head = database.run(Mode::Write, ledger::prepare).await.context("cannot use the database")?;
+    let (changed, sightings, lockout, stopping) = Default::default();
+    let store =
+        Arc::new(Store { settings, database, news: News::new(head), changed, sightings, lockout, stopping });
+
+    let roomy = Some((api::IMPORT_PATH, Size::mib(1024)));
+    let service = Arc::new(Routed { roomy, ..Routed::new(api::router(store.clone()), input) });
+    let served = listeners
+        .into_iter()
+        .map(|listener| net::serve_router(&service, listener.address, listener.security));
+    let (listeners, accepting): (Vec<_>, Vec<_>) = served.collect::<Result<_>>()?;
+
+    let mut chores = JoinSet::new();
+    let (follower, watcher, watched) = (store.clone(), store.clone(), listeners.clone());
+    chores.spawn(async move {
+        let Store { news, database, changed, sightings, .. } = &*follower;
+        tokio::join!(news.follow(database, changed), database.listen(changed), sightings.record(database));
+    });
+    chores.spawn(async move {
+        loop {
+            tokio::time::sleep(watched::POLL_INTERVAL).await;
+            watched.iter().for_each(|listener| listener.refresh_files());
+            watcher.settings.operator_token.refresh();
+            watcher.lockout.sweep(crate::clock::uptime());
+        }
+    });
+    listeners.iter().for_each(|listener| tracing::info!("store listening on {}", listener.url()));
+    Ok(Running { listeners, store, service, accepting, _chores: chores })
+}
+
+impl Running {
+    pub async fn stop(mut self) {
+        self.accepting.clear();
+        self.store.stopping.cancel();
+        self.service.connections.drain(Duration::from_secs(10)).await;
+    }
+}

@@ -1,0 +1,36 @@
+use std::path::PathBuf;
+use std::process::Command;
+
+use super::{Folder, Gateway, Site};
+
+impl Folder {
+    /// Compiles C into a library to preload.
+    pub fn preload(&self, name: &str, source: &str) -> PathBuf {
+        let (source_file, library) = (self.path(&format!("{name}.c")), self.path(&format!("{name}.so")));
+        std::fs::write(&source_file, source).unwrap();
+        let mut compile = Command::new("cc");
+        compile
+            .args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o"])
+            .arg(&library)
+            .arg(source_file)
+            .arg("-ldl");
+        assert!(compile.status().unwrap().success());
+        library
+    }
+}
+
+impl Site {
+    /// Starts the gateway with a system clock that is off by `seconds`.
+    pub fn start_shifted(self, seconds: i64) -> Gateway {
+        self.shift_clock(seconds);
+        let mut command = self.command("run");
+        command
+            .env("LD_PRELOAD", self.preload("wrong_clock", include_str!("wrong_clock.c")))
+            .env("CLOCK_SHIFT", self.path("shift"));
+        self.start_with(command)
+    }
+
+    pub fn shift_clock(&self, seconds: i64) {
+        self.write("shift", seconds.to_string());
+    }
+}
