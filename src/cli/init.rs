@@ -77,8 +77,7 @@ impl Init {
                 "plain http:// would show keys to the network; use https://, and see `plaintext` in the docs",
             );
         }
-        let mut preset = Preset::named(&self.preset)?;
-        set(&mut preset.0["upstreams"]["cloud"]["url"], origin);
+        let mut preset = Preset::named(&self.preset, &origin)?;
         set(&mut preset.0["listeners"][0]["address"], self.listen.0.to_string());
         set(&mut preset.0["admin"]["address"], self.admin.0.to_string());
         Ok(preset)

@@ -23,6 +23,13 @@ pub struct Moment {
     pub uptime: Duration,
 }
 
+impl Moment {
+    /// By whichever clock says longer, so that a clock set back hides nothing.
+    pub fn since(self, earlier: Moment) -> Duration {
+        self.time.since(earlier.time).max(self.uptime.saturating_sub(earlier.uptime))
+    }
+}
+
 /// The gateway's idea of the time, which outlasts a wrong system clock.
 #[derive(Debug, Default)]
 pub struct Clock {

@@ -19,6 +19,10 @@ impl Time {
         Self(seconds.saturating_mul(1000))
     }
 
+    pub fn from_millis(millis: i64) -> Self {
+        Self(millis)
+    }
+
     pub fn secs(self) -> i64 {
         self.0.div_euclid(1000)
     }

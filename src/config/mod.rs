@@ -1,6 +1,7 @@
 //! TOML in, types that cannot be invalid out. `run`, `check` and reloads share this one loader.
 
 mod auth_store;
+pub mod issuers;
 mod limits;
 pub mod listener;
 pub mod presets;
@@ -20,6 +21,7 @@ use self::listener::{Address, Listener};
 use self::upstream::Upstream;
 use crate::clock::{self, Clock};
 use crate::files;
+use crate::identity::issuers::Issuers;
 use crate::input::document::{Document, Invalid, Place};
 use crate::input::units::{Network, Period};
 use crate::net::outgoing::Dialer;
@@ -40,6 +42,8 @@ pub struct Config {
     pub listeners: Vec<Listener>,
     pub admin: Option<Address>,
     pub records: Source,
+    pub issuers: Issuers,
+    pub cors_origins: Vec<String>,
     pub upstreams: Vec<Arc<Upstream>>,
     pub limits: Vec<Arc<Limit>>,
     pub lockout: lockout::Rules,
@@ -50,6 +54,7 @@ impl Config {
     /// Picks up changes to the files that the config names.
     pub fn refresh_files(&self) {
         self.records.refresh_files();
+        self.issuers.refresh();
         self.upstreams.iter().for_each(|upstream| upstream.refresh_files());
     }
 }
@@ -72,6 +77,8 @@ pub struct Written {
     admin: Option<Admin>,
     auth_store: Option<auth_store::Written>,
     upstreams: BTreeMap<Name, upstream::Written>,
+    issuers: BTreeMap<Name, issuers::Written>,
+    cors: Option<routes::Cors>,
     limits: BTreeMap<Name, limits::Written>,
     lockout: lockout::Rules,
     input: Input,
@@ -156,6 +163,7 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
         written.upstreams.iter().filter_map(|(name, upstream)| upstream.build(&mut loader, name)).collect();
     let limits: Vec<_> =
         written.limits.iter().map(|(name, limit)| limit.build(&mut loader, name, previous)).collect();
+    let issuers = issuers::build(&mut loader, &written.issuers, previous.map(|config| &config.issuers));
     let routes = routes::build(&mut loader, &written, &limits);
 
     let config = records.map(|records| Config {
@@ -166,6 +174,13 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
         input: written.input.into(),
         trusted_proxies: written.trusted_proxies,
         lockout: written.lockout,
+        cors_origins: written
+            .cors
+            .iter()
+            .flat_map(|cors| &cors.origins)
+            .map(|url| url.0.origin().ascii_serialization())
+            .collect(),
+        issuers,
         listeners,
         admin,
         records,

@@ -3,16 +3,22 @@
 use anyhow::{Context, Result};
 use toml_edit::{DocumentMut, Item, Value};
 
-pub const PRESETS: [(&str, &str); 1] = [("haltless", include_str!("../../config/haltless.toml"))];
+pub const PRESETS: [(&str, &str); 4] = [
+    ("haltless", include_str!("../../config/haltless.toml")),
+    ("authos", include_str!("../../config/authos.toml")),
+    ("vesana", include_str!("../../config/vesana.toml")),
+    ("rual", include_str!("../../config/rual.toml")),
+];
 
 /// A preset whose values can be changed without losing its comments.
 pub struct Preset(pub DocumentMut);
 
 impl Preset {
-    pub fn named(name: &str) -> Result<Self> {
+    /// `cloud` is the origin of the cloud's URL.
+    pub fn named(name: &str, cloud: &str) -> Result<Self> {
         let (_, text) =
             PRESETS.iter().find(|(known, _)| *known == name).context("there is no such preset")?;
-        Ok(Self(text.parse()?))
+        Ok(Self(text.replace("https://api.example.com", cloud).parse()?))
     }
 }
 

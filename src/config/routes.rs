@@ -6,11 +6,13 @@ use http::Method;
 use serde::Deserialize;
 
 use super::Loader;
+use super::remote::Url;
 use crate::input::document::Place;
-use crate::input::suggestion;
 use crate::input::units::Size;
+use crate::input::{OneOrMany, suggestion};
 use crate::policy::limits::{Limit, Per};
 use crate::policy::routes::{Access, KeyRule, Pattern, Route, Routes};
+use crate::policy::token::TokenRule;
 use crate::records::Name;
 
 const METHODS: [&str; 19] = [
@@ -38,12 +40,25 @@ const METHODS: [&str; 19] = [
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Written {
-    /// Such as `/api/v1/ingest`, `/machines/{id}` or `/sensor-data/{*rest}`.
-    path: Pattern,
+    /// Such as `/api/v1/ingest`, `/machines/{id}` or `/sensor-data/{*rest}`; or a list of such.
+    path: OneOrMany<Pattern>,
     /// All by default. GET includes HEAD.
     methods: Option<Vec<String>>,
     /// Lets API keys in.
     keys: Option<KeyRule>,
+    /// Lets users' tokens in.
+    tokens: Option<TokenRule>,
+    /// Lets nobody in, to cut a path out of a broader route.
+    #[serde(default)]
+    closed: bool,
+    /// A query parameter that may name only the caller's own tenant, unless it is a super admin.
+    tenant_parameter: Option<String>,
+    /// Forwards the caller's credential even to an upstream that strips credentials.
+    #[serde(default)]
+    forward_credential: bool,
+    /// A 2xx answer revokes the caller's token on this box at once.
+    #[serde(default)]
+    logout: bool,
     /// Lets everyone in, and looks at no credential.
     #[serde(default)]
     public: bool,
@@ -61,23 +76,55 @@ pub struct Written {
     login_failures: Option<Vec<u16>>,
 }
 
+/// `[cors]`. With it, browsers' preflights pass to the cloud.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cors {
+    /// Pages that may read the gateway's own refusals, such as `https://dashboard.example.com`.
+    pub origins: Vec<Url>,
+    /// Names from `[limits]`, for the preflights.
+    limits: Vec<Name>,
+}
+
 pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[Arc<Limit>]) -> Routes {
+    let preflight_limits =
+        config.cors.as_ref().map(|cors| find_limits(loader, &Place::of("cors"), &cors.limits, limits, true));
     let mut routes: Vec<Route> = Vec::new();
     for (index, written) in config.routes.iter().enumerate() {
         let place = Place::of("routes").at(index);
-        let route = Route {
-            pattern: written.path.clone(),
+        let Some(first) = written.path.0.first() else {
+            loader.document.lacks(&place.at("path"), "a route needs at least one path");
+            continue;
+        };
+        let mut route = Route {
+            pattern: first.clone(),
             methods: written.methods(loader, &place),
-            access: written.access(loader, &place),
-            limits: written.limits(loader, &place, limits),
+            access: written.access(loader, &place, config),
+            limits: find_limits(loader, &place, &written.limits, limits, written.public),
             max_body: written.max_body.unwrap_or(config.input.max_body),
             upstream: written.upstream(loader, &place, config),
             login_failures: written.login_failures(loader, &place),
+            is_logout: written.logout,
+            forwards_credential: written.forward_credential,
+            preflight: None,
         };
-        if let Some(conflict) = routes.iter().find_map(|earlier| route.conflict(earlier)) {
-            loader.document.problem(&place.at("path"), conflict);
+        for pattern in &written.path.0 {
+            (route.pattern, route.preflight) = (pattern.clone(), None);
+            route.preflight = preflight_limits.clone().filter(|_| !written.closed).map(|limits| {
+                Box::new(Route {
+                    access: Access::Public,
+                    limits,
+                    max_body: Size(0),
+                    login_failures: None,
+                    is_logout: false,
+                    ..route.clone()
+                })
+            });
+            if let Some(conflict) = routes.iter().find_map(|earlier| route.conflict(earlier)) {
+                loader.document.problem(&place.at("path"), conflict);
+            }
+            routes.push(route.clone());
         }
-        routes.push(route);
     }
     Routes::new(routes)
 }
@@ -106,37 +153,30 @@ impl Written {
         methods
     }
 
-    fn access(&self, loader: &mut Loader<'_>, route: &Place) -> Access {
-        match (self.public, self.keys.is_some()) {
-            (true, true) => {
-                loader.document.problem(&route.at("public"), "a public route checks no `keys`: choose one")
-            }
-            (false, false) => {
-                loader.document.lacks(route, "this route lets nobody in: give it `keys` or `public = true`")
-            }
-            _ => {}
+    fn access(&self, loader: &mut Loader<'_>, route: &Place, config: &super::Written) -> Access {
+        let is_guarded = self.keys.is_some() || self.tokens.is_some();
+        match [is_guarded, self.public, self.closed].iter().filter(|is_set| **is_set).count() {
+            0 => loader
+                .document
+                .lacks(route, "this route lets nobody in: give it `keys`, `tokens` or `public = true`"),
+            1 => {}
+            _ => loader.document.problem(
+                route,
+                "a route is `public`, `closed`, or guarded by `keys` and `tokens`: choose one",
+            ),
         }
-        if self.public { Access::Public } else { Access::Guarded { keys: self.keys.clone() } }
-    }
-
-    fn limits(&self, loader: &mut Loader<'_>, route: &Place, known: &[Arc<Limit>]) -> Vec<Arc<Limit>> {
-        let mut limits = Vec::new();
-        for (index, name) in self.limits.iter().enumerate() {
-            let place = route.at("limits").at(index);
-            match known.iter().find(|limit| limit.name == *name) {
-                Some(limit) if self.public && matches!(limit.per, Per::Credential | Per::Tenant) => {
-                    let message = "a public route knows no credential or tenant; use a limit per \"address\" or \"gateway\"";
-                    loader.document.problem(&place, message);
-                }
-                Some(_) if self.limits[..index].contains(name) => {
-                    loader.document.problem(&place, "this is listed twice")
-                }
-                Some(limit) => limits.push(limit.clone()),
-                None => unknown(loader, &place, "limits", name, known.iter().map(|limit| &*limit.name)),
-            }
+        let pointless = [
+            ("logout", self.logout && self.tokens.is_none(), "`tokens`"),
+            ("tenant_parameter", self.tenant_parameter.is_some() && !is_guarded, "`keys` or `tokens`"),
+            ("forward_credential", self.forward_credential && !is_guarded, "`keys` or `tokens`"),
+        ];
+        for (key, _, needed) in pointless.into_iter().filter(|(_, is_pointless, _)| *is_pointless) {
+            loader.document.lacks(route, format!("`{key}` needs a route with {needed}"));
         }
-        limits.sort_by_key(|limit| limit.per);
-        limits
+        self.tokens.iter().for_each(|rule| check_token_rule(loader, &route.at("tokens"), rule, config));
+        let (keys, tokens, tenant_parameter) =
+            (self.keys.clone(), self.tokens.clone().map(Box::new), self.tenant_parameter.clone());
+        if self.public { Access::Public } else { Access::Guarded { keys, tokens, tenant_parameter } }
     }
 
     fn upstream(&self, loader: &mut Loader<'_>, route: &Place, config: &super::Written) -> usize {
@@ -176,5 +216,57 @@ fn unknown<'a>(
 ) {
     if !loader.document.dropped(&Place::of(table).at(name)) {
         loader.document.problem(place, format!("there is no [{table}.{name}]{}", suggestion(name, known)));
+    }
+}
+
+fn find_limits(
+    loader: &mut Loader<'_>,
+    route: &Place,
+    names: &[Name],
+    known: &[Arc<Limit>],
+    is_public: bool,
+) -> Vec<Arc<Limit>> {
+    let mut limits = Vec::new();
+    for (index, name) in names.iter().enumerate() {
+        let place = route.at("limits").at(index);
+        match known.iter().find(|limit| limit.name == *name) {
+            Some(limit) if is_public && matches!(limit.per, Per::Credential | Per::Tenant) => {
+                let message = "a public route knows no credential or tenant; use a limit per \"address\" or \"gateway\"";
+                loader.document.problem(&place, message);
+            }
+            Some(_) if names[..index].contains(name) => {
+                loader.document.problem(&place, "this is listed twice")
+            }
+            Some(limit) => limits.push(limit.clone()),
+            None => unknown(loader, &place, "limits", name, known.iter().map(|limit| &*limit.name)),
+        }
+    }
+    limits.sort_by_key(|limit| limit.per);
+    limits
+}
+
+fn check_token_rule(loader: &mut Loader<'_>, place: &Place, rule: &TokenRule, config: &super::Written) {
+    for (key, list) in [("roles", &rule.roles), ("issuers", &rule.issuers)] {
+        if list.as_ref().is_some_and(Vec::is_empty) {
+            loader.document.lacks(
+                &place.at(key),
+                format!("an empty list admits nobody; leave `{key}` out to admit any"),
+            );
+        }
+    }
+    for name in rule.issuers.iter().flatten().filter(|name| !config.issuers.contains_key(*name)) {
+        unknown(loader, &place.at("issuers"), "issuers", name, config.issuers.keys().map(|name| &**name));
+    }
+    if config
+        .issuers
+        .iter()
+        .filter(|(name, issuer)| issuer.asks_about_tokens() && rule.admits_issuer(Some(name)))
+        .count()
+        > 1
+    {
+        loader.document.problem(
+            place,
+            "one issuer's opaque tokens must not be shown to another: name one of them in `issuers`",
+        );
     }
 }

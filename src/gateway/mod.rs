@@ -20,6 +20,7 @@ use self::workers::Workers;
 use crate::clock::{self, Clock};
 use crate::config::listener::Address;
 use crate::config::{self, Config};
+use crate::identity::logouts::Logouts;
 use crate::net::{self, Connections, Input, Listener, Routed, Security};
 use crate::proxy::Shared;
 use crate::replica::{Following, Keeper};
@@ -62,11 +63,13 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let lock = lock_state_dir(&fixed.state_dir)?;
     let keeper = Keeper::start(&fixed.state_dir, clock.clone())?;
     let following = Following::start(&config.records, None, &keeper, &Handle::current())?;
+    config.issuers.restore(&fixed.state_dir)?;
+    let logouts = Logouts::open(&fixed.state_dir)?;
     let bound =
         config.listeners.iter().map(|listener| Listener::bind(listener.address, listener.security.clone()));
     let (listeners, sockets): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;
     let gateway = Arc::new(Gateway {
-        shared: Shared::new(config, clock),
+        shared: Shared::new(config, clock, logouts),
         listeners,
         connections: Connections::new(),
         config_file: std::path::absolute(config_file)?,
@@ -129,6 +132,7 @@ impl Gateway {
         let loaded =
             config::load(&self.config_file, &self.shared.clock, Some(&self.shared.config.load_full()));
         let followed = loaded.map_err(anyhow::Error::new).and_then(|config| {
+            config.issuers.restore(&self.fixed.state_dir)?;
             *following = Following::start(&config.records, following.as_ref(), &self.keeper, &self.runtime)?;
             Ok(config)
         });
@@ -177,9 +181,9 @@ impl Gateway {
 
     async fn repeat(self: Arc<Self>, interval: Duration, chore: fn(&Self)) {
         loop {
-            tokio::time::sleep(interval).await;
             let gateway = self.clone();
             let _ = spawn_blocking(move || chore(&gateway)).await;
+            tokio::time::sleep(interval).await;
         }
     }
 

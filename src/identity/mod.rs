@@ -1,16 +1,101 @@
 //! From a request's credential to its caller.
 
+pub mod claims;
 pub mod credential;
+pub mod introspection;
+pub mod issuers;
+pub mod jwk;
+pub mod jwks;
+mod jwt;
+pub mod logouts;
 
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use self::credential::Credential;
+use self::issuers::{Asker, Issuers};
+use self::logouts::Logouts;
 use crate::clock::Moment;
+use crate::policy::caller::Caller;
+use crate::policy::lockout::{self, Lockout};
 use crate::policy::refusal::Refusal;
+use crate::policy::routes::Access;
 use crate::policy::verdict::Known;
-use crate::replica::Source;
-use crate::secret::Digest;
+use crate::replica::{Source, View};
 
-pub fn identify(hash: &Digest, records: &Source, now: Moment) -> Result<Known, Refusal> {
-    let view = records.view(now)?;
-    let caller = view.tables.key(hash)?.ok_or_else(|| view.unknown(Refusal::InvalidKey))?;
-    let tenant = caller.grant.tenant.as_ref().map(|id| view.tables.tenant(id)).transpose()?.flatten();
-    Ok(Known { caller, tenant })
+/// Everything that it takes to tell who is calling.
+pub struct Identifier<'a> {
+    pub records: &'a Source,
+    pub issuers: &'a Issuers,
+    pub logouts: &'a Logouts,
+    pub lockout: &'a Lockout,
+    pub lockout_rules: &'a lockout::Rules,
+    pub address: IpAddr,
+    pub now: Moment,
+}
+
+impl Identifier<'_> {
+    pub async fn identify(&self, credential: &Credential<'_>, access: &Access) -> Result<Known, Refusal> {
+        match self.recognise(credential)? {
+            Some(known) => Ok(known),
+            // Boxed, so that the usual case does not carry this one's state around.
+            None => Box::pin(self.verify(credential, access)).await,
+        }
+    }
+
+    /// The usual case, with no I/O: a key, or a token that has been verified before.
+    fn recognise(&self, credential: &Credential<'_>) -> Result<Option<Known>, Refusal> {
+        let view = self.records.view(self.now)?;
+        let token = || {
+            if credential.is_bearer {
+                self.issuers.recall(&credential.hash, self.address, self.now)
+            } else {
+                None
+            }
+        };
+        view.tables
+            .key(&credential.hash)?
+            .or_else(token)
+            .map(|caller| self.look_up(caller, credential, &view))
+            .transpose()
+    }
+
+    async fn verify(&self, credential: &Credential<'_>, access: &Access) -> Result<Known, Refusal> {
+        let asker = Asker { lockout: self.lockout, address: self.address, now: self.now };
+        let may_ask = |issuer: &str| access.tokens().is_some_and(|rule| rule.admits_issuer(Some(issuer)));
+        let verified = self.issuers.verify(credential, &asker, may_ask).await;
+        let view = self.records.view(self.now)?;
+        match verified {
+            Ok(caller) => self.look_up(caller, credential, &view),
+            Err(refusal @ Refusal::InvalidToken(_)) if jwt::is_jwt(credential.text) => Err(refusal),
+            // It may be a key that this box has not heard of yet.
+            Err(refusal @ (Refusal::InvalidKey | Refusal::InvalidToken(_))) => Err(view.unknown(refusal)),
+            Err(refusal) => Err(refusal),
+        }
+    }
+
+    /// Counts an unknown credential toward the lockout.
+    pub fn count_guess(&self, refusal: Refusal, credential: &Credential<'_>) -> Refusal {
+        if !matches!(refusal, Refusal::InvalidKey | Refusal::InvalidToken(_)) {
+            return refusal;
+        }
+        self.lockout
+            .note_guess(self.address, credential.hash.short(), self.lockout_rules, self.now.uptime)
+            .err()
+            .unwrap_or(refusal)
+    }
+
+    /// Revocations and the tenant's state are never cached, so they bite on the very next request.
+    fn look_up(
+        &self,
+        caller: Arc<Caller>,
+        credential: &Credential<'_>,
+        view: &View,
+    ) -> Result<Known, Refusal> {
+        let tenant = caller.grant.tenant.as_ref().map(|id| view.tables.tenant(id)).transpose()?.flatten();
+        let is_withdrawn = !caller.is_api_key()
+            && (view.tables.revokes(&caller, &credential.hash, self.now.time)?
+                || caller.token().is_some_and(|token| self.logouts.holds(&token.identity)));
+        Ok(Known { caller, tenant, is_withdrawn })
+    }
 }

@@ -78,6 +78,9 @@ impl ErrorFormat {
                 Refusal::MissingScope(scope) => {
                     json!({ "detail": { "error": "permission_denied", "missing": scope } })
                 }
+                Refusal::MissingRole(what) | Refusal::MissingClaim(what) => {
+                    json!({ "detail": { "error": "permission_denied", "missing": what } })
+                }
                 _ => json!({ "detail": detail }),
             },
             Self::Rual => json!({ "success": false, "error": rual_key(refusal), "message": detail }),
@@ -88,6 +91,8 @@ impl ErrorFormat {
 fn authos_code(refusal: &Refusal) -> &'static str {
     match (refusal, refusal.status().as_u16()) {
         (Refusal::TenantSuspended | Refusal::PaymentRequired { .. }, _) => "ORGANIZATION_NOT_ACTIVE",
+        (Refusal::ExpiredToken, _) => "TOKEN_EXPIRED",
+        (Refusal::InvalidToken(_), _) => "JWT_ERROR",
         (_, 401) => "UNAUTHORIZED",
         (_, 403) => "FORBIDDEN",
         (_, 404) => "NOT_FOUND",

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use http::HeaderValue;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::token::Token;
 use crate::clock::Time;
 use crate::input::units::Network;
 use crate::records::{Key, Name, Scope};
@@ -30,9 +31,10 @@ pub struct Caller {
 pub struct Grant {
     pub tenant: Option<Name>,
     pub scopes: Vec<Scope>,
-    pub role: Option<Name>,
+    pub roles: Vec<Name>,
     pub subject: Option<Name>,
     pub networks: Vec<Network>,
+    pub token: Option<Box<Token>>,
     pub headers: OnceLock<Box<[Option<HeaderValue>; 3]>>,
 }
 
@@ -40,9 +42,8 @@ impl Grant {
     /// The tenant, the scopes and the role, as the cloud gets them.
     pub fn headers(&self) -> &[Option<HeaderValue>; 3] {
         self.headers.get_or_init(|| {
-            let texts = [self.tenant.as_deref(), Some(&*self.scopes.join(" ")), self.role.as_deref()]
-                .map(|text| header_value(text?));
-            Box::new(texts)
+            let (scopes, roles) = (self.scopes.join(" "), self.roles.join(","));
+            Box::new([self.tenant.as_deref().unwrap_or_default(), &scopes, &roles].map(header_value))
         })
     }
 }
@@ -61,7 +62,7 @@ impl Caller {
 
     /// The record that this caller came from, less what only people read.
     pub fn to_key(&self, sha256: Digest) -> Option<Key> {
-        let Grant { tenant, scopes, role, subject, networks, .. } = &*self.grant;
+        let Grant { tenant, scopes, roles, subject, networks, .. } = &*self.grant;
         Some(Key {
             id: self.key_id.clone()?,
             sha256,
@@ -72,14 +73,18 @@ impl Caller {
             expires_at: self.expires_at,
             revoked: self.revoked,
             networks: networks.clone(),
-            role: role.clone(),
+            role: roles.first().cloned(),
             subject: subject.clone(),
         })
     }
 
+    pub fn token(&self) -> Option<&Token> {
+        self.grant.token.as_deref()
+    }
+
     /// A key with a role is a personal access token, and is judged as a token.
     pub fn is_api_key(&self) -> bool {
-        self.key_id.is_some() && self.grant.role.is_none()
+        self.key_id.is_some() && self.grant.roles.is_empty()
     }
 
     /// What the cloud and the logs call this caller.

@@ -149,11 +149,10 @@ impl Claim<'_> {
             _ if limit.overrides.is_empty() && limit.tiers.is_empty() => None,
             (Per::Address, _) => limit.overrides.get(&*self.address.to_string()),
             (Per::Gateway, _) | (_, None) => None,
-            (per, Some(Known { caller, tenant })) => {
+            (per, Some(known @ Known { caller, .. })) => {
                 let own = || overridden(&caller.key_id).or_else(|| overridden(&caller.grant.subject));
                 let own = if per == Per::Credential { own() } else { None };
-                let tier = tenant.as_ref().and_then(|tenant| tenant.tier.as_ref());
-                own.or_else(|| overridden(&caller.grant.tenant)).or_else(|| limit.tiers.get(tier?))
+                own.or_else(|| overridden(&caller.grant.tenant)).or_else(|| limit.tiers.get(known.tier()?))
             }
         };
         special.unwrap_or(&limit.allowance)

@@ -11,6 +11,7 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
+use super::bucket::{Allowance, Bucket};
 use super::refusal::Refusal;
 use crate::input::units::Period;
 
@@ -49,6 +50,7 @@ pub struct Lockout {
 struct Suspect {
     logins: Mutex<Tally>,
     guesses: Mutex<Tally>,
+    costly_work: Bucket,
 }
 
 #[derive(Default)]
@@ -120,6 +122,19 @@ impl Lockout {
             self.lock(address, &suspect, "unknown credentials");
         }
         Ok(())
+    }
+
+    /// Puts the signature checks and lookups of an address that is locked out on a small budget.
+    pub fn allow_costly_work(&self, address: IpAddr, now: Duration) -> Result<(), Refusal> {
+        let suspect = self.locked.get(&address).or_else(|| self.recent.get(&address));
+        match suspect.filter(|suspect| now < suspect.guesses.lock().locked_until) {
+            Some(suspect) if suspect.costly_work.take(&Allowance::per_second(5), now).is_err() => {
+                Err(Refusal::AuthUnavailable(
+                    "Too many bad tokens have come from this address to verify more just now.",
+                ))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// `None` means "ask again shortly": the attempts still unanswered could use up the address's

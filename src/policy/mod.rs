@@ -8,4 +8,5 @@ pub mod memory;
 pub mod path;
 pub mod refusal;
 pub mod routes;
+pub mod token;
 pub mod verdict;

@@ -23,9 +23,15 @@ pub enum Refusal {
     InvalidKey,
     ExpiredKey(Time),
     RevokedKey,
+    InvalidToken(&'static str),
+    ExpiredToken,
+    RevokedToken,
+    MfaPending,
     AddressNotAllowed(IpAddr),
     CredentialNotAllowed(&'static str),
     MissingScope(Scope),
+    MissingRole(String),
+    MissingClaim(String),
     WrongTenant(&'static str),
     TenantSuspended,
     PaymentRequired { status: Name },
@@ -59,9 +65,15 @@ impl Refusal {
             Self::InvalidKey => (401, "invalid_key"),
             Self::ExpiredKey(_) => (401, "expired_key"),
             Self::RevokedKey => (401, "revoked_key"),
+            Self::InvalidToken(_) => (401, "invalid_token"),
+            Self::ExpiredToken => (401, "expired_token"),
+            Self::RevokedToken => (401, "revoked_token"),
+            Self::MfaPending => (401, "mfa_pending"),
             Self::AddressNotAllowed(_) => (403, "address_not_allowed"),
             Self::CredentialNotAllowed(_) => (403, "credential_not_allowed"),
             Self::MissingScope(_) => (403, "missing_scope"),
+            Self::MissingRole(_) => (403, "missing_role"),
+            Self::MissingClaim(_) => (403, "missing_claim"),
             Self::WrongTenant(_) => (403, "wrong_tenant"),
             Self::TenantSuspended => (403, "tenant_suspended"),
             Self::PaymentRequired { .. } => (402, "payment_required"),
@@ -81,6 +93,7 @@ impl Refusal {
         match self {
             Self::BadRequest(why)
             | Self::AuthUnavailable(why)
+            | Self::InvalidToken(why)
             | Self::CredentialNotAllowed(why)
             | Self::WrongTenant(why)
             | Self::Overloaded(why) => (*why).into(),
@@ -95,8 +108,17 @@ impl Refusal {
             Self::InvalidKey => "This API key is not known here.".into(),
             Self::ExpiredKey(end) => format!("This API key expired at {end}.").into(),
             Self::RevokedKey => "This API key has been revoked.".into(),
-            Self::AddressNotAllowed(address) => format!("This key may not be used from {address}.").into(),
+            Self::AddressNotAllowed(address) => {
+                format!("This credential may not be used from {address}.").into()
+            }
             Self::MissingScope(scope) => format!("This route needs the scope '{}'.", &**scope).into(),
+            Self::ExpiredToken => "This token has expired.".into(),
+            Self::RevokedToken => "This token has been revoked.".into(),
+            Self::MfaPending => "This token still awaits its second factor.".into(),
+            Self::MissingRole(roles) => format!("This route needs the role {roles}.").into(),
+            Self::MissingClaim(claim) => {
+                format!("This route needs another value of the claim '{claim}'.").into()
+            }
             Self::TenantSuspended => "This account is suspended.".into(),
             Self::PaymentRequired { status } => format!("This account's subscription is {status}.").into(),
             Self::RateLimited { limit, .. } => {

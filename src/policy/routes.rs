@@ -8,11 +8,12 @@ use serde::Deserialize;
 
 use super::limits::Limit;
 use super::refusal::Refusal;
+use super::token::TokenRule;
 use crate::input::from_text;
 use crate::input::units::Size;
 use crate::records::Scope;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Route {
     pub pattern: Pattern,
     /// Empty for every method.
@@ -25,12 +26,32 @@ pub struct Route {
     pub upstream: usize,
     /// On a login route, the statuses that count as a failed attempt.
     pub login_failures: Option<Vec<u16>>,
+    pub is_logout: bool,
+    /// Whether the caller's credential goes on even to an upstream that strips credentials.
+    pub forwards_credential: bool,
+    /// The route for browsers' preflights to this one.
+    pub preflight: Option<Box<Route>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Access {
     Public,
-    Guarded { keys: Option<KeyRule> },
+    Guarded {
+        keys: Option<KeyRule>,
+        tokens: Option<Box<TokenRule>>,
+        /// A query parameter in which a request can name a tenant.
+        tenant_parameter: Option<String>,
+    },
+}
+
+impl Access {
+    pub fn keys(&self) -> Option<&KeyRule> {
+        if let Self::Guarded { keys, .. } = self { keys.as_ref() } else { None }
+    }
+
+    pub fn tokens(&self) -> Option<&TokenRule> {
+        if let Self::Guarded { tokens, .. } = self { tokens.as_deref() } else { None }
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]

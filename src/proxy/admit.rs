@@ -5,60 +5,74 @@ use std::time::Duration;
 
 use http::request::Parts;
 
-use super::{Visit, headers};
-use crate::clock::{self, Moment, Time};
+use super::{Shared, Visit, cors, headers};
+use crate::clock::{self, Moment};
 use crate::config::Config;
-use crate::identity::{self, credential};
+use crate::identity::Identifier;
+use crate::identity::credential::{self, Credential};
 use crate::net::RequestBody;
 use crate::policy::limits::Claim;
 use crate::policy::lockout::Attempt;
 use crate::policy::memory::{Holder, Reservation};
 use crate::policy::refusal::Refusal;
 use crate::policy::routes::Route;
-use crate::policy::verdict::{self, Facts, Known};
+use crate::policy::verdict::{self, Facts};
 use crate::secret::Digest;
 
+impl Shared {
+    pub fn identifier<'a>(&'a self, config: &'a Config, address: IpAddr, now: Moment) -> Identifier<'a> {
+        let (records, issuers, lockout_rules) = (&config.records, &config.issuers, &config.lockout);
+        Identifier {
+            records,
+            issuers,
+            logouts: &self.logouts,
+            lockout: &self.lockout,
+            lockout_rules,
+            address,
+            now,
+        }
+    }
+}
+
 impl<'a> Visit<'a> {
-    /// Finds the route and judges the caller. Returns the route and the credential's hash.
-    pub(super) fn admit(&mut self, head: &Parts) -> Result<(&'a Route, Option<Digest>), Refusal> {
+    /// Finds the route and judges the caller.
+    pub(super) async fn admit(&mut self, head: &Parts) -> Result<&'a Route, Refusal> {
+        let (route, credential) = self.route(head)?;
+        let Some(credential) = credential else { return Ok(route) };
+        let identifier = self.shared.identifier(self.config, self.address, self.moment);
+        let known = identifier.identify(&credential, &route.access).await;
+        let known = known.map_err(|refusal| identifier.count_guess(refusal, &credential))?;
+        let (known, now) = (&*self.known.insert(known), self.moment.time);
+        verdict::judge(&Facts {
+            access: &route.access,
+            known,
+            query: head.uri.query(),
+            address: self.address,
+            now,
+        })
+        .inspect_err(|_| {
+            let expiry = known.caller.expires_at.filter(|_| known.caller.key_id.is_some());
+            let deadlines = [expiry, known.tenant.as_ref().and_then(|tenant| tenant.grace_until)];
+            deadlines.into_iter().flatten().for_each(|end| self.shared.clock.keep_past(end, now));
+        })?;
+        self.peer.authenticated_as(known.caller.holder);
+        Ok(route)
+    }
+
+    /// The route, and the credential unless the route is public.
+    fn route<'h>(&mut self, head: &'h Parts) -> Result<(&'a Route, Option<Credential<'h>>), Refusal> {
         let config = self.config;
         headers::check_request(head)?;
-        let route = config.routes.select(head.uri.path(), &head.method);
-        self.route = route.as_ref().ok().map(|route| &***route);
+        let route = cors::preflight(config, head)
+            .map_or_else(|| config.routes.select(head.uri.path(), &head.method).map(|route| &**route), Ok);
+        self.route = route.as_ref().ok().copied();
         match route {
             Ok(route) if route.is_public() => return Ok((route, None)),
             Err(refusal @ Refusal::BadPath { .. }) => return Err(refusal),
             _ => {}
         }
         let credential = credential::find(&head.headers, config.input.max_credential.bytes())?;
-        let route = route?;
-        let hash = Digest::of(credential.ok_or(Refusal::MissingCredential)?);
-        let known = identity::identify(&hash, &config.records, self.moment)
-            .map_err(|refusal| self.count_guess(refusal, &hash))?;
-        let known = self.known.insert(known);
-        judge(route, known, self.address, self.moment.time).inspect_err(|_| {
-            let deadlines =
-                [known.caller.expires_at, known.tenant.as_ref().and_then(|tenant| tenant.grace_until)];
-            deadlines
-                .into_iter()
-                .flatten()
-                .for_each(|end| self.shared.clock.keep_past(end, self.moment.time));
-        })?;
-        self.peer.authenticated_as(known.caller.holder);
-        Ok((route, Some(hash)))
-    }
-
-    fn count_guess(&self, refusal: Refusal, hash: &Digest) -> Refusal {
-        if refusal != Refusal::InvalidKey {
-            return refusal;
-        }
-        let counted = self.shared.lockout.note_guess(
-            self.address,
-            hash.short(),
-            &self.config.lockout,
-            self.moment.uptime,
-        );
-        counted.err().unwrap_or(refusal)
+        Ok((route?, Some(credential.ok_or(Refusal::MissingCredential)?)))
     }
 
     pub(super) async fn begin_login(&mut self, route: &Route) -> Result<Attempt, Refusal> {
@@ -98,30 +112,4 @@ impl<'a> Visit<'a> {
             .map_or(Holder::Stranger(self.address), |known| Holder::Credential(known.caller.holder));
         self.shared.memory.reserve(holder, super::upload::memory_for(body), self.config.input.memory())
     }
-}
-
-fn judge(route: &Route, known: &Known, address: IpAddr, now: Time) -> Result<(), Refusal> {
-    verdict::judge(&Facts {
-        access: &route.access,
-        caller: &known.caller,
-        tenant: known.tenant.as_deref(),
-        address,
-        now,
-    })
-}
-
-/// Judges a WebSocket's credential again, under the config and records of the moment.
-pub(super) fn readmit(
-    config: &Config,
-    path: &str,
-    hash: Option<&Digest>,
-    address: IpAddr,
-    now: Moment,
-) -> Result<(), Refusal> {
-    let route = config.routes.select(path, &http::Method::GET)?;
-    if route.is_public() {
-        return Ok(());
-    }
-    let known = identity::identify(hash.ok_or(Refusal::MissingCredential)?, &config.records, now)?;
-    judge(route, &known, address, now.time)
 }

@@ -18,6 +18,7 @@ use crate::net::RequestBody;
 use crate::policy::lockout::Attempt;
 use crate::policy::refusal::Refusal;
 use crate::policy::routes::Route;
+use crate::policy::verdict::Known;
 
 impl Visit<'_> {
     pub(super) async fn pass(
@@ -26,7 +27,7 @@ impl Visit<'_> {
         head: &mut Parts,
         mut body: RequestBody,
     ) -> Result<Response<Answer>, Refusal> {
-        let (route, hash) = self.admit(head)?;
+        let route = self.admit(head).await?;
         let upstream = self.config.upstreams.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
         let room = self.make_room(route, &mut body);
         let attempt = match route.login_failures {
@@ -38,7 +39,7 @@ impl Visit<'_> {
             return Ok(last_hop(&head.method));
         }
 
-        let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head, hash));
+        let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head));
         let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some() };
         let upload = Upload::from_client(body).await?;
         let outbound = Outbound {
@@ -51,6 +52,12 @@ impl Visit<'_> {
 
         if let Some(attempt) = attempt {
             self.settle_login(route, attempt, response.status());
+        }
+        if let Some(Known { caller, .. }) =
+            self.known.as_ref().filter(|_| route.is_logout && response.status().is_success())
+            && let Some(token) = caller.token()
+        {
+            Box::pin(self.shared.logouts.add(token.identity, caller.expires_at, self.moment.time)).await;
         }
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
             // Our headroom would contradict the cloud's refusal.

@@ -143,7 +143,7 @@ pub fn for_upstream(
     describe_hop(head, host, visit, out);
     if let Some(known) = &visit.known {
         identify(out, &known.caller);
-        if upstream.strip_credential {
+        if upstream.strip_credential && !visit.route.is_some_and(|route| route.forwards_credential) {
             replace_credential(out, upstream);
         }
     }
@@ -217,6 +217,7 @@ pub fn clean_trailers(trailers: &mut HeaderMap) {
 /// On failure, says what is wrong with the cloud's answer.
 pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<(), &'static str> {
     let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    let takes_no_length = upgraded || response.status() == StatusCode::NO_CONTENT;
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();
     if upgraded && !(may_upgrade && lists(headers, header::UPGRADE, "websocket")) {
@@ -225,7 +226,7 @@ pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<()
     if !is_plainly_framed(headers) {
         return Err("it used a transfer coding that was not offered");
     }
-    if headers.contains_key(header::TRANSFER_ENCODING) {
+    if takes_no_length || headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);
     }
     drop_hop_by_hop(headers, |_| false);

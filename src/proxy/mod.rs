@@ -2,6 +2,7 @@
 
 mod admit;
 mod answer;
+mod cors;
 mod dial;
 mod exchange;
 mod forward;
@@ -26,6 +27,7 @@ use self::pool::Pools;
 use self::report::Reporter;
 use crate::clock::{Clock, Moment};
 use crate::config::Config;
+use crate::identity::logouts::Logouts;
 use crate::net::{self, Input, Peer, RequestBody, RequestId, Service};
 use crate::policy::limits::Headroom;
 use crate::policy::lockout::Lockout;
@@ -39,14 +41,15 @@ pub struct Shared {
     pub config: ArcSwap<Config>,
     pub clock: Arc<Clock>,
     pub lockout: Lockout,
+    logouts: Logouts,
     memory: Arc<Memory>,
     reporter: Reporter,
 }
 
 impl Shared {
-    pub fn new(config: Config, clock: Arc<Clock>) -> Arc<Self> {
+    pub fn new(config: Config, clock: Arc<Clock>, logouts: Logouts) -> Arc<Self> {
         let (lockout, memory, reporter) = Default::default();
-        Arc::new(Self { config: ArcSwap::from_pointee(config), clock, lockout, memory, reporter })
+        Arc::new(Self { config: ArcSwap::from_pointee(config), clock, lockout, logouts, memory, reporter })
     }
 }
 
@@ -84,7 +87,9 @@ impl Worker {
             Ok(response) => response,
             Err(refusal) => {
                 self.shared.reporter.refused(&refusal, &visit, head);
-                config.error_format.respond(&refusal, &visit.id, visit.moment.time).map(Answer::from)
+                let mut response = config.error_format.respond(&refusal, &visit.id, visit.moment.time);
+                cors::let_page_read(&config, head, response.headers_mut());
+                response.map(Answer::from)
             }
         };
         if let Some(known) = &visit.known {

@@ -6,16 +6,17 @@ use std::time::Duration;
 
 use http::header::{CONNECTION, UPGRADE};
 use http::request::Parts;
-use http::{Method, Version};
+use http::{Method, Uri, Version};
 use hyper::body::Body;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncWriteExt, copy_bidirectional};
 
-use super::{Shared, Visit, admit, headers};
+use super::{Shared, Visit, headers};
+use crate::identity::credential::{self, Credential};
 use crate::net::{Peer, RequestBody};
 use crate::policy::refusal::Refusal;
-use crate::secret::Digest;
+use crate::policy::verdict::{self, Facts};
 
 const RECHECK: Duration = Duration::from_millis(500);
 
@@ -33,19 +34,24 @@ pub struct Tunnel {
     shared: Arc<Shared>,
     peer: Arc<Peer>,
     address: IpAddr,
-    path: String,
-    credential: Option<Digest>,
+    uri: Uri,
+    /// Its text, and whether it came as a Bearer.
+    credential: Option<(Vec<u8>, bool)>,
 }
 
 impl Tunnel {
-    pub(super) fn new(visit: &Visit<'_>, head: &mut Parts, credential: Option<Digest>) -> Box<Self> {
-        let (shared, peer, path) = (visit.shared.clone(), visit.peer.clone(), head.uri.path().to_owned());
+    pub(super) fn new(visit: &Visit<'_>, head: &mut Parts) -> Box<Self> {
+        let credential = credential::find(&head.headers, usize::MAX)
+            .ok()
+            .flatten()
+            .map(|found| (found.text.to_vec(), found.is_bearer));
+        let (shared, peer, uri) = (visit.shared.clone(), visit.peer.clone(), head.uri.clone());
         Box::new(Self {
             client: head.extensions.remove(),
             shared,
             peer,
             address: visit.address,
-            path,
+            uri,
             credential,
         })
     }
@@ -69,12 +75,31 @@ impl Tunnel {
     async fn lapsed(&self) -> Refusal {
         loop {
             tokio::time::sleep(RECHECK).await;
-            let (config, now) = (self.shared.config.load(), self.shared.clock.moment());
-            if let Err(refusal) =
-                admit::readmit(&config, &self.path, self.credential.as_ref(), self.address, now)
-            {
+            if let Err(refusal) = self.judge_again().await {
                 return refusal;
             }
         }
+    }
+
+    /// Under the config and the records of the moment.
+    async fn judge_again(&self) -> Result<(), Refusal> {
+        let (config, now) = (self.shared.config.load_full(), self.shared.clock.moment());
+        let route = config.routes.select(self.uri.path(), &Method::GET)?;
+        if route.is_public() {
+            return Ok(());
+        }
+        let (text, is_bearer) = self.credential.as_ref().ok_or(Refusal::MissingCredential)?;
+        let known = self
+            .shared
+            .identifier(&config, self.address, now)
+            .identify(&Credential::new(text, *is_bearer), &route.access)
+            .await?;
+        verdict::judge(&Facts {
+            access: &route.access,
+            known: &known,
+            query: self.uri.query(),
+            address: self.address,
+            now: now.time,
+        })
     }
 }

@@ -112,9 +112,16 @@ pub struct RevokedToken {
 }
 
 impl RevokedToken {
-    /// The same for two records that revoke the same thing for the same time.
+    /// The `jti`, subject or hash that it is filed under.
+    pub fn named(&self) -> String {
+        let name = self.jti.as_ref().or(self.subject.as_ref()).map(Name::to_string);
+        name.or(self.sha256.map(|hash| hash.to_string())).unwrap_or_default()
+    }
+
+    /// The same for two equal records. It starts with the hash of [`Self::named`], to be found by that.
     pub fn id(&self) -> String {
-        Digest::of(serde_json::to_vec(self).unwrap_or_default()).to_string()
+        let whole = Digest::of(serde_json::to_vec(self).unwrap_or_default());
+        format!("{}{:016x}", Digest::of(self.named()), whole.short())
     }
 
     pub fn validate(&self) -> Result<(), &'static str> {

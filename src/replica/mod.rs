@@ -5,13 +5,13 @@ pub mod change;
 mod copy;
 mod feed;
 mod keeper;
+mod key_index;
 pub mod page;
 mod tables;
 mod usage;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 
@@ -44,13 +44,6 @@ pub struct Link {
     pub synced: Option<Moment>,
     pub in_touch: bool,
     pub problem: Option<String>,
-}
-
-impl Link {
-    /// By whichever clock says longer, so that a clock set back hides nothing.
-    pub fn age(&self, now: Moment) -> Option<Duration> {
-        self.synced.map(|synced| now.time.since(synced.time).max(now.uptime.saturating_sub(synced.uptime)))
-    }
 }
 
 /// The records as one request sees them.
@@ -97,7 +90,7 @@ impl Source {
             Self::Feed(settings, replica) => (settings, replica),
         };
         let link = replica.link.load();
-        match link.age(now) {
+        match link.synced.map(|synced| now.since(synced)) {
             None => Err(Refusal::AuthUnavailable("This gateway has not yet heard from its auth store.")),
             Some(age) if age > settings.max_stale => Err(Refusal::AuthUnavailable(
                 "This gateway has been cut off from its auth store for too long.",

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use foldhash::fast::RandomState;
@@ -9,9 +10,12 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::change::{Change, Doubt, Kind};
+use super::key_index::KeyIndex;
+use crate::clock::Time;
 use crate::input::units::Network;
 use crate::policy::caller::{Caller, Grant};
 use crate::policy::refusal::Refusal;
+use crate::policy::token::{is_revoked_by, revocable_names};
 use crate::records::{Key, Name, Records, RevokedToken, Scope, Tenant};
 use crate::secret::Digest;
 
@@ -20,10 +24,11 @@ const BAD_RECORD: Refusal =
 
 /// The caches have no capacity bound, so eviction can never change a verdict.
 pub struct Tables {
-    keys: Cache<Digest, Arc<Caller>, RandomState>,
+    keys: KeyIndex,
     tenants: Cache<Name, Arc<Tenant>, RandomState>,
     /// By the `jti`, hash or subject that they name.
     revoked_tokens: Cache<String, Arc<[RevokedToken]>, RandomState>,
+    has_revoked_tokens: AtomicBool,
     doubts: ArcSwap<Doubts>,
     writer: Mutex<Writer>,
 }
@@ -66,9 +71,10 @@ struct Writer {
 impl Default for Tables {
     fn default() -> Self {
         Self {
-            keys: Cache::builder().build_with_hasher(RandomState::default()),
+            keys: KeyIndex::default(),
             tenants: Cache::builder().build_with_hasher(RandomState::default()),
             revoked_tokens: Cache::builder().build_with_hasher(RandomState::default()),
+            has_revoked_tokens: false.into(),
             doubts: ArcSwap::default(),
             writer: Mutex::default(),
         }
@@ -107,6 +113,18 @@ impl Tables {
         Ok(tenant)
     }
 
+    /// `hash` is that of the caller's credential.
+    pub fn revokes(&self, caller: &Caller, hash: &Digest, now: Time) -> Result<bool, Refusal> {
+        if self.doubts.load().by_kind.contains_key(&Kind::RevokedToken) {
+            return Err(Refusal::AuthUnavailable("The auth store sent a revocation that cannot be read."));
+        }
+        if !self.has_revoked_tokens.load(Relaxed) {
+            return Ok(false);
+        }
+        let mut filed = revocable_names(caller, hash).filter_map(|name| self.revoked_tokens.get(&*name));
+        Ok(filed.any(|records| records.iter().any(|record| is_revoked_by(record, caller, now))))
+    }
+
     /// Whether an unreadable record stands for a key whose hash is not known.
     pub fn may_lack_keys(&self) -> bool {
         self.doubts.load().may_lack_keys
@@ -131,7 +149,7 @@ impl Tables {
     /// Changes that would rebuild these tables from nothing.
     pub fn contents(&self) -> impl Iterator<Item = Change> {
         let tenants = self.tenants.iter().map(|(_, tenant)| Change::Tenant(Tenant::clone(&tenant)));
-        let keys = self.keys.iter().filter_map(|(hash, caller)| caller.to_key(*hash)).map(Change::Key);
+        let keys = self.keys.iter().filter_map(|(hash, caller)| caller.to_key(hash)).map(Change::Key);
         let tokens =
             self.revoked_tokens.iter().flat_map(|(_, tokens)| tokens.to_vec()).map(Change::RevokedToken);
         tenants.chain(keys).chain(tokens).chain(self.doubts().into_iter().map(Change::Doubt))
@@ -206,7 +224,7 @@ impl Tables {
         }
         for (hash, caller) in must_scan.then(|| self.keys.iter()).into_iter().flatten() {
             if let Some(slot) = caller.key_id.as_ref().and_then(|id| moving.get_mut(id)) {
-                *slot = Some(*hash);
+                *slot = Some(hash);
             }
         }
         moving
@@ -226,26 +244,33 @@ impl Tables {
         let grant =
             writer.grants.entry((tenant, scopes, role, subject, networks)).or_insert_with_key(|rights| {
                 let (tenant, scopes, role, subject, networks) = rights.clone();
-                Arc::new(Grant { tenant: Some(tenant), scopes, role, subject, networks, ..Grant::default() })
+                Arc::new(Grant {
+                    tenant: Some(tenant),
+                    scopes,
+                    roles: role.into_iter().collect(),
+                    subject,
+                    networks,
+                    ..Grant::default()
+                })
             });
         let (holder, name, grant) = (Caller::holder_of_key(&id), name.map(Into::into), grant.clone());
         writer.holders.insert(holder);
-        self.keys.insert(
+        self.keys.set(
             sha256,
-            Caller { holder, key_id: Some(id), name, grant, expires_at, revoked, noted: 0.into() }.into(),
+            Some(Caller { holder, key_id: Some(id), name, grant, expires_at, revoked, noted: 0.into() }),
         );
     }
 
     /// Unless another key has taken the hash over meanwhile.
     fn remove_key(&self, id: &Name, hash: &Digest) {
         if self.keys.get(hash).is_some_and(|caller| caller.key_id.as_ref() == Some(id)) {
-            self.keys.invalidate(hash);
+            self.keys.set(*hash, None);
         }
     }
 
     fn insert_revoked_token(&self, token: RevokedToken) {
-        let named = token.jti.as_ref().or(token.subject.as_ref()).map(Name::to_string);
-        let named = named.or(token.sha256.map(|hash| hash.to_string())).unwrap_or_default();
+        self.has_revoked_tokens.store(true, Relaxed);
+        let named = token.named();
         let others = self.revoked_tokens.get(&named).unwrap_or_default();
         if !others.contains(&token) {
             self.revoked_tokens.insert(named, others.iter().cloned().chain([token]).collect());

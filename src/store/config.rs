@@ -1,5 +1,6 @@
 //! The store's config file.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,12 +11,14 @@ use serde::Deserialize;
 
 use super::db::{Location, Postgres};
 use crate::config::listener::{self, Listener};
-use crate::config::{Loader, read};
+use crate::config::{Loader, issuers, read};
 use crate::files;
+use crate::identity::issuers::Issuers;
 use crate::input::document::{Invalid, Place};
 use crate::input::units::Wait;
 use crate::net::Input;
 use crate::policy::lockout;
+use crate::records::Name;
 use crate::secret::Digest;
 use crate::tls::Pair;
 use crate::tls::client::Trust;
@@ -34,6 +37,7 @@ pub(super) struct Settings {
     pub keep_changes: i64,
     pub page_size: i64,
     pub lockout: lockout::Rules,
+    pub issuers: Issuers,
 }
 
 /// A store's config file, `store.toml`.
@@ -54,6 +58,8 @@ pub struct Written {
     keep_changes: Option<NonZeroU32>,
     /// The most records in one page of the feed.
     page_size: Option<NonZeroU32>,
+    /// Who signs tenant admins' JWTs.
+    issuers: BTreeMap<Name, issuers::Written>,
     listeners: Vec<listener::Written>,
     lockout: lockout::Rules,
     input: Input,
@@ -76,6 +82,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
     );
     loader.check_input(&written.input);
     let listeners = listener::build(&mut loader, &written.listeners);
+    let issuers = issuers::build(&mut loader, &written.issuers, None);
     let database = written.database(&loader);
     let database = loader.document.check(&Place::of("database"), database);
     let operator_token = written.operator_token_file.as_ref().and_then(|path| {
@@ -98,6 +105,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
             keep_changes: written.keep_changes.map_or(100_000, |count| count.get().into()),
             page_size: written.page_size.map_or(2000, |count| count.get().into()),
             lockout: written.lockout,
+            issuers,
         },
         database,
         listeners,

@@ -91,6 +91,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             tokio::time::sleep(watched::POLL_INTERVAL).await;
             watched.iter().for_each(|listener| listener.refresh_files());
             watcher.settings.operator_token.refresh();
+            watcher.settings.issuers.refresh();
             watcher.lockout.sweep(crate::clock::uptime());
         }
     });

@@ -75,6 +75,17 @@ fn each_doubtful_config_names_its_cause() {
         ("upstreams.cloud.ca_file = 'server.key'", "holds no certificate"),
         ("listeners = [{ address = '127.0.0.1:0' }]", "plaintext = true"),
         ("auth_store.file = 'absent.toml'", "absent.toml"),
+        ("issuers.a = { issuer = 'x' }", "needs one of"),
+        ("issuers.a = { discovery = true, jwks_url = 'https://localhost' }", "choose one of"),
+        ("issuers.a = { jwks_url = 'http://sso.example.com' }", "plain http://"),
+        ("issuers.a = { jwks_file = 'records.json' }", "no usable signing key"),
+        (
+            "issuers = { a.jwks_url = 'https://localhost', b.jwks_url = 'https://localhost' }",
+            "each needs `tenants`",
+        ),
+        (r#"routes = [{ path = "/x", tokens = { issuers = ["sso"] } }]"#, "no [issuers.sso]"),
+        (r#"routes = [{ path = "/x", tokens = { roles = [] } }]"#, "admits nobody"),
+        (r#"routes = [{ path = "/x", keys = {}, logout = true }]"#, "`logout` needs"),
         ("workers = 0", "above zero"),
         ("input.max_head = '10'", "from 1KiB"),
     ];

@@ -6,12 +6,19 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 
 use super::error::{Answer, Problem};
-use crate::clock::uptime;
-use crate::identity::credential;
+use crate::clock::{Moment, Time, uptime};
+use crate::identity::credential::{self, Credential};
+use crate::identity::issuers::Asker;
 use crate::net::Peer;
+use crate::policy::caller::Caller;
 use crate::policy::refusal::Refusal;
+use crate::policy::routes::Access;
+use crate::policy::token::{TokenRule, is_revoked_by, revocable_names};
+use crate::policy::verdict::{self, Facts, Known};
+use crate::records::Name;
 use crate::secret::Digest;
 use crate::store::Store;
+use crate::store::db::{Mode, Sql};
 
 /// A token that has yet to be checked.
 pub struct Presented {
@@ -20,10 +27,10 @@ pub struct Presented {
 }
 
 impl Presented {
-    fn find(parts: &Parts) -> Answer<(Self, &[u8])> {
+    fn find(parts: &Parts) -> Answer<(Self, Credential<'_>)> {
         let token = credential::find(&parts.headers, 16 * 1024)?.ok_or(Refusal::MissingCredential)?;
         let peer = parts.extensions.get::<Arc<Peer>>().ok_or(Refusal::MissingCredential)?.clone();
-        Ok((Self { hash: Digest::of(token), peer }, token))
+        Ok((Self { hash: token.hash, peer }, token))
     }
 
     /// Counts a wrong token toward the lockout. Tries with the same `attempt` count once.
@@ -53,21 +60,70 @@ pub struct Manager {
     /// What the audit log calls it.
     pub actor: String,
     /// The one tenant whose keys it manages; absent for the operator.
-    pub tenant: Option<crate::records::Name>,
+    pub tenant: Option<Name>,
 }
 
 impl FromRequestParts<Arc<Store>> for Manager {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> Answer<Self> {
-        let (presented, _) = Presented::find(parts)?;
+        let (presented, credential) = Presented::find(parts)?;
         // Hashes are compared, so the time that it takes says nothing about the token.
-        if presented.hash != **store.settings.operator_token.get() {
-            return Err(presented.refuse(store, fastrand::u64(..)));
-        }
+        let manager = match presented.hash == **store.settings.operator_token.get() {
+            true => Self { actor: "operator".into(), tenant: None },
+            false => tenant_admin(store, &presented, &credential).await?,
+        };
         presented.peer.authenticated_as(presented.hash.short());
-        Ok(Self { actor: "operator".into(), tenant: None })
+        Ok(manager)
     }
+}
+
+/// Judges a JWT as a gateway would on a route for the role `admin`. An unpaid tenant may still
+/// revoke its keys.
+async fn tenant_admin(store: &Store, presented: &Presented, credential: &Credential<'_>) -> Answer<Manager> {
+    let (issuers, address, now) =
+        (&store.settings.issuers, presented.peer.address, Moment { time: Time::system(), uptime: uptime() });
+    let verified = match issuers.recall(&credential.hash, address, now) {
+        Some(caller) => Ok(caller),
+        None => issuers.verify(credential, &Asker { lockout: &store.lockout, address, now }, |_| true).await,
+    };
+    let caller = verified.map_err(|refusal| {
+        if refusal.status() == 401 { presented.refuse(store, fastrand::u64(..)) } else { refusal.into() }
+    })?;
+    let hash = credential.hash;
+    let known = store.database.run(Mode::Snapshot, move |sql| look_up(sql, caller, &hash, now.time)).await?;
+    let rule = TokenRule {
+        roles: Some("admin".parse().into_iter().collect()),
+        subscription: false,
+        ..TokenRule::default()
+    };
+    let access = Access::Guarded { keys: None, tokens: Some(rule.into()), tenant_parameter: None };
+    verdict::judge(&Facts { access: &access, known: &known, query: None, address, now: now.time })?;
+    let tenant =
+        known.tenant.ok_or(Refusal::WrongTenant("The token names no tenant that this store knows."))?;
+    Ok(Manager {
+        actor: format!("admin {}", known.caller.label().map_or("", |label| label)),
+        tenant: Some(tenant.id.clone()),
+    })
+}
+
+fn look_up(sql: &mut dyn Sql, caller: Arc<Caller>, hash: &Digest, now: Time) -> anyhow::Result<Known> {
+    let id = caller.grant.tenant.as_deref().unwrap_or_default();
+    let tenant = sql
+        .first("SELECT record FROM records WHERE kind = 'tenants' AND id = $1", &[id.into()])?
+        .map(|row| row.json(0))
+        .transpose()?;
+    let mut is_withdrawn = false;
+    for start in revocable_names(&caller, hash).map(|name| Digest::of(&*name)) {
+        let range = [start.to_string().into(), format!("{start}g").into()];
+        for row in sql.query(
+            "SELECT record FROM records WHERE kind = 'revoked_tokens' AND id > $1 AND id < $2",
+            &range,
+        )? {
+            is_withdrawn |= is_revoked_by(&row.json(0)?, &caller, now);
+        }
+    }
+    Ok(Known { caller, tenant, is_withdrawn })
 }
 
 /// Holds the operator's name for the audit log.

@@ -5,6 +5,7 @@ mod cloud;
 mod pki;
 mod postgres;
 mod process;
+mod signer;
 mod site;
 mod store;
 mod wrong_clock;
@@ -16,10 +17,11 @@ pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 pub use self::client::{Answer, Client, Http2, request};
-pub use self::cloud::{Cloud, reply, scripted};
+pub use self::cloud::{Cloud, Seen, reply, scripted};
 pub use self::pki::Ca;
 pub use self::postgres::Postgres;
 pub use self::process::{Folder, Process};
+pub use self::signer::{ISSUER, Signer, base64, bearer, claims, jwks};
 pub use self::site::{Gateway, INGEST, KEY, OTHER_KEY, Site, key};
 pub use self::store::{OPERATOR, Store};
 
@@ -70,6 +72,15 @@ pub fn free_port() -> u16 {
     std::iter::repeat_with(candidate)
         .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
         .unwrap()
+}
+
+/// Node, with the packages that `.ci/run` installs.
+pub fn node(script: &str) -> std::process::Command {
+    let packages = std::env::var("TOLLGATE_NODE_PACKAGES")
+        .expect("TOLLGATE_NODE_PACKAGES names no folder; .ci/run sets it up");
+    let mut command = std::process::Command::new("node");
+    command.current_dir(packages).args(["--input-type=module", "--eval", script]);
+    command
 }
 
 pub fn noise(length: usize) -> Vec<u8> {

@@ -33,7 +33,7 @@ pub fn key(id: &str, fields: Value) -> Value {
 }
 
 /// Tables merge, lists of tables grow, null removes, and anything else replaces.
-fn merge(into: &mut Value, from: Value) {
+pub fn merge(into: &mut Value, from: Value) {
     match (into, from) {
         (Value::Object(into), Value::Object(from)) => {
             for (name, value) in from {
