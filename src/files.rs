@@ -91,7 +91,11 @@ pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
 
 /// Moves a damaged file out of the way, under a name that nothing has yet.
 pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
-    let mut names = (1..).map(|number| path.with_added_extension(format!("damaged-{number}")));
+    set_aside_as(path, "damaged")
+}
+
+pub fn set_aside_as(path: &Path, reason: &str) -> io::Result<PathBuf> {
+    let mut names = (1..).map(|number| path.with_added_extension(format!("{reason}-{number}")));
     let aside = names.find(|name| !name.exists()).unwrap_or_default();
     fs::rename(path, &aside)?;
     // SQLite's side files belong with their database, and would corrupt the next one.

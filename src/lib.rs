@@ -16,6 +16,7 @@ mod proxy;
 mod records;
 mod replica;
 mod secret;
+mod spool;
 mod store;
 mod tls;
 mod watched;

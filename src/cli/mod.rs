@@ -10,6 +10,7 @@ mod output;
 pub mod registry;
 mod reload;
 mod run;
+mod spool;
 pub mod store;
 mod tenants;
 mod tokens;
@@ -59,6 +60,8 @@ enum Command {
     /// Set up and run the central store
     #[command(subcommand)]
     Store(store::Store),
+    /// Look into the queue and its dead letters
+    Spool(spool::Spool),
     /// Manage the server certificate
     #[command(subcommand)]
     Certs(certs::Certs),
@@ -66,6 +69,7 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    crate::net::inherited::collect();
     match block_on(dispatch(Cli::parse())) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed(&error) => ExitCode::FAILURE,
@@ -98,6 +102,7 @@ async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
         Command::Tokens(tokens) => tokens.run(&config).await,
         Command::Gateways(gateways) => gateways.run().await,
         Command::Store(store) => store.run(&config).await,
+        Command::Spool(spool) => spool.run(&config),
         Command::Certs(certs) => certs.run(&config),
     }
 }

@@ -7,6 +7,7 @@ pub mod listener;
 pub mod presets;
 pub mod remote;
 mod routes;
+mod spool;
 pub mod upstream;
 
 use std::collections::BTreeMap;
@@ -47,6 +48,7 @@ pub struct Config {
     pub upstreams: Vec<Arc<Upstream>>,
     pub limits: Vec<Arc<Limit>>,
     pub lockout: lockout::Rules,
+    pub spool: crate::spool::Settings,
     pub routes: Routes,
 }
 
@@ -81,6 +83,7 @@ pub struct Written {
     cors: Option<routes::Cors>,
     limits: BTreeMap<Name, limits::Written>,
     lockout: lockout::Rules,
+    spool: spool::Written,
     input: Input,
     routes: Vec<routes::Written>,
 }
@@ -109,9 +112,15 @@ impl<'a> Loader<'a> {
         Ok(Self { document: Document::parse(path, text)?, clock, folder })
     }
 
-    /// Relative paths start at the config file's folder.
+    /// Relative paths start at the config file's folder, and `$CREDENTIALS_DIRECTORY` is systemd's.
     pub fn path(&self, written: &Path) -> PathBuf {
-        self.folder.join(written)
+        let Ok(name) = written.strip_prefix("$CREDENTIALS_DIRECTORY") else {
+            return self.folder.join(written);
+        };
+        // Commands run outside the service, where the variable is not set.
+        let folder =
+            std::env::var_os("CREDENTIALS_DIRECTORY").unwrap_or("/run/credentials/tollgate.service".into());
+        Path::new(&folder).join(name)
     }
 
     pub fn check_input(&mut self, input: &Input) {
@@ -159,15 +168,21 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
         loader.document.problem(&Place::of("admin").at("address"), "a listener already has this address");
     }
     let records = written.auth_store.as_ref().and_then(|store| store.build(&mut loader, previous));
-    let upstreams: Vec<_> =
-        written.upstreams.iter().filter_map(|(name, upstream)| upstream.build(&mut loader, name)).collect();
+    let upstreams: Vec<_> = written
+        .upstreams
+        .iter()
+        .filter_map(|(name, upstream)| upstream.build(&mut loader, name, previous))
+        .collect();
     let limits: Vec<_> =
         written.limits.iter().map(|(name, limit)| limit.build(&mut loader, name, previous)).collect();
     let issuers = issuers::build(&mut loader, &written.issuers, previous.map(|config| &config.issuers));
     let routes = routes::build(&mut loader, &written, &limits);
 
+    let state_dir = written.state_dir(&loader);
+    let spool = written.spool.build(&mut loader, &state_dir);
     let config = records.map(|records| Config {
-        state_dir: written.state_dir(&loader),
+        state_dir,
+        spool,
         workers: written.workers,
         drain_timeout: written.drain_timeout.unwrap_or(Period::secs(30)).0,
         error_format: written.error_format,
@@ -196,6 +211,9 @@ pub struct Locations {
     pub state_dir: PathBuf,
     pub records_file: Option<PathBuf>,
     pub certificates: Vec<crate::tls::Pair>,
+    pub spool_key_file: PathBuf,
+    /// Their names and URLs.
+    pub upstreams: Vec<(String, String)>,
 }
 
 pub fn locations(path: &Path) -> Result<Locations, Invalid> {
@@ -204,6 +222,12 @@ pub fn locations(path: &Path) -> Result<Locations, Invalid> {
     let written: Written = loader.document.read()?;
     let locations = Locations {
         state_dir: written.state_dir(&loader),
+        spool_key_file: written.spool.key_file(&loader, &written.state_dir(&loader)),
+        upstreams: written
+            .upstreams
+            .iter()
+            .map(|(name, upstream)| (name.to_string(), upstream.url.0.to_string()))
+            .collect(),
         records_file: written.auth_store.and_then(|store| store.file).map(|file| loader.path(&file)),
         certificates: written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect(),
     };

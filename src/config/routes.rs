@@ -59,6 +59,9 @@ pub struct Written {
     /// A 2xx answer revokes the caller's token on this box at once.
     #[serde(default)]
     logout: bool,
+    /// Queues requests on disk while the cloud is out of reach.
+    #[serde(default)]
+    spool: bool,
     /// Lets everyone in, and looks at no credential.
     #[serde(default)]
     public: bool,
@@ -105,6 +108,7 @@ pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[
             upstream: written.upstream(loader, &place, config),
             login_failures: written.login_failures(loader, &place),
             is_logout: written.logout,
+            spools: written.spool,
             forwards_credential: written.forward_credential,
             preflight: None,
         };
@@ -117,6 +121,7 @@ pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[
                     max_body: Size(0),
                     login_failures: None,
                     is_logout: false,
+                    spools: false,
                     ..route.clone()
                 })
             });
@@ -164,6 +169,12 @@ impl Written {
                 route,
                 "a route is `public`, `closed`, or guarded by `keys` and `tokens`: choose one",
             ),
+        }
+        if self.spool && (self.login || self.logout) {
+            loader.document.problem(
+                &route.at("spool"),
+                "a login or logout needs the cloud's own answer, so it cannot spool",
+            );
         }
         let pointless = [
             ("logout", self.logout && self.tokens.is_none(), "`tokens`"),

@@ -10,11 +10,12 @@ use http::uri::{Authority, Scheme};
 use rustls::ClientConfig;
 use serde::Deserialize;
 
-use super::Loader;
 use super::remote::{Remote, Url};
+use super::{Config, Loader};
 use crate::files;
 use crate::input::document::Place;
 use crate::input::units::Period;
+use crate::policy::breaker::Breaker;
 use crate::records::Name;
 use crate::tls::Pair;
 use crate::tls::client::{self, Dates, Trust};
@@ -33,6 +34,8 @@ pub struct Upstream {
     pub max_connection_age: Duration,
     pub ping_interval: Duration,
     pub tls: Option<Arc<Watched<UpstreamTls>>>,
+    /// Handed on from one config to the next.
+    pub breaker: Arc<Breaker>,
     pub strip_credential: bool,
     pub own_credential: Option<(HeaderName, Arc<Watched<HeaderValue>>)>,
 }
@@ -63,7 +66,7 @@ impl Upstream {
 #[serde(deny_unknown_fields)]
 pub struct Written {
     /// The cloud's scheme, host and port.
-    url: Url,
+    pub url: Url,
     /// `auto` takes HTTP/2 where TLS offers it.
     #[serde(default)]
     protocol: Protocol,
@@ -98,7 +101,12 @@ pub struct Written {
 }
 
 impl Written {
-    pub(super) fn build(&self, loader: &mut Loader<'_>, name: &Name) -> Option<Arc<Upstream>> {
+    pub(super) fn build(
+        &self,
+        loader: &mut Loader<'_>,
+        name: &Name,
+        previous: Option<&Config>,
+    ) -> Option<Arc<Upstream>> {
         let place = Place::of("upstreams").at(name);
         let Self { url, plaintext, ca_file, system_roots, .. } = self;
         let trust = Remote { url, plaintext: *plaintext, ca_file, system_roots: *system_roots }
@@ -110,6 +118,10 @@ impl Written {
         let (authority, host_header) = loader.document.check(&place.at("url"), authority(url))?;
 
         let length = |written: Option<Period>, seconds| written.unwrap_or(Period::secs(seconds)).0;
+        let kept = previous
+            .iter()
+            .flat_map(|config| &config.upstreams)
+            .find(|old| old.url == *url && old.name == *name);
         let timeout = length(self.timeout, 30);
         Some(Arc::new(Upstream {
             name: name.clone(),
@@ -124,6 +136,7 @@ impl Written {
             max_connection_age: length(self.max_connection_age, 300),
             ping_interval: length(self.ping_interval, 10),
             tls: tls?,
+            breaker: kept.map(|old| old.breaker.clone()).unwrap_or_default(),
             strip_credential: self.strip_credential || self.credential_file.is_some(),
             own_credential: own_credential?,
         }))

@@ -16,7 +16,7 @@ use crate::clock::Time;
 use crate::net::{self, Input, Routed, Security};
 
 pub struct Cloud {
-    pub url: String,
+    pub address: std::net::SocketAddr,
     counts: Arc<Counts>,
     _serving: AbortOnDropHandle<()>,
 }
@@ -43,7 +43,7 @@ impl Cloud {
         let service = Arc::new(Routed::new(router, Input::default()));
         let (listener, serving) =
             net::serve_router(&service, ([127, 0, 0, 1], 0).into(), Security::Plaintext)?;
-        Ok(Self { url: listener.url(), counts, _serving: serving })
+        Ok(Self { address: listener.bound, counts, _serving: serving })
     }
 
     pub fn summary(&self) -> String {

@@ -2,6 +2,7 @@
 
 mod agents;
 mod cloud;
+mod link;
 
 use std::path::Path;
 use std::str::FromStr;
@@ -12,6 +13,7 @@ use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
 use self::cloud::Cloud;
+use self::link::Link;
 use crate::cli::init::{Init, write_all};
 use crate::cli::registry::StoreFlags;
 use crate::cli::{self, Stop, or_dash, say};
@@ -42,6 +44,7 @@ pub async fn run(options: &Options) -> Result<()> {
 
 async fn show(folder: &Path) -> Result<()> {
     let cloud = Cloud::start()?;
+    let link = Link::to(cloud.address).await?;
     let (_store, flags) = start_store(&folder.join("store")).await?;
     let store_flags = format!(
         "--store {0} --token-file '{1}/operator.token' --ca-file '{1}/certs/ca.pem'",
@@ -79,7 +82,7 @@ async fn show(folder: &Path) -> Result<()> {
         ),
     ];
 
-    set_up_box(folder, &cloud.url, flags).await?;
+    set_up_box(folder, &link.url, flags).await?;
     let running = gateway::start(&folder.join("tollgate.toml")).await?;
     while running.gateway.readiness().is_err() {
         tokio::time::sleep(Duration::from_millis(20)).await;
@@ -90,7 +93,7 @@ async fn show(folder: &Path) -> Result<()> {
         "\nA factory in miniature: {} agents -> Tollgate at {url} -> a stand-in cloud at {}\n\
          Its files are in {}, until you press Ctrl-C.\n\nTry these in another terminal:",
         AGENTS.len(),
-        cloud.url,
+        link.url,
         folder.display()
     ))?;
     for (title, key, times) in examples {
@@ -106,10 +109,47 @@ async fn show(folder: &Path) -> Result<()> {
     ))?;
 
     let agents = agents::start(&url, &ca_file, AGENTS.into_iter().zip(agent_keys))?;
-    loop {
-        tokio::time::sleep(Duration::from_secs(2)).await;
-        say(format!("{}; {}", agents.summary(), cloud.summary()))?;
+    say(
+        "Press Enter to cut the link to the cloud, and again to restore it. Left alone, it is cut once, from 30 s to 40 s.\n",
+    )?;
+    let (mut presses, mut reports, mut is_left_alone) =
+        (enter_presses(), tokio::time::interval(Duration::from_secs(2)), true);
+    reports.tick().await;
+    for round in 1.. {
+        let pressed = tokio::select! {
+            Some(()) = presses.recv() => true,
+            _ = reports.tick() => false,
+        };
+        is_left_alone &= !pressed;
+        if pressed || is_left_alone && [15, 20].contains(&round) {
+            link.toggle();
+            say(if link.is_up() {
+                "--- The link is back: the backlog drains. ---"
+            } else {
+                "--- The link is cut: readings queue on the box's disk. ---"
+            })?;
+        }
+        say(format!(
+            "{}; {}; requests in the backlog: {}",
+            agents.summary(),
+            cloud.summary(),
+            running.gateway.shared.spool.stats().queued
+        ))?;
     }
+    Ok(())
+}
+
+fn enter_presses() -> tokio::sync::mpsc::UnboundedReceiver<()> {
+    let (press, presses) = tokio::sync::mpsc::unbounded_channel();
+    // A job in the background is stopped if it reads from its terminal.
+    let is_in_background =
+        rustix::termios::tcgetpgrp(std::io::stdin()).is_ok_and(|group| group != rustix::process::getpgrp());
+    if !is_in_background {
+        std::thread::spawn(move || {
+            std::io::stdin().lines().map_while(Result::ok).try_for_each(|_| press.send(()))
+        });
+    }
+    presses
 }
 
 async fn start_store(folder: &Path) -> Result<(store::Running, StoreFlags)> {
@@ -138,6 +178,7 @@ async fn set_up_box(folder: &Path, cloud: &str, store: StoreFlags) -> Result<()>
     };
     let mut preset = init.preset()?;
     preset.0["limits"]["agent"]["overrides"]["chatty"] = toml_edit::value("1/min");
+    preset.0["spool"]["drain_rate"] = toml_edit::value("5/s");
     init.write(preset).await.map(drop)
 }
 

@@ -20,10 +20,12 @@ use tokio::task::{JoinSet, spawn_blocking};
 use super::Gateway;
 use crate::input::document::Invalid;
 use crate::secret::Digest;
+use crate::spool::desk;
 
 #[derive(Serialize, Deserialize)]
 pub enum Command {
     Reload,
+    Spool(desk::Request),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -36,6 +38,7 @@ enum Reply {
 async fn obey(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
     Ok(match command {
         Command::Reload => spawn_blocking(move || gateway.reload()).await??.into(),
+        Command::Spool(request) => gateway.shared.spool.serve(request).await?,
     })
 }
 

@@ -22,8 +22,9 @@ use crate::config::listener::Address;
 use crate::config::{self, Config};
 use crate::identity::logouts::Logouts;
 use crate::net::{self, Connections, Input, Listener, Routed, Security};
-use crate::proxy::Shared;
+use crate::proxy::{Shared, courier};
 use crate::replica::{Following, Keeper};
+use crate::spool::Spool;
 use crate::{admin, files, watched};
 
 pub struct Gateway {
@@ -44,6 +45,7 @@ struct Fixed {
     state_dir: PathBuf,
     workers: Option<NonZeroUsize>,
     admin: Option<Address>,
+    spool_key_file: PathBuf,
 }
 
 /// Serves until it is stopped or dropped.
@@ -59,7 +61,12 @@ pub struct Running {
 pub async fn start(config_file: &Path) -> Result<Running> {
     let clock = Arc::new(Clock::default());
     let config = config::load(config_file, &clock, None)?;
-    let fixed = Fixed { state_dir: config.state_dir.clone(), workers: config.workers, admin: config.admin };
+    let fixed = Fixed {
+        state_dir: config.state_dir.clone(),
+        workers: config.workers,
+        admin: config.admin,
+        spool_key_file: config.spool.key_file.clone(),
+    };
     let lock = lock_state_dir(&fixed.state_dir)?;
     let keeper = Keeper::start(&fixed.state_dir, clock.clone())?;
     let following = Following::start(&config.records, None, &keeper, &Handle::current())?;
@@ -68,8 +75,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let bound =
         config.listeners.iter().map(|listener| Listener::bind(listener.address, listener.security.clone()));
     let (listeners, sockets): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;
+    let (spool, deliveries) = Spool::start(&fixed.state_dir, &config.spool, &config.upstreams)?;
     let gateway = Arc::new(Gateway {
-        shared: Shared::new(config, clock, logouts),
+        shared: Shared::new(config, clock, logouts, spool),
         listeners,
         connections: Connections::new(),
         config_file: std::path::absolute(config_file)?,
@@ -87,6 +95,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     });
     let admin = admin.transpose()?;
     let mut chores = JoinSet::new();
+    chores.spawn(courier::deliver(gateway.shared.clone(), deliveries));
     control::listen(&gateway, &mut chores)?;
     chores.spawn(gateway.clone().repeat(watched::POLL_INTERVAL, Gateway::refresh_files));
     chores.spawn(gateway.clone().repeat(Duration::from_secs(60), Gateway::sweep));
@@ -100,6 +109,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         accepting.spawn_on(accept, &lane.runtime);
         tracing::info!("listening on {}", listener.url());
     }
+    net::inherited::warn_of_unused();
     if let Some((listener, _)) = &admin {
         tracing::info!("admin pages on {}", listener.url());
     }
@@ -117,7 +127,7 @@ impl Running {
         if let Some(following) = following {
             following.stop().await;
         }
-        self.gateway.keeper.flush().await;
+        tokio::join!(self.gateway.keeper.flush(), self.gateway.shared.spool.stop());
         match left {
             0 => tracing::info!("stopped"),
             left => tracing::warn!("stopped, cutting off {left} connections that outlasted drain_timeout"),
@@ -140,6 +150,7 @@ impl Gateway {
             tracing::error!("reload failed, so the old config still serves: {error:#}")
         })?;
         let waiting = self.apply_to_listeners(&config);
+        self.shared.spool.configure(&config.spool, &config.upstreams);
         self.shared.config.store(Arc::new(config));
         tracing::info!("reloaded {}", self.config_file.display());
         waiting.iter().for_each(|notice| tracing::warn!("{notice}"));
@@ -159,6 +170,11 @@ impl Gateway {
             ("listener addresses", addresses_changed),
             ("the admin address", config.admin != self.fixed.admin),
             ("`workers`", config.workers != self.fixed.workers),
+            (
+                "the spool's `key_file`",
+                config.state_dir == self.fixed.state_dir
+                    && config.spool.key_file != self.fixed.spool_key_file,
+            ),
             ("`state_dir`", config.state_dir != self.fixed.state_dir),
         ];
         let changed = changes.into_iter().filter(|(_, changed)| *changed);
@@ -200,7 +216,7 @@ impl Gateway {
 }
 
 /// The lock lasts as long as the returned file is open.
-fn lock_state_dir(state_dir: &Path) -> Result<File> {
+pub fn lock_state_dir(state_dir: &Path) -> Result<File> {
     let folder = files::create_folder(state_dir, 0o700).and_then(|()| File::open(state_dir));
     let folder = folder.with_context(|| format!("cannot use state_dir {}", state_dir.display()))?;
     match folder.try_lock() {

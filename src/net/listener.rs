@@ -37,10 +37,7 @@ pub struct Listener {
 impl Listener {
     pub fn bind(address: SocketAddr, security: Security) -> Result<(Arc<Self>, Socket)> {
         let open = || {
-            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-            socket.set_reuse_address(true)?;
-            socket.bind(&address.into())?;
-            socket.listen(4096)?;
+            let socket = super::inherited::take(address).map_or_else(|| listen(address), Ok)?;
             socket.set_nonblocking(true)?;
             // Accepted sockets inherit these.
             socket.set_tcp_nodelay(true)?;
@@ -112,4 +109,12 @@ impl Listener {
             lane.runtime.spawn(serve::serve(client, tls, slot, lane.service.clone()));
         }
     }
+}
+
+fn listen(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    Ok(socket)
 }

@@ -2,6 +2,7 @@
 
 mod body;
 mod connections;
+pub mod inherited;
 mod input;
 mod listener;
 pub mod outgoing;
@@ -9,6 +10,7 @@ mod peer;
 mod problem;
 mod router;
 mod serve;
+mod tcp;
 mod wire;
 
 use std::net::IpAddr;
@@ -25,6 +27,7 @@ pub use self::listener::{Lane, Listener, Security};
 pub use self::peer::{Peer, address_header};
 pub use self::problem::{ErrorFormat, RequestId, X_REQUEST_ID, problem, set_rate_headers};
 pub use self::router::{Routed, serve_router};
+pub use self::tcp::Tcp;
 pub use self::wire::Socket;
 use crate::policy::refusal::Refusal;
 

@@ -24,7 +24,7 @@ use super::body::{RequestBody, Tracked};
 use super::connections::Slot;
 use super::peer::{Busy, Order, Peer, Phase};
 use super::wire::{Explain, Socket, Wire};
-use super::{Input, Service};
+use super::{Input, Service, Tcp};
 use crate::policy::refusal::Refusal;
 use crate::tls::server::ServerTls;
 
@@ -87,7 +87,7 @@ async fn open(
     let opening = async {
         let mut tcp = TcpStream::from_std(client)?;
         if let Some(tls) = tls {
-            let stream = tls.accept(tcp).await?;
+            let stream = tls.accept(Tcp(tcp)).await?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             return Ok((Box::new(stream) as Box<dyn Socket>, Bytes::new(), is_http2));
         }

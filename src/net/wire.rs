@@ -1,6 +1,6 @@
 //! A client's socket as hyper sees it: it notes progress, and closes without losing the answer.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
@@ -10,6 +10,7 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::Tcp;
 use super::connections::Slot;
 use super::peer::Activity;
 use crate::policy::refusal::Refusal;
@@ -25,15 +26,15 @@ impl Socket for TcpStream {
     }
 }
 
-impl Socket for tokio_rustls::server::TlsStream<TcpStream> {
+impl Socket for tokio_rustls::server::TlsStream<Tcp> {
     fn tcp(&self) -> &TcpStream {
-        self.get_ref().0
+        &self.get_ref().0.0
     }
 }
 
-impl Socket for tokio_rustls::client::TlsStream<TcpStream> {
+impl Socket for tokio_rustls::client::TlsStream<Tcp> {
     fn tcp(&self) -> &TcpStream {
-        self.get_ref().0
+        &self.get_ref().0.0
     }
 }
 
@@ -108,24 +109,12 @@ impl AsyncRead for Wire {
 }
 
 impl AsyncWrite for Wire {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        if parts.first().is_some_and(|first| self.replace_bare_refusal(first)) {
-            return Poll::Ready(Ok(parts.iter().map(|part| part.len()).sum()));
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        if self.replace_bare_refusal(bytes) {
+            return Poll::Ready(Ok(bytes.len()));
         }
-        let poll = Pin::new(&mut self.socket).poll_write_vectored(cx, parts);
+        let poll = Pin::new(&mut self.socket).poll_write(cx, bytes);
         self.note(poll)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -1,5 +1,6 @@
 //! Who may do what, and how often. Facts and the time go in and a verdict comes out: no I/O.
 
+pub mod breaker;
 pub mod bucket;
 pub mod caller;
 pub mod limits;

@@ -41,6 +41,7 @@ pub enum Refusal {
     BodyTooLarge(Size),
     UpstreamUnreachable,
     UpstreamTimeout,
+    SpoolFull(&'static str),
     Overloaded(&'static str),
 }
 
@@ -83,6 +84,7 @@ impl Refusal {
             Self::BodyTooLarge(_) => (413, "body_too_large"),
             Self::UpstreamUnreachable => (502, "upstream_unreachable"),
             Self::UpstreamTimeout => (504, "upstream_timeout"),
+            Self::SpoolFull(_) => (503, "spool_full"),
             Self::Overloaded(_) => (503, "overloaded"),
         }
     }
@@ -96,6 +98,7 @@ impl Refusal {
             | Self::InvalidToken(why)
             | Self::CredentialNotAllowed(why)
             | Self::WrongTenant(why)
+            | Self::SpoolFull(why)
             | Self::Overloaded(why) => (*why).into(),
             Self::BadPath { why, working: None } => format!("The path {why}.").into(),
             Self::BadPath { why, working: Some(path) } => {
@@ -141,6 +144,7 @@ impl Refusal {
                 Some((wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1))
             }
             Self::AuthUnavailable(_) => Some(5),
+            Self::SpoolFull(_) => Some(30),
             Self::Overloaded(_) => Some(1),
             _ => None,
         }

@@ -27,6 +27,7 @@ pub struct Route {
     /// On a login route, the statuses that count as a failed attempt.
     pub login_failures: Option<Vec<u16>>,
     pub is_logout: bool,
+    pub spools: bool,
     /// Whether the caller's credential goes on even to an upstream that strips credentials.
     pub forwards_credential: bool,
     /// The route for browsers' preflights to this one.

@@ -15,7 +15,7 @@ use super::http2;
 use super::pool::Purpose;
 use super::upload::Upload;
 use crate::config::upstream::{Protocol, Upstream};
-use crate::net::Socket;
+use crate::net::{Socket, Tcp};
 
 pub enum Dialed {
     Http1(http1::SendRequest<Upload>),
@@ -31,6 +31,7 @@ pub async fn dial(upstream: &Upstream, purpose: Purpose) -> Result<Dialed> {
     }
     let mut builder = http1::Builder::new();
     builder
+        .writev(false)
         .title_case_headers(true)
         .max_buf_size(64 * 1024)
         .allow_obsolete_multiline_headers_in_responses(true);
@@ -65,7 +66,7 @@ async fn connect(
         Protocol::Http2 => vec![b"h2".into()],
     };
     let name = ServerName::try_from(upstream.url.host().to_owned())?;
-    let stream = TlsConnector::from(Arc::new(config)).connect(name, tcp).await.context("TLS failed")?;
+    let stream = TlsConnector::from(Arc::new(config)).connect(name, Tcp(tcp)).await.context("TLS failed")?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
     ensure!(is_http2 || protocol != Protocol::Http2, "it does not offer HTTP/2; set `protocol = \"auto\"`");
     Ok((Box::new(stream), is_http2))

@@ -37,6 +37,16 @@ pub enum Failure {
     Client(Refusal),
 }
 
+impl Failure {
+    pub fn cause(&self) -> String {
+        match self {
+            Self::Unreachable(cause) | Self::Broken(cause) => cause.clone(),
+            Self::Silent => "no answer in time".into(),
+            Self::Client(refusal) => refusal.to_string(),
+        }
+    }
+}
+
 enum Setback {
     Silent,
     NotSent(String, Option<Upload>),
@@ -51,7 +61,7 @@ pub async fn send(
 ) -> Result<Response<Download>, Failure> {
     let (whole, progress) = match &upload {
         Upload::Whole(bytes) => (Some(bytes.clone()), None),
-        Upload::Stream(_, progress) => (None, Some(progress.clone())),
+        Upload::Stream(_, progress) | Upload::Sliced(_, progress) => (None, Some(progress.clone())),
     };
     let mut tries = 0;
     loop {

@@ -11,7 +11,7 @@ use super::answer::Answer;
 use super::exchange::{self, Failure, Outbound};
 use super::pool::{Pools, Purpose};
 use super::upload::Upload;
-use super::{Visit, headers, websocket};
+use super::{Visit, courier, headers, websocket};
 use crate::clock;
 use crate::config::upstream::Upstream;
 use crate::net::RequestBody;
@@ -40,14 +40,29 @@ impl Visit<'_> {
         }
 
         let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head));
+        if route.spools && tunnel.is_none() {
+            return Box::pin(self.pass_or_queue(pools, (route, upstream), (head, body), reservation)).await;
+        }
         let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some() };
         let upload = Upload::from_client(body).await?;
         let outbound = Outbound {
             method: &head.method,
             target: head.uri.path_and_query().ok_or(Refusal::NoRoute)?,
-            write_headers: &|headers| headers::for_upstream(head, self, upstream, purpose, headers),
+            write_headers: &|out| {
+                headers::for_upstream(head, self, purpose, out);
+                if !route.is_public() && !route.forwards_credential {
+                    headers::replace_credential(out, upstream);
+                }
+            },
         };
         let sent = exchange::send(pools.get(upstream, purpose), &outbound, upload).await;
+        match &sent {
+            Ok(answer) if !self.config.spool.queue_statuses.contains(&answer.status().as_u16()) => {
+                courier::note(upstream, None, false)
+            }
+            Err(Failure::Unreachable(cause)) => courier::note(upstream, Some(cause), true),
+            _ => {}
+        }
         let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
 
         if let Some(attempt) = attempt {
@@ -86,12 +101,12 @@ impl Visit<'_> {
 
     /// The operator learns the cause; the client learns only the kind.
     fn explain(&self, failure: Failure, upstream: &Arc<Upstream>) -> Refusal {
-        let (refusal, cause) = match failure {
-            Failure::Client(refusal) => return refusal,
-            Failure::Silent => (Refusal::UpstreamTimeout, "no answer in time".into()),
-            Failure::Unreachable(cause) | Failure::Broken(cause) => (Refusal::UpstreamUnreachable, cause),
+        let refusal = match &failure {
+            Failure::Client(refusal) => return refusal.clone(),
+            Failure::Silent => Refusal::UpstreamTimeout,
+            Failure::Unreachable(_) | Failure::Broken(_) => Refusal::UpstreamUnreachable,
         };
-        self.shared.reporter.upstream_failed(upstream, &cause, clock::uptime());
+        self.shared.reporter.upstream_failed(upstream, &failure.cause(), clock::uptime());
         refusal
     }
 }

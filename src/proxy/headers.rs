@@ -108,14 +108,8 @@ pub fn client_address(headers: &HeaderMap, peer: IpAddr, proxies: &[Network]) ->
     client
 }
 
-/// Writes the headers that the cloud gets.
-pub fn for_upstream(
-    head: &Parts,
-    visit: &Visit<'_>,
-    upstream: &Upstream,
-    purpose: Purpose,
-    out: &mut HeaderMap,
-) {
+/// Writes the headers that the cloud gets, with the caller's own credential.
+pub fn for_upstream(head: &Parts, visit: &Visit<'_>, purpose: Purpose, out: &mut HeaderMap) {
     let (mut host, mut has_options, mut has_te) = (None, false, false);
     for (name, value) in &head.headers {
         match name.as_str() {
@@ -143,9 +137,6 @@ pub fn for_upstream(
     describe_hop(head, host, visit, out);
     if let Some(known) = &visit.known {
         identify(out, &known.caller);
-        if upstream.strip_credential && !visit.route.is_some_and(|route| route.forwards_credential) {
-            replace_credential(out, upstream);
-        }
     }
 }
 
@@ -177,7 +168,7 @@ fn describe_hop(head: &Parts, host: Option<&HeaderValue>, visit: &Visit<'_>, out
 
 /// Keeps a value out of HTTP/2's compression table: secrets must not be there, and values that
 /// differ from one request to the next would only push out those that repeat.
-fn unindexed(mut value: HeaderValue) -> HeaderValue {
+pub fn unindexed(mut value: HeaderValue) -> HeaderValue {
     value.set_sensitive(true);
     value
 }
@@ -197,7 +188,11 @@ fn identify(headers: &mut HeaderMap, caller: &Caller) {
     }
 }
 
-fn replace_credential(headers: &mut HeaderMap, upstream: &Upstream) {
+/// Where the upstream is set to, sends the gateway's own credential in place of the caller's.
+pub fn replace_credential(headers: &mut HeaderMap, upstream: &Upstream) {
+    if !upstream.strip_credential {
+        return;
+    }
     headers.remove(X_API_KEY);
     if headers.get_all(header::AUTHORIZATION).iter().any(|value| bearer(value.as_bytes()).is_some()) {
         headers.remove(header::AUTHORIZATION);

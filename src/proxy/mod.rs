@@ -3,6 +3,7 @@
 mod admit;
 mod answer;
 mod cors;
+pub mod courier;
 mod dial;
 mod exchange;
 mod forward;
@@ -10,6 +11,7 @@ mod headers;
 mod http2;
 mod pool;
 mod report;
+mod spooled;
 mod upload;
 mod websocket;
 
@@ -35,21 +37,31 @@ use crate::policy::memory::Memory;
 use crate::policy::refusal::Refusal;
 use crate::policy::routes::Route;
 use crate::policy::verdict::Known;
+use crate::spool::Spool;
 
 /// What all workers share. Everything but `config` outlives a reload.
 pub struct Shared {
     pub config: ArcSwap<Config>,
     pub clock: Arc<Clock>,
     pub lockout: Lockout,
+    pub spool: Spool,
     logouts: Logouts,
     memory: Arc<Memory>,
     reporter: Reporter,
 }
 
 impl Shared {
-    pub fn new(config: Config, clock: Arc<Clock>, logouts: Logouts) -> Arc<Self> {
+    pub fn new(config: Config, clock: Arc<Clock>, logouts: Logouts, spool: Spool) -> Arc<Self> {
         let (lockout, memory, reporter) = Default::default();
-        Arc::new(Self { config: ArcSwap::from_pointee(config), clock, lockout, logouts, memory, reporter })
+        Arc::new(Self {
+            config: ArcSwap::from_pointee(config),
+            clock,
+            lockout,
+            spool,
+            logouts,
+            memory,
+            reporter,
+        })
     }
 }
 

@@ -23,6 +23,8 @@ pub const STREAM_MEMORY: u64 = 2 * SMALL;
 
 pub enum Upload {
     Whole(Bytes),
+    /// In memory, but large: on a thin link the timeout must count from its last piece.
+    Sliced(Bytes, Arc<Progress>),
     Stream(Box<RequestBody>, Arc<Progress>),
 }
 
@@ -48,6 +50,10 @@ fn small_size(body: &RequestBody) -> Option<u64> {
 }
 
 impl Upload {
+    pub fn from_memory(bytes: Bytes) -> Self {
+        if bytes.len() as u64 <= SMALL { Self::Whole(bytes) } else { Self::Sliced(bytes, Arc::default()) }
+    }
+
     pub async fn from_client(body: RequestBody) -> Result<Self, Refusal> {
         Ok(match small_size(&body) {
             Some(_) => Self::Whole(body.whole(|_| Ok(())).await?),
@@ -80,6 +86,13 @@ impl Body for Upload {
             Self::Whole(bytes) => {
                 return Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))));
             }
+            Self::Sliced(bytes, progress) => {
+                *progress.0.lock() = Stage::WaitingForCloud(Instant::now());
+                return Poll::Ready(
+                    (!bytes.is_empty())
+                        .then(|| Ok(Frame::data(bytes.split_to(bytes.len().min(SMALL as usize))))),
+                );
+            }
             Self::Stream(body, progress) => (body, progress),
         };
         let mut next = Pin::new(&mut **body).poll_frame(cx);
@@ -96,14 +109,14 @@ impl Body for Upload {
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Whole(bytes) => bytes.is_empty(),
+            Self::Whole(bytes) | Self::Sliced(bytes, _) => bytes.is_empty(),
             Self::Stream(body, progress) => body.is_end_stream() && progress.failure().is_none(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Whole(bytes) | Self::Sliced(bytes, _) => SizeHint::with_exact(bytes.len() as u64),
             Self::Stream(body, _) => body.size_hint(),
         }
     }

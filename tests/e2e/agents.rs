@@ -1,6 +1,7 @@
 //! Real clients, posting over TLS.
 
 use std::process::Command;
+use std::time::Duration;
 
 use crate::support::*;
 
@@ -17,7 +18,7 @@ fn bodies(cloud: &Cloud) -> (Vec<bytes::Bytes>, Vec<bytes::Bytes>) {
 }
 
 /// collectd, posting the load average five times a second to each port.
-pub fn collectd(folder: &Folder, ports: &[u16]) -> Process {
+fn collectd(folder: &Folder, ports: &[u16]) -> Process {
     let home = folder.path("").display().to_string();
     let node = |port| {
         format!(
@@ -44,6 +45,29 @@ fn collectd_posts_arrive_unchanged() {
     let (direct, through) = bodies(&gateway.cloud);
     assert_eq!(direct[..5], through[..5]);
     assert_eq!(serde_json::from_slice::<Value>(&through[0]).unwrap()[0]["plugin"], "load");
+}
+
+#[test]
+#[ignore = "needs collectd"]
+fn collectds_series_has_no_gap_after_a_minutes_outage_and_a_restart() {
+    let (site, witness, port) = (Site::new("").spooling(), Cloud::start(), free_port());
+    site.set("/listeners/0", json!({ "address": format!("127.0.0.1:{port}") }));
+    let socket = std::net::TcpListener::bind(("127.0.0.1", port)).unwrap();
+    let gateway = site.start_behind(&socket);
+    let _collectd = collectd(&gateway, &[witness.port, port]);
+    eventually("readings flow", || gateway.cloud.count() > 2);
+
+    gateway.cloud.down();
+    std::thread::sleep(Duration::from_secs(30));
+    let gateway = gateway.stop().start_behind(&socket);
+    std::thread::sleep(Duration::from_secs(30));
+    let series = witness.bodies();
+    gateway.cloud.up();
+    assert!(series.len() > 50);
+    eventually("every post has arrived", || {
+        let arrived = gateway.cloud.bodies();
+        series.iter().all(|post| arrived.contains(post))
+    });
 }
 
 #[test]

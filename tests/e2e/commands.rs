@@ -139,11 +139,25 @@ fn a_renewed_certificate_keeps_its_names_and_is_picked_up() {
 
 #[test]
 fn the_demo_delivers_readings_and_cleans_up() {
-    let mut demo = Process::spawn(Folder::new().command("demo").current_dir("/"));
+    let mut demo =
+        Process::spawn(Folder::new().command("demo").current_dir("/").stdin(std::process::Stdio::piped()));
     let folder = demo.wait_for("Its files are in ");
     assert_holds(&demo.wait_for("Agents have sent "), &["failed to send 0", "rejected 0"]);
     demo.wait_for("in sync with https://");
     assert!(!demo.wait_for("the cloud has accepted ").starts_with('0'));
+    let backlog_is_empty = |demo: &Process| {
+        demo.output().lines().rfind(|line| line.contains("the backlog: ")).unwrap().ends_with(": 0")
+    };
+    demo.type_line();
+    eventually("the backlog grows", || !backlog_is_empty(&demo));
+    demo.type_line();
+    eventually("the backlog drains", || backlog_is_empty(&demo));
+    assert!(
+        demo.output()
+            .lines()
+            .filter(|line| line.starts_with("Agents"))
+            .all(|line| line.contains("failed to send 0"))
+    );
     demo.signal(rustix::process::Signal::INT);
     assert!(demo.wait().success());
     assert!(!std::path::Path::new(folder.split(',').next().unwrap()).exists());

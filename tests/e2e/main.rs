@@ -22,6 +22,8 @@ mod opaque;
 mod paths;
 mod presets;
 mod signing_keys;
+mod spool;
+mod spool_disk;
 mod store;
 mod sync;
 mod tls;

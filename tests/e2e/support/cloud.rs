@@ -41,6 +41,8 @@ pub struct Seen {
     pub body: Bytes,
     pub connection: usize,
     pub had_certificate: bool,
+    /// The status that it was answered with.
+    pub answered: u16,
 }
 
 impl Seen {
@@ -80,6 +82,10 @@ impl Cloud {
 
     pub fn seen(&self) -> Vec<Seen> {
         self.state.seen.lock().clone()
+    }
+
+    pub fn bodies(&self) -> Vec<String> {
+        self.seen().iter().map(|seen| String::from_utf8_lossy(&seen.body).into()).collect()
     }
 
     pub fn count(&self) -> usize {
@@ -136,10 +142,11 @@ async fn serve(socket: tokio::net::TcpStream, tls: TlsAcceptor, state: Arc<State
                 body: body.collect().await?.to_bytes(),
                 connection,
                 had_certificate,
+                answered: 0,
             };
             let handler = state.handler.lock().clone();
             let answer = handler(&seen);
-            state.seen.lock().push(seen);
+            state.seen.lock().push(Seen { answered: answer.status().as_u16(), ..seen });
             if let Some(delay) = answer.extensions().get::<Duration>().filter(|delay| !delay.is_zero()) {
                 tokio::time::sleep(*delay).await;
             }

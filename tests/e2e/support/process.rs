@@ -38,7 +38,14 @@ impl Folder {
 
     /// `tollgate` with this folder's config.
     pub fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tollgate"));
+        self.wrapped(&[], words)
+    }
+
+    /// The same, started through another program.
+    pub fn wrapped(&self, wrapper: &[&str], words: &str) -> Command {
+        let line = [wrapper, &[env!("CARGO_BIN_EXE_tollgate")]].concat();
+        let mut command = Command::new(line[0]);
+        command.args(&line[1..]).stdin(Stdio::null());
         command.current_dir(self.0.path()).args(["-c", "tollgate.toml"]).args(words.split_whitespace());
         // Parsing the system's roots is slow in a debug build, and no test may rely on them.
         command.env("SSL_CERT_FILE", self.path("system-roots.pem")).env_remove("SSL_CERT_DIR");
@@ -97,7 +104,7 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
-        let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let spawned = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child =
             spawned.unwrap_or_else(|error| panic!("cannot start {:?}: {error}", command.get_program()));
         let output = Arc::<Mutex<String>>::default();
@@ -120,6 +127,14 @@ impl Process {
     pub fn wait_for(&self, text: &str) -> String {
         eventually(&format!("the output holds {text:?}"), || self.output.lock().contains(text));
         self.output().split_once(text).unwrap().1.lines().next().unwrap().to_owned()
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn type_line(&mut self) {
+        writeln!(self.child.stdin.as_mut().unwrap()).unwrap();
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -104,6 +104,22 @@ impl Site {
         self.start_with(command)
     }
 
+    /// With an ingest route that spools.
+    pub fn spooling(self) -> Self {
+        self.set("/routes/0", json!({ "spool": true }));
+        self
+    }
+
+    /// What `tollgate spool list` shows.
+    pub fn spooled(&self) -> Vec<Value> {
+        self.json("spool list").as_array().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn wait_until_drained(&self) {
+        super::eventually("the spool is empty", || self.json("spool list --limit 1") == json!([]));
+    }
+
     /// Takes its records from the feed at `url`.
     pub fn following(self, url: &str) -> Self {
         let ca_file = url.starts_with("https").then_some("ca.pem");
@@ -112,6 +128,14 @@ impl Site {
             json!({ "file": null, "url": url, "ca_file": ca_file, "poll_interval": "100ms" }),
         );
         self
+    }
+
+    /// Hands the gateway its listening socket, as systemd does.
+    pub fn start_behind(self, socket: &std::net::TcpListener) -> Gateway {
+        let mut command = self
+            .wrapped(&["sh", "-c", r#"LISTEN_FDS=1 LISTEN_PID=$$ exec "$@" 3<&0 </dev/null"#, "sh"], "run");
+        command.stdin(std::os::fd::OwnedFd::from(socket.try_clone().unwrap()));
+        self.start_with(command)
     }
 
     pub fn start_with(self, mut command: Command) -> Gateway {
@@ -178,6 +202,14 @@ impl Gateway {
     #[track_caller]
     pub fn post(&self, credential: &str) -> String {
         self.ask(INGEST, &[credential]).verdict()
+    }
+
+    /// Posts a body that must be queued, and returns its id.
+    #[track_caller]
+    pub fn queues(&self, headers: &[&str], body: impl AsRef<[u8]>) -> String {
+        let answer = self.connect().ask(request(INGEST, headers, body));
+        assert_eq!(answer.verdict(), "202", "{}", answer.text());
+        answer.header("X-Tollgate-Queued").unwrap().into()
     }
 
     pub fn admin(&self, path: &str) -> Answer {

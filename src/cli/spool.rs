@@ -1,0 +1,233 @@
+use std::io::{BufRead, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use clap::{Args, Subcommand};
+use serde_json::Value;
+
+use super::keys::read_secret;
+use super::output::{self, harmless, note, or_dash, say};
+use super::usage;
+use crate::config;
+use crate::gateway::control::{self, Command};
+use crate::gateway::lock_state_dir;
+use crate::input::units::Size;
+use crate::spool::desk::{self, Listed, Request, Selection};
+
+#[derive(Args)]
+pub struct Spool {
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// List queued requests and dead letters, oldest first
+    List {
+        /// Only dead letters
+        #[arg(long)]
+        dead: bool,
+        /// At most this many [default: 100, or all with --json]
+        #[arg(long)]
+        limit: Option<usize>,
+    },
+    /// Show one request, with its credentials masked, and any answer to it
+    Show { id: String },
+    /// Print requests as JSON, one a line, with their credentials masked [default: all]
+    Export(Which),
+    /// Queue dead letters again
+    Retry {
+        #[command(flatten)]
+        which: Which,
+        /// Send them with the key or token in this file; - is standard input
+        #[arg(long, value_name = "FILE")]
+        credential_file: Option<PathBuf>,
+        /// Send them to this upstream
+        #[arg(long, value_name = "NAME")]
+        upstream: Option<String>,
+    },
+    /// Delete requests for good, after asking
+    Drop {
+        #[command(flatten)]
+        which: Which,
+        /// Do not ask
+        #[arg(short, long)]
+        yes: bool,
+    },
+}
+
+#[derive(Args)]
+struct Which {
+    #[arg(value_name = "ID", conflicts_with_all = ["dead", "all", "subject"])]
+    ids: Vec<String>,
+    /// Every dead letter
+    #[arg(long, conflicts_with = "all")]
+    dead: bool,
+    /// Every request, queued or dead
+    #[arg(long)]
+    all: bool,
+    /// Of those, only this key's or subject's
+    #[arg(long)]
+    subject: Option<String>,
+}
+
+/// The running gateway's spool, or the files of a stopped one.
+struct Desk(Box<dyn Fn(Request) -> Result<Value>>);
+
+impl Desk {
+    fn open(config: &Path) -> Result<Self> {
+        let first = Command::Spool(Request::List { after: 0, dead: None, most: 0 });
+        if control::ask::<Value>(config, &first)?.is_some() {
+            let config = config.to_owned();
+            return Ok(Self(Box::new(move |request| {
+                control::ask(&config, &Command::Spool(request))?
+                    .ok_or(anyhow::anyhow!("the gateway has stopped"))
+            })));
+        }
+        let locations = config::locations(config)?;
+        let (lock, serve) = (
+            lock_state_dir(&locations.state_dir)?,
+            desk::open(&locations.state_dir, &locations.spool_key_file)?,
+        );
+        Ok(Self(Box::new(move |request| {
+            let _held = &lock;
+            serve(request)
+        })))
+    }
+
+    /// Visits entries until `visit` returns false.
+    fn each(&self, only_dead: bool, mut visit: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
+        let mut after = 0;
+        loop {
+            let page: Vec<Listed> = serde_json::from_value(self.0(Request::List {
+                after,
+                dead: only_dead.then_some(true),
+                most: 1000,
+            })?)?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after = last.position;
+            for entry in page {
+                if !visit(entry)? {
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    /// What `which` names just now, and how many requests that is.
+    fn select(&self, Which { ids, dead, all, subject }: Which) -> Result<(Selection, usize)> {
+        if !ids.is_empty() {
+            return Ok((Selection::Ids(ids.clone()), ids.len()));
+        }
+        if !dead && !all {
+            return usage("name the requests: their ids, --dead or --all");
+        }
+        let (mut up_to, mut count) = (0, 0);
+        self.each(dead, |entry| {
+            (up_to, count) =
+                (entry.position, count + usize::from(subject.is_none() || entry.subject == subject));
+            Ok(true)
+        })?;
+        Ok((Selection::Many { only_dead: dead, subject, up_to }, count))
+    }
+}
+
+impl Spool {
+    pub fn run(self, config: &Path) -> Result<()> {
+        let desk = Desk::open(config)?;
+        let (done, verb) = match self.action {
+            Action::List { dead, limit } => {
+                return list(
+                    &desk,
+                    dead,
+                    limit.unwrap_or(if self.json { usize::MAX } else { 100 }),
+                    self.json,
+                );
+            }
+            Action::Show { id } => return output::json(&desk.0(Request::Show(id))?),
+            Action::Export(which) => return export(&desk, which),
+            Action::Retry { which, credential_file, upstream } => {
+                let credential = credential_file
+                    .map(|file| read_secret(Some(&*file).filter(|file| *file != "-"), "credential"))
+                    .transpose()?;
+                let upstream = upstream.map(|name| find_upstream(config, name)).transpose()?;
+                (desk.0(Request::Retry { which: desk.select(which)?.0, credential, upstream })?, "queued")
+            }
+            Action::Drop { which, yes } => {
+                let (which, count) = desk.select(which)?;
+                ensure!(
+                    yes || count == 0
+                        || agrees(&format!("Delete {count} requests that the cloud has not accepted?"))?,
+                    "nothing was dropped"
+                );
+                (desk.0(Request::Drop(which))?, "dropped")
+            }
+        };
+        if self.json {
+            output::json(&serde_json::json!({ verb: done }))
+        } else {
+            say(format!("Requests {verb}: {done}."))
+        }
+    }
+}
+
+fn list(desk: &Desk, only_dead: bool, limit: usize, json: bool) -> Result<()> {
+    let mut entries = Vec::new();
+    desk.each(only_dead, |entry| {
+        entries.push(entry);
+        Ok(entries.len() <= limit)
+    })?;
+    if entries.len() > limit {
+        entries.truncate(limit);
+        note(format!("These are the oldest {limit}; --limit shows more."));
+    }
+    if json {
+        return output::json(&entries);
+    }
+    let row = |entry: Listed| {
+        let queued_at = or_dash(entry.queued_at.map(|time| time.whole_secs()));
+        [
+            entry.id,
+            entry.state,
+            queued_at,
+            or_dash(entry.subject),
+            or_dash(entry.route),
+            Size(entry.size).to_string(),
+            or_dash(entry.reason),
+        ]
+    };
+    output::table(["ID", "STATE", "QUEUED", "FROM", "ROUTE", "SIZE", "REASON"], entries.into_iter().map(row))
+}
+
+fn export(desk: &Desk, which: Which) -> Result<()> {
+    if !which.ids.is_empty() {
+        return which.ids.into_iter().try_for_each(|id| say(desk.0(Request::Show(id))?));
+    }
+    desk.each(which.dead, |entry| {
+        if which.subject.is_none() || entry.subject == which.subject {
+            match desk.0(Request::Show(entry.id)) {
+                Ok(shown) => say(shown)?,
+                Err(error) if error.to_string().contains(desk::GONE) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(true)
+    })
+}
+
+fn find_upstream(config: &Path, name: String) -> Result<(String, String)> {
+    match config::locations(config)?.upstreams.into_iter().find(|(known, _)| *known == name) {
+        Some(upstream) => Ok(upstream),
+        None => usage(format!("there is no [upstreams.{}]", harmless(&name))),
+    }
+}
+
+fn agrees(question: &str) -> Result<bool> {
+    write!(std::io::stderr(), "{question} [y/N] ")?;
+    let mut reply = String::new();
+    std::io::stdin().lock().read_line(&mut reply)?;
+    Ok(["y", "yes"].contains(&&*reply.trim().to_lowercase()))
+}
