@@ -12,7 +12,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
+/// In a setgid folder, such as the packaged /etc/tollgate, its group may read it as well.
 pub const PRIVATE: u32 = 0o600;
+pub const OWNER_ONLY: u32 = 0o400;
+const SETGID: u32 = 0o2000;
 pub const PUBLIC: u32 = 0o644;
 
 pub fn read_text(path: &Path) -> Result<String> {
@@ -84,8 +87,9 @@ pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
     }
     create_folder(folder_of(path), 0o755)?;
     fs::create_dir(path)?;
-    fs::set_permissions(path, Permissions::from_mode(mode))?;
-    hand_over(&File::open(path)?, &fs::metadata(folder_of(path))?);
+    let parent = fs::metadata(folder_of(path))?;
+    hand_over(&File::open(path)?, &parent);
+    fs::set_permissions(path, Permissions::from_mode(mode | parent.mode() & SETGID))?;
     Ok(())
 }
 
@@ -161,7 +165,11 @@ fn stage(path: &Path, contents: &[u8], mode: u32) -> io::Result<NamedTempFile> {
     let mut staged = tempfile::Builder::new().prefix(".tollgate-").tempfile_in(folder_of(path))?;
     let (model, mode) = match fs::metadata(path) {
         Ok(old) => (old.clone(), old.mode() & 0o777),
-        Err(_) => (fs::metadata(folder_of(path))?, mode),
+        Err(_) => {
+            let folder = fs::metadata(folder_of(path))?;
+            let is_shared = mode == PRIVATE && folder.mode() & SETGID != 0;
+            (folder, if is_shared { 0o640 } else { mode })
+        }
     };
     hand_over(staged.as_file(), &model);
     staged.as_file().set_permissions(Permissions::from_mode(mode))?;

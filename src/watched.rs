@@ -34,6 +34,11 @@ impl<T> Watched<T> {
         Ok(Arc::new(Self { value, files, load: Box::new(load), problem: Mutex::default() }))
     }
 
+    /// Why the last change was not taken, if it was not.
+    pub fn problem(&self) -> Option<String> {
+        self.problem.lock().clone()
+    }
+
     pub fn get(&self) -> Guard<Arc<T>> {
         self.value.load()
     }
@@ -60,7 +65,10 @@ impl<T: Send + Sync> Refresh for Watched<T> {
                 let problem =
                     format!("{names} changed but cannot be used, so what was loaded before still serves");
                 tracing::warn!("{problem}: {error:#}");
-                Some(problem)
+                Some(format!(
+                    "{names} changed but cannot be used: {}.",
+                    format!("{error:#}").lines().next().unwrap_or_default()
+                ))
             }
         };
     }

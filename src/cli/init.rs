@@ -11,7 +11,7 @@ use crate::clock::Time;
 use crate::config::listener::Address;
 use crate::config::presets::{PRESETS, Preset, set};
 use crate::config::remote::Url;
-use crate::files::{self, PRIVATE, PUBLIC};
+use crate::files::{self, OWNER_ONLY, PRIVATE, PUBLIC};
 use crate::records::Name;
 use crate::store::client::Client;
 use crate::store::{Enrolment, ShownGateway};
@@ -78,6 +78,9 @@ impl Init {
             );
         }
         let mut preset = Preset::named(&self.preset, &origin)?;
+        if is_under_etc(&self.dir) {
+            set(&mut preset.0["state_dir"], "/var/lib/tollgate");
+        }
         set(&mut preset.0["listeners"][0]["address"], self.listen.0.to_string());
         set(&mut preset.0["admin"]["address"], self.admin.0.to_string());
         Ok(preset)
@@ -126,6 +129,11 @@ impl Init {
     }
 }
 
+/// The packaged services cannot write there, so their state belongs under /var/lib.
+pub fn is_under_etc(dir: &Path) -> bool {
+    std::path::absolute(dir).is_ok_and(|dir| dir.starts_with("/etc/tollgate"))
+}
+
 fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into()
 }
@@ -143,7 +151,7 @@ pub fn certificates(hosts: &[String]) -> Result<Vec<NewFile>> {
     let server = ca.sign(&names, None, Time::system(), Validity::DEFAULT)?;
     Ok(vec![
         ("certs/ca.pem", ca_pem.certificate, PUBLIC),
-        ("certs/ca.key", ca_pem.key, PRIVATE),
+        ("certs/ca.key", ca_pem.key, OWNER_ONLY),
         ("certs/server.pem", server.certificate, PUBLIC),
         ("certs/server.key", server.key, PRIVATE),
     ])

@@ -2,7 +2,10 @@
 
 mod certs;
 mod check;
+mod doctor;
+mod explain;
 mod gateways;
+mod generate;
 mod import;
 pub mod init;
 mod keys;
@@ -11,6 +14,7 @@ pub mod registry;
 mod reload;
 mod run;
 mod spool;
+mod status;
 pub mod store;
 mod tenants;
 mod tokens;
@@ -49,6 +53,22 @@ enum Command {
     Check,
     /// Make the running gateway apply its config again, and report the outcome
     Reload,
+    /// Show the running gateway's health, and what to do about each fault
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Walk DNS, proxy, TCP, TLS, tokens, clock, disk and permissions, and name the step that fails
+    Doctor {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show, check by check, why the credential on standard input is or is not let in
+    Explain(explain::Explain),
+    /// Lift an address's lockout
+    Unlock { address: std::net::IpAddr },
     /// Manage API keys
     Keys(keys::Keys),
     /// Manage tenants and their subscriptions
@@ -65,6 +85,17 @@ enum Command {
     /// Manage the server certificate
     #[command(subcommand)]
     Certs(certs::Certs),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Print the config's JSON Schema
+    Schema {
+        /// For the store's config
+        #[arg(long)]
+        store: bool,
+    },
+    /// Write the man pages
+    #[command(hide = true)]
+    Manual { dir: PathBuf },
 }
 
 /// Runs the command that the process's arguments name.
@@ -103,6 +134,13 @@ async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
         Command::Gateways(gateways) => gateways.run().await,
         Command::Store(store) => store.run(&config).await,
         Command::Spool(spool) => spool.run(&config),
+        Command::Status { json } => status::run(&config, json),
+        Command::Doctor { json } => doctor::run(&config, json).await,
+        Command::Explain(explain) => explain.run(&config).await,
+        Command::Unlock { address } => status::unlock(&config, address),
+        Command::Completions { shell } => generate::completions(shell),
+        Command::Schema { store } => generate::schema(store),
+        Command::Manual { dir } => generate::manual(&dir),
         Command::Certs(certs) => certs.run(&config),
     }
 }

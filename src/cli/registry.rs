@@ -48,7 +48,8 @@ impl StoreFlags {
             return usage("plain http:// would show the token to the network; use https://");
         }
         let trust = url.is_tls().then(|| Trust { ca_file: self.ca_file.clone(), system_roots: true });
-        let http = Dialer::default().client(trust.as_ref(), Dates::Usual)?;
+        let http = Dialer { reads_proxy_variables: true, ..Dialer::default() }
+            .client(trust.as_ref(), Dates::Usual)?;
         Ok(Some(Client { url, token: files::read_secret(token_file)?, http }))
     }
 

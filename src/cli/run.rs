@@ -1,29 +1,51 @@
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::level_filters::LevelFilter;
 
-use crate::{gateway, log};
+use crate::clock::uptime;
+use crate::gateway::Gateway;
+use crate::health::status::Status;
+use crate::{gateway, log, service};
 
 pub async fn run(config: &Path) -> Result<()> {
-    let _log = log::start(LevelFilter::INFO);
+    let _log = log::start();
     let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
     let running = gateway::start(config).await?;
-    loop {
-        tokio::select! {
-            () = stop.asked() => break,
-            _ = hangup.recv() => {
-                let gateway = running.gateway.clone();
-                tokio::task::spawn_blocking(move || gateway.reload());
-            }
+    let gateway = running.gateway.clone();
+    service::ready();
+    let reloads = async {
+        while hangup.recv().await.is_some() {
+            let gateway = gateway.clone();
+            tokio::task::spawn_blocking(move || gateway.reload());
         }
-    }
+    };
+    let serve = async {
+        tokio::select! {
+            () = stop.asked() => service::stopping(),
+            () = reloads => {}
+            () = service::show_status(async || status_line(gateway.clone()).await) => {}
+        }
+        tokio::select! {
+            () = running.stop() => {}
+            () = stop.asked() => tracing::warn!("stopped at once, on a second signal"),
+        }
+    };
     tokio::select! {
-        () = running.stop() => {}
-        () = stop.asked() => tracing::warn!("stopped at once, on a second signal"),
+        () = serve => {}
+        () = service::feed_watchdog(|within| gateway.shared.traffic.workers_have_turned_since(uptime().saturating_sub(within))) => {}
     }
     Ok(())
+}
+
+async fn status_line(gateway: Arc<Gateway>) -> String {
+    let Ok(status) = tokio::task::spawn_blocking(move || Status::of(&gateway)).await else {
+        return String::new();
+    };
+    let fault =
+        status.warnings.iter().find(|warning| warning.is_fault).map_or("Serving.", |warning| &warning.state);
+    format!("{fault} Keys: {}. Queued: {}.", status.records.keys, status.spool.stats.queued)
 }
 
 /// SIGTERM and Ctrl-C.

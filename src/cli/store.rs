@@ -4,14 +4,14 @@ use anyhow::Result;
 use clap::Subcommand;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::init::{NewFile, certificates, write_all};
+use super::init::{NewFile, certificates, is_under_etc, write_all};
 use super::output::{quoted, say};
 use super::run::Stop;
 use crate::config::listener::Address;
 use crate::config::presets::set;
 use crate::files::{PRIVATE, PUBLIC};
 use crate::tls::site_ca;
-use crate::{log, secret, store};
+use crate::{log, secret, service, store};
 
 #[derive(Subcommand)]
 pub enum Store {
@@ -33,7 +33,7 @@ pub enum Store {
 impl Store {
     pub async fn run(self, config: &Path) -> Result<()> {
         let Self::Init { dir, hosts, listen } = self else { return serve(config).await };
-        let written = write_all(&dir, files(&hosts, listen)?)?;
+        let written = write_all(&dir, files(&dir, &hosts, listen)?)?;
         let [config, token, ca] =
             ["store.toml", "operator.token", "certs/ca.pem"].map(|name| quoted(&dir.join(name)));
         say(format!(
@@ -46,9 +46,12 @@ impl Store {
     }
 }
 
-pub fn files(hosts: &[String], listen: Address) -> Result<Vec<NewFile>> {
+pub fn files(dir: &Path, hosts: &[String], listen: Address) -> Result<Vec<NewFile>> {
     let mut config: toml_edit::DocumentMut = include_str!("../../config/store.toml").parse()?;
     set(&mut config["listeners"][0]["address"], listen.0.to_string());
+    if is_under_etc(dir) {
+        set(&mut config["database"], "sqlite:/var/lib/tollgate-store/store.db");
+    }
     let mut files = certificates(hosts)?;
     files.push(("operator.token", secret::new_secret("tgo")? + "\n", PRIVATE));
     files.push(("store.toml", config.to_string(), PUBLIC));
@@ -56,15 +59,18 @@ pub fn files(hosts: &[String], listen: Address) -> Result<Vec<NewFile>> {
 }
 
 async fn serve(config: &Path) -> Result<()> {
-    let _log = log::start(tracing::level_filters::LevelFilter::INFO);
+    let _log = log::start();
     let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
     let running = store::start(config).await?;
+    service::ready();
     loop {
         tokio::select! {
             () = stop.asked() => break,
+            () = service::feed_watchdog(|_| true) => {}
             _ = hangup.recv() => tracing::warn!("the store does not reload: restart it to apply its config"),
         }
     }
+    service::stopping();
     running.stop().await;
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::remote::{Remote, Url};
@@ -14,7 +15,7 @@ use crate::replica::{FeedSettings, Source};
 use crate::tls::client::Dates;
 use crate::watched::Watched;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Written {
     /// A records file, `.toml` or `.json`, in place of a store.
@@ -83,7 +84,7 @@ impl Written {
             system_roots: self.system_roots,
         };
         let trust = remote.trust(loader, place, "url");
-        let http = loader.dialer().watch(trust, Dates::Lenient);
+        let http = loader.dialer.clone().watch(trust, Dates::Lenient);
         let http = loader.document.check(&place.at("ca_file"), http);
         let token = self.token_file.as_ref().map(|path| {
             let path = loader.path(path);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -25,7 +26,7 @@ use crate::records::Name;
 use crate::tls::client::Dates;
 use crate::watched::Watched;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Written {
     /// What a token's `iss` must be.
@@ -88,7 +89,7 @@ pub struct Written {
     plaintext: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Excusable {
     Iss,
@@ -173,7 +174,7 @@ impl Written {
             system_roots: self.system_roots,
         }
         .trust(loader, place, key);
-        loader.dialer().watch(trust, Dates::Usual)
+        loader.dialer.clone().watch(trust, Dates::Usual)
     }
 
     fn jwks(
@@ -196,7 +197,7 @@ impl Written {
             longest_refresh: self.refresh.unwrap_or(Period::secs(900)).0,
             max_stale: self.max_stale.unwrap_or(Period::secs(30 * 86_400)).0,
             max_size: self.max_jwks.unwrap_or(Size::mib(1)),
-            clock: loader.clock.clone(),
+            clock: loader.dialer.clock.clone(),
             cache: kept.map(|old| old.cache.clone()).unwrap_or_default(),
         }))
     }

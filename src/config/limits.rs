@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Config, Loader};
@@ -14,7 +15,7 @@ use crate::policy::bucket::Allowance;
 use crate::policy::limits::{Limit, Per};
 use crate::records::Name;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Written {
     /// Whose requests share a budget.
@@ -34,7 +35,7 @@ pub struct Written {
     dry_run: bool,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(untagged, deny_unknown_fields)]
 #[serde(expecting = "expected a rate above zero, such as \"60/min\", or { rate = \"60/min\", burst = 10 }")]
 enum Exception {

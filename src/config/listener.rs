@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Loader;
@@ -18,7 +19,7 @@ pub struct Listener {
     pub security: Security,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Written {
     /// The IP address and port to listen on.
@@ -70,7 +71,7 @@ impl Written {
             return None;
         };
         let client_ca_file = self.client_ca_file.as_ref().map(|path| loader.path(path));
-        let tls = ServerTls::watch(pair, client_ca_file, loader.clock.clone());
+        let tls = ServerTls::watch(pair, client_ca_file, loader.dialer.clock.clone());
         loader.document.check(&place.at("cert_file"), tls).map(Security::Tls)
     }
 }

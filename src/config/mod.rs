@@ -1,37 +1,45 @@
 //! TOML in, types that cannot be invalid out. `run`, `check` and reloads share this one loader.
 
+mod admin;
 mod auth_store;
 pub mod issuers;
 mod limits;
 pub mod listener;
 pub mod presets;
+pub mod proxy;
 pub mod remote;
 mod routes;
 mod spool;
 pub mod upstream;
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use self::listener::{Address, Listener};
 use self::upstream::Upstream;
-use crate::clock::{self, Clock};
-use crate::files;
+use crate::clock::{self, Clock, Moment};
+use crate::identity::Identifier;
 use crate::identity::issuers::Issuers;
+use crate::identity::logouts::Logouts;
 use crate::input::document::{Document, Invalid, Place};
 use crate::input::units::{Network, Period};
 use crate::net::outgoing::Dialer;
 use crate::net::{ErrorFormat, Input};
 use crate::policy::limits::Limit;
-use crate::policy::lockout;
+use crate::policy::lockout::{self, Lockout};
 use crate::policy::routes::Routes;
 use crate::records::Name;
 use crate::replica::Source;
+use crate::watched::Refresh;
+use crate::{files, log};
 
 pub struct Config {
     pub state_dir: PathBuf,
@@ -42,6 +50,12 @@ pub struct Config {
     pub trusted_proxies: Vec<Network>,
     pub listeners: Vec<Listener>,
     pub admin: Option<Address>,
+    pub admin_access: admin::Access,
+    pub log: log::Settings,
+    pub dialer: Dialer,
+    /// Every file that the config names, and the listeners' certificates among them.
+    pub files: Vec<PathBuf>,
+    pub certificate_files: Vec<PathBuf>,
     pub records: Source,
     pub issuers: Issuers,
     pub cors_origins: Vec<String>,
@@ -53,16 +67,35 @@ pub struct Config {
 }
 
 impl Config {
+    pub fn identifier<'a>(
+        &'a self,
+        logouts: &'a Logouts,
+        lockout: &'a Lockout,
+        address: IpAddr,
+        now: Moment,
+    ) -> Identifier<'a> {
+        Identifier {
+            records: &self.records,
+            issuers: &self.issuers,
+            logouts,
+            lockout,
+            lockout_rules: &self.lockout,
+            address,
+            now,
+        }
+    }
+
     /// Picks up changes to the files that the config names.
     pub fn refresh_files(&self) {
         self.records.refresh_files();
         self.issuers.refresh();
+        self.admin_access.token.iter().for_each(|token| token.refresh());
         self.upstreams.iter().for_each(|upstream| upstream.refresh_files());
     }
 }
 
 /// A gateway's config file, `tollgate.toml`.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Written {
     /// Where the gateway keeps what it must remember.
@@ -76,7 +109,9 @@ pub struct Written {
     /// Load balancers whose `X-Forwarded-For` is believed.
     trusted_proxies: Vec<Network>,
     listeners: Vec<listener::Written>,
-    admin: Option<Admin>,
+    admin: Option<admin::Written>,
+    log: log::Settings,
+    proxy: Option<proxy::Written>,
     auth_store: Option<auth_store::Written>,
     upstreams: BTreeMap<Name, upstream::Written>,
     issuers: BTreeMap<Name, issuers::Written>,
@@ -88,18 +123,12 @@ pub struct Written {
     routes: Vec<routes::Written>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Admin {
-    /// Where to serve health checks, in plain HTTP.
-    address: Address,
-}
-
 /// What each part of a config file is checked with.
 pub struct Loader<'a> {
     pub document: Document<'a>,
-    pub clock: Arc<Clock>,
+    pub dialer: Dialer,
     folder: PathBuf,
+    named: RefCell<Vec<PathBuf>>,
 }
 
 impl<'a> Loader<'a> {
@@ -109,28 +138,34 @@ impl<'a> Loader<'a> {
         }
         let folder = files::folder_of(path);
         let folder = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
-        Ok(Self { document: Document::parse(path, text)?, clock, folder })
+        Ok(Self {
+            document: Document::parse(path, text)?,
+            dialer: Dialer { clock, ..Dialer::default() },
+            folder,
+            named: RefCell::default(),
+        })
     }
 
     /// Relative paths start at the config file's folder, and `$CREDENTIALS_DIRECTORY` is systemd's.
     pub fn path(&self, written: &Path) -> PathBuf {
-        let Ok(name) = written.strip_prefix("$CREDENTIALS_DIRECTORY") else {
-            return self.folder.join(written);
-        };
         // Commands run outside the service, where the variable is not set.
-        let folder =
-            std::env::var_os("CREDENTIALS_DIRECTORY").unwrap_or("/run/credentials/tollgate.service".into());
-        Path::new(&folder).join(name)
+        let credentials = || {
+            PathBuf::from(
+                std::env::var_os("CREDENTIALS_DIRECTORY")
+                    .unwrap_or("/run/credentials/tollgate.service".into()),
+            )
+        };
+        let path = written
+            .strip_prefix("$CREDENTIALS_DIRECTORY")
+            .map_or_else(|_| self.folder.join(written), |name| credentials().join(name));
+        self.named.borrow_mut().push(path.clone());
+        path
     }
 
     pub fn check_input(&mut self, input: &Input) {
         if let Err((key, message)) = input.validate() {
             self.document.problem(&Place::of("input").at(key), message);
         }
-    }
-
-    pub fn dialer(&self) -> Dialer {
-        Dialer { clock: self.clock.clone() }
     }
 
     /// Reports that something which every config needs is absent.
@@ -162,6 +197,8 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
         loader.document.problem(&Place::of("workers"), "there can be at most 1024 workers");
     }
     loader.check_input(&written.input);
+    proxy::apply(&mut loader, written.proxy.as_ref());
+    let admin_access = admin::build(&mut loader, written.admin.as_ref());
     let listeners = listener::build(&mut loader, &written.listeners);
     let admin = written.admin.as_ref().map(|admin| admin.address);
     if admin.is_some_and(|admin| written.listeners.iter().any(|listener| listener.address.clashes(admin))) {
@@ -180,7 +217,14 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
 
     let state_dir = written.state_dir(&loader);
     let spool = written.spool.build(&mut loader, &state_dir);
+    let certificate_files: BTreeSet<_> =
+        written.listeners.iter().filter_map(|listener| Some(listener.pair(&loader)?.cert_file)).collect();
     let config = records.map(|records| Config {
+        admin_access,
+        log: written.log,
+        dialer: loader.dialer.clone(),
+        files: loader.named.take(),
+        certificate_files: certificate_files.into_iter().collect(),
         state_dir,
         spool,
         workers: written.workers,

@@ -24,6 +24,10 @@ impl Url {
         self.0.host_str().unwrap_or_default().trim_matches(['[', ']'])
     }
 
+    pub fn port(&self) -> u16 {
+        self.0.port_or_known_default().unwrap_or_default()
+    }
+
     pub fn is_loopback(&self) -> bool {
         self.host() == "localhost" || self.host().parse().is_ok_and(|address: IpAddr| address.is_loopback())
     }

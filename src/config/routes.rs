@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::Method;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Loader;
@@ -37,7 +38,7 @@ const METHODS: [&str; 19] = [
     "UNLOCK",
 ];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Written {
     /// Such as `/api/v1/ingest`, `/machines/{id}` or `/sensor-data/{*rest}`; or a list of such.
@@ -80,7 +81,7 @@ pub struct Written {
 }
 
 /// `[cors]`. With it, browsers' preflights pass to the cloud.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cors {
     /// Pages that may read the gateway's own refusals, such as `https://dashboard.example.com`.

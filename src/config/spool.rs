@@ -4,6 +4,7 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 
 use http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Loader;
@@ -12,7 +13,7 @@ use crate::input::units::{Period, Rate, Size};
 use crate::policy::bucket::Allowance;
 use crate::spool::Settings;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Written {
     /// How much may be queued, dead letters included.

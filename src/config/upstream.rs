@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use http::header::{AUTHORIZATION, HeaderName, HeaderValue};
 use http::uri::{Authority, Scheme};
 use rustls::ClientConfig;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::remote::{Remote, Url};
@@ -15,6 +16,7 @@ use super::{Config, Loader};
 use crate::files;
 use crate::input::document::Place;
 use crate::input::units::Period;
+use crate::net::outgoing::Dialer;
 use crate::policy::breaker::Breaker;
 use crate::records::Name;
 use crate::tls::Pair;
@@ -24,6 +26,7 @@ use crate::watched::{Refresh, Watched};
 pub struct Upstream {
     pub name: Name,
     pub url: Url,
+    pub dialer: Dialer,
     pub scheme: Scheme,
     pub authority: Authority,
     pub host_header: HeaderValue,
@@ -46,7 +49,7 @@ pub struct UpstreamTls {
     pub identified: Option<ClientConfig>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Protocol {
     #[default]
@@ -62,7 +65,7 @@ impl Upstream {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Written {
     /// The cloud's scheme, host and port.
@@ -126,6 +129,7 @@ impl Written {
         Some(Arc::new(Upstream {
             name: name.clone(),
             url: url.clone(),
+            dialer: loader.dialer.clone(),
             scheme: if url.is_tls() { Scheme::HTTPS } else { Scheme::HTTP },
             authority,
             host_header,
@@ -155,7 +159,7 @@ impl Written {
             return Ok(None);
         };
         let paths = pair.iter().flat_map(Pair::paths).chain(trust.ca_file.clone()).collect();
-        let clock = loader.clock.clone();
+        let clock = loader.dialer.clock.clone();
         let load = move || {
             let roots = trust.roots()?;
             let identified = pair

@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
-use tracing::level_filters::LevelFilter;
 
 use self::cloud::Cloud;
 use self::link::Link;
@@ -32,7 +31,7 @@ pub struct Options {
 }
 
 pub async fn run(options: &Options) -> Result<()> {
-    let _log = log::start(LevelFilter::INFO);
+    let _log = log::start();
     let folder = tempfile::Builder::new().prefix("tollgate-demo-").tempdir()?;
     let mut stop = Stop::listen()?;
     tokio::select! {
@@ -88,10 +87,11 @@ async fn show(folder: &Path) -> Result<()> {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     let url = running.gateway.listeners.iter().map(|listener| listener.url()).collect::<String>();
+    let page = running.admin.iter().map(|(listener, _)| listener.url()).collect::<String>();
     let ca_file = folder.join("certs/ca.pem");
     say(format!(
         "\nA factory in miniature: {} agents -> Tollgate at {url} -> a stand-in cloud at {}\n\
-         Its files are in {}, until you press Ctrl-C.\n\nTry these in another terminal:",
+         Its files are in {}, until you press Ctrl-C.\nThe status page is at {page}\n\nTry these in another terminal:",
         AGENTS.len(),
         link.url,
         folder.display()
@@ -153,7 +153,7 @@ fn enter_presses() -> tokio::sync::mpsc::UnboundedReceiver<()> {
 }
 
 async fn start_store(folder: &Path) -> Result<(store::Running, StoreFlags)> {
-    write_all(folder, cli::store::files(&[], parse(ANY_PORT)?)?)?;
+    write_all(folder, cli::store::files(folder, &[], parse(ANY_PORT)?)?)?;
     let running = store::start(&folder.join("store.toml")).await?;
     let url = parse(&running.listeners.iter().map(|listener| listener.url()).collect::<String>())?;
     let flags = StoreFlags {

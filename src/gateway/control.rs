@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Write};
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::PermissionsExt;
@@ -18,6 +19,8 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::Gateway;
+use crate::health::explain::{Question, explain};
+use crate::health::status::Status;
 use crate::input::document::Invalid;
 use crate::secret::Digest;
 use crate::spool::desk;
@@ -25,6 +28,9 @@ use crate::spool::desk;
 #[derive(Serialize, Deserialize)]
 pub enum Command {
     Reload,
+    Status,
+    Explain(Question),
+    Unlock(IpAddr),
     Spool(desk::Request),
 }
 
@@ -38,6 +44,19 @@ enum Reply {
 async fn obey(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
     Ok(match command {
         Command::Reload => spawn_blocking(move || gateway.reload()).await??.into(),
+        Command::Status => serde_json::to_value(spawn_blocking(move || Status::of(&gateway)).await?)?,
+        Command::Explain(question) => {
+            let (shared, config) = (&gateway.shared, gateway.shared.config.load_full());
+            serde_json::to_value(
+                explain(
+                    &question,
+                    &config,
+                    shared.identifier(&config, question.address, shared.clock.moment()),
+                )
+                .await?,
+            )?
+        }
+        Command::Unlock(address) => gateway.shared.lockout.lift(address.to_canonical()).into(),
         Command::Spool(request) => gateway.shared.spool.serve(request).await?,
     })
 }

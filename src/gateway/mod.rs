@@ -20,10 +20,11 @@ use self::workers::Workers;
 use crate::clock::{self, Clock};
 use crate::config::listener::Address;
 use crate::config::{self, Config};
+use crate::health::traffic::SAMPLE_INTERVAL;
 use crate::identity::logouts::Logouts;
 use crate::net::{self, Connections, Input, Listener, Routed, Security};
 use crate::proxy::{Shared, courier};
-use crate::replica::{Following, Keeper};
+use crate::replica::{Following, Keeper, Source};
 use crate::spool::Spool;
 use crate::{admin, files, watched};
 
@@ -33,7 +34,10 @@ pub struct Gateway {
     pub connections: Arc<Connections>,
     config_file: PathBuf,
     fixed: Fixed,
-    keeper: Keeper,
+    pub keeper: Keeper,
+    /// The uptime at which it started.
+    pub started: Duration,
+    reload_problem: Mutex<Option<String>>,
     runtime: Handle,
     /// Locked for the whole of a reload.
     following: Mutex<Option<Following>>,
@@ -51,7 +55,7 @@ struct Fixed {
 /// Serves until it is stopped or dropped.
 pub struct Running {
     pub gateway: Arc<Gateway>,
-    _admin: Option<(Arc<Listener>, AbortOnDropHandle<()>)>,
+    pub admin: Option<(Arc<Listener>, AbortOnDropHandle<()>)>,
     accepting: JoinSet<()>,
     _chores: JoinSet<()>,
     _workers: Workers,
@@ -67,6 +71,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         admin: config.admin,
         spool_key_file: config.spool.key_file.clone(),
     };
+    config.log.apply();
     let lock = lock_state_dir(&fixed.state_dir)?;
     let keeper = Keeper::start(&fixed.state_dir, clock.clone())?;
     let following = Following::start(&config.records, None, &keeper, &Handle::current())?;
@@ -83,6 +88,8 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         config_file: std::path::absolute(config_file)?,
         fixed,
         keeper,
+        started: clock::uptime(),
+        reload_problem: Mutex::default(),
         runtime: Handle::current(),
         following: following.into(),
         stopping: AtomicBool::new(false),
@@ -100,6 +107,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     chores.spawn(gateway.clone().repeat(watched::POLL_INTERVAL, Gateway::refresh_files));
     chores.spawn(gateway.clone().repeat(Duration::from_secs(60), Gateway::sweep));
 
+    chores.spawn(gateway.clone().repeat(SAMPLE_INTERVAL, Gateway::sample));
     let count = gateway.fixed.workers.or_else(|| std::thread::available_parallelism().ok());
     let workers = Workers::start(count.unwrap_or(NonZeroUsize::MIN), &gateway.shared)?;
     let mut accepting = JoinSet::new();
@@ -113,7 +121,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     if let Some((listener, _)) = &admin {
         tracing::info!("admin pages on {}", listener.url());
     }
-    Ok(Running { gateway, _admin: admin, accepting, _chores: chores, _workers: workers, _lock: lock })
+    Ok(Running { gateway, admin, accepting, _chores: chores, _workers: workers, _lock: lock })
 }
 
 impl Running {
@@ -146,10 +154,12 @@ impl Gateway {
             *following = Following::start(&config.records, following.as_ref(), &self.keeper, &self.runtime)?;
             Ok(config)
         });
+        *self.reload_problem.lock() = followed.as_ref().err().map(|_| "The last reload failed.".into());
         let config = followed.inspect_err(|error| {
             tracing::error!("reload failed, so the old config still serves: {error:#}")
         })?;
         let waiting = self.apply_to_listeners(&config);
+        config.log.apply();
         self.shared.spool.configure(&config.spool, &config.upstreams);
         self.shared.config.store(Arc::new(config));
         tracing::info!("reloaded {}", self.config_file.display());
@@ -195,6 +205,26 @@ impl Gateway {
             .map_err(|refusal| refusal.to_string())
     }
 
+    /// Changes that were made and could not be used.
+    pub fn unapplied(&self) -> Vec<String> {
+        let records = if let Source::File(records) = &self.shared.config.load().records {
+            records.problem()
+        } else {
+            None
+        };
+        self.listeners
+            .iter()
+            .filter_map(|listener| listener.problem())
+            .chain(records)
+            .chain(self.reload_problem.lock().clone())
+            .collect()
+    }
+
+    fn sample(&self) {
+        let (traffic, spool) = (&self.shared.traffic, self.shared.spool.stats());
+        traffic.remember(traffic.sample(self.shared.clock.now(), spool.queued, spool.bytes));
+    }
+
     async fn repeat(self: Arc<Self>, interval: Duration, chore: fn(&Self)) {
         loop {
             let gateway = self.clone();
@@ -211,6 +241,7 @@ impl Gateway {
     fn sweep(&self) {
         let now = clock::uptime();
         self.shared.lockout.sweep(now);
+        self.shared.agents.sweep(self.shared.clock.now());
         self.shared.config.load_full().limits.iter().for_each(|limit| limit.budgets.sweep(now));
     }
 }

@@ -28,8 +28,8 @@ impl Workers {
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
                 runtime.block_on(stop.run_until_cancelled(async {
                     loop {
-                        tokio::time::sleep(Duration::from_secs(1)).await;
                         worker.sweep();
+                        tokio::time::sleep(Duration::from_secs(1)).await;
                     }
                 }));
                 runtime.shutdown_background();

@@ -136,6 +136,7 @@ impl ClaimRules {
             expires_at: expiry.map(|end| end + leeway),
             revoked: false,
             noted: 0.into(),
+            acted: Default::default(),
         })
     }
 }

@@ -47,7 +47,7 @@ pub enum Keys {
 }
 
 impl Keys {
-    fn current(&self, now: Moment) -> Option<Arc<KeySet>> {
+    pub fn current(&self, now: Moment) -> Option<Arc<KeySet>> {
         match self {
             Self::Local(keys) => Some(keys.get().clone()),
             Self::Remote(jwks) => jwks.keys(now),

@@ -143,6 +143,11 @@ impl Jwks {
         matches!(tokio::time::timeout(PATIENCE + Duration::from_secs(1), looking).await, Ok(Ok(true)))
     }
 
+    /// Fetches the set without keeping it.
+    pub async fn count_keys(&self) -> Result<usize> {
+        Ok(self.download().await?.0.keys.0.len())
+    }
+
     async fn fetch(&self, schedule: &mut Schedule) {
         let downloaded =
             tokio::time::timeout(2 * PATIENCE, self.download()).await.context("it took too long").flatten();

@@ -7,6 +7,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::from_text;
@@ -59,8 +60,15 @@ pub fn roughly(length: Duration) -> String {
 }
 
 /// A number of bytes, such as `"10MiB"` or `4096`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Size(pub u64);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, JsonSchema)]
+pub struct Size(#[schemars(with = "WrittenSize")] pub u64);
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected a size, such as \"10MiB\"")]
+enum WrittenSize {
+    Bytes(u64),
+    Text(String),
+}
 
 impl Size {
     pub const fn kib(count: u64) -> Self {
@@ -84,15 +92,9 @@ impl fmt::Display for Size {
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(untagged, expecting = "expected a size, such as \"10MiB\"")]
-        enum Written {
-            Bytes(u64),
-            Text(String),
-        }
-        match Written::deserialize(deserializer)? {
-            Written::Bytes(bytes) => Ok(Self(bytes)),
-            Written::Text(text) => match text.trim().parse::<bytesize::ByteSize>() {
+        match WrittenSize::deserialize(deserializer)? {
+            WrittenSize::Bytes(bytes) => Ok(Self(bytes)),
+            WrittenSize::Text(text) => match text.trim().parse::<bytesize::ByteSize>() {
                 Ok(size) => Ok(Self(size.0)),
                 Err(_) => Err(de::Error::custom(format!("`{text}` is not a size, such as \"10MiB\""))),
             },

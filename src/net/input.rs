@@ -1,11 +1,12 @@
 //! `[input]`: limits on what a client may send, and how slowly.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::input::units::{Period, Size};
 use crate::policy::memory::Bounds;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Input {
     /// The request line and headers together.

@@ -56,6 +56,10 @@ impl Listener {
         format!("{scheme}://{}", self.bound)
     }
 
+    pub fn problem(&self) -> Option<String> {
+        if let Security::Tls(tls) = &**self.security.load() { tls.problem() } else { None }
+    }
+
     pub fn refresh_files(&self) {
         if let Security::Tls(tls) = &**self.security.load() {
             tls.refresh();

@@ -1,12 +1,18 @@
-//! The HTTP client for everything but proxied traffic.
+//! Outgoing connections, and the HTTP client for everything but proxied traffic.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use http::HeaderValue;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::proxy::Tunnel;
 use rustls::RootCertStore;
+use tokio::net::TcpStream;
+use tower_service::Service;
 
 use crate::clock::Clock;
+use crate::config::remote::Url;
 use crate::input::units::Size;
 use crate::tls::client::{self, Dates, Trust};
 use crate::watched::Watched;
@@ -15,6 +21,25 @@ use crate::watched::Watched;
 #[derive(Clone, Default)]
 pub struct Dialer {
     pub clock: Arc<Clock>,
+    pub proxy: Option<Arc<Proxy>>,
+    /// For commands, which have no config to name a proxy.
+    pub reads_proxy_variables: bool,
+}
+
+/// A corporate proxy that takes CONNECT.
+pub struct Proxy {
+    pub url: Url,
+    pub authorization: Option<HeaderValue>,
+    pub bypass: Vec<String>,
+}
+
+impl Proxy {
+    fn carries(&self, url: &Url) -> bool {
+        let is_under = |domain: &String| {
+            url.host().strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        };
+        !self.bypass.iter().any(is_under)
+    }
 }
 
 impl Dialer {
@@ -27,9 +52,47 @@ impl Dialer {
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(Duration::from_secs(10))
             .pool_idle_timeout(Duration::from_secs(45))
-            .timeout(Duration::from_secs(600))
-            .no_proxy();
+            .timeout(Duration::from_secs(600));
+        let builder = match self.proxy.clone() {
+            Some(proxy) => {
+                let authorization = proxy.authorization.clone();
+                let chosen = reqwest::Proxy::custom(move |url| {
+                    proxy.carries(&Url(url.clone())).then(|| proxy.url.0.clone())
+                });
+                builder.proxy(authorization.into_iter().fold(chosen, reqwest::Proxy::custom_http_auth))
+            }
+            None if self.reads_proxy_variables => builder,
+            None => builder.no_proxy(),
+        };
         Ok(builder.build()?)
+    }
+
+    pub fn proxy_for(&self, url: &Url) -> Option<&Proxy> {
+        self.proxy.as_deref().filter(|proxy| proxy.carries(url))
+    }
+
+    /// A connection to the URL's host, or a tunnel to it. `timeout` is shared out among a name's
+    /// addresses, so that one dead address does not use it all.
+    pub async fn tcp(&self, url: &Url, timeout: Duration) -> Result<TcpStream> {
+        let mut connector = HttpConnector::new();
+        connector.enforce_http(false);
+        connector.set_nodelay(true);
+        connector.set_keepalive(Some(Duration::from_secs(30)));
+        connector.set_keepalive_interval(Some(Duration::from_secs(10)));
+        connector.set_connect_timeout(Some(timeout));
+        let target = format!("{}://{}:{}", url.0.scheme(), url.0.host_str().unwrap_or_default(), url.port())
+            .parse()?;
+        let Some(proxy) = self.proxy_for(url) else { return Ok(connector.call(target).await?.into_inner()) };
+        let mut tunnel = proxy
+            .authorization
+            .clone()
+            .into_iter()
+            .fold(Tunnel::new(proxy.url.0.as_str().parse()?, connector), Tunnel::with_auth);
+        Ok(tunnel
+            .call(target)
+            .await
+            .with_context(|| format!("the proxy {} opens no tunnel", proxy.url))?
+            .into_inner())
     }
 
     /// A client that follows changes to its CA file.

@@ -4,7 +4,7 @@
 //! against several limits before it spends from any.
 
 use std::num::NonZeroU32;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use governor::middleware::StateInformationMiddleware;
@@ -43,16 +43,30 @@ pub struct Bucket {
     full_at: AtomicU64,
     /// What one request cost when the bucket was last used.
     interval: AtomicU64,
+    /// For tuning: the most of its burst that was ever in use, and how often it ran out.
+    pub peak_percent: AtomicU32,
+    pub exceeded: AtomicU32,
 }
 
 impl Bucket {
     pub const fn new() -> Self {
-        Self { full_at: AtomicU64::new(0), interval: AtomicU64::new(0) }
+        Self {
+            full_at: AtomicU64::new(0),
+            interval: AtomicU64::new(0),
+            peak_percent: AtomicU32::new(0),
+            exceeded: AtomicU32::new(0),
+        }
     }
 
     /// Spends one request. Returns how many are left, or how long to wait.
     pub fn take(&self, allowance: &Allowance, now: Duration) -> Result<u32, Duration> {
-        self.check(allowance, now, true)
+        let (outcome, burst) =
+            (self.check(allowance, now, true), u64::from(allowance.quota.burst_size().get()));
+        let percent = (burst.saturating_sub(outcome.unwrap_or(0).into()) * 100 / burst) as u32;
+        if percent > self.peak_percent.load(Relaxed) {
+            self.peak_percent.store(percent, Relaxed);
+        }
+        outcome
     }
 
     /// As [`Self::take`], but spends nothing.

@@ -1,7 +1,7 @@
 //! Who is calling, as far as the credential says.
 
 use std::borrow::Cow;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU16, AtomicU32};
 use std::sync::{Arc, OnceLock};
 
 use http::HeaderValue;
@@ -24,6 +24,8 @@ pub struct Caller {
     pub revoked: bool,
     /// The minute in which its use was last noted.
     pub noted: AtomicU32,
+    /// When each kind of act was last noted for the status page.
+    pub acted: [AtomicU16; 3],
 }
 
 /// What a caller may do. Keys with the same rights share one, which keeps a large replica small.

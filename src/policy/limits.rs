@@ -9,6 +9,7 @@ use std::time::Duration;
 use foldhash::fast::RandomState;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::bucket::{Allowance, Bucket};
@@ -20,7 +21,7 @@ use crate::records::Name;
 pub const MOST_ADDRESSES: u64 = 32_768;
 
 /// Whose requests share a budget. Narrowest first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Per {
     Credential,
@@ -42,8 +43,9 @@ pub struct Limit {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-enum Spender {
+pub enum Spender {
     Credential(u64),
+    Address(IpAddr),
     Tenant(Name),
     Everyone,
 }
@@ -66,9 +68,22 @@ impl Default for Budgets {
 }
 
 impl Budgets {
+    /// Those who came closest to the limit, each with its peak and the times that it was over.
+    pub fn closest(&self, count: usize) -> Vec<(Spender, u32, u32)> {
+        let read = |spender, bucket: &Bucket| {
+            (spender, bucket.peak_percent.load(Relaxed), bucket.exceeded.load(Relaxed))
+        };
+        let mut all: Vec<_> =
+            self.callers.pin().iter().map(|(spender, bucket)| read(spender.clone(), bucket)).collect();
+        all.extend(self.addresses.iter().map(|(address, bucket)| read(Spender::Address(*address), &bucket)));
+        all.sort_unstable_by_key(|(_, peak, exceeded)| std::cmp::Reverse((*exceeded, *peak)));
+        all.truncate(count);
+        all
+    }
+
     /// Forgets budgets that have been full for a while, which is the same as never having used them.
     pub fn sweep(&self, now: Duration) {
-        let a_while_ago = now.saturating_sub(Duration::from_secs(600));
+        let a_while_ago = now.saturating_sub(Duration::from_secs(3600));
         self.callers.pin().retain(|_, bucket| !bucket.is_full(a_while_ago));
     }
 }
@@ -89,15 +104,16 @@ pub struct Claim<'a> {
 impl Claim<'_> {
     /// Whether every limit would let the request pass. If not, the wait is the longest of them.
     pub fn peek(&self, limits: &[Arc<Limit>]) -> Result<(), Refusal> {
+        self.longest_wait(limits).map_or(Ok(()), |(wait, limit)| Err(self.refusal(limit, wait)))
+    }
+
+    fn longest_wait<'l>(&self, limits: &'l [Arc<Limit>]) -> Option<(Duration, &'l Arc<Limit>)> {
         let refusals = limits.iter().filter(|limit| !limit.dry_run).filter_map(|limit| {
             let allowance = self.allowance(limit);
             let wait = self.with_bucket(limit, |bucket| bucket.peek(allowance, self.now)).err()?;
-            Some((wait, limit, allowance))
+            Some((wait, limit))
         });
-        match refusals.max_by_key(|(wait, ..)| *wait) {
-            Some((wait, limit, allowance)) => Err(limit.refuse(allowance, wait)),
-            None => Ok(()),
-        }
+        refusals.max_by_key(|(wait, _)| *wait)
     }
 
     /// Spends from every limit, or from none. `on_dry_run` hears of what a dry run would refuse.
@@ -106,8 +122,9 @@ impl Claim<'_> {
         limits: &[Arc<Limit>],
         on_dry_run: impl Fn(&Limit),
     ) -> Result<Option<Headroom>, Refusal> {
-        if limits.len() > 1 {
-            self.peek(limits)?;
+        if let Some((wait, limit)) = (limits.len() > 1).then(|| self.longest_wait(limits)).flatten() {
+            self.count_excess(limit);
+            return Err(self.refusal(limit, wait));
         }
         let mut tightest: Option<Headroom> = None;
         for limit in limits {
@@ -119,14 +136,25 @@ impl Claim<'_> {
                     tightest = Some(Headroom { limit: allowance.count, remaining });
                 }
                 Ok(_) => {}
-                Err(_) if limit.dry_run => {
-                    limit.budgets.exceeded.fetch_add(1, Relaxed);
+                Err(wait) => {
+                    self.count_excess(limit);
+                    if !limit.dry_run {
+                        return Err(self.refusal(limit, wait));
+                    }
                     on_dry_run(limit);
                 }
-                Err(wait) => return Err(limit.refuse(allowance, wait)),
             }
         }
         Ok(tightest)
+    }
+
+    fn count_excess(&self, limit: &Limit) {
+        limit.budgets.exceeded.fetch_add(1, Relaxed);
+        self.with_bucket(limit, |bucket| bucket.exceeded.fetch_add(1, Relaxed));
+    }
+
+    fn refusal(&self, limit: &Limit, wait: Duration) -> Refusal {
+        Refusal::RateLimited { limit: limit.name.clone(), count: self.allowance(limit).count, wait }
     }
 
     fn with_bucket<T>(&self, limit: &Limit, act: impl FnOnce(&Bucket) -> T) -> T {
@@ -156,13 +184,6 @@ impl Claim<'_> {
             }
         };
         special.unwrap_or(&limit.allowance)
-    }
-}
-
-impl Limit {
-    fn refuse(&self, allowance: &Allowance, wait: Duration) -> Refusal {
-        self.budgets.exceeded.fetch_add(1, Relaxed);
-        Refusal::RateLimited { limit: self.name.clone(), count: allowance.count, wait }
     }
 }
 

@@ -9,6 +9,7 @@ use foldhash::fast::RandomState;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::bucket::{Allowance, Bucket};
@@ -17,7 +18,7 @@ use crate::input::units::Period;
 
 const MOST_ADDRESSES: u64 = 16_384;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rules {
     /// How many failures lock an address out.
@@ -167,6 +168,21 @@ impl Lockout {
     /// Clears only this route's failures, so a known password buys no guesses at the second factor.
     pub fn login_succeeded(&self, attempt: Attempt) {
         attempt.suspect.logins.lock().failures.retain(|(_, route)| *route != attempt.route);
+    }
+
+    /// Who is locked out, why, and for how much longer.
+    pub fn locked(&self, now: Duration) -> Vec<(IpAddr, &'static str, Duration)> {
+        let reasons = |(address, suspect): (Arc<IpAddr>, Arc<Suspect>)| {
+            [("failed logins", &suspect.logins), ("unknown credentials", &suspect.guesses)]
+                .map(|(cause, tally)| (*address, cause, tally.lock().locked_until.saturating_sub(now)))
+        };
+        self.locked.iter().flat_map(reasons).filter(|(.., left)| !left.is_zero()).collect()
+    }
+
+    /// Returns whether the address was locked out.
+    pub fn lift(&self, address: IpAddr) -> bool {
+        self.recent.invalidate(&address);
+        self.locked.remove(&address).is_some()
     }
 
     pub fn sweep(&self, now: Duration) {

@@ -4,6 +4,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use http::Method;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::limits::Limit;
@@ -55,7 +56,7 @@ impl Access {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct KeyRule {
     /// The scope that a key must have.

@@ -21,16 +21,7 @@ use crate::secret::Digest;
 
 impl Shared {
     pub fn identifier<'a>(&'a self, config: &'a Config, address: IpAddr, now: Moment) -> Identifier<'a> {
-        let (records, issuers, lockout_rules) = (&config.records, &config.issuers, &config.lockout);
-        Identifier {
-            records,
-            issuers,
-            logouts: &self.logouts,
-            lockout: &self.lockout,
-            lockout_rules,
-            address,
-            now,
-        }
+        config.identifier(&self.logouts, &self.lockout, address, now)
     }
 }
 

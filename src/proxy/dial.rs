@@ -1,15 +1,12 @@
 //! Opening a connection to the cloud.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hyper::client::conn::http1;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
-use tower_service::Service;
 
 use super::http2;
 use super::pool::Purpose;
@@ -46,14 +43,7 @@ async fn connect(
     purpose: Purpose,
     protocol: Protocol,
 ) -> Result<(Box<dyn Socket>, bool)> {
-    let mut connector = HttpConnector::new();
-    connector.enforce_http(false);
-    connector.set_nodelay(true);
-    connector.set_keepalive(Some(Duration::from_secs(30)));
-    connector.set_keepalive_interval(Some(Duration::from_secs(10)));
-    // Shared out among the name's addresses, so that one dead address does not use it all.
-    connector.set_connect_timeout(Some(upstream.connect_timeout));
-    let tcp = connector.call(upstream.url.0.as_str().parse()?).await?.into_inner();
+    let tcp = upstream.dialer.tcp(&upstream.url, upstream.connect_timeout).await?;
     let Some(tls) = &upstream.tls else { return Ok((Box::new(tcp), protocol == Protocol::Http2)) };
 
     let mut config = {

@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::http2;
-use super::pool::{Http1, Link, Pool};
+use super::pool::{Http1, Link, Pool, Pools, Purpose};
 use super::upload::{Progress, Upload};
 use crate::config::upstream::Upstream;
 use crate::net::BoxError;
@@ -90,6 +90,15 @@ pub async fn send(
         };
         upload = again.filter(|_| tries < MOST_TRIES).ok_or(Failure::Broken(cause))?;
     }
+}
+
+/// Asks an upstream for the head of `/` on a new connection, as a request would reach it.
+pub async fn probe(upstream: &Arc<Upstream>) -> anyhow::Result<Response<()>> {
+    let pool = Pools::default().get(upstream, Purpose { anonymous: false, upgrade: false });
+    let head =
+        Outbound { method: &Method::HEAD, target: &PathAndQuery::from_static("/"), write_headers: &|_| {} };
+    let sent = send(pool, &head, Upload::Whole(Bytes::new())).await;
+    sent.map(|answer| answer.map(drop)).map_err(|failure| anyhow::anyhow!(failure.cause()))
 }
 
 async fn over_http1(

@@ -17,18 +17,23 @@ mod websocket;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::request::Parts;
-use http::{Request, Response};
+use http::{Request, Response, StatusCode};
 
 use self::answer::Answer;
+pub use self::exchange::probe;
 use self::pool::Pools;
 use self::report::Reporter;
-use crate::clock::{Clock, Moment};
+use crate::clock::{Clock, Moment, uptime};
 use crate::config::Config;
+use crate::health::agents::{Act, Agents};
+use crate::health::traffic::{Ending, Meter, Traffic};
 use crate::identity::logouts::Logouts;
 use crate::net::{self, Input, Peer, RequestBody, RequestId, Service};
 use crate::policy::limits::Headroom;
@@ -45,6 +50,8 @@ pub struct Shared {
     pub clock: Arc<Clock>,
     pub lockout: Lockout,
     pub spool: Spool,
+    pub traffic: Traffic,
+    pub agents: Agents,
     logouts: Logouts,
     memory: Arc<Memory>,
     reporter: Reporter,
@@ -52,12 +59,14 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(config: Config, clock: Arc<Clock>, logouts: Logouts, spool: Spool) -> Arc<Self> {
-        let (lockout, memory, reporter) = Default::default();
+        let (lockout, traffic, agents, memory, reporter) = Default::default();
         Arc::new(Self {
             config: ArcSwap::from_pointee(config),
             clock,
             lockout,
             spool,
+            traffic,
+            agents,
             logouts,
             memory,
             reporter,
@@ -69,16 +78,18 @@ impl Shared {
 pub struct Worker {
     shared: Arc<Shared>,
     pools: Pools,
+    meter: Arc<Meter>,
 }
 
 impl Worker {
     pub fn new(shared: Arc<Shared>) -> Arc<Self> {
-        Arc::new(Self { shared, pools: Pools::default() })
+        Arc::new(Self { meter: shared.traffic.new_meter(), shared, pools: Pools::default() })
     }
 
-    /// Closes upstream connections that are no longer needed.
+    /// Closes upstream connections that are no longer needed, and shows that this worker turns.
     pub fn sweep(&self) {
         self.pools.sweep();
+        self.meter.alive_at.store(uptime().as_secs(), Relaxed);
     }
 
     async fn serve(&self, head: &mut Parts, body: RequestBody, peer: &Arc<Peer>) -> Response<Answer> {
@@ -94,24 +105,44 @@ impl Worker {
             route: None,
             known: None,
             headroom: None,
+            is_queued: false,
         };
-        let mut response = match visit.pass(&self.pools, head, body).await {
-            Ok(response) => response,
+        let (mut response, ending) = match visit.pass(&self.pools, head, body).await {
+            Ok(response) if visit.is_queued => (response, Ending::Queued),
+            Ok(response) => {
+                let status = response.status();
+                (response, Ending::Forwarded(status))
+            }
             Err(refusal) => {
                 self.shared.reporter.refused(&refusal, &visit, head);
                 let mut response = config.error_format.respond(&refusal, &visit.id, visit.moment.time);
                 cors::let_page_read(&config, head, response.headers_mut());
-                response.map(Answer::from)
+                (response.map(Answer::from), Ending::Refused(refusal.code()))
             }
         };
-        if let Some(known) = &visit.known {
-            config.records.note_use(&known.caller, visit.moment.time);
-        }
+        self.account_for(&visit, head, ending, response.status());
         if let Some(headroom) = visit.headroom {
             net::set_rate_headers(response.headers_mut(), headroom);
         }
         response.headers_mut().entry(net::X_REQUEST_ID).or_insert(visit.id.0);
         response
+    }
+
+    fn account_for(&self, visit: &Visit<'_>, head: &Parts, ending: Ending, status: StatusCode) {
+        let took = uptime().saturating_sub(visit.moment.uptime);
+        self.meter.count(ending, took);
+        if visit.config.log.access {
+            report::access(visit, head, status, took);
+        }
+        let Some(Known { caller, .. }) = &visit.known else { return };
+        visit.config.records.note_use(caller, visit.moment.time);
+        let act = match ending {
+            Ending::Refused(code) => Act::Refusal(code),
+            _ if status.as_u16() >= 400 => Act::Refusal("the cloud's own error"),
+            _ if head.method.is_safe() => Act::Heartbeat,
+            _ => Act::Reading,
+        };
+        self.shared.agents.note(caller, act, visit.address, visit.moment);
     }
 }
 
@@ -127,6 +158,7 @@ struct Visit<'a> {
     route: Option<&'a Route>,
     known: Option<Known>,
     headroom: Option<Headroom>,
+    is_queued: bool,
 }
 
 impl Service for Worker {
@@ -151,6 +183,7 @@ impl Service for Worker {
 
     fn turn_away(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes> {
         let (id, moment) = (RequestId::next(), self.shared.clock.moment());
+        self.meter.count(Ending::Refused(refusal.code()), Duration::ZERO);
         self.shared.reporter.turned_away(refusal, peer.address, &id, moment.uptime);
         self.shared.config.load().error_format.respond(refusal, &id, moment.time)
     }

@@ -36,9 +36,7 @@ impl Reporter {
         {
             return;
         }
-        let path = visit
-            .route
-            .map_or_else(|| without_secrets(head.uri.path()), |route| route.pattern.text.to_string());
+        let path = shown_path(visit, head);
         let why = match refusal {
             Refusal::BadPath { why, .. } => Refusal::BadPath { why, working: None }.detail(),
             other => other.detail(),
@@ -78,6 +76,26 @@ impl Reporter {
         let topic = &self.topics[self.hasher.hash_one(topic) as usize % self.topics.len()];
         topic.take(&EACH_TOPIC, now).is_ok() && self.all.take(&ALL_TOPICS, now).is_ok()
     }
+}
+
+pub(super) fn access(visit: &Visit<'_>, head: &Parts, status: http::StatusCode, took: Duration) {
+    let caller = visit.known.as_ref().map(|known| &*known.caller);
+    tracing::info!(
+        status = status.as_u16(),
+        address = %visit.address,
+        method = without_secrets(head.method.as_str()),
+        path = shown_path(visit, head),
+        subject = caller.and_then(|caller| caller.label()).map(|label| &**label),
+        tenant = caller.and_then(|caller| caller.grant.tenant.as_deref()),
+        millis = u64::try_from(took.as_millis()).unwrap_or(u64::MAX),
+        request_id = visit.id.text(),
+        "request"
+    );
+}
+
+/// The route's own path, since a segment of the request's may be a secret.
+fn shown_path(visit: &Visit<'_>, head: &Parts) -> String {
+    visit.route.map_or_else(|| without_secrets(head.uri.path()), |route| route.pattern.text.to_string())
 }
 
 /// A path that matches no route may hold anything. Segments long enough to be a secret are left out.

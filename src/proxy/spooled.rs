@@ -27,7 +27,7 @@ const PUBLIC: u64 = 0;
 
 impl Visit<'_> {
     pub(super) async fn pass_or_queue(
-        &self,
+        &mut self,
         pools: &Pools,
         (route, upstream): (&Route, &Arc<Upstream>),
         (head, body): (&Parts, RequestBody),
@@ -142,7 +142,8 @@ impl Visit<'_> {
         }
     }
 
-    fn acknowledge(&self) -> Response<Answer> {
+    fn acknowledge(&mut self) -> Response<Answer> {
+        self.is_queued = true;
         let (status, mut headers) = (self.config.spool.status, HeaderMap::new());
         headers.insert(X_TOLLGATE_QUEUED, self.id.0.clone());
         let mut body = Bytes::new();

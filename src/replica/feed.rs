@@ -73,9 +73,7 @@ impl Following {
                 tables.key_count(),
                 position.synced_at
             );
-            replica.tables.store(tables.into());
-            let synced = Some(Moment { time: position.synced_at, uptime: uptime() });
-            replica.link.store(Link { synced, ..Link::default() }.into());
+            replica.restore(tables, position.synced_at);
             cursor = position.cursor;
         }
         let (sender, settings) = watch::channel(settings.clone());

@@ -18,6 +18,7 @@ use crate::files::{self, NewerFormat};
 
 /// These boxes run on flash, so what changes only with time is saved no more often than this.
 pub const SAVE_INTERVAL: Duration = Duration::from_secs(300);
+const CLOCK_FILE: &str = "clock.json";
 
 type Job = Box<dyn FnOnce(&mut Disk) + Send>;
 
@@ -37,12 +38,17 @@ struct Disk {
     saved: Option<(Memory, Duration)>,
 }
 
+pub fn restore_clock(state_dir: &Path, clock: &Clock) -> Result<(), NewerFormat> {
+    files::load_state(&state_dir.join(CLOCK_FILE))?
+        .into_iter()
+        .for_each(|memory| clock.restore(memory, uptime()));
+    Ok(())
+}
+
 impl Keeper {
     pub fn start(state_dir: &Path, clock: Arc<Clock>) -> Result<Self> {
-        let clock_file = state_dir.join("clock.json");
-        if let Some(memory) = files::load_state(&clock_file)? {
-            clock.restore(memory, uptime());
-        }
+        restore_clock(state_dir, &clock)?;
+        let clock_file = state_dir.join(CLOCK_FILE);
         let (jobs, queue) = mpsc::channel::<Job>();
         let keeper = Self { jobs, clock: clock.clone(), problem: Arc::default() };
         let mut disk = Disk {

@@ -10,16 +10,16 @@ pub mod page;
 mod tables;
 mod usage;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
 
 pub use self::feed::{FeedSettings, Following};
-pub use self::keeper::Keeper;
+pub use self::keeper::{Keeper, restore_clock};
 pub use self::tables::Tables;
 use self::usage::Usage;
-use crate::clock::{Moment, Time};
+use crate::clock::{Moment, Time, uptime};
 use crate::policy::caller::Caller;
 use crate::policy::refusal::Refusal;
 use crate::records;
@@ -36,6 +36,15 @@ pub struct Replica {
     tables: ArcSwap<Tables>,
     pub link: ArcSwap<Link>,
     usage: Usage,
+}
+
+impl Replica {
+    fn restore(&self, tables: Tables, synced_at: Time) {
+        self.tables.store(tables.into());
+        self.link.store(
+            Link { synced: Some(Moment { time: synced_at, uptime: uptime() }), ..Link::default() }.into(),
+        );
+    }
 }
 
 #[derive(Clone, Default)]
@@ -97,6 +106,24 @@ impl Source {
             )),
             Some(_) => Ok(View { tables: replica.tables.load(), in_touch: link.in_touch }),
         }
+    }
+
+    /// Whatever it holds, however stale.
+    pub fn tables(&self) -> Arc<Tables> {
+        match self {
+            Self::File(tables) => tables.get().clone(),
+            Self::Feed(_, replica) => replica.tables.load_full(),
+        }
+    }
+
+    /// For commands that run while the gateway does not.
+    pub fn read_copy(&self, state_dir: &Path) -> anyhow::Result<()> {
+        if let Self::Feed(settings, replica) = self
+            && let Some((tables, position)) = copy::DiskCopy::in_folder(state_dir).load(&settings.name)?
+        {
+            replica.restore(tables, position.synced_at);
+        }
+        Ok(())
     }
 
     pub fn note_use(&self, caller: &Caller, now: Time) {

@@ -138,6 +138,10 @@ impl Tables {
         self.writer.lock().holders.len() as u64
     }
 
+    pub fn callers(&self) -> impl Iterator<Item = Arc<Caller>> {
+        self.keys.iter().map(|(_, caller)| caller)
+    }
+
     pub fn has_key(&self, id: &str) -> bool {
         self.writer.lock().holders.contains(&Caller::holder_of_key(id))
     }
@@ -257,7 +261,16 @@ impl Tables {
         writer.holders.insert(holder);
         self.keys.set(
             sha256,
-            Some(Caller { holder, key_id: Some(id), name, grant, expires_at, revoked, noted: 0.into() }),
+            Some(Caller {
+                holder,
+                key_id: Some(id),
+                name,
+                grant,
+                expires_at,
+                revoked,
+                noted: 0.into(),
+                acted: Default::default(),
+            }),
         );
     }
 

@@ -48,6 +48,7 @@ pub(super) struct Clerk {
     pace: Bucket,
     next_chores: Duration,
     next_write: Duration,
+    refused_at: Option<Duration>,
     stopping: Option<(oneshot::Sender<()>, Duration)>,
 }
 
@@ -95,6 +96,7 @@ impl Clerk {
             next_chores,
             next_write,
             stopping,
+            refused_at: None,
         };
         match clerk.open(false) {
             Err(error) if error.is::<NewerFormat>() => return Err(error),
@@ -216,6 +218,10 @@ impl Clerk {
             self.under_way.insert(entry.ticket, (entry.lane, Slot::new(entry.ticket, entry.size)));
             kept.push((entry.ticket, reply));
         }
+        if !refused.is_empty() {
+            self.refused_at = Some(uptime());
+            self.stats.refused_lately = true;
+        }
         if outcome.is_err() || !kept.is_empty() {
             self.note(outcome);
         }
@@ -276,6 +282,13 @@ impl Clerk {
             Ok(())
         })?;
         if disk_is_full && accepted.is_empty() { Err(anyhow!("the disk is full")) } else { Ok(()) }
+    }
+
+    fn remove_files(&mut self) {
+        self.opened = None;
+        for suffix in ["", "-wal"] {
+            let _ = std::fs::remove_file(self.state_dir.join(format!("{}{suffix}", recovery::FILE)));
+        }
     }
 
     fn discharge(&mut self, holder: u64, size: u64) {
@@ -348,10 +361,7 @@ impl Clerk {
             self.next_write = uptime() + Duration::from_millis(200);
             if self.stats.queued + self.stats.dead == 0 {
                 // All that it holds has been delivered, and removing a file needs no space.
-                self.opened = None;
-                ["", "-wal"].iter().for_each(|suffix| {
-                    drop(std::fs::remove_file(self.state_dir.join(format!("{}{suffix}", recovery::FILE))))
-                });
+                self.remove_files();
             }
             return self.note(Err(error));
         }
@@ -456,6 +466,8 @@ impl Clerk {
     fn do_chores(&mut self, now: Duration) {
         if now >= self.next_chores {
             self.next_chores = now + Duration::from_secs(1);
+            self.stats.refused_lately =
+                self.stats.bytes > 0 && self.refused_at.is_some_and(|at| now < at + Duration::from_secs(120));
             let outcome = if self.opened.is_some() { self.tidy() } else { self.open(false) };
             if outcome.is_err()
                 || self.stats.problem.is_some()
@@ -485,6 +497,14 @@ impl Clerk {
         self.stats.set_aside.retain(|path| path.exists());
         let oldest = if self.stats.queued > 0 { database.after(0, Some(false), 1)?.pop() } else { None };
         self.stats.oldest = oldest.and_then(|entry| Some(entry.label?.queued_at));
+        if self.stats.queued + self.stats.dead == 0
+            && self.unwritten.is_empty()
+            && database.space()?.1 > 16 * PAGE
+            && database.last_ticket()? == 0
+        {
+            self.remove_files();
+            return self.open(false);
+        }
         let until = uptime() + Duration::from_millis(200);
         while self.stats.queued == self.stats.stranded && uptime() < until && database.space()?.1 > 16 * PAGE
         {

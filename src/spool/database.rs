@@ -221,10 +221,10 @@ impl Database {
         Ok((pages("page_count")?.saturating_sub(free), free))
     }
 
-    /// Hands a few megabytes back to the file system.
+    /// Hands a little back to the file system: no more than fits the cache, or it would go through the log.
     pub fn shrink(&self) -> Result<()> {
         self.0
-            .prepare("PRAGMA incremental_vacuum(2048)")?
+            .prepare("PRAGMA incremental_vacuum(128)")?
             .query_map([], |_| Ok(()))?
             .try_for_each(|step| step)?;
         self.checkpoint()

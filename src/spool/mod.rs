@@ -62,6 +62,8 @@ pub struct Stats {
     /// Counts since the gateway started.
     pub taken: u64,
     pub delivered: u64,
+    /// Whether a request found no room in the last two minutes.
+    pub refused_lately: bool,
     /// Why requests cannot be queued, if they cannot.
     pub problem: Option<String>,
     /// Files that were set aside, and may hold requests.

@@ -7,22 +7,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::db::{Location, Postgres};
 use crate::config::listener::{self, Listener};
-use crate::config::{Loader, issuers, read};
-use crate::files;
+use crate::config::{Loader, issuers, proxy, read};
 use crate::identity::issuers::Issuers;
 use crate::input::document::{Invalid, Place};
 use crate::input::units::Wait;
 use crate::net::Input;
 use crate::policy::lockout;
 use crate::records::Name;
-use crate::secret::Digest;
+use crate::secret::{self, Digest};
 use crate::tls::Pair;
 use crate::tls::client::Trust;
 use crate::watched::Watched;
+use crate::{files, log};
 
 pub struct Config {
     pub(super) settings: Settings,
@@ -37,11 +38,12 @@ pub(super) struct Settings {
     pub keep_changes: i64,
     pub page_size: i64,
     pub lockout: lockout::Rules,
+    pub log: log::Settings,
     pub issuers: Issuers,
 }
 
 /// A store's config file, `store.toml`.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Written {
     /// `sqlite:FILE`, or a `postgres://` URL.
@@ -60,6 +62,8 @@ pub struct Written {
     page_size: Option<NonZeroU32>,
     /// Who signs tenant admins' JWTs.
     issuers: BTreeMap<Name, issuers::Written>,
+    proxy: Option<proxy::Written>,
+    log: log::Settings,
     listeners: Vec<listener::Written>,
     lockout: lockout::Rules,
     input: Input,
@@ -81,21 +85,19 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
         "there is no `operator_token_file`",
     );
     loader.check_input(&written.input);
+    if written.log.access {
+        loader.document.problem(
+            &Place::of("log").at("access"),
+            "the store has no access log; its audit log holds every change",
+        );
+    }
     let listeners = listener::build(&mut loader, &written.listeners);
+    proxy::apply(&mut loader, written.proxy.as_ref());
     let issuers = issuers::build(&mut loader, &written.issuers, None);
     let database = written.database(&loader);
     let database = loader.document.check(&Place::of("database"), database);
     let operator_token = written.operator_token_file.as_ref().and_then(|path| {
-        let path = loader.path(path);
-        let token = Watched::load(vec![path.clone()], move || {
-            let token = files::read_secret(&path)?;
-            ensure!(
-                token.len() >= 16,
-                "the token in {} is short enough to be guessed; use 16 characters or more",
-                path.display()
-            );
-            Ok(Digest::of(token))
-        });
+        let token = secret::watch_token(loader.path(path));
         loader.document.check(&Place::of("operator_token_file"), token)
     });
     let config = database.zip(operator_token).map(|(database, operator_token)| Config {
@@ -105,6 +107,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
             keep_changes: written.keep_changes.map_or(100_000, |count| count.get().into()),
             page_size: written.page_size.map_or(2000, |count| count.get().into()),
             lockout: written.lockout,
+            log: written.log,
             issuers,
         },
         database,

@@ -67,6 +67,7 @@ pub struct Running {
 
 pub async fn start(config_file: &Path) -> Result<Running> {
     let config::Config { settings, database, listeners, input } = config::load(config_file)?;
+    settings.log.apply();
     let database = Database::new(database);
     let head = database.run(Mode::Write, ledger::prepare).await.context("cannot use the database")?;
     let (changed, sightings, lockout, stopping) = Default::default();

@@ -1,0 +1,70 @@
+use std::net::IpAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use clap::Args;
+
+use super::keys::read_optional_secret;
+use super::output::{self, harmless, note, say};
+use crate::clock::Clock;
+use crate::gateway::control::{self, Command};
+use crate::health::explain::{Explanation, Question, explain};
+use crate::identity::logouts::Logouts;
+use crate::policy::lockout::Lockout;
+use crate::{config, replica};
+
+#[derive(Args)]
+pub struct Explain {
+    method: http::Method,
+    /// With any query, such as /api/v1/ingest
+    path: http::Uri,
+    /// The address that the request comes from
+    #[arg(long, default_value = "127.0.0.1")]
+    address: IpAddr,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Explain {
+    pub async fn run(self, config: &Path) -> Result<()> {
+        let credential = read_optional_secret("key or token")?
+            .map(|text| text.strip_prefix("Bearer ").map_or(text.clone(), Into::into));
+        let command = Command::Explain(Question {
+            method: self.method.to_string(),
+            target: self.path.to_string(),
+            credential,
+            address: self.address,
+        });
+        let explanation = match (control::ask(config, &command)?, &command) {
+            (None, Command::Explain(question)) => from_files(config, question).await?,
+            (answer, _) => answer.unwrap_or_default(),
+        };
+        if self.json {
+            output::json(&explanation)?;
+        } else {
+            explanation.passed.iter().try_for_each(|(check, found)| {
+                say(format!("ok    {check:14}{}", harmless(found)).trim_end())
+            })?;
+            say(explanation.refusal.as_ref().map_or("Allowed.".into(), |refused| {
+                format!("FAIL  {:14}{}", refused.check, refused.detail)
+            }))?;
+        }
+        match explanation.refusal {
+            Some(refused) => bail!("refused with {} {}", refused.status, refused.code),
+            None => Ok(()),
+        }
+    }
+}
+
+async fn from_files(config_file: &Path, question: &Question) -> Result<Explanation> {
+    note("The gateway is not running, so this goes by its files alone.");
+    let clock = Arc::<Clock>::default();
+    let config = config::load(config_file, &clock, None)?;
+    replica::restore_clock(&config.state_dir, &clock)?;
+    config.records.read_copy(&config.state_dir)?;
+    config.issuers.restore(&config.state_dir)?;
+    let (logouts, lockout) = (Logouts::open(&config.state_dir)?, Lockout::default());
+    explain(question, &config, config.identifier(&logouts, &lockout, question.address, clock.moment())).await
+}

@@ -1,0 +1,129 @@
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::output::{self, harmless, say};
+use crate::gateway::control::{self, Command};
+use crate::health::status::Status;
+use crate::input::units::{Size, roughly};
+
+fn not_running(config: &Path) -> String {
+    let config = config.display();
+    format!(
+        "no gateway is running with {config}, so agents cannot connect; see `systemctl status tollgate` and `tollgate doctor`"
+    )
+}
+
+pub fn run(config: &Path, json: bool) -> Result<()> {
+    let status: Status = control::ask(config, &Command::Status)?.with_context(|| not_running(config))?;
+    if json {
+        output::json(&status)?;
+    } else {
+        lines(&status)
+            .into_iter()
+            .try_for_each(|(title, text)| say(format!("{title:12}{}", harmless(&text))))?;
+        for warning in &status.warnings {
+            let mark = if warning.is_fault { "FAULT " } else { "NOTICE" };
+            say(format!(
+                "\n{mark} {}\n       {}\n       {}",
+                harmless(&warning.state),
+                warning.consequence,
+                warning.next_step
+            ))?;
+        }
+    }
+    ensure!(status.warnings.iter().all(|warning| !warning.is_fault), "the gateway has faults");
+    Ok(())
+}
+
+pub fn unlock(config: &Path, address: IpAddr) -> Result<()> {
+    let was_locked: bool =
+        control::ask(config, &Command::Unlock(address))?.with_context(|| not_running(config))?;
+    say(if was_locked {
+        format!("Lifted the lockout of {address}.")
+    } else {
+        format!("{address} was not locked out.")
+    })
+}
+
+fn lines(status: &Status) -> Vec<(&'static str, String)> {
+    let about = |seconds| roughly(Duration::from_secs(seconds));
+    let (records, spool) = (&status.records, &status.spool);
+    let mut lines = vec![(
+        "Gateway",
+        format!(
+            "version {}, up {}, connections: {}",
+            status.version,
+            about(status.uptime_seconds),
+            status.connections
+        ),
+    )];
+    let link = |problem: &Option<String>| if problem.is_some() { "DOWN" } else { "up" };
+    lines.extend(
+        status
+            .upstreams
+            .iter()
+            .map(|upstream| ("Link", format!("{} is {}", upstream.url, link(&upstream.problem)))),
+    );
+    let source = match (&records.store, records.sync_age_seconds) {
+        (None, _) => "from a file".into(),
+        (Some(store), None) => format!("never synced with {store}"),
+        (Some(store), Some(age)) => format!("synced with {store} {} ago", about(age)),
+    };
+    lines.push(("Records", format!("{source}; keys: {}", records.keys)));
+    for issuer in &status.issuers {
+        let keys =
+            issuer.signing_keys.map_or("opaque tokens".into(), |count| format!("signing keys: {count}"));
+        lines.push((
+            "Issuer",
+            format!(
+                "{}; {keys}{}",
+                issuer.name,
+                issuer.age_seconds.map(|age| format!(", fetched {} ago", about(age))).unwrap_or_default()
+            ),
+        ));
+    }
+    let times = [
+        ("the oldest is from", spool.oldest_age_seconds, " ago"),
+        ("full in about", spool.seconds_until_full, ""),
+    ];
+    let times: String = times
+        .into_iter()
+        .filter_map(|(before, seconds, after)| Some(format!("; {before} {}{after}", about(seconds?))))
+        .collect();
+    lines.push((
+        "Backlog",
+        format!(
+            "{} queued, {} dead, {} of {}{times}",
+            spool.stats.queued,
+            spool.stats.dead,
+            Size(spool.stats.bytes),
+            Size(spool.max_bytes)
+        ),
+    ));
+    lines.extend(status.certificates.iter().map(|certificate| {
+        ("Certificate", format!("{} is valid until {}", certificate.file, certificate.expires_at))
+    }));
+    lines.push((
+        "Clock",
+        format!(
+            "{}; the system clock differs by {}",
+            status.now.whole_secs(),
+            about(status.clock_drift_seconds.unsigned_abs())
+        ),
+    ));
+    lines.push((
+        "Agents",
+        format!(
+            "{}, of which {} silent",
+            status.agents.len(),
+            status.agents.iter().filter(|agent| agent.silent).count()
+        ),
+    ));
+    let refusals: Vec<_> = status.refusals.iter().map(|(code, count)| format!("{code} {count}")).collect();
+    lines.push(("Refused", if refusals.is_empty() { "nothing".into() } else { refusals.join(", ") }));
+    lines.push(("Lockouts", status.lockouts.len().to_string()));
+    lines
+}
