@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, Hash};
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::request::Parts;
@@ -13,18 +14,18 @@ use crate::policy::bucket::{Allowance, Bucket};
 use crate::policy::limits::Limit;
 use crate::policy::refusal::Refusal;
 
-const EACH_TOPIC: Allowance = Allowance::per_second(1);
 const ALL_TOPICS: Allowance = Allowance::per_second(20);
 
 pub struct Reporter {
-    topics: [Bucket; 1024],
+    /// The topic and the second that each slot last logged.
+    topics: [AtomicU64; 1024],
     all: Bucket,
     hasher: foldhash::quality::RandomState,
 }
 
 impl Default for Reporter {
     fn default() -> Self {
-        Self { topics: [const { Bucket::new() }; 1024], all: Bucket::new(), hasher: Default::default() }
+        Self { topics: [const { AtomicU64::new(0) }; 1024], all: Bucket::new(), hasher: Default::default() }
     }
 }
 
@@ -73,8 +74,10 @@ impl Reporter {
     }
 
     fn is_due(&self, topic: impl Hash, now: Duration) -> bool {
-        let topic = &self.topics[self.hasher.hash_one(topic) as usize % self.topics.len()];
-        topic.take(&EACH_TOPIC, now).is_ok() && self.all.take(&ALL_TOPICS, now).is_ok()
+        let topic = self.hasher.hash_one(topic);
+        let stamp = topic ^ now.as_secs();
+        self.topics[topic as usize % self.topics.len()].swap(stamp, Relaxed) != stamp
+            && self.all.take(&ALL_TOPICS, now).is_ok()
     }
 }
 

@@ -86,6 +86,9 @@ fn each_doubtful_config_names_its_cause() {
         (r#"routes = [{ path = "/x", tokens = { issuers = ["sso"] } }]"#, "no [issuers.sso]"),
         (r#"routes = [{ path = "/x", tokens = { roles = [] } }]"#, "admits nobody"),
         (r#"routes = [{ path = "/x", keys = {}, logout = true }]"#, "`logout` needs"),
+        ("admin.address = '0.0.0.0:0'", "needs a `token_file`"),
+        ("proxy = { url = 'http://localhost:1', username = 'box' }", "go together"),
+        ("spool.status = 500", "status of success"),
         ("workers = 0", "above zero"),
         ("input.max_head = '10'", "from 1KiB"),
     ];
@@ -118,5 +121,35 @@ fn records_files_are_strict() {
     for (record, cause) in cases {
         site.records(json!({ "keys": [record] }));
         assert_holds(&site.fails("check", 2), &[cause]);
+    }
+}
+
+#[test]
+fn the_shipped_schema_is_current_and_every_key_is_documented() {
+    let (folder, shipped) = (Folder::new(), |name: &str| {
+        std::fs::read_to_string(format!("{}/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    });
+    assert!(
+        folder.ok("schema") == shipped("config/tollgate.schema.json").trim(),
+        "run: tollgate schema > config/tollgate.schema.json"
+    );
+    let docs = ["configuration", "tokens", "store"].map(|page| shipped(&format!("docs/{page}.md"))).concat();
+    let mut schemas: Vec<Value> =
+        ["schema", "schema --store"].map(|command| serde_json::from_str(&folder.ok(command)).unwrap()).into();
+    while let Some(schema) = schemas.pop() {
+        for key in schema["properties"].as_object().into_iter().flatten().map(|(key, _)| key) {
+            assert!(
+                ["`", "`[", "`[["].iter().any(|start| docs.contains(&format!("{start}{key}"))),
+                "`{key}` is not documented"
+            );
+        }
+        schemas.extend(
+            schema
+                .as_object()
+                .into_iter()
+                .flat_map(|inner| inner.values())
+                .chain(schema.as_array().into_iter().flatten())
+                .cloned(),
+        );
     }
 }

@@ -5,10 +5,13 @@
 
 mod support;
 
+mod admin;
 mod agents;
 mod clock;
 mod commands;
 mod config;
+mod corporate;
+mod diagnosis;
 mod feed;
 mod fleet;
 mod forwarding;
@@ -21,6 +24,7 @@ mod oidc;
 mod opaque;
 mod paths;
 mod presets;
+mod service;
 mod signing_keys;
 mod spool;
 mod spool_disk;

@@ -114,7 +114,7 @@ fn a_backlog_far_larger_than_the_memory_budget_replays_and_its_space_is_handed_b
         gateway.cloud.count() == 300
             && gateway.cloud.seen().iter().all(|seen| seen.body == noise(seen.body.len()))
     );
-    let size = |name| fs::metadata(gateway.path(name)).unwrap().len();
+    let size = |name| fs::metadata(gateway.path(name)).map_or(0, |file| file.len());
     eventually("the files have shrunk", || size("state/spool.db") + size("state/spool.db-wal") < 200_000);
 }
 
