@@ -95,11 +95,12 @@ pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
 
 /// Moves a damaged file out of the way, under a name that nothing has yet.
 pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
-    set_aside_as(path, "damaged")
+    move_aside(path, path, "damaged")
 }
 
-pub fn set_aside_as(path: &Path, reason: &str) -> io::Result<PathBuf> {
-    let mut names = (1..).map(|number| path.with_added_extension(format!("{reason}-{number}")));
+/// The new name is `base`, the reason and a number.
+pub fn move_aside(path: &Path, base: &Path, reason: &str) -> io::Result<PathBuf> {
+    let mut names = (1..).map(|number| base.with_added_extension(format!("{reason}-{number}")));
     let aside = names.find(|name| !name.exists()).unwrap_or_default();
     fs::rename(path, &aside)?;
     // SQLite's side files belong with their database, and would corrupt the next one.

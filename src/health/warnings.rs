@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::agents::Agent;
 use super::status::Status;
 use crate::input::units::roughly;
 
@@ -203,40 +204,30 @@ fn callers(status: &Status, warnings: &mut Warnings) {
             format!("Mend the device at that address, then run `tollgate unlock {}`.", lockout.address);
         warnings.notice(state, "Its further attempts get 429; valid keys still pass.", &next_step);
     }
-    let is_refused = |agent: &&super::agents::Agent| {
+    let is_refused = |agent: &&Agent| {
         agent.is_key
             && agent.last_refusal > agent.last_accepted()
             && agent.last_refusal.is_some_and(|at| status.now.since(at).as_secs() < 900)
     };
-    for agent in status.agents.iter().filter(is_refused).take(10) {
-        let state = format!(
-            "{} was last refused, with {}.",
-            agent.name.as_ref().unwrap_or(&agent.id),
-            agent.refusal_code.as_deref().unwrap_or_default()
-        );
-        warnings.notice(
-            state,
-            "Its readings may be missing.",
-            "Run `tollgate explain METHOD PATH` with its key.",
-        );
+    let name = |agent: &Agent| agent.name.clone().unwrap_or(agent.id.clone());
+    let with_code =
+        |agent: &Agent| format!("{} ({})", name(agent), agent.refusal_code.as_deref().unwrap_or_default());
+    if let Some(agents) = first_few(status.agents.iter().filter(is_refused).map(with_code)) {
+        let next_step = "Run `tollgate explain METHOD PATH` with the agent's key.";
+        warnings.notice(format!("Refused agents: {agents}."), "Their readings may be missing.", next_step);
     }
-    let silent: Vec<_> = status
-        .agents
-        .iter()
-        .filter(|agent| agent.silent)
-        .map(|agent| &**agent.name.as_ref().unwrap_or(&agent.id))
-        .collect();
-    if !silent.is_empty() {
-        let state = format!(
-            "Silent agents: {} ({}{}).",
-            silent.len(),
-            silent[..silent.len().min(5)].join(", "),
-            if silent.len() > 5 { ", …" } else { "" }
-        );
+    if let Some(agents) = first_few(status.agents.iter().filter(|agent| agent.silent).map(name)) {
+        let next_step = "Check each one's power, network and key, and that it trusts the site CA.";
         warnings.notice(
-            state,
+            format!("Silent agents: {agents}."),
             "Nothing has been accepted from them lately.",
-            "Check each one's power, network and key, and that it trusts the site CA.",
+            next_step,
         );
     }
+}
+
+fn first_few(mut names: impl Iterator<Item = String>) -> Option<String> {
+    let few: Vec<_> = names.by_ref().take(5).collect();
+    let rest = Some(names.count()).filter(|rest| *rest > 0).map(|rest| format!(", and {rest} more"));
+    (!few.is_empty()).then(|| few.join(", ") + &rest.unwrap_or_default())
 }

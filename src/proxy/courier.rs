@@ -58,14 +58,14 @@ pub fn note(upstream: &Upstream, outage: Option<&str>, could_not_connect: bool) 
     }
 }
 
-/// What an attempt at an acknowledged request comes to. `is_repeat` keeps a request that always
-/// fails from making the link look down.
-pub async fn outcome(shared: &Shared, upstream: &Upstream, sent: Sent, is_repeat: bool) -> Outcome {
+/// What an attempt at an acknowledged request comes to. Its bad answers do not count against the
+/// link, or requests that always fail could take it down for everyone.
+pub async fn outcome(shared: &Shared, upstream: &Upstream, sent: Sent) -> Outcome {
     let (outage, could_not_connect) = (
         outage(&sent, &shared.config.load().spool.queue_statuses),
         matches!(sent, Err(Failure::Unreachable(_))),
     );
-    if outage.is_none() || could_not_connect || !is_repeat {
+    if outage.is_none() || could_not_connect {
         note(upstream, outage.as_deref(), could_not_connect);
     }
     let (head, mut body) = match sent {
@@ -91,7 +91,7 @@ pub async fn outcome(shared: &Shared, upstream: &Upstream, sent: Sent, is_repeat
 pub async fn deliver(shared: Arc<Shared>, mut deliveries: UnboundedReceiver<Delivery>) {
     let (mut pools, mut sweep) = (Pools::default(), tokio::time::interval(Duration::from_secs(5)));
     loop {
-        let Delivery { upstream, mut parcel, claim, is_probe, is_repeat } = tokio::select! {
+        let Delivery { upstream, mut parcel, claim, is_probe } = tokio::select! {
             Some(delivery) = deliveries.recv() => delivery,
             _ = sweep.tick() => {
                 pools.sweep();
@@ -107,7 +107,7 @@ pub async fn deliver(shared: Arc<Shared>, mut deliveries: UnboundedReceiver<Deli
         }
         let (shared, pool) = (shared.clone(), pools.get(&upstream, purpose(&parcel)));
         tokio::spawn(async move {
-            claim.settle(outcome(&shared, &upstream, attempt(pool, parcel.into()).await, is_repeat).await)
+            claim.settle(outcome(&shared, &upstream, attempt(pool, parcel.into()).await).await)
         });
     }
 }

@@ -137,6 +137,8 @@ impl Worker {
         let Some(Known { caller, .. }) = &visit.known else { return };
         visit.config.records.note_use(caller, visit.moment.time);
         let act = match ending {
+            // The agent is alive, and the link has a warning of its own.
+            _ if head.method.is_safe() && matches!(status.as_u16(), 502 | 504) => Act::Heartbeat,
             Ending::Refused(code) => Act::Refusal(code),
             _ if status.as_u16() >= 400 => Act::Refusal("the cloud's own error"),
             _ if head.method.is_safe() => Act::Heartbeat,

@@ -35,12 +35,12 @@ impl Visit<'_> {
     ) -> Result<Response<Answer>, Refusal> {
         let (settings, spool) = (&self.config.spool, &self.shared.spool);
         let parcel = Arc::new(self.pack(route, head, self.read_whole(body, &mut reservation).await?)?);
-        let keep = || spool.keep(self.label(route, upstream), parcel.clone());
+        let keep = |is_claimed| spool.keep(self.label(route, upstream), parcel.clone(), is_claimed);
 
         let must_wait_its_turn = settings.ordered && spool.has_backlog(self.holder());
         let mut no_room = None;
         if must_wait_its_turn || upstream.breaker.is_down() {
-            match Box::pin(keep()).await {
+            match Box::pin(keep(false)).await {
                 Ok(_) => return Ok(self.acknowledge()),
                 Err(refusal) if must_wait_its_turn => return Err(refusal),
                 // The link may be back, and then the spool is not needed.
@@ -53,13 +53,13 @@ impl Visit<'_> {
         let sent = match (tokio::time::timeout(settings.after, attempt.as_mut()).await, no_room) {
             (Ok(sent), _) => sent,
             (Err(_), Some(refusal)) => return Err(refusal),
-            (Err(_), None) => match Box::pin(keep()).await {
+            (Err(_), None) => match Box::pin(keep(true)).await {
                 Err(_) => attempt.await,
                 Ok(claim) => {
                     courier::note(upstream, Some("no answer in time"), false);
                     let (shared, upstream) = (self.shared.clone(), upstream.clone());
                     tokio::spawn(async move {
-                        claim.settle(courier::outcome(&shared, &upstream, attempt.await, true).await);
+                        claim.settle(courier::outcome(&shared, &upstream, attempt.await).await);
                         drop(reservation);
                     });
                     return Ok(self.acknowledge());
@@ -76,11 +76,9 @@ impl Visit<'_> {
             }
             sent => {
                 let (claim, shared, upstream) =
-                    (Box::pin(keep()).await?, self.shared.clone(), upstream.clone());
+                    (Box::pin(keep(true)).await?, self.shared.clone(), upstream.clone());
                 // The answer may hold a `Retry-After`.
-                tokio::spawn(
-                    async move { claim.settle(courier::outcome(&shared, &upstream, sent, true).await) },
-                );
+                tokio::spawn(async move { claim.settle(courier::outcome(&shared, &upstream, sent).await) });
                 Ok(self.acknowledge())
             }
         }

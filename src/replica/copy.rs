@@ -80,7 +80,7 @@ impl DiskCopy {
             files::replace(&staged, &[], files::PRIVATE)?;
             let mut database = Connection::open(&staged)?;
             database.execute_batch(&format!(
-                "PRAGMA journal_mode = OFF; PRAGMA user_version = {VERSION}; {SCHEMA}"
+                "PRAGMA journal_mode = OFF; PRAGMA cache_size = -512; PRAGMA user_version = {VERSION}; {SCHEMA}"
             ))?;
             let transaction = database.transaction()?;
             transaction.execute("INSERT INTO position VALUES (?1)", [serde_json::to_string(position)?])?;

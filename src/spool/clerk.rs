@@ -1,7 +1,7 @@
 //! The spool's thread: it commits in groups, keeps the accounts, and hands out deliveries.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BinaryHeap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -26,6 +26,9 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const MOST_BYTES_UNDER_WAY: u64 = 16 << 20;
 /// The pages that an empty database has.
 const EMPTY: u64 = 8 * PAGE;
+const NO_TICKET: Ticket = 0;
+/// Dead letters' answers that may wait in memory for a disk that cannot be written.
+const MOST_ANSWERS_HELD: usize = 64;
 
 pub(super) struct Clerk {
     state_dir: PathBuf,
@@ -147,7 +150,7 @@ impl Clerk {
         self.opened = None;
         self.under_way.clear();
         self.unwritten.clear();
-        let opened = recovery::open(&self.state_dir, &self.settings.key_file, is_damaged);
+        let opened = recovery::open(&self.state_dir, &self.settings.key_file, is_damaged, self.last_ticket);
         self.stats.set_aside = recovery::set_aside(&self.state_dir);
         self.opened = Some(opened.inspect_err(|_| self.reserve.release())?);
         self.recount()
@@ -170,7 +173,7 @@ impl Clerk {
                 return;
             }
             let lane = self.lanes.entry(entry.lane.clone()).or_default();
-            lane.add();
+            lane.add(entry.ticket);
             if let Some((_, slot)) = self.under_way.remove(&entry.ticket) {
                 lane.begin(entry.ticket);
                 still_under_way.insert(entry.ticket, (entry.lane, slot));
@@ -205,18 +208,20 @@ impl Clerk {
         }
         let (mut accepted, mut refused) = (Vec::new(), Vec::new());
         let outcome = self.write_intakes(intakes, &mut accepted, &mut refused);
-        for (entry, _) in accepted.iter().filter(|_| outcome.is_err()) {
+        for (entry, ..) in accepted.iter().filter(|_| outcome.is_err()) {
             self.discharge(entry.lane.holder, entry.size);
         }
         let mut kept = Vec::new();
-        for (entry, reply) in accepted.into_iter().filter(|_| outcome.is_ok()) {
+        for (entry, is_claimed, reply) in accepted.into_iter().filter(|_| outcome.is_ok()) {
             let lane = self.lanes.entry(entry.lane.clone()).or_default();
-            lane.add();
-            lane.begin(entry.ticket);
+            lane.add(entry.ticket);
             *self.board.backlogs.lock().entry(entry.lane.holder).or_default() += 1;
             (self.stats.queued, self.stats.taken) = (self.stats.queued + 1, self.stats.taken + 1);
-            self.under_way.insert(entry.ticket, (entry.lane, Slot::new(entry.ticket, entry.size)));
-            kept.push((entry.ticket, reply));
+            if is_claimed {
+                lane.begin(entry.ticket);
+                self.under_way.insert(entry.ticket, (entry.lane, Slot::new(entry.ticket, entry.size)));
+            }
+            kept.push((if is_claimed { entry.ticket } else { NO_TICKET }, reply));
         }
         if !refused.is_empty() {
             self.refused_at = Some(uptime());
@@ -234,7 +239,7 @@ impl Clerk {
     fn write_intakes(
         &mut self,
         intakes: Vec<Intake>,
-        accepted: &mut Vec<(Entry, Reply)>,
+        accepted: &mut Vec<(Entry, bool, Reply)>,
         refused: &mut Vec<(Refusal, Reply)>,
     ) -> Result<()> {
         let Some(Opened { database, seal }) = &self.opened else { return Ok(()) };
@@ -243,7 +248,7 @@ impl Clerk {
         room = room.saturating_add(if room > 0 { reusable } else { 0 });
         let mut disk_is_full = false;
         database.transact(true, || {
-            for Intake { label, parcel, reply } in intakes {
+            for Intake { label, parcel, is_claimed, reply } in intakes {
                 let sealed = seal.seal(&label.id, parcel.encode()?)?;
                 let (size, own) =
                     (sealed.len() as u64 + OVERHEAD, self.bytes_by_holder.get(&label.lane.holder).copied());
@@ -275,7 +280,7 @@ impl Clerk {
                         dead: None,
                     };
                     let inserted = database.insert(&entry, &sealed);
-                    accepted.push((entry, reply));
+                    accepted.push((entry, is_claimed, reply));
                     inserted?;
                 }
             }
@@ -309,6 +314,11 @@ impl Clerk {
             Outcome::NotTried => return lane.put_back(slot, None, link_is_down, uptime()),
             Outcome::Again(setback) => return lane.put_back(slot, Some(setback), link_is_down, uptime()),
             Outcome::Done => None,
+            Outcome::Dead { why, .. }
+                if self.stats.problem.is_some() && self.unwritten.len() > MOST_ANSWERS_HELD =>
+            {
+                Some((why, Vec::new()))
+            }
             Outcome::Dead { why, answer } => Some((why, answer)),
         };
         lane.finish(ticket);
@@ -340,12 +350,14 @@ impl Clerk {
         while let Some(Opened { database, seal }) =
             self.opened.as_ref().filter(|_| !self.unwritten.is_empty() && now >= self.next_write)
         {
-            let batch: Vec<_> = self
+            // Deliveries go first and by themselves, since they free the space that dead letters need.
+            let has_deliveries = self.unwritten.values().any(Option::is_none);
+            let batch = self
                 .unwritten
-                .keys()
-                .copied()
-                .take(if self.stats.problem.is_some() { 8 } else { 256 })
-                .collect();
+                .iter()
+                .filter(|(_, dead)| dead.is_none() == has_deliveries)
+                .map(|(ticket, _)| *ticket);
+            let batch: Vec<_> = batch.take(if self.stats.problem.is_some() { 8 } else { 256 }).collect();
             let write = |ticket: &Ticket| match (&self.unwritten[ticket], database.by_ticket(*ticket)?) {
                 (Some((why, answer)), Some(entry)) => {
                     database.bury(*ticket, why, &seal.seal(&entry.id, answer.clone())?)
@@ -399,16 +411,19 @@ impl Clerk {
             })
             .filter(|(.., upstream, turn)| !turn.is_probe || may_probe(&self.probed, &upstream.name))
             .collect();
+        if self.settings.ordered {
+            // A credential has two lanes after its upstream is renamed, and the older goes first.
+            let mut seen = HashSet::new();
+            lanes.sort_by_key(|(_, lane, ..)| lane.since);
+            lanes.retain(|(key, _, upstream, _)| seen.insert((key.holder, &upstream.name)));
+        }
         let rank = |key: &LaneKey, lane: &mut Lane, turn: Turn| {
             lane.top_up(
                 now,
                 |after| database.next_in(key, after, WINDOW),
                 |ticket| self.unwritten.contains_key(&ticket),
             )?;
-            anyhow::Ok(
-                lane.head(turn)
-                    .map(|slot| Reverse((if turn.is_probe { slot.failures } else { 0 }, slot.ticket))),
-            )
+            anyhow::Ok(lane.head(turn).map(|slot| Reverse(slot.rank(turn))))
         };
         let mut heads = BinaryHeap::new();
         for (index, (key, lane, _, turn)) in lanes.iter_mut().enumerate() {
@@ -444,7 +459,6 @@ impl Clerk {
                     parcel,
                     claim,
                     is_probe: turn.is_probe,
-                    is_repeat: slot.failures > 0,
                 })),
                 Err(error) => claim.settle(Outcome::Dead {
                     why: format!("it is damaged on disk: {error:#}"),

@@ -89,6 +89,7 @@ enum Message {
 struct Intake {
     label: Label,
     parcel: Arc<Parcel>,
+    is_claimed: bool,
     reply: oneshot::Sender<Result<Claim, Refusal>>,
 }
 
@@ -121,8 +122,6 @@ pub struct Delivery {
     pub claim: Claim,
     /// Whether the link is thought to be down, so that open connections cannot be trusted.
     pub is_probe: bool,
-    /// Whether it has failed before, so that another failure says little about the link.
-    pub is_repeat: bool,
 }
 
 pub struct Spool {
@@ -155,10 +154,11 @@ impl Spool {
         let _ = self.clerk.send(Message::Configure(settings.clone(), upstreams.to_vec()));
     }
 
-    /// Returns once the request has been synced to disk.
-    pub async fn keep(&self, label: Label, parcel: Arc<Parcel>) -> Result<Claim, Refusal> {
+    /// Returns once the request has been synced to disk. With `is_claimed` the caller has an attempt
+    /// to account for, and nobody else tries meanwhile; without, the claim is void.
+    pub async fn keep(&self, label: Label, parcel: Arc<Parcel>, is_claimed: bool) -> Result<Claim, Refusal> {
         let (reply, kept) = oneshot::channel();
-        let _ = self.clerk.send(Message::Keep(Intake { label, parcel, reply }));
+        let _ = self.clerk.send(Message::Keep(Intake { label, parcel, is_claimed, reply }));
         tokio::time::timeout(Duration::from_secs(20), kept)
             .await
             .ok()

@@ -4,35 +4,41 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
 
+use super::Ticket;
 use super::database::{Database, Entry, is_damage};
 use super::seal::Seal;
 use crate::files;
 
 pub const FILE: &str = "spool.db";
+/// Files set aside for these reasons are still to be copied into the spool.
 const LOCKED_AWAY: &str = "other-key";
+const UNSALVAGED: &str = "unsalvaged";
 
 pub struct Opened {
     pub database: Database,
     pub seal: Seal,
 }
 
-/// With `is_damaged`, the database is set aside even if it opens.
-pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool) -> Result<Opened> {
+/// With `is_damaged`, the database is set aside even if it opens. What is copied in gets tickets
+/// above `last_ticket`, since attempts under the old ones may still be under way.
+pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool, last_ticket: Ticket) -> Result<Opened> {
     let (path, seal) = (state_dir.join(FILE), load_or_replace_key(key_file)?);
     let opened = Database::open(&path, &seal.key_id).and_then(|database| {
         database.scan(drop)?;
         Ok((database.key_id()? == seal.key_id, database.last_ticket()? == 0, database))
     });
-    let mut damaged = None;
     match opened {
-        Ok((true, _, database)) if !is_damaged => return take_back(state_dir, Opened { database, seal }),
+        Ok((true, _, database)) if !is_damaged => {
+            return Ok(take_back(state_dir, Opened { database, seal }, last_ticket));
+        }
         Ok((false, is_empty, database)) => {
             drop(database);
             if is_empty {
                 fs::remove_file(&path)?;
             } else {
-                let aside = files::set_aside_as(&path, LOCKED_AWAY)?;
+                let aside = files::move_aside(&path, &path, LOCKED_AWAY)?;
                 tracing::error!(
                     "the spool was sealed with another key than {}; it is kept as {}, and is taken back once that key returns",
                     key_file.display(),
@@ -43,18 +49,10 @@ pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool) -> Result<Opene
         Err(error) if !is_damage(&error) => return Err(error),
         other => {
             drop(other);
-            damaged = Some(files::set_aside(&path)?);
+            files::move_aside(&path, &path, UNSALVAGED)?;
         }
     }
-    let opened = Opened { database: Database::open(&path, &seal.key_id)?, seal };
-    if let Some(aside) = damaged {
-        let saved = salvage(&aside, &opened).map_or(0, |(count, _)| count);
-        tracing::error!(
-            "the spool is damaged; it is kept as {}, and {saved} requests were saved from it",
-            aside.display()
-        );
-    }
-    take_back(state_dir, opened)
+    Ok(take_back(state_dir, Opened { database: Database::open(&path, &seal.key_id)?, seal }, last_ticket))
 }
 
 fn load_or_replace_key(key_file: &Path) -> Result<Seal> {
@@ -70,48 +68,81 @@ fn load_or_replace_key(key_file: &Path) -> Result<Seal> {
     })
 }
 
-/// Takes in what was set aside under the key that is now back.
-fn take_back(state_dir: &Path, opened: Opened) -> Result<Opened> {
-    for aside in set_aside(state_dir).into_iter().filter(|path| path.to_string_lossy().contains(LOCKED_AWAY))
-    {
-        if let Ok((count, true)) = salvage(&aside, &opened) {
-            fs::remove_file(&aside)?;
-            tracing::info!("took {count} requests back from {}", aside.display());
+/// Takes in what is damaged, and what was set aside under the key that is now back. A copy that
+/// is interrupted goes on from the same place the next time.
+fn take_back(state_dir: &Path, opened: Opened, last_ticket: Ticket) -> Opened {
+    for aside in set_aside(state_dir) {
+        let is_for = |reason| {
+            aside.extension().is_some_and(|extension| extension.to_string_lossy().starts_with(reason))
+        };
+        let (is_damaged, progress_file) = (is_for(UNSALVAGED), aside.with_added_extension("progress"));
+        let copy = || {
+            let progress = match Database::open(&aside, "") {
+                Ok(from) if from.key_id().is_ok_and(|key_id| key_id != opened.seal.key_id) && !is_damaged => {
+                    return Ok(());
+                }
+                Ok(from) => salvage(&from, &opened.database, last_ticket, &progress_file)?,
+                Err(error) if is_damage(&error) => Progress { misses: 1, ..Progress::default() },
+                Err(error) => return Err(error),
+            };
+            if is_damaged || progress.misses > 0 {
+                let kept = files::move_aside(&aside, &state_dir.join(FILE), "damaged")?;
+                tracing::error!(
+                    "the spool is damaged; it is kept as {}, and {} requests were saved from it",
+                    kept.display(),
+                    progress.copied
+                );
+            } else {
+                fs::remove_file(&aside)?;
+                tracing::info!("took {} requests back from {}", progress.copied, aside.display());
+            }
+            let _ = fs::remove_file(&progress_file);
+            anyhow::Ok(())
+        };
+        if let Some(Err(error)) = (is_damaged || is_for(LOCKED_AWAY)).then(copy) {
+            tracing::error!("cannot copy from {} yet: {error:#}", aside.display());
         }
     }
-    Ok(opened)
+    opened
 }
 
-/// Copies whatever can be read. Returns how many entries that was, and whether it was all of them.
-fn salvage(aside: &Path, into: &Opened) -> Result<(u64, bool)> {
-    anyhow::ensure!(fs::metadata(aside)?.len() > 0, "it is empty");
-    let from = Database::open(aside, "")?;
-    anyhow::ensure!(from.key_id().map_or(true, |key_id| key_id == into.seal.key_id), "it has another key");
-    let (mut at, mut ticket, mut count, mut misses) = (0, into.database.last_ticket()?, 0, 0);
-    while misses < 20_000 {
-        let batch = from.after(at, None, 64).or_else(|_| from.after(at, None, 1));
-        let Ok(batch) = batch else {
-            (at, misses) = (at + 1, misses + 1);
+#[derive(Default, Serialize, Deserialize)]
+struct Progress {
+    /// The last ticket in the source that has been dealt with.
+    at: Ticket,
+    copied: u64,
+    misses: u64,
+}
+
+/// Copies whatever can be read.
+fn salvage(from: &Database, into: &Database, last_ticket: Ticket, progress_file: &Path) -> Result<Progress> {
+    let mut progress: Progress = files::load_state(progress_file)?.unwrap_or_default();
+    let mut ticket = into.last_ticket()?.max(last_ticket);
+    while progress.misses < 20_000 {
+        let Ok(batch) = from.after(progress.at, None, 256).or_else(|_| from.after(progress.at, None, 1))
+        else {
+            (progress.at, progress.misses) = (progress.at + 1, progress.misses + 1);
             continue;
         };
         let Some(last) = batch.last() else { break };
-        at = last.ticket;
-        into.database.transact(true, || {
+        progress.at = last.ticket;
+        into.transact(true, || {
             for entry in &batch {
                 let Ok(sealed) = from.parcel(entry.ticket) else {
-                    misses += 1;
+                    progress.misses += 1;
                     continue;
                 };
-                (ticket, count) = (ticket + 1, count + 1);
-                into.database.insert(&Entry { ticket, ..entry.clone() }, &sealed)?;
+                (ticket, progress.copied) = (ticket + 1, progress.copied + 1);
+                into.insert(&Entry { ticket, ..entry.clone() }, &sealed)?;
                 if let (Some(why), Ok(Some(answer))) = (&entry.dead, from.answer(entry.ticket)) {
-                    into.database.bury(ticket, why, &answer)?;
+                    into.bury(ticket, why, &answer)?;
                 }
             }
             Ok(())
         })?;
+        files::save_state(progress_file, &progress)?;
     }
-    Ok((count, misses == 0))
+    Ok(progress)
 }
 
 pub fn set_aside(state_dir: &Path) -> Vec<PathBuf> {

@@ -23,17 +23,27 @@ pub struct Slot {
     pub failures: u32,
     pub last_failure: Option<String>,
     due: Duration,
+    /// Whether it has failed while the link was up, so that it may be to blame itself.
+    is_suspect: bool,
 }
 
 impl Slot {
     pub fn new(ticket: Ticket, size: u64) -> Self {
         Self { ticket, size, ..Self::default() }
     }
+
+    /// Lower goes first: the oldest, except that requests which keep failing wait for the others.
+    pub fn rank(&self, turn: Turn) -> (u32, Ticket) {
+        let doubt = if turn.is_probe { self.failures } else { self.is_suspect.into() };
+        (if turn.ordered { 0 } else { doubt }, self.ticket)
+    }
 }
 
 #[derive(Default)]
 pub struct Lane {
     pub queued: u64,
+    /// Its first ticket.
+    pub since: Ticket,
     /// The last ticket that has been read from the database.
     cursor: Ticket,
     is_read_to_end: bool,
@@ -53,7 +63,10 @@ pub struct Turn {
 }
 
 impl Lane {
-    pub fn add(&mut self) {
+    pub fn add(&mut self, ticket: Ticket) {
+        if self.queued == 0 {
+            self.since = ticket;
+        }
         self.queued += 1;
         self.is_read_to_end = false;
     }
@@ -91,16 +104,14 @@ impl Lane {
         Ok(())
     }
 
-    /// The oldest request that may go now. A probe prefers one that has failed least, so that a
-    /// request which always fails cannot make the link look down.
-    pub fn head(&self, Turn { now, ordered, is_probe }: Turn) -> Option<&Slot> {
+    /// The request that is to go next, if it may go now.
+    pub fn head(&self, turn @ Turn { now, ordered, .. }: Turn) -> Option<&Slot> {
         if now < self.paused_until || ordered && !self.under_way.is_empty() {
             return None;
         }
         let candidates =
             self.waiting.iter().filter(|slot| ordered || slot.due <= now).chain(self.fresh.front());
-        let head =
-            candidates.min_by_key(|slot| (if is_probe && !ordered { slot.failures } else { 0 }, slot.ticket));
+        let head = candidates.min_by_key(|slot| slot.rank(turn));
         head.filter(|slot| slot.due <= now)
     }
 
@@ -118,27 +129,34 @@ impl Lane {
     /// Without a setback it was not tried, and may go again at once.
     pub fn put_back(&mut self, mut slot: Slot, setback: Option<Setback>, link_is_down: bool, now: Duration) {
         self.under_way.remove(&slot.ticket);
-        if let Some(Setback { why, is_outage, retry_after, slows_credential }) = setback {
-            (slot.failures, slot.last_failure) = (slot.failures.saturating_add(1), Some(why));
-            let longest = Duration::from_secs(if is_outage { 10 } else { 300 });
-            // While the link is down, the pace of probes is the backoff.
-            let own = if is_outage && link_is_down {
-                Duration::ZERO
-            } else {
-                backoff(slot.failures, Duration::from_secs(1), longest)
-            };
-            slot.due = now + own.max(retry_after.unwrap_or_default());
-            if slows_credential {
-                self.paused_until = now + retry_after.unwrap_or(Duration::from_secs(1)).min(NEXT_PASS);
+        match setback {
+            Some(Setback { why, is_outage, retry_after, slows_credential }) => {
+                (slot.failures, slot.last_failure) = (slot.failures.saturating_add(1), Some(why));
+                slot.is_suspect = !(is_outage && link_is_down);
+                let longest = Duration::from_secs(if is_outage { 10 } else { 300 });
+                // While the link is down, the pace of probes is the backoff.
+                let own = if slot.is_suspect {
+                    backoff(slot.failures, Duration::from_secs(1), longest)
+                } else {
+                    Duration::ZERO
+                };
+                slot.due = now + own.max(retry_after.unwrap_or_default());
+                if slows_credential {
+                    self.paused_until = now + retry_after.unwrap_or(Duration::from_secs(1)).min(NEXT_PASS);
+                }
             }
-        } else if slot.ticket > self.cursor {
-            self.is_read_to_end = false;
-            return;
+            None if slot.failures > 0 => {}
+            // It is read again in its place, so it can be neither forgotten nor overtaken.
+            None => {
+                self.fresh.retain(|other| other.ticket < slot.ticket);
+                (self.cursor, self.is_read_to_end) = (self.cursor.min(slot.ticket - 1), false);
+                return;
+            }
         }
         self.waiting.insert(self.waiting.partition_point(|other| other.ticket < slot.ticket), slot);
         if self.waiting.len() > MOST_WAITING {
-            self.waiting.pop();
-            self.next_pass.get_or_insert(now + NEXT_PASS);
+            self.next_pass =
+                self.next_pass.max(self.waiting.pop().map(|forgotten| forgotten.due.max(now + NEXT_PASS)));
         }
     }
 
@@ -193,6 +211,29 @@ mod tests {
             BTreeSet::from_iter(drain(1000, false, |_, now| now.as_secs() < 100)),
             (1..=1000).collect()
         );
+    }
+
+    #[test]
+    fn requests_that_come_back_untried_keep_their_order_however_many() {
+        let (mut lane, now) = (Lane::default(), Duration::ZERO);
+        let read_up_to = |last: Ticket| {
+            move |after| Ok((after + 1..=last).take(WINDOW as usize).map(|ticket| (ticket, 1)).collect())
+        };
+        for ticket in 1..=1000 {
+            lane.add(ticket);
+            lane.begin(ticket);
+            lane.top_up(now, read_up_to(ticket), |_| false).unwrap();
+            lane.put_back(Slot::new(ticket, 1), None, false, now);
+        }
+        for expected in 1..=1000 {
+            lane.top_up(now, read_up_to(1000), |_| false).unwrap();
+            assert_eq!(
+                lane.head(Turn { now, ordered: true, is_probe: false }).map(|slot| slot.ticket),
+                Some(expected)
+            );
+            lane.begin(expected);
+            lane.finish(expected);
+        }
     }
 
     #[test]

@@ -14,6 +14,7 @@ mod corporate;
 mod diagnosis;
 mod feed;
 mod fleet;
+mod formats;
 mod forwarding;
 mod import;
 mod input;

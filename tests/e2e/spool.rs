@@ -175,6 +175,11 @@ fn ordered_keeps_each_credentials_order_through_failures() {
     (0..40).for_each(|n| drop(gateway.queues(&[KEY], n.to_string())));
     gateway.cloud.up();
     gateway.process.wait_for("is up again");
+    gateway.set(
+        "/upstreams",
+        json!({ "cloud": null, "renamed": { "url": gateway.cloud.url(), "ca_file": "ca.pem" } }),
+    );
+    gateway.ok("reload");
     gateway.queues(&[KEY], "40");
     assert_eq!(gateway.post(OTHER_KEY), "207");
     is_stuck.store(false, SeqCst);

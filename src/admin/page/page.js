@@ -18,6 +18,7 @@ function shape(tag, attributes, ...children) {
 }
 
 const quiet = (text) => element("p", { className: "quiet" }, text);
+const withCommands = (text) => text.split("`").map((part, index) => (index % 2 ? element("code", {}, part) : part));
 const marked = (className, text) => element("span", { className }, text);
 const card = (title, ...children) => element("div", { className: "card" }, element("h3", {}, title), ...children);
 const secondsBetween = (from, to) => Math.max(0, (Date.parse(to) - Date.parse(from)) / 1000);
@@ -127,7 +128,7 @@ function render() {
   else headline(warnings.length ? "notice" : "good", warnings.length ? "Working, with notices" : "All is well");
   $("about").textContent = `version ${latest.version}, up ${about(latest.uptime_seconds)}, ${latest.connections} connections`;
   $("warnings").replaceChildren(...warnings.map(({ state, consequence, next_step, is_fault }) =>
-    element("div", { className: `card ${is_fault ? "fault" : "notice"}` }, element("b", {}, state), element("p", {}, `${consequence} ${next_step}`))));
+    element("div", { className: `card ${is_fault ? "fault" : "notice"}` }, element("b", {}, state), element("p", {}, ...withCommands(`${consequence} ${next_step}`)))));
   $("tiles").replaceChildren(...tiles(latest));
   $("charts").replaceChildren(...charts(latest));
   agents();
