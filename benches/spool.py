@@ -30,6 +30,8 @@ class Outage:
         self.cloud.process.kill()
         self.site = Site(rig, self.cloud.url)
         self.site.edit('max_size = "1GiB"', 'max_size = "8GiB"')
+        # One worker, since the load and the spool's own thread need cores too.
+        self.site.edit('state_dir = "state"', 'state_dir = "state"\nworkers = 1')
         self.key = rig.run("keys", "create", "-c", self.site.config)
         self.gateway = self.site.start()
 

@@ -1,7 +1,7 @@
 use std::io::{BufRead, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
@@ -10,7 +10,7 @@ use super::output::{self, harmless, note, or_dash, say};
 use super::usage;
 use crate::config;
 use crate::gateway::control::{self, Command};
-use crate::gateway::lock_state_dir;
+use crate::gateway::try_lock_state_dir;
 use crate::input::units::Size;
 use crate::spool::desk::{self, Listed, Request, Selection};
 
@@ -80,22 +80,26 @@ struct Desk(Box<dyn Fn(Request) -> Result<Value>>);
 impl Desk {
     fn open(config: &Path) -> Result<Self> {
         let first = Command::Spool(Request::List { after: 0, dead: None, most: 0 });
-        if control::ask::<Value>(config, &first)?.is_some() {
-            let config = config.to_owned();
-            return Ok(Self(Box::new(move |request| {
-                control::ask(&config, &Command::Spool(request))?
-                    .ok_or(anyhow::anyhow!("the gateway has stopped"))
-            })));
+        for _ in 0..300 {
+            if control::ask::<Value>(config, &first)?.is_some() {
+                let config = config.to_owned();
+                let ask = move |request| {
+                    control::ask(&config, &Command::Spool(request))?.context("the gateway has stopped")
+                };
+                return Ok(Self(Box::new(ask)));
+            }
+            let locations = config::locations(config)?;
+            if let Some(lock) = try_lock_state_dir(&locations.state_dir)? {
+                let serve = desk::open(&locations.state_dir, &locations.spool_key_file)?;
+                return Ok(Self(Box::new(move |request| {
+                    let _held = &lock;
+                    serve(request)
+                })));
+            }
+            // A gateway is starting or stopping.
+            std::thread::sleep(std::time::Duration::from_millis(100));
         }
-        let locations = config::locations(config)?;
-        let (lock, serve) = (
-            lock_state_dir(&locations.state_dir)?,
-            desk::open(&locations.state_dir, &locations.spool_key_file)?,
-        );
-        Ok(Self(Box::new(move |request| {
-            let _held = &lock;
-            serve(request)
-        })))
+        bail!("another Tollgate is using the spool, and does not answer")
     }
 
     /// Visits entries until `visit` returns false.

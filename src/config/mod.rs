@@ -80,6 +80,7 @@ impl Config {
             logouts,
             lockout,
             lockout_rules: &self.lockout,
+            clock: &self.dialer.clock,
             address,
             now,
         }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::task::{JoinSet, spawn_blocking};
@@ -72,7 +72,8 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         spool_key_file: config.spool.key_file.clone(),
     };
     config.log.apply();
-    let lock = lock_state_dir(&fixed.state_dir)?;
+    let in_use = || format!("another Tollgate is already using state_dir {}", fixed.state_dir.display());
+    let lock = try_lock_state_dir(&fixed.state_dir)?.with_context(in_use)?;
     let keeper = Keeper::start(&fixed.state_dir, clock.clone())?;
     let following = Following::start(&config.records, None, &keeper, &Handle::current())?;
     config.issuers.restore(&fixed.state_dir)?;
@@ -246,15 +247,13 @@ impl Gateway {
     }
 }
 
-/// The lock lasts as long as the returned file is open.
-pub fn lock_state_dir(state_dir: &Path) -> Result<File> {
+/// The lock lasts as long as the returned file is open. `None` means that another process has it.
+pub fn try_lock_state_dir(state_dir: &Path) -> Result<Option<File>> {
     let folder = files::create_folder(state_dir, 0o700).and_then(|()| File::open(state_dir));
     let folder = folder.with_context(|| format!("cannot use state_dir {}", state_dir.display()))?;
     match folder.try_lock() {
-        Ok(()) => Ok(folder),
-        Err(TryLockError::WouldBlock) => {
-            bail!("another Tollgate is already using state_dir {}", state_dir.display())
-        }
+        Ok(()) => Ok(Some(folder)),
+        Err(TryLockError::WouldBlock) => Ok(None),
         Err(TryLockError::Error(error)) => {
             Err(error).with_context(|| format!("cannot lock {}", state_dir.display()))
         }

@@ -30,6 +30,7 @@ const CACHE_BYTES: u64 = 16 << 20;
 const REMEMBER_FAILURE: Duration = Duration::from_secs(2);
 /// Only failures count, so forgeries can take no more than a sliver of the CPU.
 const FAILURES: Allowance = Allowance::per_second(300);
+const PENDING_LOOKUPS: Allowance = Allowance::per_second(10);
 const FORGED: Refusal = Refusal::InvalidToken("The token's signature does not verify.");
 const NO_FRESH_KEYS: Refusal =
     Refusal::AuthUnavailable("The issuer's signing keys cannot be fetched just now.");
@@ -67,6 +68,7 @@ pub struct Issuers {
     verified: Cache<Digest, Verified, RandomState>,
     failed: Cache<Digest, (Refusal, Duration), RandomState>,
     failures: Bucket,
+    pending_lookups: Bucket,
     /// Whether an issuer's answer depends on the address that a token comes from.
     binds_addresses: bool,
 }
@@ -105,6 +107,7 @@ impl Issuers {
                 .eviction_policy(EvictionPolicy::lru())
                 .build_with_hasher(RandomState::default()),
             failures: Bucket::new(),
+            pending_lookups: Bucket::new(),
             all,
         }
     }
@@ -293,11 +296,16 @@ impl Issuers {
             awaits_mfa: word.awaits_mfa,
             is_jwt: false,
         })?;
-        // A second factor may be given at any moment, and the token must work right after.
-        if word.is_one_time || caller.token().is_some_and(|token| token.mfa_pending) {
+        // A second factor may be given at any moment, and the token must work right after. So a
+        // pending one is cached only once such lookups threaten the budget that everyone shares.
+        let is_pending = caller.token().is_some_and(|token| token.mfa_pending);
+        if word.is_one_time
+            || is_pending && self.pending_lookups.take(&PENDING_LOOKUPS, asker.now.uptime).is_ok()
+        {
             return Ok(caller.into());
         }
-        Ok(self.remember(key, caller, Proof::Word { until: asker.now.uptime + introspector.cache_for }, size))
+        let until = asker.now.uptime + if is_pending { REMEMBER_FAILURE } else { introspector.cache_for };
+        Ok(self.remember(key, caller, Proof::Word { until }, size))
     }
 
     fn remember(&self, key: Digest, caller: Caller, proof: Proof, text_length: usize) -> Arc<Caller> {

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use self::credential::Credential;
 use self::issuers::{Asker, Issuers};
 use self::logouts::Logouts;
-use crate::clock::Moment;
+use crate::clock::{Clock, Moment};
 use crate::policy::caller::Caller;
 use crate::policy::lockout::{self, Lockout};
 use crate::policy::refusal::Refusal;
@@ -30,6 +30,7 @@ pub struct Identifier<'a> {
     pub logouts: &'a Logouts,
     pub lockout: &'a Lockout,
     pub lockout_rules: &'a lockout::Rules,
+    pub clock: &'a Clock,
     pub address: IpAddr,
     pub now: Moment,
 }
@@ -67,7 +68,11 @@ impl Identifier<'_> {
         let view = self.records.view(self.now)?;
         match verified {
             Ok(caller) => self.look_up(caller, credential, &view),
-            Err(refusal @ Refusal::InvalidToken(_)) if jwt::is_jwt(credential.text) => Err(refusal),
+            Err(refusal @ Refusal::InvalidToken(_))
+                if jwt::is_jwt(credential.text) && !self.issuers.all.is_empty() =>
+            {
+                Err(refusal)
+            }
             // It may be a key that this box has not heard of yet.
             Err(refusal @ (Refusal::InvalidKey | Refusal::InvalidToken(_))) => Err(view.unknown(refusal)),
             Err(refusal) => Err(refusal),
@@ -92,6 +97,11 @@ impl Identifier<'_> {
         credential: &Credential<'_>,
         view: &View,
     ) -> Result<Known, Refusal> {
+        if caller.token().is_some_and(|token| token.is_early(self.now.time)) && self.clock.is_a_guess() {
+            return Err(Refusal::AuthUnavailable(
+                "The token seems to come from the future, but this gateway's clock was never set.",
+            ));
+        }
         let tenant = caller.grant.tenant.as_ref().map(|id| view.tables.tenant(id)).transpose()?.flatten();
         let is_withdrawn = !caller.is_api_key()
             && (view.tables.revokes(&caller, &credential.hash, self.now.time)?

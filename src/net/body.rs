@@ -67,6 +67,13 @@ impl RequestBody {
         if self.size_hint().lower() > most.0 { Err(Refusal::BodyTooLarge(most)) } else { Ok(()) }
     }
 
+    /// Has the 100 that the client waits for sent now. No data can come before it.
+    pub fn invite(&mut self) {
+        if let Some(incoming) = self.incoming.as_mut().filter(|_| std::mem::take(&mut self.awaits_continue)) {
+            let _ = Pin::new(incoming).poll_frame(&mut Context::from_waker(Waker::noop()));
+        }
+    }
+
     /// Reads it all, telling `on_growth` of each piece. Trailers are dropped.
     pub async fn whole(
         mut self,
@@ -165,7 +172,7 @@ async fn discard(incoming: Incoming, busy: Busy) {
 pub(super) struct Tracked<B> {
     pub body: B,
     pub busy: Busy,
-    /// HTTP/1.0 has no way to mark the end of a body but to close.
+    /// HTTP/1.0 marks the end of a body of unknown length by closing, so until then a close must be a reset.
     pub ends_by_closing: bool,
     pub unread: bool,
 }
@@ -189,13 +196,14 @@ impl<B: Body + Unpin> Body for Tracked<B> {
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         self.mark_read();
         let next = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        match next {
-            Some(Ok(_)) if !self.body.is_end_stream() => {
-                self.unread = true;
-                self.busy.0.activity.unread.fetch_add(1, Relaxed);
-            }
-            Some(Err(_)) if self.ends_by_closing => self.busy.0.activity.must_reset.store(true, Relaxed),
-            _ => {}
+        if let Some(Ok(_)) = next {
+            self.unread = true;
+            self.busy.0.activity.unread.fetch_add(1, Relaxed);
+        }
+        if self.ends_by_closing
+            && (next.is_none() || matches!(next, Some(Ok(_))) && self.body.is_end_stream())
+        {
+            self.busy.0.activity.must_reset.store(false, Relaxed);
         }
         Poll::Ready(next)
     }

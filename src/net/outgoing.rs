@@ -79,6 +79,8 @@ impl Dialer {
         connector.set_nodelay(true);
         connector.set_keepalive(Some(Duration::from_secs(30)));
         connector.set_keepalive_interval(Some(Duration::from_secs(10)));
+        // Ends a connection whose other side has stopped reading, which no request would notice any more.
+        connector.set_tcp_user_timeout(Some(Duration::from_secs(120)));
         connector.set_connect_timeout(Some(timeout));
         let target = format!("{}://{}:{}", url.0.scheme(), url.0.host_str().unwrap_or_default(), url.port())
             .parse()?;

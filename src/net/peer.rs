@@ -43,6 +43,8 @@ pub(super) struct Activity {
     /// The client may still be sending something that nobody will read.
     pub unread_input: AtomicBool,
     pub lingering: AtomicBool,
+    /// It no longer speaks HTTP.
+    pub upgraded: AtomicBool,
     /// A clean close would make a cut-off answer look whole.
     pub must_reset: AtomicBool,
 }

@@ -11,8 +11,8 @@ use std::task::Poll;
 use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
 use http::header::{CONNECTION, EXPECT};
-use http::{HeaderValue, Request, Response, StatusCode, Version};
-use hyper::body::Incoming;
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -57,6 +57,8 @@ pub(super) async fn serve<S: Service>(
             .max_concurrent_streams(100)
             .max_header_list_size(longest_head)
             .initial_stream_window_size(BUFFER as u32)
+            // Room for every stream, so that uploads which are held up starve no other.
+            .initial_connection_window_size(100 * BUFFER as u32)
             .max_send_buf_size(BUFFER)
             .serve_connection(wire, handler);
         if turned_away {
@@ -119,6 +121,7 @@ async fn supervise<C: Future>(mut connection: Pin<&mut C>, peer: &Peer, say_good
                         && !std::mem::replace(&mut said_goodbye, true) =>
                 {
                     say_goodbye(connection.as_mut());
+                    since = Instant::now();
                 }
                 _ => {}
             }
@@ -143,6 +146,7 @@ async fn supervise<C: Future>(mut connection: Pin<&mut C>, peer: &Peer, say_good
                 Phase::Idle(_) if !std::mem::replace(&mut said_goodbye, true) => {
                     say_goodbye(connection.as_mut());
                     peer.give(Order::Drain);
+                    since = now;
                 }
                 _ => return Poll::Ready(()),
             }
@@ -160,7 +164,8 @@ fn answer<S: Service>(
 ) -> impl Future<Output = Result<Response<Tracked<S::Body>>, Infallible>> + use<S> {
     let busy = Busy::with_request(peer.clone());
     let version = request.version();
-    let awaits_continue = version != Version::HTTP_10 && request.headers().contains_key(EXPECT);
+    let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
+    let is_head = request.method() == Method::HEAD;
     let refusal = match version {
         _ if turned_away => Some(NO_ROOM),
         Version::HTTP_2 if head_is_too_large(&request, &peer.input) => {
@@ -180,13 +185,28 @@ fn answer<S: Service>(
         if is_last && version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
             response.headers_mut().insert(CONNECTION, const { HeaderValue::from_static("close") });
         }
-        Ok(response.map(|body| Tracked {
-            body,
-            busy,
-            ends_by_closing: version == Version::HTTP_10,
-            unread: false,
-        }))
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            peer.activity.upgraded.store(true, Relaxed);
+        }
+        let has_body =
+            !is_head && !matches!(response.status().as_u16(), 204 | 304) && !response.body().is_end_stream();
+        let ends_by_closing =
+            version == Version::HTTP_10 && has_body && response.body().size_hint().exact().is_none();
+        if ends_by_closing {
+            peer.activity.must_reset.store(true, Relaxed);
+        }
+        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, unread: false }))
     })
+}
+
+/// As hyper reads it: by the last `Expect` line.
+fn expects_continue(request: &Request<Incoming>) -> bool {
+    request
+        .headers()
+        .get_all(EXPECT)
+        .iter()
+        .next_back()
+        .is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 
 fn head_is_too_large(request: &Request<Incoming>, input: &Input) -> bool {

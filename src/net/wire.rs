@@ -65,7 +65,7 @@ impl Wire {
     }
 
     fn replace_bare_refusal(&mut self, written: &[u8]) -> bool {
-        if !self.activity().settled.load(Relaxed) {
+        if !self.activity().settled.load(Relaxed) || self.activity().upgraded.load(Relaxed) {
             return false;
         }
         let why = match written.get(..12) {

@@ -83,8 +83,14 @@ impl Reservation {
         Ok(())
     }
 
-    /// Counts memory that is in use whether or not it fits. Returns the new totals.
-    pub fn add(&mut self, bytes: u64) -> [u64; 4] {
+    /// Counts an answer's buffers. Returns false if its holder then has over half of all the memory.
+    pub fn add_answer(&mut self, bytes: u64, bounds: Bounds) -> bool {
+        let [_, first, second, strangers] = self.add(bytes);
+        first.min(second).max(strangers) <= (bounds.total / 2).max(self.bytes)
+    }
+
+    /// Returns the new totals.
+    fn add(&mut self, bytes: u64) -> [u64; 4] {
         self.bytes += bytes;
         self.counters().map(|counter| counter.map_or(0, |counter| counter.fetch_add(bytes, Relaxed) + bytes))
     }

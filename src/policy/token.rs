@@ -35,6 +35,10 @@ pub struct Token {
 }
 
 impl Token {
+    pub fn is_early(&self, now: Time) -> bool {
+        self.starts_at > Some(now + self.leeway)
+    }
+
     pub fn may_speak_for(&self, tenant: &str) -> bool {
         self.speaks_for.as_ref().is_none_or(|tenants| tenants.iter().any(|own| **own == *tenant))
     }

@@ -59,9 +59,7 @@ fn validity(&Facts { access, known, now, .. }: &Facts<'_>) -> Result<(), Refusal
     match (known.caller.token(), ended) {
         (None, Some(end)) => Err(Refusal::ExpiredKey(end)),
         (None, _) if known.caller.revoked => Err(Refusal::RevokedKey),
-        (Some(token), _) if token.starts_at > Some(now + token.leeway) => {
-            Err(Refusal::InvalidToken("The token is not valid yet."))
-        }
+        (Some(token), _) if token.is_early(now) => Err(Refusal::InvalidToken("The token is not valid yet.")),
         (Some(_), Some(_)) => Err(Refusal::ExpiredToken),
         _ if known.is_withdrawn => Err(Refusal::RevokedToken),
         (Some(token), _)

@@ -10,7 +10,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use super::exchange::Download;
 use super::upload::STREAM_MEMORY;
 use crate::net::{BoxError, Patience};
-use crate::policy::memory::Reservation;
+use crate::policy::memory::{Bounds, Reservation};
 
 pub enum Answer {
     Own(Bytes),
@@ -25,8 +25,7 @@ pub struct Relay {
 }
 
 impl Answer {
-    pub fn relay(body: Download, mut reservation: Reservation, timeout: Duration) -> Self {
-        reservation.add(body.size_hint().exact().unwrap_or(u64::MAX).min(STREAM_MEMORY));
+    pub fn relay(body: Download, reservation: Reservation, timeout: Duration) -> Self {
         Self::Relayed(Box::new(Relay {
             body,
             timeout,
@@ -34,6 +33,14 @@ impl Answer {
             _reservation: reservation,
         }))
     }
+}
+
+/// Counts what an answer will hold on to while a slow client reads it. Returns whether that fits.
+pub fn make_room(body: &Download, reservation: &mut Reservation, bounds: Bounds) -> bool {
+    /// A request's own reservation covers this much.
+    const SMALL: u64 = 4096;
+    let size = body.size_hint().exact().unwrap_or(u64::MAX).min(STREAM_MEMORY);
+    size <= SMALL || body.is_end_stream() || reservation.add_answer(size, bounds)
 }
 
 impl From<Bytes> for Answer {

@@ -44,6 +44,8 @@ async fn connect(
     protocol: Protocol,
 ) -> Result<(Box<dyn Socket>, bool)> {
     let tcp = upstream.dialer.tcp(&upstream.url, upstream.connect_timeout).await?;
+    // A short queue in the kernel lets pings and timeouts see how a thin link is really doing.
+    socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(128 * 1024)?;
     let Some(tls) = &upstream.tls else { return Ok((Box::new(tcp), protocol == Protocol::Http2)) };
 
     let mut config = {

@@ -7,7 +7,7 @@ use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 
-use super::answer::Answer;
+use super::answer::{self, Answer};
 use super::exchange::{self, Failure, Outbound};
 use super::pool::{Pools, Purpose};
 use super::upload::Upload;
@@ -34,7 +34,7 @@ impl Visit<'_> {
             Some(_) if room.is_ok() => Some(Box::pin(self.begin_login(route)).await?),
             _ => None,
         };
-        let reservation = self.spend(route, room)?;
+        let mut reservation = self.spend(route, room)?;
         if !count_hop(head) {
             return Ok(last_hop(&head.method));
         }
@@ -87,6 +87,12 @@ impl Visit<'_> {
         if let Some(tunnel) = tunnel.filter(|_| upgraded) {
             tunnel.open(hyper::upgrade::on(&mut response));
             return Ok(response.map(|_| Bytes::new().into()));
+        }
+        // The answer to a request that has changed something goes back, whether it fits or not.
+        if !answer::make_room(response.body(), &mut reservation, self.config.input.memory())
+            && head.method.is_safe()
+        {
+            return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
         }
         Ok(response.map(|body| Answer::relay(body, reservation, upstream.timeout)))
     }

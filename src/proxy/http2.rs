@@ -100,7 +100,7 @@ impl Connection {
                 let _ = out.send_data(bytes, true);
                 None
             }
-            streamed => Some(AbortOnDropHandle::new(tokio::spawn(pump(streamed, out)))),
+            streamed => Some(AbortOnDropHandle::new(tokio::spawn(pump(streamed, out, self.health.clone())))),
         };
         Ok((answer, Stream { connection: self, _uploading: uploading }))
     }
@@ -115,7 +115,7 @@ async fn until_unresponsive(pings: Option<PingPong>, interval: Duration, health:
             continue;
         }
         let mut pong = std::pin::pin!(pings.ping(Ping::opaque()));
-        // On a thin link a ping can queue behind uploads, so any answer counts as well.
+        // On a thin link a ping can queue behind uploads, so any other progress counts as well.
         while tokio::time::timeout(interval, pong.as_mut()).await.is_err() {
             if !health.heard_lately.swap(false, Relaxed) {
                 return Some(());
@@ -124,7 +124,7 @@ async fn until_unresponsive(pings: Option<PingPong>, interval: Duration, health:
     }
 }
 
-async fn pump(mut upload: Upload, mut out: SendStream<Bytes>) -> Option<()> {
+async fn pump(mut upload: Upload, mut out: SendStream<Bytes>, health: Arc<Health>) -> Option<()> {
     while let Some(frame) = upload.frame().await {
         let Ok(frame) = frame else {
             out.send_reset(Reason::CANCEL);
@@ -138,6 +138,7 @@ async fn pump(mut upload: Upload, mut out: SendStream<Bytes>) -> Option<()> {
             out.reserve_capacity(data.len());
             while out.capacity() == 0 {
                 poll_fn(|cx| out.poll_capacity(cx)).await?.ok()?;
+                health.heard_lately.store(true, Relaxed);
             }
             out.send_data(data.split_to(out.capacity().min(data.len())), false).ok()?;
         }
@@ -160,7 +161,7 @@ impl Stream {
 
     pub fn into_download(self, body: RecvStream, remaining: Option<u64>) -> Download {
         self.connection.health.heard_lately.store(true, Relaxed);
-        Download { body, remaining, _stream: self }
+        Download { body, remaining, stream: self }
     }
 }
 
@@ -168,7 +169,7 @@ pub struct Download {
     body: RecvStream,
     /// h2 itself fails a stream whose length differs from the declared one.
     remaining: Option<u64>,
-    _stream: Stream,
+    stream: Stream,
 }
 
 impl Body for Download {
@@ -182,6 +183,7 @@ impl Body for Download {
         let Some(data) = ready!(self.body.poll_data(cx)).transpose()? else {
             return Poll::Ready(ready!(self.body.poll_trailers(cx))?.map(Frame::trailers).map(Ok));
         };
+        self.stream.connection.health.heard_lately.store(true, Relaxed);
         self.body.flow_control().release_capacity(data.len())?;
         self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(data.len() as u64));
         Poll::Ready(Some(Ok(Frame::data(data))))

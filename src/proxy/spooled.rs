@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body;
 
-use super::answer::Answer;
+use super::answer::{self, Answer};
 use super::exchange::Failure;
 use super::pool::{Pools, Purpose};
 use super::upload::memory_for;
@@ -72,6 +72,7 @@ impl Visit<'_> {
         match sent {
             Ok(mut answer) if outage.is_none() => {
                 headers::for_client(&mut answer, false).map_err(|_| Refusal::UpstreamUnreachable)?;
+                answer::make_room(answer.body(), &mut reservation, self.config.input.memory());
                 Ok(answer.map(|body| Answer::relay(body, reservation, upstream.timeout)))
             }
             sent => {

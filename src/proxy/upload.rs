@@ -54,7 +54,8 @@ impl Upload {
         if bytes.len() as u64 <= SMALL { Self::Whole(bytes) } else { Self::Sliced(bytes, Arc::default()) }
     }
 
-    pub async fn from_client(body: RequestBody) -> Result<Self, Refusal> {
+    pub async fn from_client(mut body: RequestBody) -> Result<Self, Refusal> {
+        body.invite();
         Ok(match small_size(&body) {
             Some(_) => Self::Whole(body.whole(|_| Ok(())).await?),
             None => Self::Stream(Box::new(body), Arc::default()),

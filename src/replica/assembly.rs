@@ -20,6 +20,8 @@ pub enum Update {
 pub struct Assembly {
     /// Where the records that are in effect stand.
     pub cursor: Option<String>,
+    /// Asks for everything once. If that fails, changes are followed from the cursor as before.
+    pub wants_everything: bool,
     fingerprint: Option<u64>,
     pending: Option<Pending>,
 }
@@ -44,7 +46,10 @@ impl Assembly {
 
     /// The cursor to ask with.
     pub fn next_cursor(&self) -> Option<&str> {
-        self.pending.as_ref().map(|pending| &*pending.cursor).or(self.cursor.as_deref())
+        self.pending
+            .as_ref()
+            .map(|pending| &*pending.cursor)
+            .or(self.cursor.as_deref().filter(|_| !self.wants_everything))
     }
 
     pub fn is_partial(&self) -> bool {
@@ -54,11 +59,13 @@ impl Assembly {
     /// After a failure the server may have changed. Only one that marks first pages can be trusted
     /// to say so, so with any other the answer is fetched from its start.
     pub fn interrupted(&mut self) {
+        self.wants_everything = false;
         self.pending.take_if(|pending| !pending.marks_first);
     }
 
     pub fn take(&mut self, page: Page, in_effect: &Tables, max_keys: u64) -> Result<Update> {
         let asked_with = self.next_cursor().map(String::from);
+        self.wants_everything = false;
         let mut pending = self.continued_by(&page)?.unwrap_or_else(|| Pending {
             cursor: String::new(),
             tables: (page.full || asked_with.is_none()).then(Box::default),

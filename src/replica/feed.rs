@@ -12,6 +12,7 @@ use tokio::task::spawn_blocking;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::assembly::{Assembly, Update};
+use super::change::Kind;
 use super::copy::Position;
 use super::keeper::{Keeper, SAVE_INTERVAL};
 use super::page::{self, Page};
@@ -143,7 +144,12 @@ impl Follower {
                 Ok(page) => self.take(page, &current).await,
                 Err(error) => Err(error),
             };
-            failures = if outcome.is_ok() { 0 } else { failures + 1 };
+            // A first page or a quick answer proves too little: what follows may fail every time.
+            failures = match outcome {
+                Ok(_) if wait.is_zero() => failures,
+                Ok(_) => 0,
+                Err(_) => u32::saturating_add(failures, 1),
+            };
             let pause = match outcome {
                 Err(error) => {
                     self.failed(&error, &current).await;
@@ -281,10 +287,10 @@ impl Follower {
     async fn mend(&mut self, position: Position, has_changes: bool, now: Duration) {
         let tables = self.replica.tables.load_full();
         let doubts = tables.doubts();
-        let is_due = has_changes && doubts.iter().any(|doubt| doubt.id.is_none())
+        let is_due = has_changes && doubts.iter().any(|doubt| doubt.kind == Kind::RevokedToken)
             || now - self.full_at > 10 * SECOND_TRY;
         if !doubts.is_empty() && is_due {
-            (self.assembly.cursor, self.etag, self.full_at) = (None, None, now);
+            (self.assembly.wants_everything, self.etag, self.full_at) = (true, None, now);
         }
         if self.keeper.problem().is_some()
             && (self.rewritten_at.is_zero() || now - self.rewritten_at > SECOND_TRY)

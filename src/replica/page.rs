@@ -49,8 +49,8 @@ struct Sent<'a> {
 
 #[derive(Default, Deserialize, Hash)]
 struct Removed {
-    tenants: Option<Vec<Name>>,
-    keys: Option<Vec<Name>>,
+    tenants: Option<Vec<Value>>,
+    keys: Option<Vec<Value>>,
 }
 
 const FIELDS: [(Kind, &[&str]); 3] = [
@@ -123,8 +123,14 @@ pub fn parse(body: &[u8]) -> Result<Page> {
     }
     let removed = sent.removed.unwrap_or_default();
     removed.hash(&mut fingerprint);
-    page.changes.extend(removed.tenants.into_iter().flatten().map(|id| Change::Remove(Kind::Tenant, id)));
-    page.changes.extend(removed.keys.into_iter().flatten().map(|id| Change::Remove(Kind::Key, id)));
+    for (kind, ids) in [(Kind::Tenant, removed.tenants), (Kind::Key, removed.keys)] {
+        for id in ids.into_iter().flatten() {
+            page.changes.push(read_id(&id).map(|id| Change::Remove(kind, id)).unwrap_or_else(|| {
+                page.complaints.push(format!("a removed {kind:?} has no usable id"));
+                Change::Doubt(Doubt { kind, id: None, sha256: None })
+            }));
+        }
+    }
     page.fingerprint = fingerprint.finish();
     Ok(page)
 }
@@ -162,14 +168,17 @@ fn known_fields<T: DeserializeOwned>(record: &str, fields: &[&str]) -> serde_jso
 
 fn doubt(kind: Kind, record: &str) -> Doubt {
     let record: Value = serde_json::from_str(record).unwrap_or_default();
-    let id = match &record["id"] {
-        _ if kind == Kind::RevokedToken => None,
-        Value::Number(number) => number.to_string().parse().ok(),
-        other => other.as_str().and_then(|id| id.trim().parse().ok()),
-    };
+    let id = read_id(&record["id"]).filter(|_| kind != Kind::RevokedToken);
     Doubt {
         kind,
         id,
         sha256: record["sha256"].as_str().and_then(|hash| hash.parse().ok()).filter(|_| kind == Kind::Key),
+    }
+}
+
+fn read_id(id: &Value) -> Option<Name> {
+    match id {
+        Value::Number(number) => number.to_string().parse().ok(),
+        other => other.as_str()?.trim().parse().ok(),
     }
 }

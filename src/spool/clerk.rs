@@ -15,7 +15,9 @@ use super::outcome::Outcome;
 use super::parcel::{LaneKey, Parcel};
 use super::recovery::{self, Opened, Reserve};
 use super::schedule::{Lane, Lanes, Slot, Turn, WINDOW};
-use super::{Board, CANNOT_WRITE, Claim, Delivery, Intake, Message, Settings, Stats, Ticket, desk};
+use super::{
+    Board, CANNOT_WRITE, Claim, Delivery, Intake, Message, NO_TICKET, Settings, Stats, Ticket, desk,
+};
 use crate::clock::uptime;
 use crate::config::upstream::Upstream;
 use crate::files::NewerFormat;
@@ -26,7 +28,6 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const MOST_BYTES_UNDER_WAY: u64 = 16 << 20;
 /// The pages that an empty database has.
 const EMPTY: u64 = 8 * PAGE;
-const NO_TICKET: Ticket = 0;
 /// Dead letters' answers that may wait in memory for a disk that cannot be written.
 const MOST_ANSWERS_HELD: usize = 64;
 

@@ -74,7 +74,7 @@ impl Database {
             ))?;
         }
         connection.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 256; PRAGMA journal_size_limit = 2097152",
+            "PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 512; PRAGMA journal_size_limit = 3145728",
         )?;
         Ok(Self(connection))
     }

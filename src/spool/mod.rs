@@ -94,6 +94,7 @@ struct Intake {
 }
 
 type Ticket = i64;
+const NO_TICKET: Ticket = 0;
 
 /// The right to make one attempt at a queued request. Dropping it hands the request back.
 pub struct Claim {
@@ -110,9 +111,11 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let _ = self
-            .clerk
-            .send(Message::Settle(self.ticket, std::mem::replace(&mut self.outcome, Outcome::NotTried)));
+        if self.ticket != NO_TICKET {
+            let _ = self
+                .clerk
+                .send(Message::Settle(self.ticket, std::mem::replace(&mut self.outcome, Outcome::NotTried)));
+        }
     }
 }
 

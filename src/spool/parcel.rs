@@ -1,5 +1,7 @@
 //! A request as the spool keeps it.
 
+use std::borrow::Cow;
+
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use http::uri::PathAndQuery;
@@ -41,24 +43,24 @@ pub struct LaneKey {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Head {
+struct Head<'a> {
     method: String,
     target: String,
     /// Each byte of a value is one character, so that any value survives.
-    headers: Vec<(String, String)>,
+    headers: Vec<(Cow<'a, str>, Cow<'a, str>)>,
     is_public: bool,
     forwards_credential: bool,
 }
 
-pub fn header_text(value: &HeaderValue) -> String {
-    value.as_bytes().iter().copied().map(char::from).collect()
+pub fn header_text(value: &HeaderValue) -> Cow<'_, str> {
+    encoding_rs::mem::decode_latin1(value.as_bytes())
 }
 
 impl Parcel {
     /// One line of JSON, and then the body.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let headers =
-            self.headers.iter().map(|(name, value)| (name.to_string(), header_text(value))).collect();
+            self.headers.iter().map(|(name, value)| (name.as_str().into(), header_text(value))).collect();
         let (method, target) = (self.method.to_string(), self.target.to_string());
         let mut bytes = Vec::with_capacity(self.body.len() + 1024);
         serde_json::to_writer(
@@ -80,11 +82,11 @@ impl Parcel {
         let end = bytes.iter().position(|&byte| byte == b'\n').context("it has no head")?;
         let Head { method, target, headers, is_public, forwards_credential } =
             serde_json::from_slice(&bytes[..end])?;
-        let header = |(name, value): (String, String)| {
+        let header = |(name, value): (Cow<'_, str>, Cow<'_, str>)| {
             let mut value =
                 HeaderValue::try_from(value.chars().map(u8::try_from).collect::<Result<Vec<_>, _>>()?)?;
             value.set_sensitive(is_secret(&name));
-            anyhow::Ok((HeaderName::try_from(name)?, value))
+            anyhow::Ok((HeaderName::try_from(&*name)?, value))
         };
         let (headers, body) =
             (headers.into_iter().map(header).collect::<Result<_>>()?, Bytes::from(bytes).slice(end + 1..));

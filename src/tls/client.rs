@@ -86,21 +86,26 @@ impl ServerCertVerifier for Verifier {
             Ok(verified) => return Ok(verified),
             Err(error) => error,
         };
-        if self.dates == Dates::Lenient || self.clock.is_a_guess() {
-            let mut next = start_date(&error);
-            for _ in 0..=intermediates.len() {
-                let Some(start) = next else { break };
-                match verify_at(start) {
+        let at_or_after = |time: UnixTime| {
+            let mut next = time;
+            for _ in 0..intermediates.len() + 2 {
+                match verify_at(next) {
                     Ok(verified) => {
-                        self.clock.not_before(Time::from_secs(start.as_secs().cast_signed()), uptime());
-                        return Ok(verified);
+                        if next != time {
+                            self.clock.not_before(Time::from_secs(next.as_secs().cast_signed()), uptime());
+                        }
+                        return Some(verified);
                     }
-                    Err(later) => next = start_date(&later),
+                    Err(error) => next = start_date(&error)?,
                 }
             }
-        }
-        let other_clocks = self.clock.second_opinions().into_iter().filter(|_| self.dates == Dates::Lenient);
-        other_clocks.flatten().find_map(|time| verify_at(time.into()).ok()).ok_or(error)
+            None
+        };
+        let is_lenient = self.dates == Dates::Lenient;
+        let own = Some(now).filter(|_| is_lenient || self.clock.is_a_guess());
+        let others =
+            self.clock.second_opinions().into_iter().flatten().filter(|_| is_lenient).map(UnixTime::from);
+        own.into_iter().chain(others).find_map(at_or_after).ok_or(error)
     }
 
     fn verify_tls12_signature(

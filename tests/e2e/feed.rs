@@ -101,7 +101,7 @@ fn one_bad_record_costs_only_what_it_names_until_it_is_mended() {
     gateway.comes_to(KEY, "207");
     change(json!({ "tenants": [{ "id": "acme", "status": "active", "suspended": "perhaps" }] }));
     gateway.comes_to(KEY, "503 auth_unavailable");
-    change(json!({ "removed": { "tenants": ["acme"], "keys": ["lathe"] } }));
+    change(json!({ "removed": { "tenants": ["acme"], "keys": ["lathe ", 123] } }));
     gateway.comes_to(KEY, "403 wrong_tenant");
     gateway.comes_to(OTHER_KEY, "401 invalid_key");
 }
@@ -125,4 +125,16 @@ fn a_paged_answer_takes_effect_as_a_whole_whether_or_not_each_page_says_full() {
         gateway.comes_to("X-API-Key: oven-secret", "207");
         assert_eq!([gateway.post(KEY), gateway.post(OTHER_KEY)], ["401 invalid_key", "207"]);
     }
+}
+
+#[test]
+fn revocations_still_arrive_once_the_feed_has_outgrown_max_keys() {
+    let (server, file) = static_feed();
+    let gateway = Site::new("auth_store.max_keys = 1").following(&server.url()).start();
+    gateway.comes_to(KEY, "207");
+    file.lock().1 = json!({ "version": 1, "cursor": "d", "keys": [key_record("lathe")] }).to_string();
+    gateway.comes_to(OTHER_KEY, "503 auth_unavailable");
+    file.lock().1 = json!({ "version": 1, "cursor": "e", "keys": [key("press", json!({ "scopes": [], "revoked": true }))] }).to_string();
+    gateway.comes_to(KEY, "401 revoked_key");
+    assert!(server.seen().iter().skip(1).all(|seen| seen.method != "GET" || seen.target.contains("cursor=")));
 }

@@ -285,5 +285,5 @@ fn a_websocket_passes_until_its_key_is_revoked() {
     });
     gateway.ok("keys revoke press");
     assert!(revoked.is_closed());
-    assert_eq!(kept.send("HTTP/1.1 400 is only data here").bytes(12).unwrap(), b"HTTP/1.1 400");
+    assert_eq!(kept.send("HTTP/1.1 400 is only data here").bytes(20).unwrap(), b"HTTP/1.1 400 is only");
 }

@@ -124,3 +124,37 @@ fn one_credential_can_fill_only_its_share_of_memory() {
     eventually("the memory is free again", || gateway.post(KEY) == "207");
     assert!(gateway.cloud.seen().iter().all(|seen| seen.body == "{}"), "a cut-off body was forwarded");
 }
+
+#[test]
+fn slow_answers_to_one_credential_leave_memory_for_others() {
+    let cloud = scripted(|cloud| {
+        cloud.head();
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        cloud.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n");
+        cloud.wait_for_close();
+    });
+    let gateway =
+        Site::before(&cloud, "input.body_memory = '1MiB'\nroutes = [{ path = '/slow', keys = {} }]").start();
+    let mut hoard: Vec<_> = (0..12).map(|_| gateway.connect()).collect();
+    hoard.iter_mut().for_each(|client| client.try_send(request("GET /slow", &[KEY], "")).unwrap());
+    assert!(
+        hoard.iter_mut().map(|client| client.head().unwrap().status).filter(|status| *status == 200).count()
+            <= 3
+    );
+    assert_eq!(gateway.connect().send(request("GET /slow", &[OTHER_KEY], "")).head().unwrap().status, 200);
+}
+
+#[test]
+fn an_http2_client_that_takes_no_byte_of_its_answer_is_dropped() {
+    let gateway = Site::new("input.stall_timeout = '300ms'").start();
+    let closed = RUNTIME.block_on(async {
+        let opening = h2::client::Builder::new()
+            .initial_window_size(0)
+            .handshake::<_, bytes::Bytes>(Http2::tls(gateway.port).await);
+        let (mut client, connection) = opening.await.unwrap();
+        let _unread =
+            client.send_request(http::Request::get("https://box/nowhere").body(()).unwrap(), true).unwrap();
+        tokio::time::timeout(PATIENCE, connection).await
+    });
+    assert!(closed.is_ok());
+}

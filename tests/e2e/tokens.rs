@@ -336,3 +336,10 @@ fn a_tenants_admin_manages_that_tenants_keys_in_the_store_and_nothing_else() {
     store.call("POST /revoked-tokens", json!({ "jti": "j" }), 201);
     assert_eq!(list(&admin), "401 revoked_token");
 }
+
+#[test]
+fn a_box_that_does_not_know_the_time_cannot_call_a_token_early() {
+    let signer = Signer::new("ES256", "k");
+    let gateway = site(&[&signer], "").start_shifted(100 - epoch());
+    assert_eq!(gateway.post(&signer.header(json!({ "iat": epoch() + 3000 }))), "503 auth_unavailable");
+}
