@@ -55,7 +55,9 @@ class Outage:
         self.cloud.process.start()
         self.gateway = self.site.start()
         oldest = [str(self.rig.tollgate), "spool", "list", "--limit", "1", "--json", "-c", str(self.site.config)]
-        return wait_until(lambda: not json.loads(subprocess.run(oldest, capture_output=True, check=True).stdout), 900, 0.25)
+        return wait_until(
+            lambda: not json.loads(subprocess.run(oldest, capture_output=True, check=True).stdout), 900, 0.25
+        )
 
 
 def main() -> None:
@@ -67,6 +69,7 @@ def main() -> None:
         print(f"drained {count / outage.drain():.0f}/s at 100 ms a round trip")
         for megabytes in (100, 1000):
             outage = Outage(rig)
+            outage.fill(14_000, 1)  # the first queued request makes the file
             while (size := (outage.site.home / "state/spool.db").stat().st_size) < megabytes * 1e6:
                 outage.fill(14_000, 1)
             outage.drain()
