@@ -93,6 +93,13 @@ pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
     Ok(())
 }
 
+/// Whether SQLite could not get at a file, which says nothing against what it holds.
+pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
+    use rusqlite::ErrorCode::{CannotOpen, DatabaseBusy, DatabaseLocked, PermissionDenied};
+    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+    matches!(code, Some(CannotOpen | DatabaseBusy | DatabaseLocked | PermissionDenied))
+}
+
 /// Moves a damaged file out of the way, under a name that nothing has yet.
 pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
     move_aside(path, path, "damaged")

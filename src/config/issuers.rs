@@ -212,8 +212,8 @@ impl Written {
             if is_secret {
                 let secret = files::read_secret(&path)?;
                 ensure!(
-                    secret.len() >= 16,
-                    "the secret in {file} is short enough to be guessed from any one token"
+                    secret.len() >= 32,
+                    "the secret in {file} is short enough to be guessed from any one token; use 32 characters or more"
                 );
                 return KeySet::from_secret(&secret);
             }

@@ -128,6 +128,8 @@ pub struct Written {
 pub struct Loader<'a> {
     pub document: Document<'a>,
     pub dialer: Dialer,
+    /// The systemd unit that runs this config.
+    pub unit: &'static str,
     folder: PathBuf,
     named: RefCell<Vec<PathBuf>>,
 }
@@ -142,6 +144,7 @@ impl<'a> Loader<'a> {
         Ok(Self {
             document: Document::parse(path, text)?,
             dialer: Dialer { clock, ..Dialer::default() },
+            unit: "tollgate.service",
             folder,
             named: RefCell::default(),
         })
@@ -151,10 +154,8 @@ impl<'a> Loader<'a> {
     pub fn path(&self, written: &Path) -> PathBuf {
         // Commands run outside the service, where the variable is not set.
         let credentials = || {
-            PathBuf::from(
-                std::env::var_os("CREDENTIALS_DIRECTORY")
-                    .unwrap_or("/run/credentials/tollgate.service".into()),
-            )
+            std::env::var_os("CREDENTIALS_DIRECTORY")
+                .map_or_else(|| Path::new("/run/credentials").join(self.unit), PathBuf::from)
         };
         let path = written
             .strip_prefix("$CREDENTIALS_DIRECTORY")

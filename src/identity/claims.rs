@@ -69,8 +69,9 @@ impl ClaimRules {
         let mfa_pending = awaits_mfa
             || is_true(&claims["mfa_required"]) && !is_true(&claims["mfa_verified"])
             || claims["token_use"] == "mfa_preauth";
-        let says_refresh = |name: &&str| {
-            claims[*name].as_str().is_some_and(|kind| kind.to_ascii_lowercase().starts_with("refresh"))
+        let names_another_kind = |name: &&str| {
+            let kind = claims[*name].as_str().unwrap_or_default().to_ascii_lowercase();
+            kind.starts_with("refresh") || matches!(&*kind, "id" | "offline" | "logout")
         };
         let (expiry, issued_at, not_before) =
             (time(&claims["exp"])?, time(&claims["iat"])?, time(&claims["nbf"])?);
@@ -80,8 +81,8 @@ impl ClaimRules {
             return invalid("The token's audience is missing, or does not include this gateway.");
         } else if is_jwt && expiry.is_none() {
             return invalid("The token has no expiry.");
-        } else if ["token_use", "token_type", "typ", "type"].iter().any(says_refresh) {
-            return invalid("This is a refresh token, not an access token.");
+        } else if ["token_use", "token_type", "typ", "type"].iter().any(names_another_kind) {
+            return invalid("This is not an access token.");
         } else if !mfa_pending
             && self.required.iter().any(|name| claim(&claims, name).is_none_or(Value::is_null))
         {

@@ -288,11 +288,13 @@ impl Issuers {
             credential.hash
         };
         let word = introspector.ask(&url, key, token, asker.address).await?;
-        let (size, hash) = (word.claims.to_string().len(), credential.hash);
+        let size = word.claims.to_string().len();
+        let (identity, hashes) = Jwt::parse(credential.text)
+            .map_or((credential.hash, vec![credential.hash]), |jwt| (Digest::of(jwt.signed), jwt.hashes()));
         let caller = issuer.rules.caller(Vouched {
             claims: word.claims,
-            identity: hash,
-            hashes: vec![hash],
+            identity,
+            hashes,
             awaits_mfa: word.awaits_mfa,
             is_jwt: false,
         })?;

@@ -45,9 +45,12 @@ impl KeySet {
         ))
     }
 
+    /// RFC 7518, 3.2: a secret is at least as long as the hash.
     pub fn from_secret(secret: &str) -> Result<Self> {
-        let (key, algorithms) =
-            (DecodingKey::from_secret(secret.as_bytes())?, AlgorithmFamily::Hmac.algorithms().into());
+        let sizes = [(Algorithm::HS256, 32), (Algorithm::HS384, 48), (Algorithm::HS512, 64)];
+        let algorithms =
+            sizes.iter().filter(|(_, size)| secret.len() >= *size).map(|(name, _)| *name).collect();
+        let key = DecodingKey::from_secret(secret.as_bytes())?;
         Ok(Self(vec![VerifyKey { kid: None, algorithms, key, fingerprint: Digest::of(secret).short() }]))
     }
 

@@ -27,6 +27,9 @@ impl Logouts {
         if logouts.path.exists() {
             match logouts.load() {
                 Err(error) if error.is::<NewerFormat>() => return Err(error),
+                Err(error) if files::is_out_of_reach(&error) => {
+                    return Err(error.context(format!("cannot read {}", logouts.path.display())));
+                }
                 Err(error) => {
                     let aside = files::set_aside(&logouts.path).unwrap_or_default();
                     tracing::error!(

@@ -11,6 +11,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep};
 
+use super::Confirmed;
 use super::peer::{Busy, Peer};
 use crate::input::units::Size;
 use crate::policy::refusal::Refusal;
@@ -46,7 +47,7 @@ impl Patience {
 
 pub struct RequestBody {
     /// Absent once the body has ended or failed.
-    incoming: Option<Incoming>,
+    incoming: Option<Confirmed<Incoming>>,
     peer: Arc<Peer>,
     /// The client sends nothing until the body is first polled.
     awaits_continue: bool,
@@ -57,7 +58,8 @@ pub struct RequestBody {
 
 impl RequestBody {
     pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
-        let (incoming, most) = ((!incoming.is_end_stream()).then_some(incoming), peer.input.max_body);
+        let (incoming, most) =
+            ((!incoming.is_end_stream()).then(|| Confirmed::new(incoming)), peer.input.max_body);
         Self { incoming, peer, awaits_continue, most, seen: 0, patience: Patience::default() }
     }
 
@@ -135,7 +137,7 @@ impl Body for RequestBody {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.incoming.as_ref().map_or(SizeHint::with_exact(0), Incoming::size_hint)
+        self.incoming.as_ref().map_or(SizeHint::with_exact(0), Confirmed::size_hint)
     }
 }
 
@@ -156,7 +158,7 @@ impl Drop for RequestBody {
     }
 }
 
-async fn discard(incoming: Incoming, busy: Busy) {
+async fn discard(incoming: Confirmed<Incoming>, busy: Busy) {
     let peer = &busy.0;
     let mut rest = http_body_util::Limited::new(incoming, Size(WORTH_DISCARDING).bytes());
     let read = async {
@@ -200,9 +202,8 @@ impl<B: Body + Unpin> Body for Tracked<B> {
             self.unread = true;
             self.busy.0.activity.unread.fetch_add(1, Relaxed);
         }
-        if self.ends_by_closing
-            && (next.is_none() || matches!(next, Some(Ok(_))) && self.body.is_end_stream())
-        {
+        let is_last = |frame: &Frame<_>| frame.is_trailers() || self.body.is_end_stream();
+        if self.ends_by_closing && next.as_ref().is_none_or(|next| next.as_ref().is_ok_and(is_last)) {
             self.busy.0.activity.must_reset.store(false, Relaxed);
         }
         Poll::Ready(next)

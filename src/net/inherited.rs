@@ -23,7 +23,13 @@ pub(super) fn take(address: SocketAddr) -> Option<Socket> {
     };
     let mut sockets = SOCKETS.lock();
     let index = sockets.iter().position(|socket| socket.local_addr().is_ok_and(fits))?;
-    Some(sockets.remove(index).into())
+    let socket = sockets.remove(index);
+    if address.is_ipv6() && socket.local_addr().is_ok_and(|own| own.is_ipv4()) {
+        tracing::warn!(
+            "systemd's socket for {address} takes IPv4 only; set `ListenStream={address}` in its unit"
+        );
+    }
+    Some(socket.into())
 }
 
 pub fn warn_of_unused() {

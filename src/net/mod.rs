@@ -1,6 +1,7 @@
 //! Serving HTTP to clients that may be slow, broken or hostile. Shared by every listener.
 
 mod body;
+mod confirmed;
 mod connections;
 pub mod inherited;
 mod input;
@@ -21,6 +22,7 @@ use futures_util::future::BoxFuture;
 use http::{Request, Response};
 
 pub use self::body::{Patience, RequestBody};
+pub use self::confirmed::Confirmed;
 pub use self::connections::Connections;
 pub use self::input::Input;
 pub use self::listener::{Lane, Listener, Security};

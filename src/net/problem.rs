@@ -136,12 +136,17 @@ fn with_body(
     headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
     headers.insert(X_TOLLGATE_ERROR, HeaderValue::from_static(code));
     headers.insert(X_REQUEST_ID, id.0.clone());
-    if status == StatusCode::UNAUTHORIZED {
-        // RFC 6750: no error code where no credential was offered.
-        let challenge = match code {
-            "missing_credential" => const { HeaderValue::from_static(r#"Bearer realm="tollgate""#) },
-            _ => const { HeaderValue::from_static(r#"Bearer realm="tollgate", error="invalid_token""#) },
-        };
+    // RFC 6750, 3: no error code where no credential was offered.
+    let challenge = match code {
+        "missing_credential" => Some(const { HeaderValue::from_static(r#"Bearer realm="tollgate""#) }),
+        "missing_scope" | "missing_role" | "missing_claim" => {
+            Some(const { HeaderValue::from_static(r#"Bearer realm="tollgate", error="insufficient_scope""#) })
+        }
+        _ => (status == StatusCode::UNAUTHORIZED).then_some(
+            const { HeaderValue::from_static(r#"Bearer realm="tollgate", error="invalid_token""#) },
+        ),
+    };
+    if let Some(challenge) = challenge {
         headers.insert(WWW_AUTHENTICATE, challenge);
     }
     let mut response = Response::new(body.into());

@@ -45,7 +45,7 @@ pub(super) async fn serve<S: Service>(
     let turned_away = slot.is_turned_away();
     let explain = (!is_http2).then(|| explainer(service.clone(), peer.clone()));
     peer.activity.settled.store(true, Relaxed);
-    let wire = TokioIo::new(Wire { socket, slot, peeked, explain, explanation: Bytes::new() });
+    let wire = TokioIo::new(Wire { socket, slot, peeked, explain, explanation: Bytes::new(), resets: false });
     let handler = service_fn(|request| answer(&service, request, &peer, turned_away));
     let input = &peer.input;
 
@@ -64,7 +64,7 @@ pub(super) async fn serve<S: Service>(
         if turned_away {
             peer.give(Order::Drain);
         }
-        supervise(Box::pin(connection).as_mut(), &peer, |connection| connection.graceful_shutdown()).await;
+        supervise(Box::pin(connection).as_mut(), &peer, |connection, _| connection.graceful_shutdown()).await;
     } else {
         let connection = {
             let mut builder = http1::Builder::new();
@@ -75,7 +75,13 @@ pub(super) async fn serve<S: Service>(
             }
             builder.serve_connection(wire, handler).with_upgrades()
         };
-        supervise(pin!(connection), &peer, |_| {}).await;
+        supervise(pin!(connection), &peer, |connection, goodbye| {
+            // HTTP/1 cannot warn of a close, other than in an answer.
+            if goodbye == Goodbye::Now {
+                connection.graceful_shutdown();
+            }
+        })
+        .await;
     }
 }
 
@@ -107,9 +113,19 @@ async fn open(
     }
 }
 
+#[derive(PartialEq)]
+enum Goodbye {
+    Soon,
+    Now,
+}
+
 /// Drives a connection, and ends it when it overstays a phase. One timer serves all of its
 /// requests: it is moved only when it would otherwise ring too late.
-async fn supervise<C: Future>(mut connection: Pin<&mut C>, peer: &Peer, say_goodbye: impl Fn(Pin<&mut C>)) {
+async fn supervise<C: Future>(
+    mut connection: Pin<&mut C>,
+    peer: &Peer,
+    say_goodbye: impl Fn(Pin<&mut C>, Goodbye),
+) {
     let (mut phase, mut since, mut said_goodbye) = (peer.phase(), Instant::now(), false);
     let mut timer = pin!(tokio::time::sleep_until(since + peer.allowance(phase)));
     poll_fn(|cx| {
@@ -120,7 +136,7 @@ async fn supervise<C: Future>(mut connection: Pin<&mut C>, peer: &Peer, say_good
                     if peer.activity.requests.load(Relaxed) > 0
                         && !std::mem::replace(&mut said_goodbye, true) =>
                 {
-                    say_goodbye(connection.as_mut());
+                    say_goodbye(connection.as_mut(), Goodbye::Soon);
                     since = Instant::now();
                 }
                 _ => {}
@@ -144,9 +160,14 @@ async fn supervise<C: Future>(mut connection: Pin<&mut C>, peer: &Peer, say_good
                 // Whatever it is waiting for has a timeout of its own.
                 Phase::Busy => since = now,
                 Phase::Idle(_) if !std::mem::replace(&mut said_goodbye, true) => {
-                    say_goodbye(connection.as_mut());
+                    say_goodbye(connection.as_mut(), Goodbye::Soon);
                     peer.give(Order::Drain);
                     since = now;
+                }
+                Phase::Idle(_) => {
+                    say_goodbye(connection.as_mut(), Goodbye::Now);
+                    let _ = connection.as_mut().poll(cx);
+                    return Poll::Ready(());
                 }
                 _ => return Poll::Ready(()),
             }
@@ -187,6 +208,10 @@ fn answer<S: Service>(
         }
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             peer.activity.upgraded.store(true, Relaxed);
+        }
+        if is_head && version == Version::HTTP_2 {
+            // hyper leaves the body out only in HTTP/1.
+            *response.body_mut() = Bytes::new().into();
         }
         let has_body =
             !is_head && !matches!(response.status().as_u16(), 204 | 304) && !response.body().is_end_stream();

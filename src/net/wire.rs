@@ -49,6 +49,8 @@ pub(super) struct Wire {
     /// That is the only thing it ever writes unasked, and a full refusal goes out in its place.
     pub explain: Option<Explain>,
     pub explanation: Bytes,
+    /// Whether the kernel is set to reset it, even if the process is killed.
+    pub resets: bool,
 }
 
 impl Wire {
@@ -62,6 +64,12 @@ impl Wire {
             self.activity().progress.fetch_add(1, Relaxed);
         }
         poll
+    }
+
+    fn reset_on_close(&mut self, wanted: bool) {
+        if std::mem::replace(&mut self.resets, wanted) != wanted {
+            let _ = socket2::SockRef::from(self.socket.tcp()).set_linger(wanted.then_some(Duration::ZERO));
+        }
     }
 
     fn replace_bare_refusal(&mut self, written: &[u8]) -> bool {
@@ -113,6 +121,8 @@ impl AsyncWrite for Wire {
         if self.replace_bare_refusal(bytes) {
             return Poll::Ready(Ok(bytes.len()));
         }
+        let must_reset = self.activity().must_reset.load(Relaxed);
+        self.reset_on_close(must_reset);
         let poll = Pin::new(&mut self.socket).poll_write(cx, bytes);
         self.note(poll)
     }
@@ -161,8 +171,8 @@ impl AsyncWrite for Wire {
 impl Drop for Wire {
     fn drop(&mut self) {
         // A reset also frees what the kernel holds for a client that stopped reading.
-        if self.activity().must_reset.load(Relaxed) || self.activity().write_blocked.load(Relaxed) {
-            let _ = socket2::SockRef::from(self.socket.tcp()).set_linger(Some(Duration::ZERO));
-        }
+        self.reset_on_close(
+            self.activity().must_reset.load(Relaxed) || self.activity().write_blocked.load(Relaxed),
+        );
     }
 }

@@ -14,7 +14,7 @@ use super::http2;
 use super::pool::{Http1, Link, Pool, Pools, Purpose};
 use super::upload::{Progress, Upload};
 use crate::config::upstream::Upstream;
-use crate::net::BoxError;
+use crate::net::{BoxError, Confirmed};
 use crate::policy::refusal::Refusal;
 
 const MOST_TRIES: usize = 3;
@@ -137,7 +137,7 @@ async fn over_http2(
         Ok(response) => {
             let length =
                 response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-            Ok(response.map(|body| Download::Http2(stream.into_download(body, length))))
+            Ok(response.map(|body| Download::Http2(Confirmed::new(stream.into_download(body, length)))))
         }
         Err(error) => {
             stream.failed(&error);
@@ -171,9 +171,13 @@ fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Reques
     let headers = request.headers_mut();
     headers.insert(HOST, upstream.host_header.clone());
     (head.write_headers)(headers);
-    if upload.size_hint().exact().is_none() {
+    match upload.size_hint().exact() {
         // hyper would otherwise take a GET to have no body.
-        headers.insert(TRANSFER_ENCODING, const { HeaderValue::from_static("chunked") });
+        None => drop(headers.insert(TRANSFER_ENCODING, const { HeaderValue::from_static("chunked") })),
+        Some(0) if matches!(*head.method, Method::POST | Method::PUT | Method::PATCH) => {
+            headers.insert(CONTENT_LENGTH, 0.into());
+        }
+        Some(_) => {}
     }
     if headers.contains_key(TE) {
         headers.insert(CONNECTION, const { HeaderValue::from_static("TE") });
@@ -185,7 +189,10 @@ fn for_http2(head: &Outbound<'_>, upstream: &Upstream) -> Request<()> {
     let mut uri = http::uri::Parts::default();
     uri.scheme = Some(upstream.scheme.clone());
     uri.authority = Some(upstream.authority.clone());
-    uri.path_and_query = Some(head.target.clone());
+    uri.path_and_query = match head.target.as_str() {
+        query if query.starts_with('?') => format!("/{query}").parse().ok(),
+        _ => Some(head.target.clone()),
+    };
     let mut request = bare(head, Uri::from_parts(uri).unwrap_or_default());
     (head.write_headers)(request.headers_mut());
     request
@@ -202,7 +209,7 @@ fn bare(head: &Outbound<'_>, uri: Uri) -> Request<()> {
 /// An answer's body. An HTTP/1 connection goes back to its pool once this has been read to its end.
 pub enum Download {
     Http1(Incoming, Option<(Http1, Arc<Pool>)>),
-    Http2(http2::Download),
+    Http2(Confirmed<http2::Download>),
 }
 
 impl Download {
@@ -232,7 +239,10 @@ impl Body for Download {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let next = match &mut *self {
             Self::Http1(body, _) => ready!(Pin::new(body).poll_frame(cx)).transpose()?,
-            Self::Http2(body) => return Pin::new(body).poll_frame(cx),
+            // As text, or hyper would pass the cloud's reset code on, and some mean "ended well".
+            Self::Http2(body) => {
+                return Pin::new(body).poll_frame(cx).map_err(|error| error.to_string().into());
+            }
         };
         if next.as_ref().is_none_or(Frame::is_trailers) {
             self.give_back();

@@ -36,6 +36,9 @@ pub fn check_request(head: &Parts) -> Result<(), Refusal> {
         (None, ..) if head.version == Version::HTTP_11 => {
             return bad("An HTTP/1.1 request needs a Host header.");
         }
+        (None, _, None) if head.version == Version::HTTP_2 => {
+            return bad("An HTTP/2 request needs an :authority.");
+        }
         (Some(host), ..)
             if !host.is_empty() && (host.contains(&b'@') || Authority::try_from(host).is_err()) =>
         {
@@ -67,7 +70,7 @@ pub fn check_request(head: &Parts) -> Result<(), Refusal> {
 }
 
 fn is_plainly_framed(headers: &HeaderMap) -> bool {
-    let mut codings = items(headers, header::TRANSFER_ENCODING);
+    let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter().map(HeaderValue::as_bytes);
     codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
 }
 
@@ -128,6 +131,7 @@ pub fn for_upstream(head: &Parts, visit: &Visit<'_>, purpose: Purpose, out: &mut
     }
     if head.version == Version::HTTP_2 {
         join_cookies(out);
+        out.values_mut().for_each(trim);
     }
     if purpose.upgrade {
         allow_upgrade(out);
@@ -213,9 +217,11 @@ pub fn clean_trailers(trailers: &mut HeaderMap) {
 pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<(), &'static str> {
     let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     let takes_no_length = upgraded || response.status() == StatusCode::NO_CONTENT;
+    let names_websocket = (upgraded || response.status() == StatusCode::UPGRADE_REQUIRED)
+        && lists(response.headers(), header::UPGRADE, "websocket");
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();
-    if upgraded && !(may_upgrade && lists(headers, header::UPGRADE, "websocket")) {
+    if upgraded && !(may_upgrade && names_websocket) {
         return Err("it switched to a protocol that was not asked for");
     }
     if !is_plainly_framed(headers) {
@@ -223,9 +229,14 @@ pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<()
     }
     if takes_no_length || headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);
+    } else if items(headers, header::CONTENT_LENGTH).nth(1).is_some() {
+        // hyper has checked that they agree.
+        let first =
+            items(headers, header::CONTENT_LENGTH).find_map(|item| HeaderValue::from_bytes(item).ok());
+        headers.extend(first.map(|length| (Some(header::CONTENT_LENGTH), length)));
     }
     drop_hop_by_hop(headers, |_| false);
-    if upgraded {
+    if names_websocket {
         allow_upgrade(headers);
     }
     Ok(())
@@ -305,5 +316,15 @@ fn join_cookies(headers: &mut HeaderMap) {
         && let Ok(cookie) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
     {
         headers.insert(header::COOKIE, cookie);
+    }
+}
+
+/// h2 lets spaces around a value through, and a strict cloud would not (RFC 9113, 8.2.1).
+fn trim(value: &mut HeaderValue) {
+    let trimmed = value.as_bytes().trim_ascii();
+    if trimmed.len() < value.len()
+        && let Ok(trimmed) = HeaderValue::from_bytes(trimmed)
+    {
+        *value = unindexed(trimmed);
     }
 }

@@ -17,7 +17,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::upload::{STREAM_MEMORY, Upload};
-use crate::net::{BoxError, Socket};
+use crate::net::Socket;
 
 const MOST_STREAMS: usize = 100;
 const STREAM_WINDOW: u32 = STREAM_MEMORY as u32;
@@ -174,12 +174,12 @@ pub struct Download {
 
 impl Body for Download {
     type Data = Bytes;
-    type Error = BoxError;
+    type Error = h2::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
         let Some(data) = ready!(self.body.poll_data(cx)).transpose()? else {
             return Poll::Ready(ready!(self.body.poll_trailers(cx))?.map(Frame::trailers).map(Ok));
         };

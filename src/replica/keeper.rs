@@ -118,6 +118,10 @@ impl Keeper {
 impl Disk {
     fn load(&self, feed: &str) -> Result<Option<(Tables, Position)>> {
         match self.copy.load(feed) {
+            Err(error) if files::is_out_of_reach(&error) => {
+                tracing::error!("cannot read {}: {error:#}", self.copy.path.display());
+                Ok(None)
+            }
             Err(error) if !error.is::<NewerFormat>() => {
                 let aside = files::set_aside(&self.copy.path).unwrap_or_else(|_| self.copy.path.clone());
                 tracing::error!(

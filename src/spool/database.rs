@@ -62,7 +62,17 @@ impl Database {
         if !path.exists() {
             files::create(path, &[], files::PRIVATE)?;
         }
+        Self::prepare(Connection::open(path)?, path, key_id)
+    }
+
+    /// Without `writable_schema`, SQLite reads nothing at all from a file that has lost its end.
+    pub fn open_to_salvage(path: &Path) -> Result<Self> {
         let connection = Connection::open(path)?;
+        connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA writable_schema = ON")?;
+        Self::prepare(connection, path, "")
+    }
+
+    fn prepare(connection: Connection, path: &Path, key_id: &str) -> Result<Self> {
         // An exclusive lock needs no shared-memory file, which a full disk could not give.
         connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA cache_size = -1024")?;
         let version = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;

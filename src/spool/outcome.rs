@@ -46,13 +46,12 @@ impl Outcome {
         now: Time,
     ) -> Self {
         let why = format!("the cloud answered {status}");
+        let is_encoded = headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity");
         match status.as_u16() {
-            207 if !is_whole || headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") => {
-                Self::Dead {
-                    why: format!("{why}, which cannot be read and may report rejects"),
-                    answer: body,
-                }
-            }
+            207 if !is_whole || is_encoded || is_broken_json(&body) => Self::Dead {
+                why: format!("{why}, which cannot be read and may report rejects"),
+                answer: body,
+            },
             207 if reports_rejects(&body) => Self::Dead { why: format!("{why}, with rejects"), answer: body },
             200..300 => Self::Done,
             code if is_outage || matches!(code, 402 | 408 | 429 | 500..) => Self::Again(Setback {
@@ -64,6 +63,11 @@ impl Outcome {
             _ => Self::Dead { why, answer: body },
         }
     }
+}
+
+/// An answer that ends where its connection closes can be cut off with no other sign.
+fn is_broken_json(body: &[u8]) -> bool {
+    body.trim_ascii_start().starts_with(b"{") && serde_json::from_slice::<Value>(body).is_err()
 }
 
 fn reports_rejects(body: &[u8]) -> bool {

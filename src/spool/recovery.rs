@@ -77,7 +77,7 @@ fn take_back(state_dir: &Path, opened: Opened, last_ticket: Ticket) -> Opened {
         };
         let (is_damaged, progress_file) = (is_for(UNSALVAGED), aside.with_added_extension("progress"));
         let copy = || {
-            let progress = match Database::open(&aside, "") {
+            let progress = match Database::open_to_salvage(&aside) {
                 Ok(from) if from.key_id().is_ok_and(|key_id| key_id != opened.seal.key_id) && !is_damaged => {
                     return Ok(());
                 }

@@ -29,7 +29,6 @@ pub struct Config {
     pub(super) settings: Settings,
     pub(super) database: Location,
     pub(super) listeners: Vec<Listener>,
-    pub(super) input: Input,
 }
 
 pub(super) struct Settings {
@@ -40,6 +39,7 @@ pub(super) struct Settings {
     pub lockout: lockout::Rules,
     pub log: log::Settings,
     pub issuers: Issuers,
+    pub input: Input,
 }
 
 /// A store's config file, `store.toml`.
@@ -77,7 +77,7 @@ pub fn is_for_a_store(path: &Path) -> bool {
 
 pub fn load(path: &Path) -> Result<Config, Invalid> {
     let text = read(path)?;
-    let mut loader = Loader::new(path, &text, Arc::default())?;
+    let mut loader = loader(path, &text)?;
     let written: Written = loader.document.read()?;
     loader.require(
         written.operator_token_file.is_some(),
@@ -109,19 +109,25 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
             lockout: written.lockout,
             log: written.log,
             issuers,
+            input: written.input,
         },
         database,
         listeners,
-        input: written.input,
     });
     loader.document.finish(config)
 }
 
 pub fn certificates(path: &Path) -> Result<Vec<Pair>, Invalid> {
     let text = read(path)?;
-    let mut loader = Loader::new(path, &text, Arc::default())?;
+    let mut loader = loader(path, &text)?;
     let written: Written = loader.document.read()?;
     Ok(written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect())
+}
+
+fn loader<'a>(path: &'a Path, text: &'a str) -> Result<Loader<'a>, Invalid> {
+    let mut loader = Loader::new(path, text, Arc::default())?;
+    loader.unit = "tollgate-store.service";
+    Ok(loader)
 }
 
 impl Written {

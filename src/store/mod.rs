@@ -29,6 +29,7 @@ use self::news::News;
 use crate::input::units::Size;
 use crate::net::{self, Listener, Routed};
 use crate::policy::lockout::Lockout;
+use crate::policy::memory::Memory;
 use crate::watched::{self, Refresh};
 
 struct Store {
@@ -38,6 +39,7 @@ struct Store {
     changed: Notify,
     sightings: Sightings,
     lockout: Lockout,
+    memory: Arc<Memory>,
     stopping: CancellationToken,
 }
 
@@ -66,16 +68,25 @@ pub struct Running {
 }
 
 pub async fn start(config_file: &Path) -> Result<Running> {
-    let config::Config { settings, database, listeners, input } = config::load(config_file)?;
+    let config::Config { settings, database, listeners } = config::load(config_file)?;
     settings.log.apply();
     let database = Database::new(database);
     let head = database.run(Mode::Write, ledger::prepare).await.context("cannot use the database")?;
-    let (changed, sightings, lockout, stopping) = Default::default();
-    let store =
-        Arc::new(Store { settings, database, news: News::new(head), changed, sightings, lockout, stopping });
+    let (changed, sightings, lockout, memory, stopping) = Default::default();
+    let store = Arc::new(Store {
+        settings,
+        database,
+        news: News::new(head),
+        changed,
+        sightings,
+        lockout,
+        memory,
+        stopping,
+    });
 
     let roomy = Some((api::IMPORT_PATH, Size::mib(1024)));
-    let service = Arc::new(Routed { roomy, ..Routed::new(api::router(store.clone()), input) });
+    let service =
+        Arc::new(Routed { roomy, ..Routed::new(api::router(store.clone()), store.settings.input.clone()) });
     let served = listeners
         .into_iter()
         .map(|listener| net::serve_router(&service, listener.address, listener.security));

@@ -49,7 +49,11 @@ fn slow_handshakes_and_heads_are_cut_off_but_an_idle_agent_is_not() {
     gateway.ok("reload");
     let mut client = gateway.connect();
     client.ask(request(INGEST, &[KEY], "{}"));
-    assert!(client.is_closed());
+    let end = client.bytes(1).unwrap_err();
+    assert!(
+        end.kind() == std::io::ErrorKind::UnexpectedEof && !end.to_string().contains("close_notify"),
+        "{end}"
+    );
 }
 
 #[test]
@@ -157,4 +161,58 @@ fn an_http2_client_that_takes_no_byte_of_its_answer_is_dropped() {
         tokio::time::timeout(PATIENCE, connection).await
     });
     assert!(closed.is_ok());
+}
+
+#[test]
+fn a_low_file_limit_costs_strangers_their_connections_and_agents_nothing() {
+    let site = Site::new("");
+    let command = site.wrapped(&["sh", "-c", r#"ulimit -n 128; exec "$@""#, "sh"], "run");
+    let gateway = site.start_with(command);
+    let _strangers: Vec<_> =
+        (0..400).map(|n| Client::open(gateway.port, 1 + (n % 4) as u8, None).unwrap()).collect();
+    authenticated(&gateway, 1, KEY);
+}
+
+#[test]
+fn the_store_keeps_to_the_same_limits() {
+    let store = Store::start(
+        "[input]
+         max_head = '4KiB'\nmax_headers = 10\nmax_credential = 200\nmax_body = '64KiB'\nbody_memory = '256KiB'
+         handshake_timeout = '2s'\nhead_timeout = '2s'\nstall_timeout = '2s'\nidle_timeout = '2s'\nmax_connections = 20",
+    );
+    let connect = || Client::open(store.port, 1, Some(Ca::usual().client(None))).unwrap();
+    let (line, operator) = ("PUT /api/v1/tenants/acme", bearer(OPERATOR));
+    let change = |size: usize| r#"{"status": "active"}"#.to_owned() + &" ".repeat(size - 20);
+    let padded = |size: usize| {
+        let bare = request("GET /healthz", &["X-Pad: "], "").len();
+        request("GET /healthz", &[&format!("X-Pad: {}", "x".repeat(size - bare))], "")
+    };
+    let cases = [
+        (padded(4096), "200"),
+        (padded(4097), "400 bad_request"),
+        (request("GET /healthz", &["X-A: 1"; 9], ""), "200"),
+        (request("GET /healthz", &["X-A: 1"; 10], ""), "400 bad_request"),
+        (request(line, &[&bearer(&"t".repeat(200))], ""), "401 invalid_token"),
+        (request(line, &[&bearer(&"t".repeat(201))], ""), "400 bad_request"),
+        (request(line, &[&operator], change(65_536)), "200"),
+        (request(line, &[&operator], change(65_537)), "413 body_too_large"),
+        (request(line, &[&operator, "Content-Length: 1"], change(30)), "400 bad_request"),
+    ];
+    for (request, verdict) in cases {
+        assert_eq!(connect().ask(request).verdict(), verdict);
+    }
+
+    let mut stalled = connect();
+    assert_eq!(
+        stalled.ask(request(line, &[&operator, "Expect: 100-continue", "Content-Length: 65536"], "")).status,
+        100
+    );
+    assert_eq!(connect().ask(request(line, &[&operator], change(30))).verdict(), "503 overloaded");
+    let (mut silent, mut dawdler, mut idle) = (Client::plain(store.port), connect(), connect());
+    dawdler.send("GET /healthz HTTP/1.1\r\n");
+    idle.ask(request("GET /healthz", &[], ""));
+    assert_eq!(stalled.answer().verdict(), "408 body_timeout");
+    assert!(silent.is_closed() && dawdler.is_closed() && idle.is_closed());
+    let _strangers: Vec<_> = (0..50).map(|_| Client::plain(store.port)).collect();
+    assert_eq!(connect().ask(request(line, &[&operator], change(30))).verdict(), "200");
 }

@@ -120,6 +120,7 @@ fn answers_to_queued_requests_are_done_retried_or_dead() {
         "500",
         "503",
         "always 503",
+        "207 cut off",
     ];
     let ids = answers.map(|answer| gateway.queues(&[KEY], answer));
     let tries = Mutex::new(HashMap::new());
@@ -129,17 +130,18 @@ fn answers_to_queued_requests_are_done_retried_or_dead() {
         match &*wish {
             "207 fine" => reply(207, r#"{"accepted_count": 1, "rejected_count": 0, "errors": []}"#),
             "207 rejects" => reply(207, r#"{"rejected_count": 1, "errors": ["no such machine"]}"#),
+            "207 cut off" => reply(207, r#"{"errors": ["no su"#),
             "always 503" => reply(503, ""),
             status => reply(if is_first { status.parse().unwrap_or(207) } else { 200 }, ""),
         }
     });
     gateway.cloud.up();
-    eventually("only five are left", || gateway.spooled().len() == 5);
+    eventually("only six are left", || gateway.spooled().len() == 6);
     let left: Vec<_> =
         gateway.spooled().iter().map(|entry| (entry["id"].clone(), entry["state"].clone())).collect();
     assert_eq!(
         left,
-        [(2, "dead"), (3, "dead"), (4, "dead"), (5, "dead"), (11, "queued")]
+        [(2, "dead"), (3, "dead"), (4, "dead"), (5, "dead"), (11, "queued"), (12, "dead")]
             .map(|(n, state)| (json!(ids[n]), json!(state)))
     );
     assert_holds(&gateway.ok(&format!("spool show {}", ids[2])), &["no such machine"]);

@@ -153,6 +153,16 @@ fn a_damaged_database_is_kept_aside_and_what_can_be_read_is_saved() {
 }
 
 #[test]
+fn a_database_that_lost_its_end_gives_up_the_rest() {
+    let site = with_backlog(numbered(100));
+    let bytes = fs::read(site.path("state/spool.db")).unwrap();
+    site.write("state/spool.db", &bytes[..bytes.len() - 4096]);
+    let gateway = site.start();
+    gateway.process.wait_for("the spool is damaged");
+    assert!(gateway.spooled().len() >= 70);
+}
+
+#[test]
 fn a_lost_key_sets_the_spool_aside_until_the_key_is_back() {
     let site = with_backlog(numbered(3));
     let key = site.read("state/spool.key");

@@ -79,6 +79,8 @@ fn claims_are_taken_in_every_allowed_form_and_refused_in_every_other() {
         (json!({ "aud": ["other"] }), "401 invalid_token"),
         (json!({ "sub": "ann\r\nX-Evil: 1" }), "401 invalid_token"),
         (json!({ "token_use": "refresh" }), "401 invalid_token"),
+        (json!({ "token_use": "id" }), "401 invalid_token"),
+        (json!({ "typ": "Offline" }), "401 invalid_token"),
         (json!({ "mfa_required": true }), "401 mfa_pending"),
         (json!({ "token_use": "mfa_preauth" }), "401 mfa_pending"),
         (json!({ "tenant_id": null }), "403 wrong_tenant"),
@@ -250,7 +252,12 @@ fn a_logout_that_the_cloud_accepts_outlasts_a_power_cut() {
     assert_eq!(gateway.ask("POST /logout", &[&bearer(&token), "X-Want-Status: 500"]).status, 500);
     assert_eq!(gateway.ask("POST /logout", &[&bearer(&token), "X-Want-Status: 204"]).status, 204);
     assert_eq!(gateway.post(&bearer(&token)), "401 revoked_token");
-    let gateway = gateway.kill().start();
+    let site = gateway.kill();
+    let other_program = rusqlite::Connection::open(site.path("state/logouts.db")).unwrap();
+    other_program.execute_batch("BEGIN EXCLUSIVE").unwrap();
+    assert_holds(&site.fails("run", 1), &["logouts.db", "locked"]);
+    drop(other_program);
+    let gateway = site.start();
     assert_eq!(
         [gateway.post(&bearer(&twin(&token))), gateway.post(&signer.header(json!({})))],
         ["401 revoked_token", "207"]
@@ -342,4 +349,22 @@ fn a_box_that_does_not_know_the_time_cannot_call_a_token_early() {
     let signer = Signer::new("ES256", "k");
     let gateway = site(&[&signer], "").start_shifted(100 - epoch());
     assert_eq!(gateway.post(&signer.header(json!({ "iat": epoch() + 3000 }))), "503 auth_unavailable");
+}
+
+#[test]
+fn an_introspected_jwt_is_revoked_in_any_spelling() {
+    let (issuer, token) = (Cloud::start(), Signer::new("ES256", "k").sign(json!({}), &claims(json!({}))));
+    issuer.answer_with(|_| reply(200, r#"{"active": true, "tenant_id": "acme"}"#));
+    let site =
+        Site::new(&format!("issuers.sso = {{ introspection_url = '{}', ca_file = 'ca.pem' }}", issuer.url()));
+    site.set("/routes/0", json!({ "tokens": {} }));
+    site.records(json!({ "revoked_tokens": [{ "sha256": sha256(&token) }] }));
+    assert_eq!(site.start().post(&bearer(&twin(&token))), "401 revoked_token");
+}
+
+#[test]
+fn an_hmac_secret_must_be_as_long_as_its_hash() {
+    let site = Site::new("issuers.sso.secret_file = 'secret'");
+    site.write("secret", &SECRET[..31]);
+    assert_holds(&site.fails("check", 2), &["32 characters"]);
 }

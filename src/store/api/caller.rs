@@ -27,8 +27,9 @@ pub struct Presented {
 }
 
 impl Presented {
-    fn find(parts: &Parts) -> Answer<(Self, Credential<'_>)> {
-        let token = credential::find(&parts.headers, 16 * 1024)?.ok_or(Refusal::MissingCredential)?;
+    fn find<'a>(parts: &'a Parts, store: &Store) -> Answer<(Self, Credential<'a>)> {
+        let token = credential::find(&parts.headers, store.settings.input.max_credential.bytes())?
+            .ok_or(Refusal::MissingCredential)?;
         let peer = parts.extensions.get::<Arc<Peer>>().ok_or(Refusal::MissingCredential)?.clone();
         Ok((Self { hash: token.hash, peer }, token))
     }
@@ -49,8 +50,8 @@ impl Presented {
 impl FromRequestParts<Arc<Store>> for Presented {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, _: &Arc<Store>) -> Answer<Self> {
-        Ok(Self::find(parts)?.0)
+    async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> Answer<Self> {
+        Ok(Self::find(parts, store)?.0)
     }
 }
 
@@ -67,7 +68,7 @@ impl FromRequestParts<Arc<Store>> for Manager {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> Answer<Self> {
-        let (presented, credential) = Presented::find(parts)?;
+        let (presented, credential) = Presented::find(parts, store)?;
         // Hashes are compared, so the time that it takes says nothing about the token.
         let manager = match presented.hash == **store.settings.operator_token.get() {
             true => Self { actor: "operator".into(), tenant: None },

@@ -1,20 +1,25 @@
 //! Failures as the API reports them, and reading requests so that theirs are reported alike.
 
 use std::fmt;
+use std::sync::Arc;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::StatusCode;
 use http::request::Parts;
+use hyper::body::Body as _;
 use serde::de::DeserializeOwned;
 
 use crate::clock::Time;
+use crate::identity::credential;
 use crate::input::document::reword;
 use crate::net::outgoing::without_bom;
 use crate::net::{ErrorFormat, RequestId, problem};
+use crate::policy::memory::Holder;
 use crate::policy::refusal::Refusal;
 use crate::records::Name;
+use crate::store::Store;
 
 pub type Answer<T> = Result<T, Problem>;
 
@@ -96,11 +101,17 @@ impl IntoResponse for Problem {
 /// A JSON body. An empty one counts as `{}`.
 pub struct Body<T>(pub T);
 
-impl<T: DeserializeOwned + Send + 'static, S: Sync + Send> FromRequest<S> for Body<T> {
+impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Store>> for Body<T> {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, state: &S) -> Answer<Self> {
-        let bytes = Bytes::from_request(request, state).await.map_err(|rejection| {
+    /// Only callers that have been let in get this far, so no stranger takes up memory.
+    async fn from_request(request: Request, store: &Arc<Store>) -> Answer<Self> {
+        let input = &store.settings.input;
+        let holder = credential::find(request.headers(), usize::MAX)?.map_or(0, |token| token.hash.short());
+        // An import may be larger than a share, and then has that share to itself.
+        let size = request.body().size_hint().exact().unwrap_or(input.max_body.0).min(input.memory().share);
+        let _room = store.memory.reserve(Holder::Credential(holder), size, input.memory())?;
+        let bytes = Bytes::from_request(request, store).await.map_err(|rejection| {
             let mut causes =
                 std::iter::successors(Some(&rejection as &dyn std::error::Error), |error| error.source());
             causes

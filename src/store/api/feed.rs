@@ -47,7 +47,7 @@ struct Usage {
 pub async fn usage(State(store): Shared, token: Presented, request: Request) -> Answer<StatusCode> {
     let gateway = store.database.run(Mode::Glance, move |sql| subscriber(sql, &token.hash)).await?;
     let gateway = gateway.ok_or_else(|| token.refuse(&store, token.hash.short()))?;
-    let Body(Usage { last_used }) = Body::from_request(request, &()).await?;
+    let Body(Usage { last_used }) = Body::from_request(request, &store).await?;
     let now = Time::system();
     let row =
         |(id, at): (Name, Time)| vec![(&*id).into(), at.min(now).secs().into(), gateway.id.as_str().into()];

@@ -1,3 +1,4 @@
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,18 +38,21 @@ impl Postgres {
         let mut config: Config = url.parse().map_err(|error| anyhow!("{:#}", anyhow::Error::new(error)))?;
         let is_local = |host: &Host| match host {
             Host::Tcp(name) => {
-                name == "localhost"
-                    || name.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
+                name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
             }
             Host::Unix(_) => true,
         };
         if config.get_ssl_mode() == SslMode::Prefer {
-            let is_plain = config.get_hosts().iter().all(is_local) && trust.ca_file.is_none();
+            let is_plain = config.get_hosts().iter().all(is_local)
+                && config.get_hostaddrs().iter().all(IpAddr::is_loopback)
+                && trust.ca_file.is_none();
             config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
         }
         if let Some(password) = password {
             config.password(password);
         }
+        // For each host, so that one that has vanished leaves time for the next.
+        config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT / 3));
         config
             .application_name("tollgate")
             .keepalives_idle(Duration::from_secs(30))
@@ -147,8 +151,7 @@ impl Sql for Session {
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {
-        let found =
-            "SELECT tablename::text FROM pg_tables WHERE tablename = $1 AND schemaname = current_schema()";
+        let found = "SELECT $1 WHERE to_regclass($1) IS NOT NULL";
         Ok(self.first(found, &[name.into()])?.is_some())
     }
 

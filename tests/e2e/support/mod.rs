@@ -2,6 +2,7 @@
 
 mod client;
 mod cloud;
+pub mod frames;
 mod pki;
 mod postgres;
 mod process;

@@ -227,7 +227,10 @@ impl Gateway {
         assert_eq!(format!("{} {}", body["status"], body["code"].as_str().unwrap()), verdict);
         assert!(body["title"].is_string() && body["detail"].as_str().unwrap().ends_with('.'), "{body}");
         assert_eq!(body["request_id"].as_str(), answer.header("X-Request-Id"));
-        assert_eq!(answer.header("WWW-Authenticate").is_some(), answer.status == 401);
+        assert_eq!(
+            answer.header("WWW-Authenticate").is_some(),
+            answer.status == 401 || verdict.starts_with("403 missing_")
+        );
         assert_eq!(answer.header("Retry-After").is_some(), matches!(answer.status, 429 | 503));
         assert_eq!(self.cloud.count(), before, "the cloud saw a refused request");
         answer
