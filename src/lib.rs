@@ -10,6 +10,9 @@ mod gateway;
 mod health;
 mod identity;
 mod input;
+#[cfg(any(test, feature = "internals"))]
+#[doc(hidden)]
+pub mod internals;
 mod log;
 mod net;
 mod policy;

@@ -6,7 +6,7 @@ pub mod introspection;
 pub mod issuers;
 pub mod jwk;
 pub mod jwks;
-mod jwt;
+pub mod jwt;
 pub mod logouts;
 
 use std::net::IpAddr;

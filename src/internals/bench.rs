@@ -1,0 +1,101 @@
+//! The work that `benches/micro.rs` times.
+
+use std::fmt::Write;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use futures_util::FutureExt;
+use futures_util::future::try_join_all;
+use http::{HeaderMap, Method};
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use super::{CONFIG, SECRET, Site};
+use crate::config::Config;
+use crate::identity::credential::Credential;
+use crate::identity::logouts::Logouts;
+use crate::net::RequestId;
+use crate::policy::limits::Claim;
+use crate::policy::lockout::Lockout;
+use crate::policy::verdict::{self, Facts};
+use crate::secret::Digest;
+use crate::spool::parcel::{Label, LaneKey, Parcel};
+use crate::spool::{Delivery, Spool};
+
+/// A gateway without its sockets, whose keys are `key-0`, `key-1` and so on.
+pub struct Core {
+    config: Config,
+    logouts: Logouts,
+    lockout: Lockout,
+    spool: Spool,
+    _deliveries: UnboundedReceiver<Delivery>,
+    _site: Site,
+}
+
+impl Core {
+    pub fn new(keys: usize) -> Result<Self> {
+        let (site, mut records) =
+            (Site::new()?, "tenants = [{ id = 'acme', status = 'active' }]\n".to_owned());
+        for number in 0..keys {
+            let hash = Digest::of(format!("key-{number}"));
+            writeln!(records, "[[keys]]\nid = 'k{number}'\nsha256 = '{hash}'\ntenant = 'acme'")?;
+        }
+        site.write("records.toml", &records)?;
+        let config = site.load(CONFIG)?;
+        crate::files::create_folder(&config.state_dir, 0o700)?;
+        let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &config.upstreams)?;
+        let (logouts, lockout) = (Logouts::open(&config.state_dir)?, Lockout::default());
+        Ok(Self { config, logouts, lockout, spool, _deliveries: deliveries, _site: site })
+    }
+
+    /// A JWT that [`Self::judge`] admits.
+    pub fn token(subject: usize) -> String {
+        let claims = serde_json::json!({
+            "iss": "https://sso.example.com", "aud": "ingest", "exp": u32::MAX,
+            "sub": subject, "tenant_id": "acme", "role": "operator",
+        });
+        let signed =
+            [r#"{"alg":"HS256"}"#, &claims.to_string()].map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
+        let key = aws_lc_rs::hmac::Key::new(aws_lc_rs::hmac::HMAC_SHA256, SECRET.as_bytes());
+        format!("{signed}.{}", URL_SAFE_NO_PAD.encode(aws_lc_rs::hmac::sign(&key, signed.as_bytes())))
+    }
+
+    /// Route, credential, verdict and limit, for a post with this Bearer.
+    pub fn judge(&self, bearer: &str) -> Result<()> {
+        let (address, now) = (Ipv4Addr::LOCALHOST.into(), self.config.dialer.clock.moment());
+        let route = self.config.routes.select("/api/v1/ingest", &Method::POST)?;
+        let identifier = self.config.identifier(&self.logouts, &self.lockout, address, now);
+        let credential = Credential::new(bearer.as_bytes(), true);
+        let known = identifier.identify(&credential, &route.access).now_or_never().context("it waited")??;
+        verdict::judge(&Facts { access: &route.access, known: &known, query: None, address, now: now.time })?;
+        Claim { known: Some(&known), address, now: now.uptime }.spend(&route.limits, |_| {})?;
+        Ok(())
+    }
+
+    /// Queues this many requests at once, and returns when all are synced to disk.
+    pub async fn queue(&self, count: usize, body: &'static [u8]) -> Result<()> {
+        let keep = |_| {
+            let label = Label {
+                id: RequestId::next().text().into(),
+                lane: LaneKey::default(),
+                queued_at: self.config.dialer.clock.now(),
+                route: "/api/v1/ingest".into(),
+                subject: None,
+                tenant: None,
+            };
+            let parcel = Parcel {
+                method: Method::POST,
+                target: http::uri::PathAndQuery::from_static("/api/v1/ingest"),
+                headers: HeaderMap::new(),
+                body: body.into(),
+                is_public: false,
+                forwards_credential: false,
+            };
+            self.spool.keep(label, Arc::new(parcel), false)
+        };
+        try_join_all((0..count).map(keep)).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,205 @@
+//! Each target feeds bytes to something that Tollgate parses or decides, and checks what must
+//! hold whatever they were.
+#![allow(clippy::unwrap_used, clippy::expect_used, reason = "a panic is how a target reports")]
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, HeaderMap, HeaderValue};
+use jsonwebtoken::Algorithm;
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use super::Site;
+use crate::clock::Time;
+use crate::config::presets::PRESETS;
+use crate::config::{self, Config};
+use crate::identity::claims::Vouched;
+use crate::identity::credential::{self, X_API_KEY};
+use crate::identity::jwk::KeySet;
+use crate::identity::jwt::Jwt;
+use crate::input::units::{Network, Rate, Size};
+use crate::policy::bucket::{Allowance, Bucket};
+use crate::policy::refusal::Refusal;
+use crate::records::import::Import;
+use crate::records::import::table::Reader;
+use crate::replica::assembly::{Assembly, Update};
+use crate::replica::{Tables, page};
+use crate::secret::Digest;
+use crate::{records, store};
+
+type Target = fn(&[u8]);
+
+pub const TARGETS: [(&str, Target); 8] = [
+    ("paths", paths),
+    ("credentials", credentials),
+    ("claims", claims),
+    ("jwks", jwks),
+    ("feed", feed),
+    ("rates", rates),
+    ("config", config_files),
+    ("import", import),
+];
+
+static SITE: LazyLock<Site> = LazyLock::new(|| Site::new().unwrap());
+
+/// A path that passes selects the same route once a server has tidied it.
+fn paths(bytes: &[u8]) {
+    static CONFIGS: LazyLock<[Config; 4]> =
+        LazyLock::new(|| PRESETS.map(|(_, text)| SITE.load(text).unwrap()));
+    let Ok(target) = http::Uri::try_from(bytes) else { return };
+    let decoded = percent_decode_str(target.path()).decode_utf8_lossy();
+    let segments: Vec<_> = decoded.split('/').filter_map(|segment| segment.split(';').next()).collect();
+    let tidy: String =
+        segments.iter().filter(|part| !part.is_empty()).map(|part| format!("/{part}")).collect();
+    for Config { routes, .. } in &*CONFIGS {
+        let select = |path: &str| routes.select(path, &http::Method::POST).map(|route| &route.pattern.text);
+        match select(target.path()) {
+            Ok(route) => {
+                assert!(!segments.iter().any(|part| matches!(*part, "." | "..") || part.contains('\\')));
+                assert_eq!(select(&tidy).unwrap_or(route), route);
+            }
+            Err(Refusal::BadPath { working: Some(advised), .. }) => {
+                assert!(!matches!(select(&advised), Err(Refusal::BadPath { .. } | Refusal::NoRoute)));
+            }
+            Err(_) => {}
+        }
+    }
+}
+
+/// Lines are `Authorization` and `X-API-Key` values in turn. Nothing verifies without the secret.
+fn credentials(bytes: &[u8]) {
+    static KEYS: LazyLock<KeySet> =
+        LazyLock::new(|| KeySet::from_secret(&"unknown to it".repeat(5)).unwrap());
+    let values =
+        bytes.split(|&byte| byte == b'\n').take(8).filter_map(|line| HeaderValue::from_bytes(line).ok());
+    let headers: HeaderMap = [AUTHORIZATION, X_API_KEY].into_iter().cycle().zip(values).collect();
+    let Ok(Some(found)) = credential::find(&headers, 512) else { return };
+    assert!((1..=512).contains(&found.text.len()) && found.text == found.text.trim_ascii());
+    let mut keys = headers.get_all(X_API_KEY).iter().map(|key| key.as_bytes().trim_ascii());
+    assert!(keys.all(|key| key.is_empty() || key == found.text));
+    if let Ok(jwt) = Jwt::parse(found.text) {
+        assert!(jwt.signer(&KEYS).is_none());
+        assert!(jwt.hashes().contains(&found.hash), "revoking it by its hash would miss");
+    }
+}
+
+/// Claims that make a caller have an expiry, the issuer and the audience, and go into headers whole.
+fn claims(bytes: &[u8]) {
+    static CONFIG: LazyLock<Config> = LazyLock::new(|| SITE.load(super::CONFIG).unwrap());
+    let Ok(claims) = serde_json::from_slice::<Value>(bytes) else { return };
+    let vouched = Vouched {
+        claims: claims.clone(),
+        identity: Digest::of(""),
+        hashes: vec![],
+        awaits_mfa: false,
+        is_jwt: true,
+    };
+    let Ok(caller) = CONFIG.issuers.all[0].rules.caller(vouched) else { return };
+    assert!(claims["exp"].is_number() && caller.expires_at.is_some());
+    assert_eq!(claims["iss"], "https://sso.example.com");
+    assert!(claims["aud"] == "ingest" || claims["aud"].as_array().unwrap().contains(&"ingest".into()));
+    let [tenant, ..] = caller.grant.headers();
+    let sent =
+        tenant.as_ref().map(|value| percent_decode_str(value.to_str().unwrap()).decode_utf8().unwrap());
+    assert_eq!(sent.as_deref(), caller.grant.tenant.as_deref());
+}
+
+/// No set supplies an HMAC secret.
+fn jwks(bytes: &[u8]) {
+    let Ok(keys) = KeySet::parse(&String::from_utf8_lossy(bytes)) else { return };
+    for algorithm in [Algorithm::HS256, Algorithm::HS384, Algorithm::HS512] {
+        assert_eq!(keys.candidates(None, algorithm).count(), 0);
+    }
+    for algorithm in [Algorithm::RS256, Algorithm::ES256, Algorithm::ES384, Algorithm::EdDSA] {
+        assert!(keys.candidates(None, algorithm).all(|key| !key.verifies("e30.e30", "AAAA", algorithm)));
+    }
+}
+
+/// One page a line. After any run of them, no id has two hashes, and the copy would be equal.
+fn feed(bytes: &[u8]) {
+    let (mut assembly, mut tables) = (Assembly::default(), Tables::default());
+    for line in bytes.split(|&byte| byte == b'\n').take(8) {
+        match page::parse(line).and_then(|page| assembly.take(page, &tables, 100)) {
+            Ok(Update::Everything(new)) => tables = *new,
+            Ok(Update::Changes(changes)) => tables.apply(changes),
+            Ok(Update::Partial | Update::Unchanged) => {}
+            Err(_) => assembly.interrupted(),
+        }
+    }
+    let ids: Vec<_> = tables.callers().map(|caller| caller.key_id.clone()).collect();
+    assert_eq!(ids.iter().collect::<HashSet<_>>().len(), ids.len());
+    let stored = |tables: &Tables| -> HashSet<_> {
+        tables.contents().map(|change| serde_json::to_string(&change).unwrap()).collect()
+    };
+    let restored = Tables::default();
+    restored.apply(stored(&tables).iter().map(|change| serde_json::from_str(change).unwrap()).collect());
+    assert_eq!(restored.key_count(), ids.len() as u64);
+}
+
+/// Under any rate the first request passes, and the wait that a refusal names is enough.
+fn rates(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if let Ok(rate) = text.parse::<Rate>() {
+        let (bucket, now) = (Bucket::new(), Duration::from_secs(1));
+        for burst in [None, 1.try_into().ok(), u32::MAX.try_into().ok()] {
+            let allowance = Allowance::new(rate, burst);
+            assert!(Bucket::new().take(&allowance, now).is_ok());
+            if let Err(wait) = bucket.take(&allowance, now) {
+                assert!(bucket.peek(&allowance, now + wait).is_ok());
+            }
+        }
+    }
+    if let Ok(time) = text.parse::<Time>() {
+        assert_eq!(time.to_string().parse(), Ok(time));
+    }
+    if let Ok(network) = text.parse::<Network>() {
+        assert_eq!(serde_json::from_value(serde_json::to_value(network).unwrap()).ok(), Some(network));
+    }
+    let _ = serde_json::from_value::<Size>(text.into());
+}
+
+/// The text as a gateway's config, a store's, and a records file, which must survive being written out.
+fn config_files(bytes: &[u8]) {
+    let Ok(text) = crate::files::decode(bytes.to_vec()) else { return };
+    // It reads the files that it names, and devices have no end.
+    if text.contains("dev") || text.contains("proc") {
+        return;
+    }
+    let path = SITE.write("fuzzed.toml", &text).unwrap();
+    let _ = config::load(&path, &Arc::default(), None);
+    let _ = store::config::load(&path);
+    for name in ["records.toml", "records.json"] {
+        if let Ok(read) = records::file::parse(Path::new(name), &text) {
+            let again = records::file::parse(Path::new("again.json"), &serde_json::to_string(&read).unwrap());
+            assert_eq!(again.unwrap(), read);
+        }
+    }
+}
+
+/// Importing a file a second time changes nothing.
+fn import(bytes: &[u8]) {
+    let tenants = HashSet::from(["acme".parse().unwrap()]);
+    let plan = |existing: &[records::Key]| {
+        let rows = Reader::default().read(bytes.to_vec(), || {}).ok()?;
+        Import { rows, prune: true, dry_run: false }.plan(existing, &tenants).ok().map(|(writes, _)| writes)
+    };
+    if let Some(keys) = plan(&[]) {
+        assert_eq!(plan(&keys), Some(Vec::new()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    /// The seeds include every input that has ever failed.
+    #[test]
+    fn every_seed_passes() {
+        for (name, target) in super::TARGETS {
+            let seeds = std::fs::read_dir(format!("{}/tests/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")));
+            let tried = seeds.unwrap().map(|seed| target(&std::fs::read(seed.unwrap().path()).unwrap()));
+            assert!(tried.count() > 0, "{name} has no seed");
+        }
+    }
+}

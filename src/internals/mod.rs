@@ -1,0 +1,61 @@
+//! Ways in for the fuzzer and the Criterion benches. None of this is an interface, or in a release.
+
+pub mod bench;
+pub mod fuzz;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use crate::clock::Time;
+use crate::config::{self, Config};
+use crate::files;
+use crate::tls::site_ca::{SiteCa, Validity};
+
+const SECRET: &str = "an HMAC secret that is long enough to be taken as one";
+const CONFIG: &str = r#"
+listeners = [{ address = "127.0.0.1:0", plaintext = true }]
+auth_store.file = "records.toml"
+upstreams.cloud.url = "https://api.example.com"
+issuers.sso = { issuer = "https://sso.example.com", audience = ["ingest"], secret_file = "secret" }
+limits.agent = { per = "credential", rate = "1000000000/s" }
+spool.max_size = "8GiB"
+
+[[routes]]
+path = "/api/v1/ingest"
+keys = { scope = "ingest" }
+tokens = { roles = ["operator"] }
+limits = ["agent"]
+spool = true
+"#;
+
+/// A temporary folder with the files that the presets name.
+struct Site(TempDir);
+
+impl Site {
+    fn new() -> Result<Self> {
+        let (site, now) = (Self(tempfile::tempdir()?), Time::system());
+        let server = SiteCa::generate(now)?.0.sign(&["localhost".into()], None, now, Validity::DEFAULT)?;
+        site.write("certs/server.pem", &server.certificate)?;
+        site.write("certs/server.key", &server.key)?;
+        site.write("records.toml", "version = 1")?;
+        site.write("secret", SECRET)?;
+        Ok(site)
+    }
+
+    fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
+        let path = self.0.path().join(name);
+        std::fs::create_dir_all(files::folder_of(&path))?;
+        std::fs::write(&path, text)?;
+        Ok(path)
+    }
+
+    /// No cloud is ever called: its URL becomes a closed port on loopback.
+    fn load(&self, text: &str) -> Result<Config> {
+        let path =
+            self.write("tollgate.toml", &text.replace("https://api.example.com", "http://127.0.0.1:1"))?;
+        Ok(config::load(&path, &Arc::default(), None)?)
+    }
+}
