@@ -5,6 +5,7 @@ mod auth_store;
 pub mod issuers;
 mod limits;
 pub mod listener;
+mod loader;
 pub mod presets;
 pub mod proxy;
 pub mod remote;
@@ -12,7 +13,6 @@ mod routes;
 mod spool;
 pub mod upstream;
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
@@ -24,13 +24,15 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use self::listener::{Address, Listener};
+pub use self::loader::{Loader, read};
 use self::upstream::Upstream;
-use crate::clock::{self, Clock, Moment};
+use crate::clock::{Clock, Moment};
 use crate::identity::Identifier;
 use crate::identity::issuers::Issuers;
 use crate::identity::logouts::Logouts;
-use crate::input::document::{Document, Invalid, Place};
+use crate::input::document::{Invalid, Place};
 use crate::input::units::{Network, Period};
+use crate::log;
 use crate::net::outgoing::Dialer;
 use crate::net::{ErrorFormat, Input};
 use crate::policy::limits::Limit;
@@ -39,7 +41,6 @@ use crate::policy::routes::Routes;
 use crate::records::Name;
 use crate::replica::Source;
 use crate::watched::Refresh;
-use crate::{files, log};
 
 pub struct Config {
     pub state_dir: PathBuf,
@@ -122,60 +123,6 @@ pub struct Written {
     spool: spool::Written,
     input: Input,
     routes: Vec<routes::Written>,
-}
-
-/// What each part of a config file is checked with.
-pub struct Loader<'a> {
-    pub document: Document<'a>,
-    pub dialer: Dialer,
-    /// The systemd unit that runs this config.
-    pub unit: &'static str,
-    folder: PathBuf,
-    named: RefCell<Vec<PathBuf>>,
-}
-
-impl<'a> Loader<'a> {
-    pub fn new(path: &'a Path, text: &'a str, clock: Arc<Clock>) -> Result<Self, Invalid> {
-        if let Ok(modified) = path.metadata().and_then(|file| file.modified()) {
-            clock.set_config_date(modified.into(), clock::uptime());
-        }
-        let folder = files::folder_of(path);
-        let folder = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
-        Ok(Self {
-            document: Document::parse(path, text)?,
-            dialer: Dialer { clock, ..Dialer::default() },
-            unit: "tollgate.service",
-            folder,
-            named: RefCell::default(),
-        })
-    }
-
-    /// Relative paths start at the config file's folder, and `$CREDENTIALS_DIRECTORY` is systemd's.
-    pub fn path(&self, written: &Path) -> PathBuf {
-        // Commands run outside the service, where the variable is not set.
-        let credentials = || {
-            std::env::var_os("CREDENTIALS_DIRECTORY")
-                .map_or_else(|| Path::new("/run/credentials").join(self.unit), PathBuf::from)
-        };
-        let path = written
-            .strip_prefix("$CREDENTIALS_DIRECTORY")
-            .map_or_else(|_| self.folder.join(written), |name| credentials().join(name));
-        self.named.borrow_mut().push(path.clone());
-        path
-    }
-
-    pub fn check_input(&mut self, input: &Input) {
-        if let Err((key, message)) = input.validate() {
-            self.document.problem(&Place::of("input").at(key), message);
-        }
-    }
-
-    /// Reports that something which every config needs is absent.
-    pub fn require(&mut self, present: bool, key: &str, message: &str) {
-        if !present && !self.document.dropped(&Place::of(key)) {
-            self.document.lacks(&Place::default(), message);
-        }
-    }
 }
 
 /// `previous` hands on the state that a reload keeps.
@@ -284,14 +231,4 @@ impl Written {
     fn state_dir(&self, loader: &Loader<'_>) -> PathBuf {
         loader.path(self.state_dir.as_deref().unwrap_or(Path::new("state")))
     }
-}
-
-pub fn read(path: &Path) -> Result<String, Invalid> {
-    if path.try_exists().is_ok_and(|exists| !exists) {
-        let path = path.display();
-        return Err(Invalid(format!(
-            "there is no {path}; name a config with --config, or make one with `tollgate init`"
-        )));
-    }
-    Ok(files::read_text(path)?)
 }

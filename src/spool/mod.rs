@@ -104,6 +104,10 @@ pub struct Claim {
 }
 
 impl Claim {
+    fn new(ticket: Ticket, clerk: &mpsc::Sender<Message>) -> Self {
+        Self { ticket, outcome: Outcome::NotTried, clerk: clerk.clone() }
+    }
+
     pub fn settle(mut self, outcome: Outcome) {
         self.outcome = outcome;
     }
