@@ -13,6 +13,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::Confirmed;
 use super::peer::{Busy, Peer};
+use super::streams::{Charge, STREAM, Unsent};
 use crate::input::units::Size;
 use crate::policy::refusal::Refusal;
 
@@ -153,12 +154,12 @@ impl Drop for RequestBody {
             return;
         }
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(discard(incoming, Busy::new(self.peer.clone())));
+            runtime.spawn(discard(incoming, Busy::new(self.peer.clone()), Charge::new(&self.peer, STREAM)));
         }
     }
 }
 
-async fn discard(incoming: Confirmed<Incoming>, busy: Busy) {
+async fn discard(incoming: Confirmed<Incoming>, busy: Busy, _charge: Charge) {
     let peer = &busy.0;
     let mut rest = http_body_util::Limited::new(incoming, Size(WORTH_DISCARDING).bytes());
     let read = async {
@@ -176,31 +177,21 @@ pub(super) struct Tracked<B> {
     pub busy: Busy,
     /// HTTP/1.0 marks the end of a body of unknown length by closing, so until then a close must be a reset.
     pub ends_by_closing: bool,
-    pub unread: bool,
+    /// Present for HTTP/2.
+    pub charge: Option<Charge>,
 }
 
-impl<B> Tracked<B> {
-    fn mark_read(&mut self) {
-        if std::mem::take(&mut self.unread) {
-            self.busy.0.activity.unread.fetch_sub(1, Relaxed);
-            self.busy.0.activity.progress.fetch_add(1, Relaxed);
-        }
-    }
-}
-
-impl<B: Body + Unpin> Body for Tracked<B> {
-    type Data = B::Data;
+impl<B: Body<Data = Bytes> + Unpin> Body for Tracked<B> {
+    type Data = Bytes;
     type Error = B::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        self.mark_read();
-        let next = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        if let Some(Ok(_)) = next {
-            self.unread = true;
-            self.busy.0.activity.unread.fetch_add(1, Relaxed);
+        let mut next = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if self.charge.is_some() {
+            next = next.map(|frame| Ok(frame?.map_data(|piece| Unsent::track(piece, &self.busy.0))));
         }
         let is_last = |frame: &Frame<_>| frame.is_trailers() || self.body.is_end_stream();
         if self.ends_by_closing && next.as_ref().is_none_or(|next| next.as_ref().is_ok_and(is_last)) {
@@ -215,11 +206,5 @@ impl<B: Body + Unpin> Body for Tracked<B> {
 
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
-    }
-}
-
-impl<B> Drop for Tracked<B> {
-    fn drop(&mut self) {
-        self.mark_read();
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -19,6 +19,7 @@ pub struct Connections {
     /// How many connections the file limit leaves room for.
     most: usize,
     state: Mutex<State>,
+    pub(super) stream_memory: Arc<AtomicUsize>,
 }
 
 #[derive(Default)]
@@ -48,7 +49,7 @@ impl Connections {
         let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
         // Requests under way need files of their own, to reach the cloud.
         let most = files.map_or(usize::MAX, |files| files.saturating_sub((files / 2).min(4096) + 32).max(2));
-        Arc::new(Self { most, state: Mutex::default() })
+        Arc::new(Self { most, state: Mutex::default(), stream_memory: Arc::default() })
     }
 
     pub fn open(&self) -> usize {
@@ -107,17 +108,19 @@ impl Connections {
 }
 
 impl State {
-    /// Closes the oldest connection of the largest anonymous group. A credential that hoards
-    /// connections counts as anonymous, or it could keep the rest of its line out.
+    /// Closes an old connection of the largest anonymous group, sparing a slow agent's handshake if it can. A
+    /// credential that hoards connections counts as anonymous, or it could keep the rest of its line out.
     fn make_room(&mut self, only: Option<IpAddr>, most: usize) -> bool {
         let hoard = (most / 8).max(32);
         loop {
             let candidates = self.groups.iter().filter(|((address, holder), group)| {
                 only.is_none_or(|only| only == *address) && (*holder == ANONYMOUS || group.len() > hoard)
             });
-            let oldest = candidates
-                .filter_map(|((_, holder), group)| Some((group.len(), group.first_key_value()?, *holder)));
-            let Some((_, (&id, peer), filed_as)) = oldest.max_by_key(|(size, (id, _), _)| (*size, !**id))
+            let largest =
+                candidates.max_by_key(|(_, group)| (group.len(), group.keys().next().map(|id| !id)));
+            let Some((&(_, filed_as), group)) = largest else { return false };
+            let mut older = group.iter().take((group.len() / 2).min(256));
+            let Some((&id, peer)) = older.find(|(_, peer)| !peer.is_promising()).or(group.first_key_value())
             else {
                 return false;
             };

@@ -41,6 +41,8 @@ impl Listener {
             socket.set_nonblocking(true)?;
             // Accepted sockets inherit these.
             socket.set_tcp_nodelay(true)?;
+            // Or the kernel would hold megabytes for each client that has stopped reading.
+            socket.set_tcp_notsent_lowat(32 * 1024)?;
             let probes = TcpKeepalive::new()
                 .with_time(Duration::from_secs(120))
                 .with_interval(Duration::from_secs(15));
@@ -108,7 +110,7 @@ impl Listener {
             Security::Plaintext => None,
         };
         let address = from.ip().to_canonical();
-        let peer = Peer::new(address, tls.is_some(), lane.service.input());
+        let peer = Peer::new(address, tls.is_some(), lane.service.input(), all);
         if let Some(slot) = all.admit(peer, lane.service.is_proxy(address)) {
             lane.runtime.spawn(serve::serve(client, tls, slot, lane.service.clone()));
         }

@@ -11,6 +11,7 @@ mod peer;
 mod problem;
 mod router;
 mod serve;
+mod streams;
 mod tcp;
 mod wire;
 

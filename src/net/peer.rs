@@ -3,14 +3,14 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::task::Context;
 use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
 use http::HeaderValue;
 
-use super::Input;
+use super::{Connections, Input};
 
 /// During a drain, an idle client gets this long in case its next request is already on the way.
 const LAST_CALL: Duration = Duration::from_millis(500);
@@ -23,16 +23,20 @@ pub struct Peer {
     /// The first credential accepted on this connection; zero before that.
     pub(super) holder: AtomicU64,
     pub(super) activity: Activity,
+    /// The sum of every connection's `stream_memory`.
+    pub(super) all_stream_memory: Arc<AtomicUsize>,
     order: AtomicU8,
     waker: AtomicWaker,
 }
 
 #[derive(Default)]
 pub(super) struct Activity {
+    pub has_spoken: AtomicBool,
     pub requests: AtomicU32,
+    pub stream_memory: AtomicUsize,
     /// Answers and request bodies that are not finished.
     pub open: AtomicU32,
-    /// Answers whose last piece the client has not made room for.
+    /// Pieces of HTTP/2 answers that the client has not made room for.
     pub unread: AtomicU32,
     /// Counts the times that the client made room.
     pub progress: AtomicU32,
@@ -67,7 +71,7 @@ pub(super) enum Phase {
 }
 
 impl Peer {
-    pub(super) fn new(address: IpAddr, is_tls: bool, input: Arc<Input>) -> Self {
+    pub(super) fn new(address: IpAddr, is_tls: bool, input: Arc<Input>, all: &Connections) -> Self {
         let (holder, activity, order, waker) = Default::default();
         Self {
             address,
@@ -76,6 +80,7 @@ impl Peer {
             input,
             holder,
             activity,
+            all_stream_memory: all.stream_memory.clone(),
             order,
             waker,
         }
@@ -95,6 +100,11 @@ impl Peer {
             _ => std::task::Poll::Ready(()),
         };
         std::future::poll_fn(ready).await;
+    }
+
+    /// Whether it is on the way to its first request, and so may yet prove to be an agent.
+    pub(super) fn is_promising(&self) -> bool {
+        self.activity.has_spoken.load(Relaxed) && self.activity.requests.load(Relaxed) == 0
     }
 
     pub(super) fn give(&self, order: Order) {

@@ -1,6 +1,5 @@
 //! One client connection, from the handshake to the close.
 
-use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -10,6 +9,7 @@ use std::task::Poll;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
+use futures_util::future::Either;
 use http::header::{CONNECTION, EXPECT};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
@@ -23,6 +23,7 @@ use tokio::time::Instant;
 use super::body::{RequestBody, Tracked};
 use super::connections::Slot;
 use super::peer::{Busy, Order, Peer, Phase};
+use super::streams::{self, Charge, STREAM};
 use super::wire::{Explain, Socket, Wire};
 use super::{Input, Service, Tcp};
 use crate::policy::refusal::Refusal;
@@ -44,8 +45,7 @@ pub(super) async fn serve<S: Service>(
     let Some((socket, peeked, is_http2)) = Box::pin(open(client, tls, &peer)).await else { return };
     let turned_away = slot.is_turned_away();
     let explain = (!is_http2).then(|| explainer(service.clone(), peer.clone()));
-    peer.activity.settled.store(true, Relaxed);
-    let wire = TokioIo::new(Wire { socket, slot, peeked, explain, explanation: Bytes::new(), resets: false });
+    let wire = TokioIo::new(Wire::new(socket, slot, peeked, explain));
     let handler = service_fn(|request| answer(&service, request, &peer, turned_away));
     let input = &peer.input;
 
@@ -94,8 +94,10 @@ async fn open(
     let timeout = if tls.is_some() { peer.input.handshake_timeout } else { peer.input.head_timeout };
     let opening = async {
         let mut tcp = TcpStream::from_std(client)?;
+        tcp.readable().await?;
+        peer.activity.has_spoken.store(true, Relaxed);
         if let Some(tls) = tls {
-            let stream = tls.accept(Tcp(tcp)).await?;
+            let stream = tls.accept(Tcp::from(tcp)).await?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             return Ok((Box::new(stream) as Box<dyn Socket>, Bytes::new(), is_http2));
         }
@@ -182,14 +184,22 @@ fn answer<S: Service>(
     request: Request<Incoming>,
     peer: &Arc<Peer>,
     turned_away: bool,
-) -> impl Future<Output = Result<Response<Tracked<S::Body>>, Infallible>> + use<S> {
-    let busy = Busy::with_request(peer.clone());
+) -> impl Future<Output = Result<Response<Tracked<S::Body>>, h2::Error>> + use<S> {
     let version = request.version();
+    if version == Version::HTTP_2 && !streams::has_room(peer) {
+        // An answer would need memory too. This reset tells the client that it may safely try again.
+        return Either::Left(std::future::ready(Err(h2::Reason::REFUSED_STREAM.into())).boxed());
+    }
+    let head_size = (version == Version::HTTP_2).then(|| head_size(&request));
+    let charge = head_size.map(|size| Charge::new(peer, size + STREAM));
+    let busy = Busy::with_request(peer.clone());
     let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
     let is_head = request.method() == Method::HEAD;
-    let refusal = match version {
+    let refusal = match head_size {
         _ if turned_away => Some(NO_ROOM),
-        Version::HTTP_2 if head_is_too_large(&request, &peer.input) => {
+        Some(size)
+            if size > peer.input.max_head.bytes() || request.headers().len() > peer.input.max_headers =>
+        {
             Some(Refusal::BadRequest(HEAD_TOO_LARGE))
         }
         _ => None,
@@ -199,7 +209,7 @@ fn answer<S: Service>(
         Some(refusal) => std::future::ready(service.turn_away(&refusal, peer).map(Into::into)).boxed(),
         None => service.clone().handle(request, peer.clone()),
     };
-    handled.map(move |mut response| {
+    Either::Right(handled.map(move |mut response| {
         let peer = &busy.0;
         let is_last =
             turned_away || peer.order() != Order::CarryOn || peer.activity.unread_input.load(Relaxed);
@@ -220,8 +230,8 @@ fn answer<S: Service>(
         if ends_by_closing {
             peer.activity.must_reset.store(true, Relaxed);
         }
-        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, unread: false }))
-    })
+        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, charge }))
+    }))
 }
 
 /// As hyper reads it: by the last `Expect` line.
@@ -234,11 +244,10 @@ fn expects_continue(request: &Request<Incoming>) -> bool {
         .is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 
-fn head_is_too_large(request: &Request<Incoming>, input: &Input) -> bool {
+fn head_size(request: &Request<Incoming>) -> usize {
     let headers: usize =
         request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
-    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
-    request.headers().len() > input.max_headers || headers + target > input.max_head.bytes()
+    headers + request.uri().path_and_query().map_or(0, |target| target.as_str().len())
 }
 
 /// Writes out a refusal for a request that hyper could not parse.

@@ -1,28 +1,60 @@
-//! A TCP stream that writes a single piece with `send`, which takes a shorter way through the
-//! kernel than the `writev` that TLS would always use.
+//! A TCP stream that spares TLS some system calls.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-pub struct Tcp(pub TcpStream);
+/// rustls asks for no more than this at a time.
+const SMALL_READ: usize = 4096;
+const LARGE_READ: usize = 32 * 1024;
+
+pub struct Tcp {
+    pub stream: TcpStream,
+    /// Whether the last read was large, so that the next likely is.
+    reads_ahead: bool,
+    ahead: BytesMut,
+}
+
+impl From<TcpStream> for Tcp {
+    fn from(stream: TcpStream) -> Self {
+        Self { stream, reads_ahead: false, ahead: BytesMut::new() }
+    }
+}
 
 impl AsyncRead for Tcp {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, buf)
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if this.ahead.is_empty() {
+            if !this.reads_ahead {
+                let before = buf.filled().len();
+                ready!(Pin::new(&mut this.stream).poll_read(cx, buf))?;
+                this.reads_ahead = buf.filled().len() - before >= SMALL_READ;
+                return Poll::Ready(Ok(()));
+            }
+            ready!(this.stream.poll_read_ready(cx))?;
+            let mut ahead = BytesMut::with_capacity(LARGE_READ);
+            this.reads_ahead =
+                ready!(std::pin::pin!(this.stream.read_buf(&mut ahead)).poll(cx))? >= SMALL_READ;
+            this.ahead = ahead;
+        }
+        let count = this.ahead.len().min(buf.remaining());
+        buf.put_slice(&this.ahead[..count]);
+        this.ahead.advance(count);
+        if this.ahead.is_empty() {
+            // An idle connection keeps no buffer.
+            this.ahead = BytesMut::new();
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
 impl AsyncWrite for Tcp {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
     }
 
     fn poll_write_vectored(
@@ -31,8 +63,9 @@ impl AsyncWrite for Tcp {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match parts {
+            // `send` takes a shorter way through the kernel than `writev`.
             [only] => self.poll_write(cx, only),
-            _ => Pin::new(&mut self.0).poll_write_vectored(cx, parts),
+            _ => Pin::new(&mut self.stream).poll_write_vectored(cx, parts),
         }
     }
 
@@ -41,10 +74,10 @@ impl AsyncWrite for Tcp {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
+        Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
+        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -28,32 +28,41 @@ impl Socket for TcpStream {
 
 impl Socket for tokio_rustls::server::TlsStream<Tcp> {
     fn tcp(&self) -> &TcpStream {
-        &self.get_ref().0.0
+        &self.get_ref().0.stream
     }
 }
 
 impl Socket for tokio_rustls::client::TlsStream<Tcp> {
     fn tcp(&self) -> &TcpStream {
-        &self.get_ref().0.0
+        &self.get_ref().0.stream
     }
 }
+
+/// After reading this much without a pause, a connection lets the others have a turn.
+const LONGEST_BURST: usize = 64 * 1024;
 
 pub(super) type Explain = Box<dyn Fn(&Refusal) -> Bytes + Send>;
 
 pub(super) struct Wire {
-    pub socket: Box<dyn Socket>,
-    pub slot: Slot,
+    socket: Box<dyn Socket>,
+    slot: Slot,
     /// Read already, to tell the protocol.
-    pub peeked: Bytes,
+    peeked: Bytes,
     /// Present for HTTP/1, where hyper answers a head that it cannot parse with a bare status.
     /// That is the only thing it ever writes unasked, and a full refusal goes out in its place.
-    pub explain: Option<Explain>,
-    pub explanation: Bytes,
+    explain: Option<Explain>,
+    explanation: Bytes,
     /// Whether the kernel is set to reset it, even if the process is killed.
-    pub resets: bool,
+    resets: bool,
+    burst: usize,
 }
 
 impl Wire {
+    pub fn new(socket: Box<dyn Socket>, slot: Slot, peeked: Bytes, explain: Option<Explain>) -> Self {
+        slot.peer.activity.settled.store(true, Relaxed);
+        Self { socket, slot, peeked, explain, explanation: Bytes::new(), resets: false, burst: 0 }
+    }
+
     fn activity(&self) -> &Activity {
         &self.slot.peer.activity
     }
@@ -96,7 +105,11 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let before = buf.filled().len();
+        let (before, burst) = (buf.filled().len(), std::mem::take(&mut self.burst));
+        if burst >= LONGEST_BURST {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         if self.peeked.is_empty() {
             match ready!(Pin::new(&mut self.socket).poll_read(cx, buf)) {
                 // Requests carry their own length, so a missing TLS goodbye hides nothing.
@@ -107,6 +120,7 @@ impl AsyncRead for Wire {
             let count = self.peeked.len().min(buf.remaining());
             buf.put_slice(&self.peeked.split_to(count));
         }
+        self.burst = burst + buf.filled().len() - before;
         // Some clients send an empty line after a body, which begins no request.
         let is_text = || buf.filled()[before..].iter().any(|byte| !b"\r\n".contains(byte));
         if self.explain.is_some() && self.activity().open.load(Relaxed) == 0 && is_text() {

@@ -44,7 +44,7 @@ pub struct Lockout {
     recent: Cache<IpAddr, Arc<Suspect>, RandomState>,
     /// Addresses that are locked out, which no flood pushes out. When it is full, further ones
     /// stay in `recent` alone.
-    locked: Cache<IpAddr, Arc<Suspect>, RandomState>,
+    locked: papaya::HashMap<IpAddr, Arc<Suspect>, RandomState>,
 }
 
 #[derive(Default)]
@@ -99,10 +99,7 @@ impl Drop for Attempt {
 impl Default for Lockout {
     fn default() -> Self {
         let recent = Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru());
-        Self {
-            recent: recent.build_with_hasher(RandomState::default()),
-            locked: Cache::builder().build_with_hasher(RandomState::default()),
-        }
+        Self { recent: recent.build_with_hasher(RandomState::default()), locked: papaya::HashMap::default() }
     }
 }
 
@@ -127,7 +124,7 @@ impl Lockout {
 
     /// Puts the signature checks and lookups of an address that is locked out on a small budget.
     pub fn allow_costly_work(&self, address: IpAddr, now: Duration) -> Result<(), Refusal> {
-        let suspect = self.locked.get(&address).or_else(|| self.recent.get(&address));
+        let suspect = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address));
         match suspect.filter(|suspect| now < suspect.guesses.lock().locked_until) {
             Some(suspect) if suspect.costly_work.take(&Allowance::per_second(5), now).is_err() => {
                 Err(Refusal::AuthUnavailable(
@@ -172,36 +169,41 @@ impl Lockout {
 
     /// Who is locked out, why, and for how much longer.
     pub fn locked(&self, now: Duration) -> Vec<(IpAddr, &'static str, Duration)> {
-        let reasons = |(address, suspect): (Arc<IpAddr>, Arc<Suspect>)| {
+        let reasons = |(address, suspect): (&IpAddr, &Arc<Suspect>)| {
             [("failed logins", &suspect.logins), ("unknown credentials", &suspect.guesses)]
                 .map(|(cause, tally)| (*address, cause, tally.lock().locked_until.saturating_sub(now)))
         };
-        self.locked.iter().flat_map(reasons).filter(|(.., left)| !left.is_zero()).collect()
+        self.locked.pin().iter().flat_map(reasons).filter(|(.., left)| !left.is_zero()).collect()
     }
 
     /// Returns whether the address was locked out.
     pub fn lift(&self, address: IpAddr) -> bool {
         self.recent.invalidate(&address);
-        self.locked.remove(&address).is_some()
+        self.locked.pin().remove(&address).is_some()
     }
 
     pub fn sweep(&self, now: Duration) {
-        for (address, suspect) in &self.locked {
+        let locked = self.locked.pin();
+        for (address, suspect) in &locked {
             if [&suspect.logins, &suspect.guesses].iter().all(|tally| tally.lock().locked_until <= now) {
-                self.recent.insert(*address, suspect);
-                self.locked.invalidate(&*address);
+                self.recent.insert(*address, suspect.clone());
+                locked.remove(address);
             }
         }
     }
 
     fn suspect(&self, address: IpAddr) -> Arc<Suspect> {
-        self.locked.get(&address).unwrap_or_else(|| self.recent.get_with(address, Arc::default))
+        self.locked
+            .pin()
+            .get(&address)
+            .cloned()
+            .unwrap_or_else(|| self.recent.get_with(address, Arc::default))
     }
 
     fn lock(&self, address: IpAddr, suspect: &Arc<Suspect>, cause: &str) {
         tracing::warn!(%address, "locked out after too many {cause}");
-        if self.locked.entry_count() < MOST_ADDRESSES {
-            self.locked.insert(address, suspect.clone());
+        if (self.locked.len() as u64) < MOST_ADDRESSES {
+            self.locked.pin().insert(address, suspect.clone());
         }
     }
 }

@@ -9,7 +9,7 @@ use super::refusal::Refusal;
 use super::routes::{Reading, Resource, Routes};
 
 /// Bounds the work that one path can cause, in bytes over all of its spellings.
-const MOST_WORK: usize = 128 * 1024;
+const MOST_WORK: usize = 48 * 1024;
 const MOST_SPELLINGS: usize = 96;
 const EXACT: Reading = Reading { any_case: false, any_trailing_slash: false };
 const LOOSE: Reading = Reading { any_case: true, any_trailing_slash: true };

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::request::Parts;
 
-use super::{Shared, Visit, cors, headers};
+use super::{Shared, Visit, cors, inspect};
 use crate::clock::{self, Moment};
 use crate::config::Config;
 use crate::identity::Identifier;
@@ -53,7 +53,7 @@ impl<'a> Visit<'a> {
     /// The route, and the credential unless the route is public.
     fn route<'h>(&mut self, head: &'h Parts) -> Result<(&'a Route, Option<Credential<'h>>), Refusal> {
         let config = self.config;
-        headers::check_request(head)?;
+        inspect::check_request(head)?;
         let route = cors::preflight(config, head)
             .map_or_else(|| config.routes.select(head.uri.path(), &head.method).map(|route| &**route), Ok);
         self.route = route.as_ref().ok().copied();

@@ -24,7 +24,11 @@ pub type Sent = Result<Response<Download>, Failure>;
 pub async fn attempt(pool: Arc<Pool>, parcel: Arc<Parcel>) -> Sent {
     let upstream = pool.upstream.clone();
     let write_headers = |out: &mut HeaderMap| {
-        parcel.headers.iter().for_each(|(name, value)| _ = out.append(name, value.clone()));
+        // Only `Host` can be there already, and it goes first.
+        match out.is_empty() {
+            true => *out = parcel.headers.clone(),
+            false => parcel.headers.iter().for_each(|(name, value)| _ = out.append(name, value.clone())),
+        }
         if !parcel.is_public && !parcel.forwards_credential {
             headers::replace_credential(out, &upstream);
         }

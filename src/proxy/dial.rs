@@ -58,7 +58,8 @@ async fn connect(
         Protocol::Http2 => vec![b"h2".into()],
     };
     let name = ServerName::try_from(upstream.url.host().to_owned())?;
-    let stream = TlsConnector::from(Arc::new(config)).connect(name, Tcp(tcp)).await.context("TLS failed")?;
+    let stream =
+        TlsConnector::from(Arc::new(config)).connect(name, Tcp::from(tcp)).await.context("TLS failed")?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
     ensure!(is_http2 || protocol != Protocol::Http2, "it does not offer HTTP/2; set `protocol = \"auto\"`");
     Ok((Box::new(stream), is_http2))

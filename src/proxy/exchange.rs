@@ -169,6 +169,7 @@ async fn await_answer<F: Future>(
 fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Request<Upload> {
     let mut request = bare(head, head.target.clone().into());
     let headers = request.headers_mut();
+    headers.reserve(16);
     headers.insert(HOST, upstream.host_header.clone());
     (head.write_headers)(headers);
     match upload.size_hint().exact() {
@@ -202,7 +203,6 @@ fn bare(head: &Outbound<'_>, uri: Uri) -> Request<()> {
     let mut request = Request::new(());
     *request.method_mut() = head.method.clone();
     *request.uri_mut() = uri;
-    *request.headers_mut() = HeaderMap::with_capacity(16);
     request
 }
 

@@ -16,6 +16,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::batched::Batched;
 use super::upload::{STREAM_MEMORY, Upload};
 use crate::net::Socket;
 
@@ -42,6 +43,7 @@ pub struct Stream {
 
 impl Connection {
     pub async fn open(socket: Box<dyn Socket>, ping_interval: Duration) -> Result<Arc<Self>, h2::Error> {
+        let socket = Batched::new(socket);
         let (sender, mut connection) = h2::client::Builder::new()
             .enable_push(false)
             .initial_max_send_streams(MOST_STREAMS)
@@ -50,14 +52,14 @@ impl Connection {
             .initial_connection_window_size(STREAM_WINDOW * (MOST_STREAMS as u32 + 1))
             .max_send_buffer_size(64 * 1024)
             .max_header_list_size(64 * 1024)
-            .handshake(socket)
+            .handshake(socket.clone())
             .await?;
         let (pings, health) = (connection.ping_pong(), Arc::<Health>::default());
         let opened = Arc::new(Self { sender: sender.into(), health: health.clone() });
         tokio::spawn(async move {
             tokio::select! {
                 biased;
-                _ = connection => {}
+                () = socket.drive(connection) => {}
                 Some(()) = until_unresponsive(pings, ping_interval, &health) => {}
             }
             health.closed.store(true, Relaxed);

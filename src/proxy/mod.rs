@@ -2,6 +2,7 @@
 
 mod admit;
 mod answer;
+mod batched;
 mod cors;
 pub mod courier;
 mod dial;
@@ -9,6 +10,7 @@ mod exchange;
 mod forward;
 mod headers;
 mod http2;
+mod inspect;
 mod pool;
 mod report;
 mod spooled;
@@ -94,7 +96,7 @@ impl Worker {
 
     async fn serve(&self, head: &mut Parts, body: RequestBody, peer: &Arc<Peer>) -> Response<Answer> {
         let config = self.shared.config.load_full();
-        let address = headers::client_address(&head.headers, peer.address, &config.trusted_proxies);
+        let address = inspect::client_address(&head.headers, peer.address, &config.trusted_proxies);
         let mut visit = Visit {
             shared: &self.shared,
             config: &config,

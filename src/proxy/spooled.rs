@@ -101,7 +101,7 @@ impl Visit<'_> {
     }
 
     fn pack(&self, route: &Route, head: &Parts, body: Bytes) -> Result<Parcel, Refusal> {
-        let mut headers = HeaderMap::with_capacity(16);
+        let mut headers = HeaderMap::new();
         headers::for_upstream(
             head,
             self,

@@ -12,7 +12,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncWriteExt, copy_bidirectional};
 
-use super::{Shared, Visit, headers};
+use super::{Shared, Visit, inspect};
 use crate::identity::credential::{self, Credential};
 use crate::net::{Peer, RequestBody};
 use crate::policy::refusal::Refusal;
@@ -25,8 +25,8 @@ pub fn requested(head: &Parts, body: &RequestBody) -> bool {
     head.method == Method::GET
         && head.version == Version::HTTP_11
         && body.is_end_stream()
-        && headers::lists(&head.headers, UPGRADE, "websocket")
-        && headers::lists(&head.headers, CONNECTION, "upgrade")
+        && inspect::lists(&head.headers, UPGRADE, "websocket")
+        && inspect::lists(&head.headers, CONNECTION, "upgrade")
 }
 
 pub struct Tunnel {

@@ -52,7 +52,8 @@ fn a_broken_answer_changes_nothing() {
     let (server, file) = static_feed();
     let gateway =
         Site::new("auth_store = { max_page = '4KiB', max_keys = 2 }").following(&server.url()).start();
-    let (good, empty) = (file.lock().clone(), whole(json!([])));
+    let at_both_limits = padded(whole(json!(["press", "lathe"].map(key_record))), 4096);
+    let (good, empty) = ((200, at_both_limits), whole(json!([])));
     let broken = [
         (500, empty.clone(), "500"),
         (302, empty.clone(), "302"),
@@ -61,7 +62,7 @@ fn a_broken_answer_changes_nothing() {
         (200, r#"{"ok": true}"#.into(), "missing field `version`"),
         (200, empty.replace("\"version\":1", "\"version\":2"), "version 2"),
         (200, whole(json!("none")), "not a valid feed"),
-        (200, empty.clone() + &" ".repeat(5000), "larger than"),
+        (200, padded(empty.clone(), 4097), "larger than"),
         (200, whole(json!(["a", "b", "c"].map(key_record))), "max_keys"),
     ];
     for (status, body, complaint) in broken {

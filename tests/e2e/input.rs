@@ -216,3 +216,36 @@ fn the_store_keeps_to_the_same_limits() {
     let _strangers: Vec<_> = (0..50).map(|_| Client::plain(store.port)).collect();
     assert_eq!(connect().ask(request(line, &[&operator], change(30))).verdict(), "200");
 }
+
+#[test]
+fn silent_sockets_are_closed_before_a_slow_agents_handshake() {
+    let gateway = Site::new("input.max_connections = 16").start();
+    let mut agent = gateway.connect();
+    agent.send("POST /api/v1/ingest HTTP/1.1\r\n");
+    let mut strangers: Vec<_> = (0..40).map(|_| Client::plain(gateway.port)).collect();
+    assert!(strangers[20].is_closed());
+    assert_eq!(agent.ask(format!("Host: box\r\n{KEY}\r\n\r\n")).status, 207);
+}
+
+#[test]
+fn http2_streams_beyond_the_memory_budget_are_refused_but_not_a_neighbours() {
+    let gateway = Site::new("input.body_memory = '256KiB'").start();
+    let (_hoard, refused) = RUNTIME.block_on(async {
+        let opening = h2::client::Builder::new()
+            .initial_window_size(1)
+            .handshake::<_, bytes::Bytes>(Http2::tls(gateway.port).await);
+        let (mut client, connection) = opening.await.unwrap();
+        tokio::spawn(connection);
+        let mut hoard = Vec::new();
+        loop {
+            assert!(hoard.len() < 99, "unread answers are not counted");
+            let request = http::Request::get("https://box/nowhere").body(()).unwrap();
+            match client.send_request(request, true).unwrap().0.await {
+                Ok(unread) => hoard.push(unread),
+                Err(refused) => break (hoard, refused),
+            }
+        }
+    });
+    assert_eq!(refused.reason(), Some(h2::Reason::REFUSED_STREAM));
+    assert_eq!(Http2::open(gateway.port).ask(INGEST, &[KEY], "{}").status, 207);
+}

@@ -83,3 +83,16 @@ fn the_background_refresh_withdraws_a_key() {
     publish(&issuer, &[&Signer::new("ES256", "b")]);
     gateway.comes_to(&token, "401 invalid_token");
 }
+
+#[test]
+fn a_set_may_fill_a_mebibyte_and_no_more() {
+    let (issuer, signers) = (Cloud::start(), ["a", "b", "c"].map(|kid| Signer::new("ES256", kid)));
+    let gateway = start(&issuer, &signers[0], "");
+    for (signer, size, verdict) in [(1, 1 << 20, "207"), (2, (1 << 20) + 1, "503 auth_unavailable")] {
+        let set = padded(jwks(&[&signers[signer]]), size);
+        issuer.answer_with(move |_| reply(200, set.clone()));
+        assert_eq!(gateway.post(&signers[signer].header(json!({}))), verdict);
+    }
+    gateway.process.wait_for("larger than");
+    assert_eq!(gateway.post(&signers[1].header(json!({}))), "207");
+}

@@ -89,3 +89,8 @@ pub fn noise(length: usize) -> Vec<u8> {
     fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
     bytes
 }
+
+pub fn padded(json: String, size: usize) -> String {
+    let spaces = " ".repeat(size - json.len());
+    json + &spaces
+}

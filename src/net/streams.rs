@@ -1,0 +1,63 @@
+//! The memory that HTTP/2 streams hold. One connection can open a hundred with no credential.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use super::peer::Peer;
+
+/// What a stream and its task take, besides the request's head.
+pub const STREAM: usize = 6 * 1024;
+/// A connection may hold this much however many others there are, so that no flood shuts it out.
+const ALWAYS_ALLOWED: usize = 48 * 1024;
+
+pub fn has_room(peer: &Peer) -> bool {
+    peer.activity.stream_memory.load(Relaxed) < ALWAYS_ALLOWED
+        || peer.all_stream_memory.load(Relaxed) < peer.input.body_memory.bytes() / 2
+}
+
+/// Memory that is counted against a connection until this is dropped.
+pub struct Charge {
+    peer: Arc<Peer>,
+    bytes: usize,
+}
+
+impl Charge {
+    pub fn new(peer: &Arc<Peer>, bytes: usize) -> Self {
+        peer.activity.stream_memory.fetch_add(bytes, Relaxed);
+        peer.all_stream_memory.fetch_add(bytes, Relaxed);
+        Self { peer: peer.clone(), bytes }
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.peer.activity.stream_memory.fetch_sub(self.bytes, Relaxed);
+        self.peer.all_stream_memory.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+/// A piece of an answer, which h2 keeps for as long as the client's window stays shut.
+pub struct Unsent(Bytes, Charge);
+
+impl Unsent {
+    pub fn track(piece: Bytes, peer: &Arc<Peer>) -> Bytes {
+        peer.activity.unread.fetch_add(1, Relaxed);
+        let charge = Charge::new(peer, piece.len() + STREAM / 4);
+        Bytes::from_owner(Self(piece, charge))
+    }
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Unsent {
+    fn drop(&mut self) {
+        self.1.peer.activity.unread.fetch_sub(1, Relaxed);
+        self.1.peer.activity.progress.fetch_add(1, Relaxed);
+    }
+}
