@@ -1,4 +1,4 @@
-"""A stand-in cloud in plain HTTP/1.1 that answers 207 to everything, in a process of its own."""
+"""A stand-in cloud in plain HTTP/1.1 that answers 207, or a megabyte for `/large`, in a process of its own."""
 
 import argparse
 import asyncio
@@ -11,19 +11,19 @@ from typing import BinaryIO
 from rig import Rig, free_port
 
 ANSWER = b'HTTP/1.1 207 Multi-Status\r\nContent-Length: 20\r\n\r\n{"rejected_count":0}'
+DOWNLOAD = b"HTTP/1.1 200 OK\r\nContent-Length: 1000000\r\n\r\n" + bytes(1_000_000)
 
 
 class Cloud:
-    def __init__(self, rig: Rig, delay: float = 0, keeps_bodies: bool = False) -> None:
+    def __init__(self, rig: Rig, delay: float = 0, keeps_bodies: bool = False, wrapper: tuple[str, ...] = ()) -> None:
         """Each answer takes `delay` seconds. Bodies are kept in `self.bodies`, one a line."""
         self.port, self.bodies = free_port(), rig.folder() / "bodies"
         self.url = f"http://127.0.0.1:{self.port}"
         journal = self.bodies if keeps_bodies else "/dev/null"
-        self.process = rig.spawn([sys.executable, __file__, str(self.port), str(delay), journal], self.port)
+        self.process = rig.spawn([*wrapper, sys.executable, __file__, str(self.port), str(delay), journal], self.port)
 
 
-async def read_body(reader: asyncio.StreamReader) -> bytes:
-    head = (await reader.readuntil(b"\r\n\r\n")).lower()
+async def read_body(head: bytes, reader: asyncio.StreamReader) -> bytes:
     if b"transfer-encoding: chunked" not in head:
         length = re.search(rb"content-length: (\d+)", head)
         return await reader.readexactly(int(length[1]) if length else 0)
@@ -38,10 +38,12 @@ async def serve(port: int, delay: float, journal: BinaryIO) -> None:
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(ConnectionError, asyncio.IncompleteReadError):
             while True:
-                journal.write((await read_body(reader)).replace(b"\n", b" ") + b"\n")
+                head = (await reader.readuntil(b"\r\n\r\n")).lower()
+                journal.write((await read_body(head, reader)).replace(b"\n", b" ") + b"\n")
                 if delay:
                     await asyncio.sleep(delay)
-                writer.write(ANSWER)
+                writer.write(DOWNLOAD if b"/large " in head else ANSWER)
+                await writer.drain()
         writer.close()
 
     await (await asyncio.start_server(converse, "127.0.0.1", port, backlog=4096)).serve_forever()

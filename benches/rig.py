@@ -4,7 +4,9 @@ import argparse
 import hashlib
 import http.client
 import json
+import os
 import resource
+import signal
 import socket
 import ssl
 import subprocess
@@ -13,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +57,11 @@ def sha256(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+@cache
+def trust(ca_file: Path) -> ssl.SSLContext:
+    return ssl.create_default_context(cafile=ca_file)
+
+
 class Process:
     def __init__(self, command: Sequence[str | Path], log: Path) -> None:
         self.command, self.log = command, log
@@ -61,10 +69,13 @@ class Process:
 
     def start(self) -> None:
         with self.log.open("a") as log:
-            self.child = subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            self.child = subprocess.Popen(
+                self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
+            )
 
     def kill(self) -> None:
-        self.child.kill()
+        if self.child.poll() is None:
+            os.killpg(self.child.pid, signal.SIGKILL)
         self.child.wait()
 
     def memory_mib(self, field: str = "VmHWM") -> float:
@@ -72,7 +83,11 @@ class Process:
         return int(status.split(f"{field}:")[1].split()[0]) / 1024
 
     def cpu_seconds(self) -> float:
-        threads = Path(f"/proc/{self.child.pid}/task").glob("*/schedstat")
+        """Its own, and its children's."""
+        children = Path(f"/proc/{self.child.pid}/task/{self.child.pid}/children").read_text().split()
+        threads = (
+            file for pid in [self.child.pid, *children] for file in Path(f"/proc/{pid}/task").glob("*/schedstat")
+        )
         return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
 
@@ -105,23 +120,17 @@ class Rig(ExitStack):
 class Client:
     """One kept-alive connection, which reopens by itself."""
 
-    def __init__(self, port: int, ca_file: Path | None, source: str = "127.0.0.1") -> None:
+    def __init__(self, port: int, ca_file: Path | None, timeout: float = 120) -> None:
         self.connection = (
-            http.client.HTTPSConnection(
-                "127.0.0.1",
-                port,
-                timeout=120,
-                source_address=(source, 0),
-                context=ssl.create_default_context(cafile=ca_file),
-            )
+            http.client.HTTPSConnection("127.0.0.1", port, timeout=timeout, context=trust(ca_file))
             if ca_file
-            else http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+            else http.client.HTTPConnection("127.0.0.1", port, timeout=timeout)
         )
 
     def ask(self, method: str, path: str, token: str = "", body: bytes = b"") -> tuple[int, bytes]:
         """Status 0 means that there was no answer."""
         try:
-            self.connection.request(method, path, body, {"Authorization": f"Bearer {token}"})
+            self.connection.request(method, path, body, {"Authorization": f"Bearer {token}", "X-API-Key": token})
             answer = self.connection.getresponse()
             return answer.status, answer.read()
         except (OSError, http.client.HTTPException) as error:
@@ -135,12 +144,14 @@ class Client:
 class Store:
     """A running store with the active tenant `acme`."""
 
-    def __init__(self, rig: Rig, database: str = "sqlite:store.db") -> None:
+    def __init__(
+        self, rig: Rig, database: str = "sqlite:store.db", settings: str = "", wrapper: Sequence[str] = ()
+    ) -> None:
         self.home, self.port = rig.folder(), free_port()
         rig.run("store", "init", self.home, "--listen", f"127.0.0.1:{self.port}")
         config = self.home / "store.toml"
-        config.write_text(config.read_text().replace('"sqlite:store.db"', f'"{database}"'))
-        self.process = rig.spawn([rig.tollgate, "store", "run", "-c", config], self.port)
+        config.write_text(config.read_text().replace('"sqlite:store.db"', f'"{database}"') + settings)
+        self.process = rig.spawn([*wrapper, rig.tollgate, "store", "run", "-c", config], self.port)
         self.ca_file, token_file = self.home / "certs/ca.pem", self.home / "operator.token"
         self.token, self.client = token_file.read_text().strip(), Client(self.port, self.ca_file)
         self.flags = [
@@ -188,5 +199,5 @@ class Site:
     def start(self, *wrapper: str) -> Process:
         return self.rig.spawn([*wrapper, self.rig.tollgate, "run", "-c", self.config], self.port)
 
-    def client(self, source: str = "127.0.0.1") -> Client:
-        return Client(self.port, self.ca_file, source)
+    def client(self) -> Client:
+        return Client(self.port, self.ca_file)

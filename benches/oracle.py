@@ -1,0 +1,88 @@
+"""Knows each request's right verdict, from what was done to the store and the links and when."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+PASSED = {207, 202}
+UNKNOWN = {401, 429, 503}
+# How long a change may take on a link that is up, and a gateway to notice that one is back.
+DELIVERY, RECONNECTION = 1.0, 15.0
+
+
+@dataclass
+class Credential:
+    text: str
+    made: float
+    # Its id in the store, or its `jti`.
+    id: str = ""
+    # Set for one that must never pass.
+    refusals: set[int] | None = None
+    revoking: float = math.inf
+    revoked: float = math.inf
+    expires: float = math.inf
+    is_token: bool = False
+
+
+@dataclass
+class Box:
+    """One gateway's history: when it could not reach the store, and when it was not running."""
+
+    cut_off: list[list[float]] = field(default_factory=list)
+    down: list[list[float]] = field(default_factory=list)
+
+    def knows_by(self, changed: float) -> float:
+        due = changed + DELIVERY
+        for start, end in sorted(self.cut_off + self.down):
+            if start <= due <= end + RECONNECTION:
+                due = end + RECONNECTION + DELIVERY
+        return due
+
+    def was_down(self, sent: float, answered: float) -> bool:
+        return any(start <= answered and sent <= end for start, end in self.down)
+
+
+@dataclass(slots=True)
+class Request:
+    number: int
+    box: Box
+    credential: Credential
+    sent: float
+    answered: float
+    status: int
+
+
+def right_statuses(request: Request, first_refused: float) -> set[int]:
+    """More than one verdict is right only while a change is on its way."""
+    credential, box = request.credential, request.box
+    if credential.refusals:
+        return credential.refusals
+    if request.sent > min(box.knows_by(credential.revoked), credential.expires + 1, first_refused):
+        return {401} | (UNKNOWN if request.sent < box.knows_by(credential.made) else set())
+    right = PASSED | ({401} if request.answered > min(credential.revoking, credential.expires - 2) else set())
+    return right | (UNKNOWN if not credential.is_token and request.sent < box.knows_by(credential.made) else set())
+
+
+def judge(requests: list[Request], arrived: set[int]) -> Counter[str]:
+    counts = Counter({"wrongly let in": 0, "wrongly refused": 0, "acknowledged and lost": 0})
+    # Once a gateway has called a key revoked, no restart may bring it back.
+    first_refused: dict[tuple[int, str], float] = {}
+    for request in sorted(requests, key=lambda request: request.sent):
+        credential, pair = request.credential, (id(request.box), request.credential.text)
+        right = right_statuses(request, first_refused.get(pair, math.inf))
+        if request.status == 401 and request.sent > max(credential.revoked, request.box.knows_by(credential.made)):
+            first_refused.setdefault(pair, request.answered)
+        if (request.status in PASSED or request.number in arrived) and not right & PASSED:
+            verdict = "wrongly let in"
+        elif request.status in PASSED and request.number not in arrived:
+            verdict = "acknowledged and lost"
+        elif request.status in right:
+            verdict = f"rightly {request.status}"
+        elif request.status == 0 and request.box.was_down(request.sent, request.answered):
+            verdict = "unanswered during a restart"
+        else:
+            verdict = "wrongly refused"
+        counts[verdict] += 1
+        if verdict.startswith(("wrongly", "acknowledged")) and counts[verdict] < 5:
+            print(f"{verdict}: {request}, where {right} was right")
+    return counts

@@ -1,0 +1,211 @@
+#!/usr/bin/env python3
+"""Runs a store, two gateways, real agents and a load through seeded faults, and judges every request."""
+
+import itertools
+import json
+import math
+import random
+import re
+import signal
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from time import monotonic
+
+from agents import Agents
+from cloud import Cloud
+from issuer import Issuer
+from link import Link
+from oracle import UNKNOWN, Box, Credential, Request, judge
+from rig import Client, Process, Rig, Site, Store, arguments, is_listening, wait_until
+
+LEEWAY = 30
+
+
+@contextmanager
+def noting(*histories: list[list[float]]) -> Iterator[None]:
+    span = [monotonic(), math.inf]
+    for history in histories:
+        history.append(span)
+    yield
+    span[1] = monotonic()
+
+
+class Soak:
+    """The first gateway is never restarted, so that a leak would show in it."""
+
+    def __init__(self, rig: Rig, seconds: float, seed: int) -> None:
+        self.rig, self.chance = rig, random.Random(seed)
+        self.cloud, self.store, self.issuer = Cloud(rig, keeps_bodies=True), Store(rig), Issuer(rig.folder())
+        self.link = Link(rig, self.store.port, 0.02)
+        self.store.call("PUT", "/tenants/rival", {"status": "active"})
+        self.sites, self.boxes = [self.enrol(), self.enrol()], [Box(), Box()]
+        self.gateways = [site.start() for site in self.sites]
+        self.credentials = self.never_good() + [self.new_key() for _ in range(10)]
+        agents_keys = [self.new_key().text for _ in range(3)]
+        self.secrets = [self.store.token, *agents_keys]
+        self.secrets += [(site.home / "gateway.token").read_text().strip() for site in self.sites]
+        time.sleep(2)
+        self.agents, self.start = Agents(rig, self.sites[0], agents_keys), monotonic()
+        self.end, self.warm = self.start + seconds, self.start + seconds / 4
+        self.numbers, self.requests, self.pages = itertools.count(), list[Request](), list[bytes]()
+        self.levels = {"gateway": list[tuple[float, int]](), "store": list[tuple[float, int]]()}
+        self.faults = list[str]()
+
+    def enrol(self) -> Site:
+        site = Site(self.rig, self.cloud.url, self.store)
+        site.edit(f"localhost:{self.store.port}", f"localhost:{self.link.port}")
+        site.edit('keys = { scope = "ingest" }', 'keys = { scope = "ingest" }\ntokens = {}')
+        site.config.write_text(site.config.read_text() + self.issuer.config + "[log]\naccess = true\n")
+        return site
+
+    def new_key(self, **fields: object) -> Credential:
+        made = self.store.call("POST", "/settings/api-keys", {"tenant_id": "acme"} | fields)
+        return Credential(made["key"], monotonic(), made["id"])
+
+    def never_good(self) -> list[Credential]:
+        forged = Issuer(self.rig.folder()).token("forger")
+        return [
+            Credential(self.new_key(scopes=["agent"]).text, 0, refusals={403}),
+            Credential(self.new_key(networks=["10.0.0.0/8"]).text, 0, refusals={403}),
+            Credential(self.new_key(tenant_id="rival").text, 0, refusals=UNKNOWN),
+            Credential("a-key-that-was-never-issued", 0, refusals=UNKNOWN),
+            Credential(forged, 0, refusals=UNKNOWN),
+        ]
+
+    def load(self, seed: int) -> None:
+        chance, clients = random.Random(seed), [site.client() for site in self.sites]
+        while monotonic() < self.end:
+            at, number = chance.randrange(2), next(self.numbers)
+            credential = chance.choice(self.credentials[-15:] if chance.random() < 0.8 else self.credentials[:30])
+            if chance.random() < 0.02:
+                clients[at] = self.sites[at].client()
+            sent = monotonic()
+            status = clients[at].post(credential.text, b"request-%d;" % number + b" " * chance.randrange(1000))
+            self.requests.append(Request(number, self.boxes[at], credential, sent, monotonic(), status))
+            if not status:
+                time.sleep(0.1)
+            time.sleep(0.03)
+
+    def change_records(self) -> None:
+        live = [one for one in self.credentials[-15:] if one.id and one.revoking == math.inf]
+        for ended in self.chance.sample(live, len(live) // 4):
+            ended.revoking = monotonic()
+            if ended.is_token:
+                self.store.call("POST", "/revoked-tokens", {"jti": ended.id})
+            else:
+                self.store.call("DELETE", f"/settings/api-keys/{ended.id}")
+            ended.revoked = monotonic()
+        subject, lifetime = f"user-{len(self.credentials)}", self.chance.choice([10, 3600])
+        expires = monotonic() + lifetime + LEEWAY
+        token = Credential(self.issuer.token(subject, lifetime), monotonic(), subject, expires=expires, is_token=True)
+        self.credentials += [token, self.new_key()]
+
+    def interrupt(self, process: Process, *meanwhile: Callable[[], None]) -> None:
+        """Makes it refuse connections for a while, or fall silent."""
+        is_silent = self.chance.random() < 0.5
+        process.child.send_signal(signal.SIGSTOP) if is_silent else process.kill()
+        for step in meanwhile:
+            step()
+        time.sleep(self.chance.uniform(2, 20))
+        process.child.send_signal(signal.SIGCONT) if is_silent else process.start()
+
+    def cloud_outage(self) -> None:
+        self.interrupt(self.cloud.process, self.chance.choice([self.reload, self.restart]))
+
+    def store_outage(self) -> None:
+        with noting(*(box.cut_off for box in self.boxes)):
+            self.interrupt(self.link.process, self.change_records, self.restart)
+
+    def store_restart(self) -> None:
+        with noting(*(box.cut_off for box in self.boxes)):
+            self.store.process.kill()
+            self.store.process.start()
+            wait_until(lambda: self.store.client.ask("GET", "/readyz")[0] == 200)
+
+    def restart(self) -> None:
+        with noting(self.boxes[1].down):
+            self.gateways[1].child.send_signal(self.chance.choice([signal.SIGKILL, signal.SIGTERM]))
+            self.gateways[1].child.wait()
+            self.gateways[1].start()
+            wait_until(lambda: is_listening(self.sites[1].port))
+            time.sleep(6)  # Each client finds its old connection closed once.
+
+    def reload(self) -> None:
+        for site in self.sites:
+            self.rig.run("reload", "-c", site.config)
+
+    def disturb(self) -> None:
+        while monotonic() < self.end - 30:
+            faults = [self.cloud_outage, self.store_outage, self.restart, self.reload, self.reload]
+            # After the warm-up the store too runs on, so that a leak would show.
+            fault = self.store_restart if not self.faults else self.chance.choice(faults)
+            self.faults.append(fault.__name__)
+            fault()
+            for _ in range(self.chance.randrange(2, 8)):
+                time.sleep(3)
+                self.change_records()
+
+    def watch(self) -> None:
+        for tick in itertools.takewhile(lambda _: monotonic() < self.end, itertools.count()):
+            self.agents.tick()
+            if tick % 25 == 0:
+                for site, page in itertools.product(self.sites, ["/", "/status", "/metrics"]):
+                    self.pages.append(Client(site.admin, None).ask("GET", page)[1])
+                for name, process in {"gateway": self.gateways[0], "store": self.store.process}.items():
+                    if monotonic() > self.warm:
+                        files = len(list(Path(f"/proc/{process.child.pid}/fd").iterdir()))
+                        self.levels[name].append((process.memory_mib("VmRSS"), files))
+            time.sleep(0.2)
+
+    def run(self) -> None:
+        with ThreadPoolExecutor(10) as pool:
+            jobs = [pool.submit(self.disturb), pool.submit(self.watch), *(pool.submit(self.load, n) for n in range(8))]
+        for job in jobs:
+            job.result()
+        self.agents.stop()
+        time.sleep(5)
+        for site in self.sites:
+            while json.loads(self.rig.run("spool", "list", "--limit", "1", "--json", "-c", site.config)):
+                if monotonic() > self.end + 300:
+                    sys.exit("the spool did not drain")
+                time.sleep(1)
+
+    def report(self) -> bool:
+        arrived = self.cloud.bodies.read_bytes()
+        counts = judge(self.requests, set(map(int, re.findall(rb"request-(\d+);", arrived))))
+        print("faults:", {name: self.faults.count(name) for name in sorted(set(self.faults))})
+        print(f"revocations: {sum(one.revoked < math.inf for one in self.credentials)}")
+        print(f"{len(self.requests)} requests:", dict(sorted(counts.items())))
+        agents = self.agents.tally(arrived)
+        print("agents (sent, missing):", agents)
+        shown = b"".join(self.pages + [process.log.read_bytes() for process in [*self.gateways, self.store.process]])
+        leaks = sum(secret[-24:].encode() in shown for secret in self.secrets + [one.text for one in self.credentials])
+        print(f"{leaks} secrets in {len(shown) / 1e6:.0f} MB of logs and pages")
+        is_level = True
+        for name, samples in self.levels.items():
+            thirds = (samples[: len(samples) // 3], samples[-len(samples) // 3 :])
+            (memory, files), (last_memory, last_files) = (map(statistics.median, zip(*third)) for third in thirds)
+            print(f"{name}: {memory:.1f} then {last_memory:.1f} MiB, {files:.0f} then {last_files:.0f} open files")
+            is_level &= last_memory <= memory * 1.1 and last_files <= files + 8
+        wrong = counts["wrongly let in"] + counts["wrongly refused"] + counts["acknowledged and lost"]
+        return is_level and not wrong and not leaks and all(sent and not missing for sent, missing in agents.values())
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    with Rig(options.tollgate) as rig:
+        soak = Soak(rig, options.minutes * 60, options.seed)
+        soak.run()
+        sys.exit(0 if soak.report() else "The soak failed.")
+
+
+if __name__ == "__main__":
+    main()
