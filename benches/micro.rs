@@ -4,9 +4,6 @@
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use tollgate::internals::bench::Core;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn verdict(criterion: &mut Criterion) {
     let core = Core::new(10_000).unwrap();
     let cases: [(_, Vec<_>, _); 3] = [

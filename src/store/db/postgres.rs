@@ -80,9 +80,8 @@ impl Postgres {
 
     pub async fn listen(&self, changed: &Notify) {
         loop {
-            if let Err(error) = self.listen_once(changed).await {
-                tracing::debug!("not listening for other replicas' changes: {error:#}");
-            }
+            // Requests report a database that is down.
+            let _ = self.listen_once(changed).await;
             tokio::time::sleep(Duration::from_millis(500)).await;
         }
     }
