@@ -47,18 +47,12 @@ impl Identifier<'_> {
     /// The usual case, with no I/O: a key, or a token that has been verified before.
     fn recognise(&self, credential: &Credential<'_>) -> Result<Option<Known>, Refusal> {
         let view = self.records.view(self.now)?;
-        let token = || {
-            if credential.is_bearer {
-                self.issuers.recall(&credential.hash, self.address, self.now)
-            } else {
-                None
-            }
+        let caller = match view.tables.key(&credential.hash)? {
+            None if credential.is_bearer => self.issuers.recall(&credential.hash, self.address, self.now),
+            None => return Err(view.unknown(Refusal::InvalidKey)),
+            key => key,
         };
-        view.tables
-            .key(&credential.hash)?
-            .or_else(token)
-            .map(|caller| self.look_up(caller, credential, &view))
-            .transpose()
+        caller.map(|caller| self.look_up(caller, credential, &view)).transpose()
     }
 
     async fn verify(&self, credential: &Credential<'_>, access: &Access) -> Result<Known, Refusal> {

@@ -12,6 +12,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep};
 
 use super::Confirmed;
+use super::hush::Hushed;
 use super::peer::{Busy, Peer};
 use super::streams::{Charge, STREAM, Unsent};
 use crate::input::units::Size;
@@ -48,7 +49,7 @@ impl Patience {
 
 pub struct RequestBody {
     /// Absent once the body has ended or failed.
-    incoming: Option<Confirmed<Incoming>>,
+    incoming: Option<Confirmed<Hushed>>,
     peer: Arc<Peer>,
     /// The client sends nothing until the body is first polled.
     awaits_continue: bool,
@@ -60,7 +61,7 @@ pub struct RequestBody {
 impl RequestBody {
     pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
         let (incoming, most) =
-            ((!incoming.is_end_stream()).then(|| Confirmed::new(incoming)), peer.input.max_body);
+            ((!incoming.is_end_stream()).then(|| Confirmed::new(Hushed(incoming))), peer.input.max_body);
         Self { incoming, peer, awaits_continue, most, seen: 0, patience: Patience::default() }
     }
 
@@ -159,7 +160,7 @@ impl Drop for RequestBody {
     }
 }
 
-async fn discard(incoming: Confirmed<Incoming>, busy: Busy, _charge: Charge) {
+async fn discard(incoming: Confirmed<Hushed>, busy: Busy, _charge: Charge) {
     let peer = &busy.0;
     let mut rest = http_body_util::Limited::new(incoming, Size(WORTH_DISCARDING).bytes());
     let read = async {

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use rustix::io::Errno;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
+use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 
 use super::{Connections, Peer, Service, serve};
@@ -80,7 +81,7 @@ impl Listener {
             Err(error) => return tracing::error!("cannot accept connections on {}: {error}", self.bound),
         };
         for turn in (0..16).cycle() {
-            match socket.accept().await.and_then(|(client, address)| Ok((client.into_std()?, address))) {
+            match socket.accept().await {
                 Ok((client, address)) => self.hand_over(client, address, &lanes, &connections),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -98,7 +99,7 @@ impl Listener {
 
     fn hand_over<S: Service>(
         &self,
-        client: std::net::TcpStream,
+        client: TcpStream,
         from: SocketAddr,
         lanes: &[Lane<S>],
         all: &Arc<Connections>,
@@ -111,10 +112,20 @@ impl Listener {
         };
         let address = from.ip().to_canonical();
         let peer = Peer::new(address, tls.is_some(), lane.service.input(), all);
-        if let Some(slot) = all.admit(peer, lane.service.is_proxy(address)) {
+        if let Some(slot) = all.admit(peer, lane.service.is_proxy(address))
+            && let Ok(client) = moved_to(&lane.runtime, client)
+        {
             lane.runtime.spawn(serve::serve(client, tls, slot, lane.service.clone()));
         }
     }
+}
+
+fn moved_to(runtime: &Handle, client: TcpStream) -> io::Result<TcpStream> {
+    if runtime.id() == Handle::current().id() {
+        return Ok(client);
+    }
+    let (client, _there) = (client.into_std()?, runtime.enter());
+    TcpStream::from_std(client)
 }
 
 fn listen(address: SocketAddr) -> io::Result<Socket> {

@@ -3,12 +3,14 @@
 mod body;
 mod confirmed;
 mod connections;
+mod hush;
 pub mod inherited;
 mod input;
 mod listener;
 pub mod outgoing;
 mod peer;
 mod problem;
+mod request;
 mod router;
 mod serve;
 mod streams;

@@ -46,6 +46,8 @@ pub(super) struct Activity {
     pub settled: AtomicBool,
     /// The client may still be sending something that nobody will read.
     pub unread_input: AtomicBool,
+    /// What is written next is short, and the close follows it.
+    pub ends_soon: AtomicBool,
     pub lingering: AtomicBool,
     /// It no longer speaks HTTP.
     pub upgraded: AtomicBool,
@@ -102,9 +104,10 @@ impl Peer {
         std::future::poll_fn(ready).await;
     }
 
-    /// Whether it is on the way to its first request, and so may yet prove to be an agent.
+    /// Whether it is on the way to its first verdict, and so may yet prove to be an agent.
     pub(super) fn is_promising(&self) -> bool {
-        self.activity.has_spoken.load(Relaxed) && self.activity.requests.load(Relaxed) == 0
+        let Activity { has_spoken, requests, open, .. } = &self.activity;
+        has_spoken.load(Relaxed) && requests.load(Relaxed) <= open.load(Relaxed).min(1)
     }
 
     pub(super) fn give(&self, order: Order) {

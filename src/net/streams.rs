@@ -9,6 +9,8 @@ use super::peer::Peer;
 
 /// What a stream and its task take, besides the request's head.
 pub const STREAM: usize = 6 * 1024;
+/// How much of a body a client may send before any of it is read.
+pub const WINDOW: u32 = 64 * 1024;
 /// A connection may hold this much however many others there are, so that no flood shuts it out.
 const ALWAYS_ALLOWED: usize = 48 * 1024;
 

@@ -54,13 +54,23 @@ pub(super) struct Wire {
     explanation: Bytes,
     /// Whether the kernel is set to reset it, even if the process is killed.
     resets: bool,
+    is_corked: bool,
     burst: usize,
 }
 
 impl Wire {
     pub fn new(socket: Box<dyn Socket>, slot: Slot, peeked: Bytes, explain: Option<Explain>) -> Self {
         slot.peer.activity.settled.store(true, Relaxed);
-        Self { socket, slot, peeked, explain, explanation: Bytes::new(), resets: false, burst: 0 }
+        Self {
+            socket,
+            slot,
+            peeked,
+            explain,
+            explanation: Bytes::new(),
+            resets: false,
+            is_corked: false,
+            burst: 0,
+        }
     }
 
     fn activity(&self) -> &Activity {
@@ -81,6 +91,13 @@ impl Wire {
         }
     }
 
+    /// Has the last bytes leave in one packet with the close.
+    fn cork(&mut self) {
+        if !std::mem::replace(&mut self.is_corked, true) {
+            let _ = socket2::SockRef::from(self.socket.tcp()).set_tcp_cork(true);
+        }
+    }
+
     fn replace_bare_refusal(&mut self, written: &[u8]) -> bool {
         if !self.activity().settled.load(Relaxed) || self.activity().upgraded.load(Relaxed) {
             return false;
@@ -88,7 +105,7 @@ impl Wire {
         let why = match written.get(..12) {
             Some(b"HTTP/1.1 400" | b"HTTP/1.0 400") => "The request is not valid HTTP.",
             Some(b"HTTP/1.1 431" | b"HTTP/1.0 431" | b"HTTP/1.1 414" | b"HTTP/1.0 414") => {
-                super::serve::HEAD_TOO_LARGE
+                super::request::HEAD_TOO_LARGE
             }
             _ => return false,
         };
@@ -135,6 +152,9 @@ impl AsyncWrite for Wire {
         if self.replace_bare_refusal(bytes) {
             return Poll::Ready(Ok(bytes.len()));
         }
+        if self.activity().ends_soon.load(Relaxed) {
+            self.cork();
+        }
         let must_reset = self.activity().must_reset.load(Relaxed);
         self.reset_on_close(must_reset);
         let poll = Pin::new(&mut self.socket).poll_write(cx, bytes);
@@ -163,6 +183,7 @@ impl AsyncWrite for Wire {
         }
         if !self.activity().lingering.load(Relaxed) {
             ready!(self.as_mut().poll_flush(cx))?;
+            self.cork();
             let poll = Pin::new(&mut self.socket).poll_shutdown(cx);
             ready!(self.note(poll))?;
             if !self.activity().unread_input.load(Relaxed) {

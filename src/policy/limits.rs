@@ -63,7 +63,13 @@ impl Default for Budgets {
     fn default() -> Self {
         let addresses = Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru());
         let addresses = addresses.build_with_hasher(RandomState::default());
-        Self { callers: papaya::HashMap::default(), addresses, exceeded: AtomicU64::new(0) }
+        // An incremental resize can stay half done for good, and every lookup then probes two tables.
+        let callers = papaya::HashMap::builder().hasher(RandomState::default());
+        Self {
+            callers: callers.resize_mode(papaya::ResizeMode::Blocking).build(),
+            addresses,
+            exceeded: AtomicU64::new(0),
+        }
     }
 }
 
@@ -168,7 +174,8 @@ impl Claim<'_> {
             }
             (_, Some(caller)) => Spender::Credential(caller.holder),
         };
-        act(limit.budgets.callers.pin().get_or_insert_with(spender, Bucket::new))
+        let callers = limit.budgets.callers.pin();
+        act(callers.get(&spender).unwrap_or_else(|| callers.get_or_insert_with(spender, Bucket::new)))
     }
 
     fn allowance<'l>(&self, limit: &'l Limit) -> &'l Allowance {

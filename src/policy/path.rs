@@ -68,6 +68,9 @@ fn spellings(path: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
 }
 
 fn check_characters(path: &[u8]) -> Result<(), &'static str> {
+    if path.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'/'..=b'9' | b'-')) {
+        return Ok(());
+    }
     if path.contains(&b'\\') {
         return Err("holds a backslash");
     }

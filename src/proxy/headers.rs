@@ -189,6 +189,9 @@ fn drop_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
 /// Headers that only the gateway may set, or that would override the method or the URL. Many
 /// servers read `_` and `.` in a name as `-`, so those spellings count too.
 fn is_reserved(name: &str) -> bool {
+    if matches!(name, "content-type" | "content-length" | "user-agent" | "accept") {
+        return false; // Most of what agents send.
+    }
     if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {
         let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
         return matches!(&*plain, "x-api-key" | "content-length" | "transfer-encoding")

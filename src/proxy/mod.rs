@@ -124,6 +124,7 @@ impl Worker {
         };
         self.account_for(&visit, head, ending, response.status());
         if let Some(headroom) = visit.headroom {
+            let _ = response.headers_mut().try_reserve(3);
             net::set_rate_headers(response.headers_mut(), headroom);
         }
         response.headers_mut().entry(net::X_REQUEST_ID).or_insert(visit.id.0);

@@ -8,7 +8,7 @@ use anyhow::Result;
 use rustls::crypto::aws_lc_rs::{Ticketer, default_provider, kx_group};
 use rustls::crypto::{CryptoProvider, SupportedKxGroup};
 use rustls::server::{Acceptor, NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{NamedGroup, RootCertStore, ServerConfig};
+use rustls::{CipherSuite, NamedGroup, RootCertStore, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
@@ -45,11 +45,14 @@ impl ServerTls {
             };
             let tickets = Ticketer::new()?;
             let build = |kx_groups: Vec<&'static dyn SupportedKxGroup>| -> Result<_> {
-                let provider = CryptoProvider { kx_groups, ..default_provider() };
+                let mut provider = CryptoProvider { kx_groups, ..default_provider() };
+                // Processors have instructions for SHA-256, and few for SHA-384, which clients list first.
+                provider.cipher_suites.sort_by_key(|suite| suite_cost(suite.suite()));
                 let mut config = ServerConfig::builder_with_details(provider.into(), clock.clone())
                     .with_safe_default_protocol_versions()?
                     .with_client_cert_verifier(verifier.clone())
                     .with_cert_resolver(identity.clone());
+                config.ignore_client_order = true;
                 config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
                 // Tickets resume sessions with no cache for workers to share.
                 config.session_storage = Arc::new(NoServerSessionStorage {});
@@ -69,5 +72,14 @@ impl ServerTls {
         let is_usual = |group: &NamedGroup| matches!(group, NamedGroup::X25519 | NamedGroup::secp256r1);
         let usual = start.client_hello().named_groups().is_none_or(|groups| groups.iter().any(is_usual));
         start.into_stream(if usual { &self.usual } else { &self.costly }.clone()).await
+    }
+}
+
+fn suite_cost(suite: CipherSuite) -> u8 {
+    match suite {
+        CipherSuite::TLS13_AES_128_GCM_SHA256
+        | CipherSuite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256
+        | CipherSuite::TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256 => 0,
+        _ => 1,
     }
 }

@@ -228,6 +228,20 @@ fn silent_sockets_are_closed_before_a_slow_agents_handshake() {
 }
 
 #[test]
+fn silent_sockets_are_closed_before_a_connection_that_awaits_its_first_answer() {
+    let gateway =
+        Site::new("input.max_connections = 16\nroutes = [{ path = '/open', public = true }]").start();
+    let mut agent = gateway.connect();
+    assert_eq!(
+        agent.ask(request("POST /open", &["Expect: 100-continue", "Content-Length: 2"], "")).status,
+        100
+    );
+    let mut strangers: Vec<_> = (0..40).map(|_| Client::plain(gateway.port)).collect();
+    assert!(strangers[20].is_closed());
+    assert_eq!(agent.ask("{}").verdict(), "207");
+}
+
+#[test]
 fn http2_streams_beyond_the_memory_budget_are_refused_but_not_a_neighbours() {
     let gateway = Site::new("input.body_memory = '256KiB'").start();
     let (_hoard, refused) = RUNTIME.block_on(async {

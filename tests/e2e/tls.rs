@@ -26,7 +26,7 @@ fn the_old_pair_serves_until_the_new_pair_matches() {
 }
 
 #[test]
-fn clients_are_served_with_or_without_sni_on_the_cheapest_group_they_have() {
+fn clients_are_served_with_or_without_sni_on_the_cheapest_group_and_cipher_they_have() {
     let gateway = Site::new("").start();
     let cases = [
         ("127.0.0.1", vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1], NamedGroup::X25519),
@@ -39,6 +39,8 @@ fn clients_are_served_with_or_without_sni_on_the_cheapest_group_they_have() {
         let mut session = ClientConnection::new(config.into(), name.try_into().unwrap()).unwrap();
         session.complete_io(&mut Client::plain(gateway.port).tcp).unwrap();
         assert_eq!(session.negotiated_key_exchange_group().unwrap().name(), expected);
+        let suite = session.negotiated_cipher_suite().unwrap().suite();
+        assert_eq!(suite, rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
         assert_eq!(session.handshake_kind(), Some(HandshakeKind::Full), "no extra round trip");
     }
 }
