@@ -1,6 +1,7 @@
 """Real agents that post to a gateway, each with a way to tell afterwards what never arrived."""
 
 import logging
+import os
 import re
 
 from cloud import Cloud
@@ -34,10 +35,11 @@ log {{
                       batch-lines(10) batch-timeout(1000) response-action(207 => success)); }};
   flags(flow-control);
 }};""")
-        files = {"-f": "syslog-ng.conf", "-R": "persist", "-p": "pid", "-c": "control"}
-        rig.spawn(["syslog-ng", "-F", "--no-caps", *(f"{flag}{self.home / name}" for flag, name in files.items())])
+        files = {"cfgfile": "syslog-ng.conf", "persist-file": "persist", "pidfile": "pid", "control": "control"}
+        rig.spawn(["syslog-ng", "-F", "--no-caps", *(f"--{flag}={self.home / name}" for flag, name in files.items())])
 
         logging.getLogger("opentelemetry").setLevel(logging.ERROR)
+        os.environ["REQUESTS_CA_BUNDLE"] = str(site.ca_file)  # Where it is set, it overrides the option below.
         self.traces = TracerProvider()
         exporter = OTLPSpanExporter(url, certificate_file=str(site.ca_file), headers={"X-API-Key": keys[2]})
         self.traces.add_span_processor(BatchSpanProcessor(exporter, schedule_delay_millis=1000))

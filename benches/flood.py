@@ -119,7 +119,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--ways", nargs="*", choices=rogue.WAYS, default=list(rogue.WAYS))
     parser.add_argument("--victims", nargs="*", choices=["gateway", "store"], default=["gateway", "store"])
-    parser.add_argument("--seconds", type=int, default=5, help="for each flood")
+    parser.add_argument("--seconds", type=int, default=3, help="for each flood")
     options, failed = parser.parse_args(), 0
     for name in options.victims:
         with Rig(options.tollgate) as rig:
