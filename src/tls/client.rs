@@ -6,11 +6,10 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use super::{Pair, add_roots};
+use super::{Pair, add_roots, provider};
 use crate::clock::{Clock, Time, uptime};
 
 /// Whom an outgoing connection believes.
@@ -50,16 +49,16 @@ pub fn config(
     clock: Arc<Clock>,
     dates: Dates,
 ) -> Result<ClientConfig> {
-    let builder = ClientConfig::builder_with_details(default_provider().into(), clock.clone())
+    let builder = ClientConfig::builder_with_details(provider().into(), clock.clone())
         .with_safe_default_protocol_versions()?;
     let builder = if roots.is_empty() {
         builder.with_root_certificates(roots)
     } else {
-        let usual = WebPkiServerVerifier::builder_with_provider(roots, default_provider().into()).build()?;
+        let usual = WebPkiServerVerifier::builder_with_provider(roots, provider().into()).build()?;
         builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { usual, clock, dates }))
     };
     Ok(match identity {
-        Some(pair) => builder.with_client_cert_resolver(pair.load(&default_provider())?),
+        Some(pair) => builder.with_client_cert_resolver(pair.load()?),
         None => builder.with_no_client_auth(),
     })
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustls::RootCertStore;
-use rustls::crypto::CryptoProvider;
+use rustls::crypto::{CryptoProvider, aws_lc_rs, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -28,9 +28,13 @@ impl Pair {
         [self.cert_file.clone(), self.key_file.clone()]
     }
 
-    fn load(&self, provider: &CryptoProvider) -> Result<Arc<SingleCertAndKey>> {
+    fn load(&self) -> Result<Arc<SingleCertAndKey>> {
         let (cert, key) = (self.cert_file.display(), self.key_file.display());
-        match CertifiedKey::from_der(certificates(&self.cert_file)?, private_key(&self.key_file)?, provider) {
+        match CertifiedKey::from_der(
+            certificates(&self.cert_file)?,
+            private_key(&self.key_file)?,
+            &provider(),
+        ) {
             Ok(pair) => Ok(Arc::new(pair.into())),
             Err(rustls::Error::InconsistentKeys(_)) => {
                 bail!("{key} is not the key of the first certificate in {cert}")
@@ -38,6 +42,20 @@ impl Pair {
             Err(error) => Err(anyhow!(error).context(format!("cannot use {cert} with {key}"))),
         }
     }
+}
+
+/// AES-128 comes first for its SHA-256: most processors have instructions for that, and few for SHA-384.
+/// TLS 1.3's ciphers are ring's, which uses vector AES even where there is no AVX-512.
+fn provider() -> CryptoProvider {
+    let mut provider = aws_lc_rs::default_provider();
+    provider.cipher_suites.retain(|suite| suite.tls13().is_none());
+    let newer = [
+        ring::cipher_suite::TLS13_AES_128_GCM_SHA256,
+        ring::cipher_suite::TLS13_AES_256_GCM_SHA384,
+        ring::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+    ];
+    provider.cipher_suites.splice(..0, newer);
+    provider
 }
 
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

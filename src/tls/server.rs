@@ -5,15 +5,15 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use rustls::crypto::aws_lc_rs::{Ticketer, default_provider, kx_group};
+use rustls::crypto::aws_lc_rs::{Ticketer, kx_group};
 use rustls::crypto::{CryptoProvider, SupportedKxGroup};
 use rustls::server::{Acceptor, NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{CipherSuite, NamedGroup, RootCertStore, ServerConfig};
+use rustls::{NamedGroup, RootCertStore, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::{Pair, add_roots};
+use super::{Pair, add_roots, provider};
 use crate::clock::Clock;
 use crate::watched::Watched;
 
@@ -33,21 +33,18 @@ impl ServerTls {
     ) -> Result<Arc<Watched<Self>>> {
         let paths = pair.paths().into_iter().chain(client_ca_file.clone()).collect();
         Watched::load(paths, move || {
-            let identity = pair.load(&default_provider())?;
+            let identity = pair.load()?;
             let verifier = match &client_ca_file {
                 None => WebPkiClientVerifier::no_client_auth(),
                 Some(path) => {
                     let mut roots = RootCertStore::empty();
                     add_roots(&mut roots, path)?;
-                    WebPkiClientVerifier::builder_with_provider(roots.into(), default_provider().into())
-                        .build()?
+                    WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into()).build()?
                 }
             };
             let tickets = Ticketer::new()?;
             let build = |kx_groups: Vec<&'static dyn SupportedKxGroup>| -> Result<_> {
-                let mut provider = CryptoProvider { kx_groups, ..default_provider() };
-                // Processors have instructions for SHA-256, and few for SHA-384, which clients list first.
-                provider.cipher_suites.sort_by_key(|suite| suite_cost(suite.suite()));
+                let provider = CryptoProvider { kx_groups, ..provider() };
                 let mut config = ServerConfig::builder_with_details(provider.into(), clock.clone())
                     .with_safe_default_protocol_versions()?
                     .with_client_cert_verifier(verifier.clone())
@@ -72,14 +69,5 @@ impl ServerTls {
         let is_usual = |group: &NamedGroup| matches!(group, NamedGroup::X25519 | NamedGroup::secp256r1);
         let usual = start.client_hello().named_groups().is_none_or(|groups| groups.iter().any(is_usual));
         start.into_stream(if usual { &self.usual } else { &self.costly }.clone()).await
-    }
-}
-
-fn suite_cost(suite: CipherSuite) -> u8 {
-    match suite {
-        CipherSuite::TLS13_AES_128_GCM_SHA256
-        | CipherSuite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256
-        | CipherSuite::TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256 => 0,
-        _ => 1,
     }
 }
