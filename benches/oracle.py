@@ -67,9 +67,16 @@ def judge(requests: list[Request], arrived: set[int]) -> Counter[str]:
     counts = Counter({"wrongly let in": 0, "wrongly refused": 0, "acknowledged and lost": 0})
     # Once a gateway has called a key revoked, no restart may bring it back.
     first_refused: dict[tuple[int, str], float] = {}
+    # The load's address gets locked out, so a token that a gateway has yet to verify may have to wait.
+    verified: dict[tuple[int, str], float] = {}
     for request in sorted(requests, key=lambda request: request.sent):
         credential, pair = request.credential, (id(request.box), request.credential.text)
         right = right_statuses(request, first_refused.get(pair, math.inf))
+        if credential.is_token:
+            since = verified.get(pair, math.inf)
+            if since > request.sent or request.box.was_down(since, request.answered):
+                right = right | {503}
+                verified[pair] = request.answered if request.status in PASSED | {401} else math.inf
         if request.status == 401 and request.sent > max(credential.revoked, request.box.knows_by(credential.made)):
             first_refused.setdefault(pair, request.answered)
         if (request.status in PASSED or request.number in arrived) and not right & PASSED:
@@ -84,5 +91,5 @@ def judge(requests: list[Request], arrived: set[int]) -> Counter[str]:
             verdict = "wrongly refused"
         counts[verdict] += 1
         if verdict.startswith(("wrongly", "acknowledged")) and counts[verdict] < 5:
-            print(f"{verdict}: {request}, where {right} was right")
+            print(f"{verdict}: {credential.id} got {request.status} at {request.sent:.1f}, where {right} was right")
     return counts

@@ -188,10 +188,12 @@ class Soak:
         print(f"{leaks} secrets in {len(shown) / 1e6:.0f} MB of logs and pages")
         is_level = True
         for name, samples in self.levels.items():
-            thirds = (samples[: len(samples) // 3], samples[-len(samples) // 3 :])
-            (memory, files), (last_memory, last_files) = (map(statistics.median, zip(*third)) for third in thirds)
-            print(f"{name}: {memory:.1f} then {last_memory:.1f} MiB, {files:.0f} then {last_files:.0f} open files")
-            is_level &= last_memory <= memory * 1.1 and last_files <= files + 8
+            thirds = [samples[len(samples) * n // 3 : len(samples) * (n + 1) // 3] for n in range(3)]
+            memory = [round(statistics.median(mib for mib, _ in third), 1) for third in thirds]
+            # The fewest, since each drain leaves idle connections to the cloud for a while.
+            files = [min(count for _, count in third) for third in thirds]
+            print(f"{name}, by thirds after the warm-up: {memory} MiB, {files} open files at the fewest")
+            is_level &= memory[2] <= memory[0] * 1.1 and files[2] <= files[0] + 8
         wrong = counts["wrongly let in"] + counts["wrongly refused"] + counts["acknowledged and lost"]
         return is_level and not wrong and not leaks and all(sent and not missing for sent, missing in agents.values())
 

@@ -108,7 +108,9 @@ pub fn build(loader: &mut Loader<'_>, all: &BTreeMap<Name, Written>, previous: O
         // What is left of a table with a bad key would only give misleading errors.
         if loader.document.dropped(&place) { built.ok() } else { loader.document.check(&place, built) }
     };
-    Issuers::new(all.iter().filter_map(build).collect())
+    let issuers = Issuers::new(all.iter().filter_map(build).collect());
+    previous.inspect(|previous| issuers.inherit(previous));
+    issuers
 }
 
 impl Written {

@@ -12,6 +12,7 @@ use crate::policy::token::{Token, claim};
 use crate::records::Name;
 use crate::secret::Digest;
 
+#[derive(PartialEq)]
 pub struct ClaimRules {
     /// The issuer's name in the config.
     pub name: Name,

@@ -112,6 +112,16 @@ impl Issuers {
         }
     }
 
+    /// Keeps the signatures that were verified under the same rules, so that a reload costs no
+    /// request even from an address whose budget for verifying is small.
+    pub fn inherit(&self, previous: &Self) {
+        if self.all.iter().map(|issuer| &issuer.rules).eq(previous.all.iter().map(|issuer| &issuer.rules)) {
+            let signed =
+                previous.verified.iter().filter(|(_, old)| matches!(old.proof, Proof::Signature { .. }));
+            signed.for_each(|(hash, old)| self.verified.insert(*hash, old));
+        }
+    }
+
     /// Reads the copies of key sets in `state_dir`, and keeps copies there from now on.
     pub fn restore(&self, state_dir: &Path) -> Result<(), NewerFormat> {
         self.all.iter().filter_map(Issuer::jwks).try_for_each(|jwks| jwks.restore(state_dir))

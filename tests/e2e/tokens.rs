@@ -269,14 +269,17 @@ fn a_flood_of_forgeries_starves_no_key_no_known_token_and_no_other_address() {
     let (signer, forger) = (Signer::new("ES256", "k"), Signer::new("ES256", "k"));
     let site = site(&[&signer], "");
     site.configure("lockout.failures = 10");
-    let (gateway, known) = (site.start(), signer.header(json!({})));
-    assert_eq!(gateway.post(&known), "207");
+    let (gateway, known) = (site.start(), [(); 40].map(|()| signer.header(json!({}))));
+    let known_pass = || known.iter().all(|token| gateway.post(token) == "207");
+    assert!(known_pass());
     let forgeries: Vec<_> = (0..400).map(|_| request(INGEST, &[&forger.header(json!({}))], "")).collect();
     let mut flood = gateway.connect();
     let verdicts: std::collections::BTreeSet<_> =
         forgeries.iter().map(|forgery| flood.ask(forgery).verdict()).collect();
     assert_eq!(Vec::from_iter(verdicts), ["401 invalid_token", "429 locked_out", "503 auth_unavailable"]);
-    assert_eq!([gateway.post(KEY), gateway.post(&known)], ["207"; 2]);
+    assert!(known_pass() && gateway.post(KEY) == "207");
+    gateway.ok("reload");
+    assert!(known_pass(), "a reload forgot which tokens were verified");
     assert_eq!(gateway.connect_from(2).ask(request(INGEST, &[&signer.header(json!({}))], "")).status, 207);
 }
 
