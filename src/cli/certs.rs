@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
@@ -15,21 +15,36 @@ pub enum Certs {
         /// A further name or IP address for the certificate (repeatable)
         #[arg(long = "host", value_name = "NAME", value_parser = site_ca::parse_host)]
         hosts: Vec<String>,
-        /// Make it valid for this many days from today (Apple devices take at most 825) [default: from 1970 until ten years on]
+        /// Make it valid for this many days from today (Apple devices take at most 825) [default: as before]
         #[arg(long, value_parser = clap::value_parser!(u16).range(2..=10_000))]
         days: Option<u16>,
+        /// Make it valid from 1970 until ten years on, as `init` does
+        #[arg(long, conflicts_with = "days")]
+        from_1970: bool,
+        /// Renew this certificate alone [default: every listener's]
+        #[arg(long, value_name = "FILE")]
+        only: Option<PathBuf>,
     },
 }
 
 impl Certs {
     pub fn run(self, config: &Path) -> Result<()> {
-        let Self::Renew { hosts, days } = self;
-        let validity = days.map_or(Validity::DEFAULT, |days| Validity::FromToday { days: days.into() });
+        let Self::Renew { hosts, days, from_1970, only } = self;
+        let validity = days
+            .map(|days| Validity::FromToday { days: days.into() })
+            .or(from_1970.then_some(Validity::DEFAULT));
         let mut renewed = Vec::new();
-        let pairs = match store::config::is_for_a_store(config) {
+        let mut pairs = match store::config::is_for_a_store(config) {
             true => store::config::certificates(config)?,
             false => config::locations(config)?.certificates,
         };
+        if let Some(only) = only {
+            pairs.retain(|pair| {
+                pair.cert_file.ends_with(&only)
+                    || only.canonicalize().is_ok_and(|only| only == pair.cert_file)
+            });
+            ensure!(!pairs.is_empty(), "no listener has {} as its `cert_file`", only.display());
+        }
         for pair in pairs {
             let folder = files::folder_of(&pair.cert_file);
             let (ca_file, ca_key_file) = (folder.join("ca.pem"), folder.join("ca.key"));
@@ -39,7 +54,7 @@ impl Certs {
             {
                 continue;
             }
-            let mut names = old.hosts;
+            let (validity, mut names) = (validity.unwrap_or(old.validity()), old.hosts);
             names.extend(hosts.iter().filter(|host| !names.contains(host)).cloned().collect::<Vec<_>>());
             // The key stays, so only one file changes, and a power cut cannot leave a mismatched pair.
             let key = site_ca::load_key(&pair.key_file)?;

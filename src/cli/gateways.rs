@@ -32,7 +32,7 @@ enum Action {
     },
     /// List boxes, and show which are behind
     List,
-    /// End a box's token
+    /// End a box's token, by the id that `list` shows
     Remove { id: Name },
 }
 

@@ -69,7 +69,7 @@ struct Which {
     /// Every request, queued or dead
     #[arg(long)]
     all: bool,
-    /// Of those, only this key's or subject's
+    /// Of those, only the ones from this key id or subject
     #[arg(long)]
     subject: Option<String>,
 }
@@ -135,6 +135,12 @@ impl Desk {
                 (entry.position, count + usize::from(subject.is_none() || entry.subject == subject));
             Ok(true)
         })?;
+        if let Some(subject) = subject.as_ref().filter(|_| count == 0) {
+            note(format!(
+                "None is from `{}`; `spool list` shows each one's key id or subject.",
+                harmless(subject)
+            ));
+        }
         Ok((Selection::Many { only_dead: dead, subject, up_to }, count))
     }
 }
@@ -164,7 +170,9 @@ impl Spool {
                 let (which, count) = desk.select(which)?;
                 ensure!(
                     yes || count == 0
-                        || agrees(&format!("Delete {count} requests that the cloud has not accepted?"))?,
+                        || agrees(&format!(
+                            "Requests that the cloud has not accepted: {count}. Delete them?"
+                        ))?,
                     "nothing was dropped"
                 );
                 (desk.0(Request::Drop(which))?, "dropped")

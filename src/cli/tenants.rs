@@ -56,7 +56,7 @@ impl Tenants {
         let tenant = registry.set_tenant(id, change).await?;
         if !Tenant::USUAL_STATUSES.contains(&&*tenant.status) {
             note(format!(
-                "`{}` counts as unpaid{}",
+                "`{}` counts as canceled{}",
                 tenant.status,
                 suggestion(&tenant.status, Tenant::USUAL_STATUSES)
             ));

@@ -129,7 +129,7 @@ pub struct Written {
 pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Result<Config, Invalid> {
     let text = read(path)?;
     let mut loader = Loader::new(path, &text, clock.clone())?;
-    let written: Written = loader.document.read()?;
+    let written = Written::read(&mut loader, path)?;
 
     loader.require(
         written.auth_store.is_some(),
@@ -212,7 +212,7 @@ pub struct Locations {
 pub fn locations(path: &Path) -> Result<Locations, Invalid> {
     let text = read(path)?;
     let mut loader = Loader::new(path, &text, Arc::default())?;
-    let written: Written = loader.document.read()?;
+    let written = Written::read(&mut loader, path)?;
     let locations = Locations {
         state_dir: written.state_dir(&loader),
         spool_key_file: written.spool.key_file(&loader, &written.state_dir(&loader)),
@@ -228,6 +228,16 @@ pub fn locations(path: &Path) -> Result<Locations, Invalid> {
 }
 
 impl Written {
+    fn read(loader: &mut Loader<'_>, path: &Path) -> Result<Self, Invalid> {
+        if loader.document.has("operator_token_file") {
+            return Err(Invalid(format!(
+                "{} is a store's config; start a store with `store run`, and manage one with --store and --token-file",
+                path.display()
+            )));
+        }
+        loader.document.read()
+    }
+
     fn state_dir(&self, loader: &Loader<'_>) -> PathBuf {
         loader.path(self.state_dir.as_deref().unwrap_or(Path::new("state")))
     }

@@ -228,7 +228,10 @@ fn check_clock(offsets: &[(String, i64)]) -> Result<String> {
             if *offset > 0 { "ahead of" } else { "behind" }
         );
     }
-    Ok(format!("{now}; servers that agree: {}", offsets.len()))
+    Ok(match offsets.len() {
+        0 => format!("{now}; no server gave a time to compare it with"),
+        count => format!("{now}; servers that agree: {count}"),
+    })
 }
 
 fn check_disk(config: &Config) -> Result<String> {

@@ -74,6 +74,10 @@ impl<'a> Document<'a> {
         self.root.get_ref().as_table().is_none_or(|table| table.is_empty())
     }
 
+    pub fn has(&self, key: &str) -> bool {
+        self.root.get_ref().get(key).is_some()
+    }
+
     pub fn integer(&self, key: &str) -> Option<u64> {
         self.root.get_ref().get(key)?.get_ref().as_integer()?.as_str().parse().ok()
     }

@@ -103,7 +103,18 @@ pub struct Summary {
     pub hosts: Vec<String>,
     pub issuer: String,
     pub subject: String,
+    pub not_before: Time,
     pub not_after: Time,
+}
+
+impl Summary {
+    /// The validity that a renewal keeps.
+    pub fn validity(&self) -> Validity {
+        if self.not_before < Time::PLAUSIBLE {
+            return Validity::DEFAULT;
+        }
+        Validity::FromToday { days: ((self.not_after.secs() - self.not_before.secs()) / 86_400).max(2) }
+    }
 }
 
 pub fn summary(cert_file: &Path) -> Result<Summary> {
@@ -124,6 +135,7 @@ pub fn summary(cert_file: &Path) -> Result<Summary> {
         hosts: names.iter().flat_map(|names| &names.value.general_names).filter_map(host).collect(),
         issuer: certificate.issuer().to_string(),
         subject: certificate.subject().to_string(),
+        not_before: Time::from_secs(certificate.validity().not_before.timestamp()),
         not_after: Time::from_secs(certificate.validity().not_after.timestamp()),
     })
 }

@@ -138,6 +138,35 @@ fn a_renewed_certificate_keeps_its_names_and_is_picked_up() {
 }
 
 #[test]
+fn each_listeners_certificate_keeps_its_own_kind_of_validity() {
+    let site = initialised();
+    site.write("certs/apple.pem", site.read("certs/server.pem"));
+    let listener = "[[listeners]]\naddress = '127.0.0.2:0'\ncert_file = 'certs/apple.pem'\nkey_file = 'certs/server.key'\n";
+    site.write("tollgate.toml", site.read("tollgate.toml") + listener);
+    let days = |file: &str| {
+        let (_, pem) = x509_parser::pem::parse_x509_pem(site.read(file).as_bytes()).unwrap();
+        let dates = pem.parse_x509().unwrap().validity().clone();
+        (dates.not_before.timestamp() > 0).then(|| (dates.not_after - dates.not_before).unwrap().whole_days())
+    };
+    for (flags, apple) in
+        [("--only apple.pem --days 825", Some(825)), ("--host 10.0.0.9", Some(825)), ("--from-1970", None)]
+    {
+        site.ok(&format!("certs renew {flags}"));
+        assert_eq!([days("certs/server.pem"), days("certs/apple.pem")], [None, apple], "after {flags}");
+    }
+    assert_holds(&site.fails("certs renew --only pear.pem", 1), &["no listener has pear.pem"]);
+}
+
+#[test]
+fn a_stores_config_is_not_mistaken_for_a_broken_gateways() {
+    let site = Site::new("");
+    site.write("tollgate.toml", "operator_token_file = 'operator.token'");
+    for command in ["keys list", "status", "run"] {
+        assert_holds(&site.fails(command, 2), &["is a store's config"]);
+    }
+}
+
+#[test]
 fn the_demo_delivers_readings_and_cleans_up() {
     let mut demo =
         Process::spawn(Folder::new().command("demo").current_dir("/").stdin(std::process::Stdio::piped()));
