@@ -91,7 +91,7 @@ def post(client: Client) -> float:
 
 
 def at_rest(field: Field) -> dict[str, Figures]:
-    """Latency at 100 requests a second, and the memory that 2,000 idle connections take."""
+    """Latency at 100 requests a second, and the memory that an idle connection takes."""
     proxies = field.start(Setup())
     ports = [("direct", field.cloud), *((proxy.name, proxy.port) for proxy in proxies)]
     timed = [(name, Client(port, field.ca_file), list[float]()) for name, port in ports]
@@ -109,10 +109,13 @@ def at_rest(field: Field) -> dict[str, Figures]:
         note("median", name, percentile(times, 0.5))
         note("p99", name, percentile(times, 0.99))
     for proxy in proxies:
-        before, clients = proxy.process.memory_mib("VmRSS"), [Client(proxy.port, field.ca_file) for _ in range(2000)]
-        for client in clients:
-            post(client)
-        note("idle", proxy.name, (proxy.process.memory_mib("VmRSS") - before) * 1024 / len(clients))
+        clients, marks = [Client(proxy.port, field.ca_file) for _ in range(4000)], []
+        # The first half fills whatever memory was freed after start-up.
+        for half in (clients[:2000], clients[2000:]):
+            for client in half:
+                post(client)
+            marks.append(proxy.process.memory_mib("VmRSS"))
+        note("idle", proxy.name, (marks[1] - marks[0]) * 1024 / 2000)
         proxy.process.kill()
         clients.clear()
     median, p99 = rows["median"].pop("direct"), rows["p99"].pop("direct")
