@@ -7,7 +7,6 @@ import math
 import random
 import re
 import signal
-import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -79,12 +78,14 @@ class Soak:
 
     def load(self, seed: int) -> None:
         chance, clients = random.Random(seed), [site.client() for site in self.sites]
+        last_used = [0.0, 0.0]
         while monotonic() < self.end:
             at, number = chance.randrange(2), next(self.numbers)
             credential = chance.choice(self.credentials[-15:] if chance.random() < 0.8 else self.credentials[:30])
-            if chance.random() < 0.02:
-                clients[at] = self.sites[at].client()
             sent = monotonic()
+            if chance.random() < 0.02 or self.boxes[at].was_down(last_used[at], sent):
+                clients[at] = self.sites[at].client()
+            last_used[at] = sent
             status = clients[at].post(credential.text, b"request-%d;" % number + b" " * chance.randrange(1000))
             self.requests.append(Request(number, self.boxes[at], credential, sent, monotonic(), status))
             if not status:
@@ -133,7 +134,6 @@ class Soak:
             self.gateways[1].child.wait()
             self.gateways[1].start()
             wait_until(lambda: is_listening(self.sites[1].port))
-            time.sleep(6)  # Each client finds its old connection closed once.
 
     def reload(self) -> None:
         for site in self.sites:
@@ -189,10 +189,10 @@ class Soak:
         is_level = True
         for name, samples in self.levels.items():
             thirds = [samples[len(samples) * n // 3 : len(samples) * (n + 1) // 3] for n in range(3)]
-            memory = [round(statistics.median(mib for mib, _ in third), 1) for third in thirds]
-            # The fewest, since each drain leaves idle connections to the cloud for a while.
-            files = [min(count for _, count in third) for third in thirds]
-            print(f"{name}, by thirds after the warm-up: {memory} MiB, {files} open files at the fewest")
+            # A drain takes memory and leaves idle connections for a while. A leak would raise the floor.
+            memory, files = ([min(sample[column] for sample in third) for third in thirds] for column in (0, 1))
+            floors, peak = ", ".join(f"{mib:.1f}" for mib in memory), max(samples)[0]
+            print(f"{name}, least in each third after the warm-up: {floors} MiB (most {peak:.1f}), {files} open files")
             is_level &= memory[2] <= memory[0] * 1.1 and files[2] <= files[0] + 8
         wrong = counts["wrongly let in"] + counts["wrongly refused"] + counts["acknowledged and lost"]
         return is_level and not wrong and not leaks and all(sent and not missing for sent, missing in agents.values())

@@ -8,6 +8,7 @@ mod demo;
 mod files;
 mod gateway;
 mod health;
+mod heap;
 mod identity;
 mod input;
 #[cfg(any(test, feature = "internals"))]

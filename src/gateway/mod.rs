@@ -107,8 +107,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     control::listen(&gateway, &mut chores)?;
     chores.spawn(gateway.clone().repeat(watched::POLL_INTERVAL, Gateway::refresh_files));
     chores.spawn(gateway.clone().repeat(Duration::from_secs(60), Gateway::sweep));
-
     chores.spawn(gateway.clone().repeat(SAMPLE_INTERVAL, Gateway::sample));
+    chores.spawn(crate::heap::trim_now_and_then());
+
     let count = gateway.fixed.workers.or_else(|| std::thread::available_parallelism().ok());
     let workers = Workers::start(count.unwrap_or(NonZeroUsize::MIN), &gateway.shared)?;
     let mut accepting = JoinSet::new();

@@ -107,6 +107,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             watcher.lockout.sweep(crate::clock::uptime());
         }
     });
+    chores.spawn(crate::heap::trim_now_and_then());
     listeners.iter().for_each(|listener| tracing::info!("store listening on {}", listener.url()));
     Ok(Running { listeners, store, service, accepting, _chores: chores })
 }
