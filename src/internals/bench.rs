@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures_util::FutureExt;
@@ -19,6 +19,7 @@ use crate::identity::logouts::Logouts;
 use crate::net::RequestId;
 use crate::policy::limits::Claim;
 use crate::policy::lockout::Lockout;
+use crate::policy::refusal::Refusal;
 use crate::policy::verdict::{self, Facts};
 use crate::secret::Digest;
 use crate::spool::parcel::{Label, LaneKey, Parcel};
@@ -63,12 +64,15 @@ impl Core {
     }
 
     /// Route, credential, verdict and limit, for a post with this Bearer.
-    pub fn judge(&self, bearer: &str) -> Result<()> {
+    pub fn judge(&self, bearer: &str) -> Result<(), Refusal> {
         let (address, now) = (Ipv4Addr::LOCALHOST.into(), self.config.dialer.clock.moment());
         let route = self.config.routes.select("/api/v1/ingest", &Method::POST)?;
         let identifier = self.config.identifier(&self.logouts, &self.lockout, address, now);
         let credential = Credential::new(bearer.as_bytes(), true);
-        let known = identifier.identify(&credential, &route.access).now_or_never().context("it waited")??;
+        let known = identifier
+            .identify(&credential, &route.access)
+            .now_or_never()
+            .ok_or(Refusal::Overloaded("It waited."))??;
         verdict::judge(&Facts { access: &route.access, known: &known, query: None, address, now: now.time })?;
         Claim { known: Some(&known), address, now: now.uptime }.spend(&route.limits, |_| {})?;
         Ok(())
