@@ -139,11 +139,22 @@ class Soak:
         for site in self.sites:
             self.rig.run("reload", "-c", site.config)
 
+    def warm_up(self) -> None:
+        """The spool's caches and the heap take some twenty outages to reach their size."""
+        self.store_restart()
+        while monotonic() < self.warm - 60:
+            self.faults.append("cloud_outage")
+            self.cloud.process.kill()
+            self.reload()
+            time.sleep(5)
+            self.cloud.process.start()
+            time.sleep(3)
+
     def disturb(self) -> None:
+        self.warm_up()
+        # From here on the store is not restarted either, so that a leak would show.
         while monotonic() < self.end - 30:
-            faults = [self.cloud_outage, self.store_outage, self.restart, self.reload, self.reload]
-            # After the warm-up the store too runs on, so that a leak would show.
-            fault = self.store_restart if not self.faults else self.chance.choice(faults)
+            fault = self.chance.choice([self.cloud_outage, self.store_outage, self.restart, self.reload, self.reload])
             self.faults.append(fault.__name__)
             fault()
             for _ in range(self.chance.randrange(2, 8)):
