@@ -4,9 +4,11 @@ use anyhow::{Result, ensure};
 use clap::Subcommand;
 
 use super::output::say;
-use crate::clock::Time;
-use crate::tls::site_ca::{self, SiteCa, Validity};
-use crate::{config, files, store};
+use crate::base::clock::Time;
+use crate::base::files;
+use crate::gateway::config;
+use crate::net::tls::site_ca::{self, SiteCa, Validity};
+use crate::store;
 
 #[derive(Subcommand)]
 pub enum Certs {

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::output::say;
-use crate::replica::Source;
-use crate::{config, store};
+use crate::gateway::config;
+use crate::gateway::replica::Source;
+use crate::store;
 
 pub fn run(path: &Path) -> Result<()> {
     if store::config::is_for_a_store(path) {

@@ -3,7 +3,7 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 use super::output::{self, say};
-use crate::health::doctor::{self, Finding};
+use crate::gateway::admin::doctor::{self, Finding};
 
 pub async fn run(config: &Path, json: bool) -> Result<()> {
     let mut findings: Vec<Finding> = Vec::new();

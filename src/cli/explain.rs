@@ -7,12 +7,12 @@ use clap::Args;
 
 use super::keys::read_optional_secret;
 use super::output::{self, harmless, note, say};
-use crate::clock::Clock;
-use crate::gateway::control::{self, Command};
-use crate::health::explain::{Explanation, Question, explain};
-use crate::identity::logouts::Logouts;
-use crate::policy::lockout::Lockout;
-use crate::{config, replica};
+use crate::auth::identity::logouts::Logouts;
+use crate::auth::policy::lockout::Lockout;
+use crate::base::clock::Clock;
+use crate::gateway::admin::control::{self, Command};
+use crate::gateway::admin::explain::{Explanation, Question, explain};
+use crate::gateway::{config, replica};
 
 #[derive(Args)]
 pub struct Explain {

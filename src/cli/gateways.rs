@@ -5,9 +5,9 @@ use http::Method;
 use super::output::{self, note, say};
 use super::registry::StoreFlags;
 use super::usage;
-use crate::clock::Time;
-use crate::input::units::roughly;
-use crate::records::Name;
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::base::settings::units::roughly;
 use crate::store::{Enrolment, ShownGateway};
 
 #[derive(Args)]

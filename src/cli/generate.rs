@@ -8,7 +8,8 @@ use schemars::generate::SchemaSettings;
 
 use super::Cli;
 use super::output::{self, say};
-use crate::{config, store};
+use crate::gateway::config;
+use crate::store;
 
 pub fn completions(shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();

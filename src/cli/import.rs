@@ -9,9 +9,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::{self, note, say};
 use super::registry::Registry;
-use crate::records::Name;
-use crate::records::import::table::Reader;
-use crate::records::import::{DateOrder, Import, Summary};
+use crate::auth::records::import::table::Reader;
+use crate::auth::records::import::{DateOrder, Import, Summary};
+use crate::base::name::Name;
 
 #[derive(Args)]
 pub struct ImportKeys {

@@ -5,17 +5,17 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 
 use super::output::{quoted, say};
+use super::presets::{PRESETS, Preset, set};
 use super::registry::StoreFlags;
+use super::store_client::Client;
 use super::usage;
-use crate::clock::Time;
-use crate::config::listener::Address;
-use crate::config::presets::{PRESETS, Preset, set};
-use crate::config::remote::Url;
-use crate::files::{self, OWNER_ONLY, PRIVATE, PUBLIC};
-use crate::records::Name;
-use crate::store::client::Client;
+use crate::base::clock::Time;
+use crate::base::files::{self, OWNER_ONLY, PRIVATE, PUBLIC};
+use crate::base::name::Name;
+use crate::net::client::url::Url;
+use crate::net::server::config::Address;
+use crate::net::tls::site_ca::{self, SiteCa, Validity};
 use crate::store::{Enrolment, ShownGateway};
-use crate::tls::site_ca::{self, SiteCa, Validity};
 
 #[derive(Args)]
 pub struct Init {

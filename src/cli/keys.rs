@@ -8,12 +8,12 @@ use super::import::ImportKeys;
 use super::output::{self, note, or_dash, say};
 use super::registry::StoreFlags;
 use super::usage;
-use crate::clock::Time;
-use crate::files;
-use crate::input::units::{Network, Wait};
-use crate::records::issue::{self, KeyOrder, ShownKey};
-use crate::records::{Name, Scope};
-use crate::secret::Digest;
+use crate::auth::records::issue::{self, KeyOrder, ShownKey};
+use crate::base::clock::Time;
+use crate::base::files;
+use crate::base::name::{Name, Scope};
+use crate::base::secret::Digest;
+use crate::base::settings::units::{Network, Wait};
 
 /// Below this, a key could be guessed, and the lockout lets valid keys through.
 const SHORTEST_KEY: usize = 20;

@@ -2,20 +2,23 @@
 
 mod certs;
 mod check;
+mod demo;
 mod doctor;
 mod explain;
 mod gateways;
 mod generate;
 mod import;
-pub mod init;
+mod init;
 mod keys;
 mod output;
-pub mod registry;
+pub mod presets;
+mod registry;
 mod reload;
 mod run;
 mod spool;
 mod status;
-pub mod store;
+mod store;
+pub mod store_client;
 mod tenants;
 mod tokens;
 
@@ -27,8 +30,7 @@ use clap::{Parser, Subcommand};
 
 pub use self::output::{or_dash, say};
 pub use self::run::Stop;
-use crate::demo;
-use crate::input::document::Invalid;
+use crate::base::settings::document::Invalid;
 
 /// An API-key gateway and reverse proxy for factory gateway boxes
 #[derive(Parser)]
@@ -100,7 +102,7 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    crate::net::inherited::collect();
+    crate::net::server::inherited::collect();
     match block_on(dispatch(Cli::parse())) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed(&error) => ExitCode::FAILURE,

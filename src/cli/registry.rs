@@ -9,21 +9,23 @@ use http::Method;
 use serde_json::json;
 
 use super::output::note;
+use super::store_client::Client;
 use super::usage;
-use crate::clock::Time;
-use crate::config::remote::Url;
-use crate::input::document::Invalid;
-use crate::input::suggestion;
-use crate::input::units::Wait;
-use crate::net::outgoing::Dialer;
-use crate::records::edit::edit;
-use crate::records::import::{Import, Summary};
-use crate::records::issue::{self, KeyOrder, ShownKey};
-use crate::records::tenant_change::TenantChange;
-use crate::records::{self, Key, Name, Records, RevokedToken, Tenant};
-use crate::store::client::Client;
-use crate::tls::client::{Dates, Trust};
-use crate::{config, files};
+use crate::auth::records::edit::edit;
+use crate::auth::records::import::{Import, Summary};
+use crate::auth::records::issue::{self, KeyOrder, ShownKey};
+use crate::auth::records::tenant_change::TenantChange;
+use crate::auth::records::{self, Key, Records, RevokedToken, Tenant};
+use crate::base::clock::Time;
+use crate::base::files;
+use crate::base::name::Name;
+use crate::base::settings::document::Invalid;
+use crate::base::settings::suggestion;
+use crate::base::settings::units::Wait;
+use crate::gateway::config;
+use crate::net::client::Dialer;
+use crate::net::client::url::Url;
+use crate::net::tls::client::{Dates, Trust};
 
 #[derive(Args, Default)]
 #[command(next_help_heading = "Store")]

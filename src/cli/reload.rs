@@ -3,7 +3,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::output::say;
-use crate::gateway::control::{self, Command};
+use crate::gateway::admin::control::{self, Command};
 
 pub fn run(config: &Path) -> Result<()> {
     let outcome = control::ask(config, &Command::Reload).context("nothing was reloaded")?;

@@ -4,17 +4,17 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::clock::uptime;
-use crate::gateway::Gateway;
-use crate::health::status::Status;
-use crate::{gateway, log, service};
+use crate::base::clock::uptime;
+use crate::base::{log, systemd};
+use crate::gateway::admin::status::Status;
+use crate::gateway::{self, Gateway};
 
 pub async fn run(config: &Path) -> Result<()> {
     let _log = log::start();
     let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
     let running = gateway::start(config).await?;
     let gateway = running.gateway.clone();
-    service::ready();
+    systemd::ready();
     let reloads = async {
         while hangup.recv().await.is_some() {
             let gateway = gateway.clone();
@@ -23,9 +23,9 @@ pub async fn run(config: &Path) -> Result<()> {
     };
     let serve = async {
         tokio::select! {
-            () = stop.asked() => service::stopping(),
+            () = stop.asked() => systemd::stopping(),
             () = reloads => {}
-            () = service::show_status(async || status_line(gateway.clone()).await) => {}
+            () = systemd::show_status(async || status_line(gateway.clone()).await) => {}
         }
         tokio::select! {
             () = running.stop() => {}
@@ -34,7 +34,7 @@ pub async fn run(config: &Path) -> Result<()> {
     };
     tokio::select! {
         () = serve => {}
-        () = service::feed_watchdog(|within| gateway.shared.traffic.workers_have_turned_since(uptime().saturating_sub(within))) => {}
+        () = systemd::feed_watchdog(|within| gateway.shared.traffic.workers_have_turned_since(uptime().saturating_sub(within))) => {}
     }
     Ok(())
 }

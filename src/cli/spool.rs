@@ -8,11 +8,10 @@ use serde_json::Value;
 use super::keys::read_secret;
 use super::output::{self, harmless, note, or_dash, say};
 use super::usage;
-use crate::config;
-use crate::gateway::control::{self, Command};
-use crate::gateway::try_lock_state_dir;
-use crate::input::units::Size;
-use crate::spool::desk::{self, Listed, Request, Selection};
+use crate::base::settings::units::Size;
+use crate::gateway::admin::control::{self, Command};
+use crate::gateway::spool::commands::{self, Listed, Request, Selection};
+use crate::gateway::{config, try_lock_state_dir};
 
 #[derive(Args)]
 pub struct Spool {
@@ -90,7 +89,7 @@ impl Desk {
             }
             let locations = config::locations(config)?;
             if let Some(lock) = try_lock_state_dir(&locations.state_dir)? {
-                let serve = desk::open(&locations.state_dir, &locations.spool_key_file)?;
+                let serve = commands::open(&locations.state_dir, &locations.spool_key_file)?;
                 return Ok(Self(Box::new(move |request| {
                     let _held = &lock;
                     serve(request)
@@ -222,7 +221,7 @@ fn export(desk: &Desk, which: Which) -> Result<()> {
         if which.subject.is_none() || entry.subject == which.subject {
             match desk.0(Request::Show(entry.id)) {
                 Ok(shown) => say(shown)?,
-                Err(error) if error.to_string().contains(desk::GONE) => {}
+                Err(error) if error.to_string().contains(commands::GONE) => {}
                 Err(error) => return Err(error),
             }
         }

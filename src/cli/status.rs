@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use super::output::{self, harmless, say};
-use crate::gateway::control::{self, Command};
-use crate::health::status::Status;
-use crate::input::units::{Size, roughly};
+use crate::base::settings::units::{Size, roughly};
+use crate::gateway::admin::control::{self, Command};
+use crate::gateway::admin::status::Status;
 
 fn not_running(config: &Path) -> String {
     let config = config.display();

@@ -6,12 +6,13 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::init::{NewFile, certificates, is_under_etc, write_all};
 use super::output::{quoted, say};
+use super::presets::set;
 use super::run::Stop;
-use crate::config::listener::Address;
-use crate::config::presets::set;
-use crate::files::{PRIVATE, PUBLIC};
-use crate::tls::site_ca;
-use crate::{log, secret, service, store};
+use crate::base::files::{PRIVATE, PUBLIC};
+use crate::base::{log, secret, systemd};
+use crate::net::server::config::Address;
+use crate::net::tls::site_ca;
+use crate::store;
 
 #[derive(Subcommand)]
 pub enum Store {
@@ -62,15 +63,15 @@ async fn serve(config: &Path) -> Result<()> {
     let _log = log::start();
     let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
     let running = store::start(config).await?;
-    service::ready();
+    systemd::ready();
     loop {
         tokio::select! {
             () = stop.asked() => break,
-            () = service::feed_watchdog(|_| true) => {}
+            () = systemd::feed_watchdog(|_| true) => {}
             _ = hangup.recv() => tracing::warn!("the store does not reload: restart it to apply its config"),
         }
     }
-    service::stopping();
+    systemd::stopping();
     running.stop().await;
     Ok(())
 }

@@ -6,10 +6,11 @@ use clap::{Args, Subcommand};
 use super::keys::parse_when;
 use super::output::{self, note, or_dash};
 use super::registry::StoreFlags;
-use crate::clock::Time;
-use crate::input::suggestion;
-use crate::records::tenant_change::TenantChange;
-use crate::records::{Name, Tenant};
+use crate::auth::records::Tenant;
+use crate::auth::records::tenant_change::TenantChange;
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::base::settings::suggestion;
 
 #[derive(Args)]
 pub struct Tenants {

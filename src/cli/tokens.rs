@@ -6,9 +6,10 @@ use clap::{Args, Subcommand};
 use super::keys::{parse_when, read_secret};
 use super::output::{self, say};
 use super::registry::StoreFlags;
-use crate::clock::Time;
-use crate::records::{Name, RevokedToken};
-use crate::secret::Digest;
+use crate::auth::records::RevokedToken;
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::base::secret::Digest;
 
 #[derive(Args)]
 pub struct Tokens {

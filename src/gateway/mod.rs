@@ -1,6 +1,13 @@
 //! A running gateway: starting, reloading and stopping.
 
-pub mod control;
+mod activity;
+pub mod admin;
+pub mod config;
+mod proxy;
+pub mod replica;
+pub mod spool;
+pub mod state;
+pub mod upstream;
 mod workers;
 
 use std::fs::{File, TryLockError};
@@ -16,17 +23,18 @@ use tokio::runtime::Handle;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio_util::task::AbortOnDropHandle;
 
+use self::activity::traffic::SAMPLE_INTERVAL;
+use self::admin::{control, http};
+use self::config::Config;
+use self::proxy::Shared;
+use self::replica::{Following, Keeper, Source};
+use self::spool::{Spool, delivery};
 use self::workers::Workers;
-use crate::clock::{self, Clock};
-use crate::config::listener::Address;
-use crate::config::{self, Config};
-use crate::health::traffic::SAMPLE_INTERVAL;
-use crate::identity::logouts::Logouts;
-use crate::net::{self, Connections, Input, Listener, Routed, Security};
-use crate::proxy::{Shared, courier};
-use crate::replica::{Following, Keeper, Source};
-use crate::spool::Spool;
-use crate::{admin, files, watched};
+use crate::auth::identity::logouts::Logouts;
+use crate::base::clock::{self, Clock};
+use crate::base::{files, watched};
+use crate::net::server::config::Address;
+use crate::net::server::{self, Connections, Input, Listener, Routed, Security};
 
 pub struct Gateway {
     pub shared: Arc<Shared>,
@@ -98,17 +106,17 @@ pub async fn start(config_file: &Path) -> Result<Running> {
 
     let admin = gateway.fixed.admin.map(|Address(address)| {
         let service =
-            Routed::new(admin::router(gateway.clone()), Input { max_connections: 32, ..Input::default() });
-        net::serve_router(&service.into(), address, Security::Plaintext)
+            Routed::new(http::router(gateway.clone()), Input { max_connections: 32, ..Input::default() });
+        server::serve_router(&service.into(), address, Security::Plaintext)
     });
     let admin = admin.transpose()?;
     let mut chores = JoinSet::new();
-    chores.spawn(courier::deliver(gateway.shared.clone(), deliveries));
+    chores.spawn(delivery::deliver(gateway.shared.clone(), deliveries));
     control::listen(&gateway, &mut chores)?;
     chores.spawn(gateway.clone().repeat(watched::POLL_INTERVAL, Gateway::refresh_files));
     chores.spawn(gateway.clone().repeat(Duration::from_secs(60), Gateway::sweep));
     chores.spawn(gateway.clone().repeat(SAMPLE_INTERVAL, Gateway::sample));
-    chores.spawn(crate::heap::trim_now_and_then());
+    chores.spawn(crate::base::heap::trim_now_and_then());
 
     let count = gateway.fixed.workers.or_else(|| std::thread::available_parallelism().ok());
     let workers = Workers::start(count.unwrap_or(NonZeroUsize::MIN), &gateway.shared)?;
@@ -119,7 +127,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         accepting.spawn_on(accept, &lane.runtime);
         tracing::info!("listening on {}", listener.url());
     }
-    net::inherited::warn_of_unused();
+    server::inherited::warn_of_unused();
     if let Some((listener, _)) = &admin {
         tracing::info!("admin pages on {}", listener.url());
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::net::Lane;
-use crate::proxy::{Shared, Worker};
+use crate::gateway::proxy::{Shared, Worker};
+use crate::net::server::Lane;
 
 /// The threads end when this is dropped.
 pub struct Workers {

@@ -13,17 +13,17 @@ use http::{HeaderMap, Method};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::{CONFIG, SECRET, Site};
-use crate::config::Config;
-use crate::identity::credential::Credential;
-use crate::identity::logouts::Logouts;
-use crate::net::RequestId;
-use crate::policy::limits::Claim;
-use crate::policy::lockout::Lockout;
-use crate::policy::refusal::Refusal;
-use crate::policy::verdict::{self, Facts};
-use crate::secret::Digest;
-use crate::spool::parcel::{Label, LaneKey, Parcel};
-use crate::spool::{Delivery, Spool};
+use crate::auth::identity::credential::Credential;
+use crate::auth::identity::logouts::Logouts;
+use crate::auth::policy::limits::Claim;
+use crate::auth::policy::lockout::Lockout;
+use crate::auth::policy::verdict::{self, Facts};
+use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+use crate::gateway::config::Config;
+use crate::gateway::spool::request::{Label, LaneKey, Parcel};
+use crate::gateway::spool::{Delivery, Spool};
+use crate::net::server::RequestId;
 
 /// A gateway without its sockets, whose keys are `key-0`, `key-1` and so on.
 pub struct Core {
@@ -45,7 +45,7 @@ impl Core {
         }
         site.write("records.toml", &records)?;
         let config = site.load(CONFIG)?;
-        crate::files::create_folder(&config.state_dir, 0o700)?;
+        crate::base::files::create_folder(&config.state_dir, 0o700)?;
         let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &config.upstreams)?;
         let (logouts, lockout) = (Logouts::open(&config.state_dir)?, Lockout::default());
         Ok(Self { config, logouts, lockout, spool, _deliveries: deliveries, _site: site })

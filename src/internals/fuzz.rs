@@ -13,22 +13,23 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::Site;
-use crate::clock::Time;
-use crate::config::presets::PRESETS;
-use crate::config::{self, Config};
-use crate::identity::claims::Vouched;
-use crate::identity::credential::{self, X_API_KEY};
-use crate::identity::jwk::KeySet;
-use crate::identity::jwt::Jwt;
-use crate::input::units::{Network, Rate, Size};
-use crate::policy::bucket::{Allowance, Bucket};
-use crate::policy::refusal::Refusal;
-use crate::records::import::Import;
-use crate::records::import::table::Reader;
-use crate::replica::assembly::{Assembly, Update};
-use crate::replica::{Tables, page};
-use crate::secret::Digest;
-use crate::{records, store};
+use crate::auth::identity::claims::Vouched;
+use crate::auth::identity::credential::{self, X_API_KEY};
+use crate::auth::identity::jwk::KeySet;
+use crate::auth::identity::jwt::Jwt;
+use crate::auth::policy::bucket::{Allowance, Bucket};
+use crate::auth::records;
+use crate::auth::records::import::Import;
+use crate::auth::records::import::table::Reader;
+use crate::base::clock::Time;
+use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+use crate::base::settings::units::{Network, Rate, Size};
+use crate::cli::presets::PRESETS;
+use crate::gateway::config::{self, Config};
+use crate::gateway::replica::assembly::{Assembly, Update};
+use crate::gateway::replica::{Tables, page};
+use crate::store;
 
 type Target = fn(&[u8]);
 
@@ -163,7 +164,7 @@ fn rates(bytes: &[u8]) {
 
 /// The text as a gateway's config, a store's, and a records file, which must survive being written out.
 fn config_files(bytes: &[u8]) {
-    let Ok(text) = crate::files::decode(bytes.to_vec()) else { return };
+    let Ok(text) = crate::base::files::decode(bytes.to_vec()) else { return };
     // It reads the files that it names, and devices have no end.
     if text.contains("dev") || text.contains("proc") {
         return;

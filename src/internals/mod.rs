@@ -1,6 +1,8 @@
 //! Ways in for the fuzzer and the Criterion benches. None of this is an interface, or in a release.
 
 pub mod bench;
+#[cfg(test)]
+mod convergence;
 pub mod fuzz;
 
 use std::path::PathBuf;
@@ -9,10 +11,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use tempfile::TempDir;
 
-use crate::clock::Time;
-use crate::config::{self, Config};
-use crate::files;
-use crate::tls::site_ca::{SiteCa, Validity};
+use crate::base::clock::Time;
+use crate::base::files;
+use crate::gateway::config::{self, Config};
+use crate::net::tls::site_ca::{SiteCa, Validity};
 
 const SECRET: &str = "an HMAC secret that is long enough to be taken as one";
 const CONFIG: &str = r#"

@@ -1,60 +1,7 @@
-//! Serving HTTP to clients that may be slow, broken or hostile. Shared by every listener.
+//! Sockets, TLS and HTTP. Shared by the gateway and the store.
 
-mod body;
-mod confirmed;
-mod connections;
-mod hush;
-pub mod inherited;
-mod input;
-mod listener;
-pub mod outgoing;
-mod peer;
-mod problem;
-mod request;
-mod router;
-mod serve;
-mod streams;
-mod tcp;
-mod wire;
-
-use std::net::IpAddr;
-use std::sync::Arc;
-
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http::{Request, Response};
-
-pub use self::body::{Patience, RequestBody};
-pub use self::confirmed::Confirmed;
-pub use self::connections::Connections;
-pub use self::input::Input;
-pub use self::listener::{Lane, Listener, Security};
-pub use self::peer::{Peer, address_header};
-pub use self::problem::{ErrorFormat, RequestId, X_REQUEST_ID, problem, set_rate_headers};
-pub use self::router::{Routed, serve_router};
-pub use self::tcp::Tcp;
-pub use self::wire::Socket;
-use crate::policy::refusal::Refusal;
-
-pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
-
-/// What stands behind a listener.
-pub trait Service: Send + Sync + 'static {
-    type Body: hyper::body::Body<Data = Bytes, Error: Into<BoxError>> + From<Bytes> + Send + Unpin;
-
-    fn input(&self) -> Arc<Input>;
-
-    /// Whether many clients stand behind this address, so that no cap per address fits it.
-    fn is_proxy(&self, _address: IpAddr) -> bool {
-        false
-    }
-
-    fn handle(
-        self: Arc<Self>,
-        request: Request<RequestBody>,
-        peer: Arc<Peer>,
-    ) -> BoxFuture<'static, Response<Self::Body>>;
-
-    /// Answers a request that never reached [`Self::handle`].
-    fn turn_away(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes>;
-}
+pub mod client;
+pub mod confirmed;
+pub mod server;
+pub mod tcp;
+pub mod tls;

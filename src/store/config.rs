@@ -11,19 +11,21 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::db::{Location, Postgres};
-use crate::config::listener::{self, Listener};
-use crate::config::{Loader, issuers, proxy, read};
-use crate::identity::issuers::Issuers;
-use crate::input::document::{Invalid, Place};
-use crate::input::units::Wait;
-use crate::net::Input;
-use crate::policy::lockout;
-use crate::records::Name;
-use crate::secret::{self, Digest};
-use crate::tls::Pair;
-use crate::tls::client::Trust;
-use crate::watched::Watched;
-use crate::{files, log};
+use crate::auth::identity;
+use crate::auth::identity::issuers::Issuers;
+use crate::auth::policy::lockout;
+use crate::base::name::Name;
+use crate::base::secret::{self, Digest};
+use crate::base::settings::document::{Invalid, Place};
+use crate::base::settings::loader::{Loader, read};
+use crate::base::settings::units::Wait;
+use crate::base::watched::Watched;
+use crate::base::{files, log};
+use crate::net::client::forward_proxy;
+use crate::net::server::config::Listener;
+use crate::net::server::{self, Input};
+use crate::net::tls::Pair;
+use crate::net::tls::client::Trust;
 
 pub struct Config {
     pub(super) settings: Settings,
@@ -61,10 +63,10 @@ pub struct Written {
     /// The most records in one page of the feed.
     page_size: Option<NonZeroU32>,
     /// Who signs tenant admins' JWTs.
-    issuers: BTreeMap<Name, issuers::Written>,
-    proxy: Option<proxy::Written>,
+    issuers: BTreeMap<Name, identity::config::Written>,
+    proxy: Option<forward_proxy::Written>,
     log: log::Settings,
-    listeners: Vec<listener::Written>,
+    listeners: Vec<server::config::Written>,
     lockout: lockout::Rules,
     input: Input,
 }
@@ -91,9 +93,9 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
             "the store has no access log; its audit log holds every change",
         );
     }
-    let listeners = listener::build(&mut loader, &written.listeners);
-    proxy::apply(&mut loader, written.proxy.as_ref());
-    let issuers = issuers::build(&mut loader, &written.issuers, None);
+    let listeners = server::config::build(&mut loader, &written.listeners);
+    forward_proxy::apply(&mut loader, written.proxy.as_ref());
+    let issuers = identity::config::build(&mut loader, &written.issuers, None);
     let database = written.database(&loader);
     let database = loader.document.check(&Place::of("database"), database);
     let operator_token = written.operator_token_file.as_ref().and_then(|path| {

@@ -11,9 +11,9 @@ use serde_json::json;
 use super::Store;
 use super::db::{Mode, Row, Sql};
 use super::ledger::{Mark, Record};
-use crate::clock::Time;
-use crate::records::{Key, RevokedToken, Tenant, VERSION};
-use crate::secret::Digest;
+use crate::auth::records::{Key, RevokedToken, Tenant, VERSION};
+use crate::base::clock::Time;
+use crate::base::secret::Digest;
 
 const PAGE_BYTES: usize = 4 << 20;
 

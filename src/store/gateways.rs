@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::db::{Database, Mode, Row, Value};
-use crate::clock::Time;
-use crate::records::Name;
+use crate::base::clock::Time;
+use crate::base::name::Name;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -8,10 +8,11 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::db::{Sql, Value};
-use crate::clock::Time;
-use crate::files::NewerFormat;
-use crate::records::{Key, Name, RevokedToken, Tenant};
-use crate::secret;
+use crate::auth::records::{Key, RevokedToken, Tenant};
+use crate::base::clock::Time;
+use crate::base::files::NewerFormat;
+use crate::base::name::Name;
+use crate::base::secret;
 
 const VERSION: u32 = 1;
 

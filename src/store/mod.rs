@@ -1,15 +1,12 @@
 //! The central store: it holds the records, and feeds them to gateways.
 
 mod api;
-pub mod client;
+mod broadcast;
 pub mod config;
-#[cfg(test)]
-mod convergence;
-mod db;
-mod feed;
+pub mod db;
+pub mod feed;
 mod gateways;
-mod ledger;
-mod news;
+pub mod ledger;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -21,16 +18,16 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use self::broadcast::News;
 use self::db::{Database, Mode};
 use self::gateways::Sightings;
 pub use self::gateways::{Enrolment, ShownGateway};
 use self::ledger::{Entry, Ledger};
-use self::news::News;
-use crate::input::units::Size;
-use crate::net::{self, Listener, Routed};
-use crate::policy::lockout::Lockout;
-use crate::policy::memory::Memory;
-use crate::watched::{self, Refresh};
+use crate::auth::policy::lockout::Lockout;
+use crate::base::settings::units::Size;
+use crate::base::watched::{self, Refresh};
+use crate::net::server::memory::Memory;
+use crate::net::server::{self, Listener, Routed};
 
 struct Store {
     settings: config::Settings,
@@ -89,7 +86,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         Arc::new(Routed { roomy, ..Routed::new(api::router(store.clone()), store.settings.input.clone()) });
     let served = listeners
         .into_iter()
-        .map(|listener| net::serve_router(&service, listener.address, listener.security));
+        .map(|listener| server::serve_router(&service, listener.address, listener.security));
     let (listeners, accepting): (Vec<_>, Vec<_>) = served.collect::<Result<_>>()?;
 
     let mut chores = JoinSet::new();
@@ -104,10 +101,10 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             watched.iter().for_each(|listener| listener.refresh_files());
             watcher.settings.operator_token.refresh();
             watcher.settings.issuers.refresh();
-            watcher.lockout.sweep(crate::clock::uptime());
+            watcher.lockout.sweep(crate::base::clock::uptime());
         }
     });
-    chores.spawn(crate::heap::trim_now_and_then());
+    chores.spawn(crate::base::heap::trim_now_and_then());
     listeners.iter().for_each(|listener| tracing::info!("store listening on {}", listener.url()));
     Ok(Running { listeners, store, service, accepting, _chores: chores })
 }

@@ -6,17 +6,17 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 
 use super::error::{Answer, Problem};
-use crate::clock::{Moment, Time, uptime};
-use crate::identity::credential::{self, Credential};
-use crate::identity::issuers::Asker;
-use crate::net::Peer;
-use crate::policy::caller::Caller;
-use crate::policy::refusal::Refusal;
-use crate::policy::routes::Access;
-use crate::policy::token::{TokenRule, is_revoked_by, revocable_names};
-use crate::policy::verdict::{self, Facts, Known};
-use crate::records::Name;
-use crate::secret::Digest;
+use crate::auth::identity::credential::{self, Credential};
+use crate::auth::identity::issuers::Asker;
+use crate::auth::policy::caller::Caller;
+use crate::auth::policy::routes::Access;
+use crate::auth::policy::token::{TokenRule, is_revoked_by, revocable_names};
+use crate::auth::policy::verdict::{self, Facts, Known};
+use crate::base::clock::{Moment, Time, uptime};
+use crate::base::name::Name;
+use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+use crate::net::server::Peer;
 use crate::store::Store;
 use crate::store::db::{Mode, Sql};
 

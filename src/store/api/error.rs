@@ -11,14 +11,14 @@ use http::request::Parts;
 use hyper::body::Body as _;
 use serde::de::DeserializeOwned;
 
-use crate::clock::Time;
-use crate::identity::credential;
-use crate::input::document::reword;
-use crate::net::outgoing::without_bom;
-use crate::net::{ErrorFormat, RequestId, problem};
-use crate::policy::memory::Holder;
-use crate::policy::refusal::Refusal;
-use crate::records::Name;
+use crate::auth::identity::credential;
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::base::refusal::Refusal;
+use crate::base::settings::document::reword;
+use crate::net::client::without_bom;
+use crate::net::server::memory::Holder;
+use crate::net::server::{ErrorFormat, RequestId, problem};
 use crate::store::Store;
 
 pub type Answer<T> = Result<T, Problem>;

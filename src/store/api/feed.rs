@@ -12,8 +12,8 @@ use serde::Deserialize;
 use super::Shared;
 use super::caller::Presented;
 use super::error::{Answer, Body, Query};
-use crate::clock::Time;
-use crate::records::Name;
+use crate::base::clock::Time;
+use crate::base::name::Name;
 use crate::store::db::Mode;
 use crate::store::feed::{Cursor, subscriber};
 

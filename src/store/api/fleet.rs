@@ -9,10 +9,10 @@ use super::Shared;
 use super::caller::Operator;
 use super::error::{Answer, Body, Id, Problem, Query};
 use super::paging::Paging;
-use crate::records::tenant_change::TenantChange;
-use crate::records::{RevokedToken, Tenant};
-use crate::secret::{self, Digest};
-use crate::store::client::Listing;
+use crate::auth::records::tenant_change::TenantChange;
+use crate::auth::records::{RevokedToken, Tenant};
+use crate::base::secret::{self, Digest};
+use crate::cli::store_client::Listing;
 use crate::store::ledger::Entry;
 use crate::store::{Enrolment, ShownGateway};
 

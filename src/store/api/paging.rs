@@ -5,9 +5,9 @@ use axum::Json;
 use serde::{Deserialize, Serialize};
 
 use super::error::{Answer, Problem};
-use crate::records::Name;
+use crate::base::name::Name;
+use crate::cli::store_client::Listing;
 use crate::store::Store;
-use crate::store::client::Listing;
 use crate::store::db::{Mode, Row, Value};
 
 #[derive(Deserialize)]

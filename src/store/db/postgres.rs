@@ -14,7 +14,7 @@ use tokio_postgres::{AsyncMessage, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{Mode, READERS, Row, Sql, Value};
-use crate::tls::client::{self, Dates, Trust};
+use crate::net::tls::client::{self, Dates, Trust};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);

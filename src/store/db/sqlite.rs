@@ -7,7 +7,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ToSql, Transaction, TransactionBehavior, params_from_iter};
 
 use super::{Mode, Row, Sql, Value};
-use crate::files;
+use crate::base::files;
 
 pub struct Sqlite {
     path: PathBuf,

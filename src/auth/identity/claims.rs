@@ -1,0 +1,176 @@
+//! What an issuer's claims must say, and how they map to a caller.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::auth::policy::caller::{Caller, Grant};
+use crate::auth::policy::token::{Token, claim};
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+
+#[derive(PartialEq)]
+pub struct ClaimRules {
+    /// The issuer's name in the config.
+    pub name: Name,
+    pub issuer: Option<String>,
+    pub audience: Vec<String>,
+    pub may_lack_iss: bool,
+    pub may_lack_aud: bool,
+    pub required: Vec<String>,
+    /// Whom it may speak for; anyone, if absent.
+    pub tenants: Option<Arc<[Name]>>,
+    pub subject_claim: String,
+    pub tenant_claim: String,
+    pub role_claim: String,
+    pub scope_claim: Option<String>,
+    pub tier_claim: Option<String>,
+    /// A claim and the value of it that marks a super admin.
+    pub super_admin: Option<(String, Value)>,
+    pub leeway: Duration,
+}
+
+/// Claims that a signature or the issuer itself has vouched for.
+pub struct Vouched {
+    pub claims: Value,
+    /// The same for every spelling of the token.
+    pub identity: Digest,
+    pub hashes: Vec<Digest>,
+    pub awaits_mfa: bool,
+    pub is_jwt: bool,
+}
+
+impl ClaimRules {
+    /// Absence may be excused. A claim that is present must match.
+    pub fn admits_iss(&self, claims: &Value) -> bool {
+        match (&self.issuer, &claims["iss"]) {
+            (None, _) => true,
+            (Some(_), Value::Null) => self.may_lack_iss,
+            (Some(ours), theirs) => theirs == ours,
+        }
+    }
+
+    fn admits_aud(&self, claims: &Value) -> bool {
+        match &claims["aud"] {
+            _ if self.audience.is_empty() => true,
+            Value::Null => self.may_lack_aud,
+            theirs => members(theirs).iter().any(|one| self.audience.iter().any(|ours| one == ours)),
+        }
+    }
+
+    /// Times are only noted here. The verdict reads them against the clock on every request.
+    pub fn caller(
+        &self,
+        Vouched { claims, identity, hashes, awaits_mfa, is_jwt }: Vouched,
+    ) -> Result<Caller, Refusal> {
+        let invalid = |why| Err(Refusal::InvalidToken(why));
+        let mfa_pending = awaits_mfa
+            || is_true(&claims["mfa_required"]) && !is_true(&claims["mfa_verified"])
+            || claims["token_use"] == "mfa_preauth";
+        let names_another_kind = |name: &&str| {
+            let kind = claims[*name].as_str().unwrap_or_default().to_ascii_lowercase();
+            kind.starts_with("refresh") || matches!(&*kind, "id" | "offline" | "logout")
+        };
+        let (expiry, issued_at, not_before) =
+            (time(&claims["exp"])?, time(&claims["iat"])?, time(&claims["nbf"])?);
+        if !self.admits_iss(&claims) {
+            return invalid("The token's issuer is missing, or not the expected one.");
+        } else if !self.admits_aud(&claims) {
+            return invalid("The token's audience is missing, or does not include this gateway.");
+        } else if is_jwt && expiry.is_none() {
+            return invalid("The token has no expiry.");
+        } else if ["token_use", "token_type", "typ", "type"].iter().any(names_another_kind) {
+            return invalid("This is not an access token.");
+        } else if !mfa_pending
+            && self.required.iter().any(|name| claim(&claims, name).is_none_or(Value::is_null))
+        {
+            return invalid("The token lacks a claim that every access token has.");
+        }
+
+        let tenant = name(claim(&claims, &self.tenant_claim))?;
+        let subject = name(claim(&claims, &self.subject_claim))?
+            .map_or_else(|| name(claims.get("client_id")), |own| Ok(Some(own)))?;
+        let jti = name(claims.get("jti"))?;
+        let scopes = match &self.scope_claim {
+            Some(path) => claim(&claims, path),
+            None => ["scope", "scp", "scopes"]
+                .iter()
+                .find_map(|usual| claims.get(usual).filter(|scopes| !scopes.is_null())),
+        };
+        let scopes =
+            texts(scopes).flat_map(str::split_whitespace).filter_map(|scope| scope.parse().ok()).collect();
+        let roles = texts(claim(&claims, &self.role_claim)).filter_map(|role| role.parse().ok()).collect();
+        let holder = match &subject {
+            Some(subject) => {
+                Digest::number(&["token", &self.name, tenant.as_deref().unwrap_or_default(), subject])
+            }
+            None => identity.short(),
+        };
+        let leeway = if is_jwt { self.leeway } else { Duration::ZERO };
+        let token = Token {
+            issuer: self.name.clone(),
+            iss: claims["iss"].as_str().or(self.issuer.as_deref()).map(Into::into),
+            speaks_for: self.tenants.clone(),
+            tier: self.tier_claim.as_ref().and_then(|path| claim(&claims, path)?.as_str()?.parse().ok()),
+            is_super_admin: self
+                .super_admin
+                .as_ref()
+                .is_some_and(|(path, mark)| claim(&claims, path) == Some(mark)),
+            starts_at: issued_at.max(not_before).filter(|_| is_jwt),
+            hashes: hashes.iter().map(Digest::to_string).collect(),
+            identity,
+            jti,
+            issued_at,
+            leeway,
+            mfa_pending,
+            claims,
+        };
+        let grant =
+            Arc::new(Grant { tenant, scopes, roles, subject, token: Some(token.into()), ..Grant::default() });
+        Ok(Caller {
+            holder,
+            key_id: None,
+            name: None,
+            grant,
+            expires_at: expiry.map(|end| end + leeway),
+            revoked: false,
+            noted: 0.into(),
+            acted: Default::default(),
+        })
+    }
+}
+
+fn members(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+fn texts(value: Option<&Value>) -> impl Iterator<Item = &str> {
+    value.into_iter().flat_map(members).filter_map(Value::as_str)
+}
+
+fn is_true(value: &Value) -> bool {
+    *value == true || *value == "true" || *value == 1
+}
+
+fn name(value: Option<&Value>) -> Result<Option<Name>, Refusal> {
+    let text = match value {
+        None | Some(Value::Null) => return Ok(None),
+        Some(Value::String(text)) if text.is_empty() => return Ok(None),
+        Some(Value::String(text)) => text.parse().ok(),
+        Some(Value::Number(number)) => number.to_string().parse().ok(),
+        Some(_) => None,
+    };
+    text.map(Some).ok_or(Refusal::InvalidToken("The token's subject, tenant or id is not a plain name."))
+}
+
+/// RFC 7519 lets a time have a fraction.
+fn time(value: &Value) -> Result<Option<Time>, Refusal> {
+    match value.as_f64() {
+        Some(seconds) => Ok(Some(Time::from_millis((seconds * 1000.0) as i64))),
+        None if value.is_null() => Ok(None),
+        None => Err(Refusal::InvalidToken("One of the token's times is not a number.")),
+    }
+}

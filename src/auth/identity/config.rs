@@ -1,0 +1,308 @@
+//! `[issuers.NAME]`, for the gateway and the store alike.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::claims::ClaimRules;
+use super::introspection::{Introspector, Style};
+use super::issuers::{Issuer, Issuers, Keys};
+use super::jwk::KeySet;
+use super::jwks::{Jwks, Origin};
+use crate::auth::policy::bucket::Allowance;
+use crate::base::files;
+use crate::base::name::Name;
+use crate::base::settings::OneOrMany;
+use crate::base::settings::document::Place;
+use crate::base::settings::loader::Loader;
+use crate::base::settings::units::{Period, Rate, Size, Wait};
+use crate::base::watched::Watched;
+use crate::net::client::url::{Remote, Url};
+use crate::net::tls::client::Dates;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Written {
+    /// What a token's `iss` must be.
+    issuer: Option<String>,
+    /// A token's `aud` must hold one of these.
+    audience: Option<OneOrMany<String>>,
+    /// Excuses absence only: a claim that is present must match.
+    allow_missing: Vec<Excusable>,
+    /// Claims that every access token has.
+    require_claims: Vec<String>,
+    /// Whom it may speak for; `"*"` is anyone. Required once there are several issuers.
+    tenants: Option<OneOrMany<Name>>,
+    /// Where its signing keys are published.
+    jwks_url: Option<Url>,
+    /// Finds the keys, and the introspection endpoint, through OpenID discovery under `issuer`.
+    discovery: bool,
+    /// Holds its signing keys.
+    jwks_file: Option<PathBuf>,
+    /// Holds its HMAC secret.
+    secret_file: Option<PathBuf>,
+    /// The longest time between two fetches of the keys.
+    refresh: Option<Period>,
+    /// How long the last good keys serve while they cannot be fetched.
+    max_stale: Option<Period>,
+    /// The largest key set.
+    max_jwks: Option<Size>,
+    /// Where to ask about opaque tokens, by RFC 7662.
+    introspection_url: Option<Url>,
+    /// Who the gateway is to the introspection endpoint.
+    client_id: Option<String>,
+    /// Holds that client's secret.
+    client_secret_file: Option<PathBuf>,
+    /// Where to ask about opaque tokens, with the token itself as the Bearer.
+    token_details_url: Option<Url>,
+    /// How long the answer about an opaque token is believed.
+    cache_for: Option<Wait>,
+    /// How many opaque tokens may be looked up.
+    lookup_rate: Option<Rate>,
+    /// `sub` by default. Dots lead into nested claims.
+    subject_claim: Option<String>,
+    /// `tenant_id` by default.
+    tenant_claim: Option<String>,
+    /// `role` by default; text or a list.
+    role_claim: Option<String>,
+    /// `scope`, `scp` or `scopes` by default.
+    scope_claim: Option<String>,
+    /// Gives the tier where the tenant's record has none.
+    tier_claim: Option<String>,
+    /// A claim that marks a super admin by being null.
+    super_admin_if_null: Option<String>,
+    /// A claim that marks a super admin by being true.
+    super_admin_if_true: Option<String>,
+    /// How far the issuer's clock and this one may differ.
+    leeway: Option<Wait>,
+    /// Further CAs to trust.
+    ca_file: Option<PathBuf>,
+    /// False trusts `ca_file` alone.
+    system_roots: Option<bool>,
+    /// Allows `http://` beyond loopback.
+    plaintext: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Excusable {
+    Iss,
+    Aud,
+}
+
+pub fn build(loader: &mut Loader<'_>, all: &BTreeMap<Name, Written>, previous: Option<&Issuers>) -> Issuers {
+    let build = |(name, written): (&Name, &Written)| {
+        let place = Place::of("issuers").at(name);
+        if all.len() > 1 && written.tenants.is_none() {
+            loader
+                .document
+                .lacks(&place, "with several issuers, each needs `tenants`: whom it may speak for, or \"*\"");
+        }
+        let built = written.build(loader, &place, name, previous);
+        // What is left of a table with a bad key would only give misleading errors.
+        if loader.document.dropped(&place) { built.ok() } else { loader.document.check(&place, built) }
+    };
+    let issuers = Issuers::new(all.iter().filter_map(build).collect());
+    previous.inspect(|previous| issuers.inherit(previous));
+    issuers
+}
+
+impl Written {
+    pub fn asks_about_tokens(&self) -> bool {
+        self.introspection_url.is_some() || self.token_details_url.is_some() || self.client_id.is_some()
+    }
+
+    fn build(
+        &self,
+        loader: &mut Loader<'_>,
+        place: &Place,
+        name: &Name,
+        previous: Option<&Issuers>,
+    ) -> Result<Issuer> {
+        let sources =
+            [self.jwks_url.is_some(), self.discovery, self.jwks_file.is_some(), self.secret_file.is_some()];
+        let choices = "`jwks_url`, `discovery`, `jwks_file` and `secret_file`";
+        ensure!(sources.iter().filter(|is_set| **is_set).count() <= 1, "choose one of {choices}");
+        ensure!(
+            sources.contains(&true) || self.asks_about_tokens(),
+            "an issuer needs one of {choices}, or a way to ask about tokens"
+        );
+        let origin = match (&self.jwks_url, &self.issuer) {
+            (Some(url), _) => Some(Origin::Direct(url.clone())),
+            (None, issuer) if self.discovery => {
+                let url = issuer
+                    .as_ref()
+                    .and_then(|issuer| issuer.parse().ok())
+                    .context("`discovery` needs an `issuer` that is a URL")?;
+                Some(Origin::Discovered { issuer: issuer.clone().unwrap_or_default(), url })
+            }
+            _ => None,
+        };
+        let is_for_fetching = self.refresh.is_some() || self.max_stale.is_some() || self.max_jwks.is_some();
+        ensure!(
+            origin.is_some() || !is_for_fetching,
+            "`refresh`, `max_stale` and `max_jwks` go with `jwks_url` or `discovery`"
+        );
+        let is_for_urls = self.ca_file.is_some() || self.system_roots.is_some() || self.plaintext;
+        ensure!(
+            origin.is_some() || self.asks_about_tokens() || !is_for_urls,
+            "`ca_file`, `system_roots` and `plaintext` go with a URL"
+        );
+        let keys = match &origin {
+            Some(origin) => Some(Keys::Remote(self.jwks(loader, place, origin, previous)?)),
+            None => self.local_keys(loader)?.map(Keys::Local),
+        };
+        let introspector = self.introspector(loader, place, keys.as_ref())?;
+        Ok(Issuer { rules: self.rules(name)?, keys, introspector })
+    }
+
+    fn http(
+        &self,
+        loader: &mut Loader<'_>,
+        place: &Place,
+        url: &Url,
+        key: &str,
+    ) -> Result<Arc<Watched<reqwest::Client>>> {
+        let trust = Remote {
+            url,
+            plaintext: self.plaintext,
+            ca_file: &self.ca_file,
+            system_roots: self.system_roots,
+        }
+        .trust(loader, place, key);
+        loader.dialer.clone().watch(trust, Dates::Usual)
+    }
+
+    fn jwks(
+        &self,
+        loader: &mut Loader<'_>,
+        place: &Place,
+        origin: &Origin,
+        previous: Option<&Issuers>,
+    ) -> Result<Arc<Jwks>> {
+        let (Origin::Direct(url) | Origin::Discovered { url, .. }) = origin;
+        let kept = previous
+            .iter()
+            .flat_map(|issuers| &issuers.all)
+            .filter_map(Issuer::jwks)
+            .find(|old| old.origin == *origin);
+        Ok(Arc::new(Jwks {
+            origin: origin.clone(),
+            http: self.http(loader, place, url, if self.discovery { "issuer" } else { "jwks_url" })?,
+            allows_plaintext: self.plaintext,
+            longest_refresh: self.refresh.unwrap_or(Period::secs(900)).0,
+            max_stale: self.max_stale.unwrap_or(Period::secs(30 * 86_400)).0,
+            max_size: self.max_jwks.unwrap_or(Size::mib(1)),
+            clock: loader.dialer.clock.clone(),
+            cache: kept.map(|old| old.cache.clone()).unwrap_or_default(),
+        }))
+    }
+
+    fn local_keys(&self, loader: &Loader<'_>) -> Result<Option<Arc<Watched<KeySet>>>> {
+        let Some(path) = self.jwks_file.as_ref().or(self.secret_file.as_ref()).map(|path| loader.path(path))
+        else {
+            return Ok(None);
+        };
+        let (is_secret, file) = (self.secret_file.is_some(), path.display().to_string());
+        let keys = Watched::load(vec![path.clone()], move || {
+            if is_secret {
+                let secret = files::read_secret(&path)?;
+                ensure!(
+                    secret.len() >= 32,
+                    "the secret in {file} is short enough to be guessed from any one token; use 32 characters or more"
+                );
+                return KeySet::from_secret(&secret);
+            }
+            let keys =
+                KeySet::parse(&files::read_text(&path)?).with_context(|| format!("cannot use {file}"))?;
+            ensure!(
+                !keys.0.is_empty(),
+                "{file} holds no usable signing key (RSA of 2048 bits or more, P-256, P-384 or Ed25519)"
+            );
+            Ok(keys)
+        });
+        keys.map(Some)
+    }
+
+    fn introspector(
+        &self,
+        loader: &mut Loader<'_>,
+        place: &Place,
+        keys: Option<&Keys>,
+    ) -> Result<Option<Arc<Introspector>>> {
+        ensure!(
+            self.client_id.is_some() == self.client_secret_file.is_some(),
+            "`client_id` and `client_secret_file` go together"
+        );
+        if !self.asks_about_tokens() {
+            ensure!(
+                self.cache_for.is_none() && self.lookup_rate.is_none(),
+                "`cache_for` and `lookup_rate` are for opaque tokens"
+            );
+            return Ok(None);
+        }
+        let client = self.client_id.clone().zip(self.client_secret_file.as_ref()).map(|(id, path)| {
+            let path = loader.path(path);
+            Watched::load(vec![path.clone()], move || files::read_secret(&path)).map(|secret| (id, secret))
+        });
+        let client = client.transpose()?;
+        let (style, url, http) = match (&self.introspection_url, &self.token_details_url, keys) {
+            (Some(url), None, _) => {
+                (Style::Standard(client), Some(url), self.http(loader, place, url, "introspection_url")?)
+            }
+            (None, Some(url), _) if client.is_none() => {
+                (Style::Details, Some(url), self.http(loader, place, url, "token_details_url")?)
+            }
+            (None, None, Some(Keys::Remote(jwks))) if self.discovery => {
+                (Style::Standard(client), None, jwks.http.clone())
+            }
+            (None, None, _) => bail!("`client_id` needs `introspection_url` or `discovery`"),
+            _ => bail!("`token_details_url` goes with neither `introspection_url` nor `client_id`"),
+        };
+        let cache_for = self.cache_for.map_or(Duration::from_secs(30), |length| length.0);
+        let rate = self.lookup_rate.map_or(Allowance::per_second(50), |rate| Allowance::new(rate, None));
+        Ok(Some(
+            Introspector { url: url.cloned(), style, http, cache_for, rate, state: Default::default() }
+                .into(),
+        ))
+    }
+
+    fn rules(&self, name: &Name) -> Result<ClaimRules> {
+        let audience = self.audience.as_ref().map(|audience| audience.0.clone());
+        ensure!(
+            audience.as_ref().is_none_or(|audience| !audience.is_empty()),
+            "an empty `audience` would admit nothing"
+        );
+        ensure!(
+            self.super_admin_if_null.is_none() || self.super_admin_if_true.is_none(),
+            "choose one way to mark a super admin"
+        );
+        let marked = |claim: &Option<String>, mark| claim.clone().map(|claim| (claim, mark));
+        let named = |claim: &Option<String>, usual: &str| claim.clone().unwrap_or(usual.into());
+        let tenants =
+            self.tenants.as_ref().filter(|tenants| !tenants.0.iter().any(|tenant| &**tenant == "*"));
+        Ok(ClaimRules {
+            name: name.clone(),
+            issuer: self.issuer.clone(),
+            audience: audience.unwrap_or_default(),
+            may_lack_iss: self.allow_missing.contains(&Excusable::Iss),
+            may_lack_aud: self.allow_missing.contains(&Excusable::Aud),
+            required: self.require_claims.clone(),
+            tenants: tenants.map(|tenants| tenants.0.as_slice().into()),
+            subject_claim: named(&self.subject_claim, "sub"),
+            tenant_claim: named(&self.tenant_claim, "tenant_id"),
+            role_claim: named(&self.role_claim, "role"),
+            scope_claim: self.scope_claim.clone(),
+            tier_claim: self.tier_claim.clone(),
+            super_admin: marked(&self.super_admin_if_null, Value::Null)
+                .or(marked(&self.super_admin_if_true, true.into())),
+            leeway: self.leeway.map_or(Duration::from_secs(30), |leeway| leeway.0),
+        })
+    }
+}

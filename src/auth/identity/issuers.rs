@@ -1,0 +1,347 @@
+//! Verifying tokens against the configured issuers, and remembering the outcome.
+
+use std::net::IpAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+use jsonwebtoken::AlgorithmFamily;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use super::claims::{ClaimRules, Vouched};
+use super::credential::Credential;
+use super::introspection::{self, Introspector, Style};
+use super::jwk::KeySet;
+use super::jwks::Jwks;
+use super::jwt::{self, Jwt};
+use crate::auth::policy::bucket::{Allowance, Bucket};
+use crate::auth::policy::caller::Caller;
+use crate::auth::policy::lockout::Lockout;
+use crate::base::clock::{Moment, uptime};
+use crate::base::files::NewerFormat;
+use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+use crate::base::watched::{Refresh, Watched};
+
+const CACHE_BYTES: u64 = 16 << 20;
+/// A wrong token that is sent again within this time costs nothing.
+const REMEMBER_FAILURE: Duration = Duration::from_secs(2);
+/// Only failures count, so forgeries can take no more than a sliver of the CPU.
+const FAILURES: Allowance = Allowance::per_second(300);
+const PENDING_LOOKUPS: Allowance = Allowance::per_second(10);
+const FORGED: Refusal = Refusal::InvalidToken("The token's signature does not verify.");
+const NO_FRESH_KEYS: Refusal =
+    Refusal::AuthUnavailable("The issuer's signing keys cannot be fetched just now.");
+
+pub struct Issuer {
+    pub rules: ClaimRules,
+    pub keys: Option<Keys>,
+    pub introspector: Option<Arc<Introspector>>,
+}
+
+pub enum Keys {
+    /// From a JWKS file, or an HMAC secret.
+    Local(Arc<Watched<KeySet>>),
+    Remote(Arc<Jwks>),
+}
+
+impl Keys {
+    pub fn current(&self, now: Moment) -> Option<Arc<KeySet>> {
+        match self {
+            Self::Local(keys) => Some(keys.get().clone()),
+            Self::Remote(jwks) => jwks.keys(now),
+        }
+    }
+}
+
+impl Issuer {
+    pub fn jwks(&self) -> Option<&Arc<Jwks>> {
+        if let Some(Keys::Remote(jwks)) = &self.keys { Some(jwks) } else { None }
+    }
+}
+
+/// The caches belong to one config, so a changed config bites at once.
+pub struct Issuers {
+    pub all: Vec<Issuer>,
+    verified: Cache<Digest, Verified, RandomState>,
+    failed: Cache<Digest, (Refusal, Duration), RandomState>,
+    failures: Bucket,
+    pending_lookups: Bucket,
+    /// Whether an issuer's answer depends on the address that a token comes from.
+    binds_addresses: bool,
+}
+
+#[derive(Clone)]
+struct Verified {
+    caller: Arc<Caller>,
+    proof: Proof,
+    bytes: u32,
+}
+
+#[derive(Clone, Copy)]
+enum Proof {
+    Signature { issuer: usize, key: u64 },
+    Word { until: Duration },
+}
+
+pub struct Asker<'a> {
+    pub lockout: &'a Lockout,
+    pub address: IpAddr,
+    pub now: Moment,
+}
+
+impl Issuers {
+    pub fn new(all: Vec<Issuer>) -> Self {
+        let verified =
+            Cache::builder().max_capacity(CACHE_BYTES).weigher(|_, verified: &Verified| verified.bytes);
+        let mut introspectors = all.iter().filter_map(|issuer| issuer.introspector.as_ref());
+        Self {
+            binds_addresses: introspectors.any(|introspector| matches!(introspector.style, Style::Details)),
+            verified: verified
+                .eviction_policy(EvictionPolicy::lru())
+                .build_with_hasher(RandomState::default()),
+            failed: Cache::builder()
+                .max_capacity(2048)
+                .eviction_policy(EvictionPolicy::lru())
+                .build_with_hasher(RandomState::default()),
+            failures: Bucket::new(),
+            pending_lookups: Bucket::new(),
+            all,
+        }
+    }
+
+    /// Keeps the signatures that were verified under the same rules, so that a reload costs no
+    /// request even from an address whose budget for verifying is small.
+    pub fn inherit(&self, previous: &Self) {
+        if self.all.iter().map(|issuer| &issuer.rules).eq(previous.all.iter().map(|issuer| &issuer.rules)) {
+            let signed =
+                previous.verified.iter().filter(|(_, old)| matches!(old.proof, Proof::Signature { .. }));
+            signed.for_each(|(hash, old)| self.verified.insert(*hash, old));
+        }
+    }
+
+    /// Reads the copies of key sets in `state_dir`, and keeps copies there from now on.
+    pub fn restore(&self, state_dir: &Path) -> Result<(), NewerFormat> {
+        self.all.iter().filter_map(Issuer::jwks).try_for_each(|jwks| jwks.restore(state_dir))
+    }
+
+    /// Picks up changed files, and starts any fetch that is due.
+    pub fn refresh(&self) {
+        for issuer in &self.all {
+            match &issuer.keys {
+                Some(Keys::Local(keys)) => keys.refresh(),
+                Some(Keys::Remote(jwks)) => {
+                    jwks.http.refresh();
+                    jwks.refresh_if_due();
+                }
+                None => {}
+            }
+            if let Some(introspector) = &issuer.introspector {
+                introspector.http.refresh();
+                if let Style::Standard(Some((_, secret))) = &introspector.style {
+                    secret.refresh();
+                }
+            }
+        }
+    }
+
+    /// A token that was verified before, if what vouched for it still holds.
+    pub fn recall(&self, hash: &Digest, address: IpAddr, now: Moment) -> Option<Arc<Caller>> {
+        if self.all.is_empty() {
+            return None;
+        }
+        let bound = || self.binds_addresses.then(|| self.verified.get(&at_address(hash, address))).flatten();
+        let Verified { caller, proof, .. } = self.verified.get(hash).or_else(bound)?;
+        let holds = match proof {
+            Proof::Signature { issuer, key } => self.all.get(issuer)?.keys.as_ref()?.current(now)?.holds(key),
+            Proof::Word { until } => now.uptime < until,
+        };
+        holds.then_some(caller)
+    }
+
+    /// `may_ask` says to which issuers an opaque token may be shown.
+    pub async fn verify(
+        &self,
+        credential: &Credential<'_>,
+        asker: &Asker<'_>,
+        may_ask: impl Fn(&str) -> bool,
+    ) -> Result<Arc<Caller>, Refusal> {
+        let is_jwt = credential.is_bearer && jwt::is_jwt(credential.text);
+        let mut askable =
+            self.all.iter().filter(|issuer| credential.is_bearer && may_ask(&issuer.rules.name));
+        // An issuer with keys of its own never has its JWTs, or anyone else's, sent to it.
+        let opaque = askable.find_map(|issuer| {
+            Some((issuer, issuer.introspector.as_ref()?)).filter(|_| !is_jwt || issuer.keys.is_none())
+        });
+        if !is_jwt && opaque.is_none() {
+            return Err(Refusal::InvalidKey);
+        }
+        let failure_key = Digest::of(
+            [
+                &at_address(&credential.hash, asker.address).0,
+                opaque.map_or("", |(issuer, _)| &issuer.rules.name).as_bytes(),
+            ]
+            .concat(),
+        );
+        if let Some((refusal, _)) =
+            self.failed.get(&failure_key).filter(|(_, until)| asker.now.uptime < *until)
+        {
+            return Err(refusal);
+        }
+        asker.lockout.allow_costly_work(asker.address, asker.now.uptime)?;
+        self.failures
+            .peek(&FAILURES, asker.now.uptime)
+            .map_err(|_| Refusal::AuthUnavailable("Too many bad tokens are arriving to verify more."))?;
+
+        let outcome = match opaque {
+            Some((issuer, introspector)) if !is_jwt || !self.claims_a_signer(credential) => {
+                self.ask(issuer, introspector, credential, asker).await
+            }
+            _ => self.check_signature(credential, asker.now).await,
+        };
+        if let Err(refusal) = &outcome
+            && refusal.status() != 503
+        {
+            let _ = self.failures.take(&FAILURES, asker.now.uptime);
+            self.failed.insert(failure_key, (refusal.clone(), uptime() + REMEMBER_FAILURE));
+        }
+        outcome
+    }
+
+    fn signers<'a>(&'a self, jwt: &'a Jwt<'_>) -> impl Iterator<Item = (usize, &'a Issuer, &'a Keys)> {
+        let with_keys = self
+            .all
+            .iter()
+            .enumerate()
+            .filter_map(|(index, issuer)| Some((index, issuer, issuer.keys.as_ref()?)));
+        with_keys.filter(|(_, issuer, _)| issuer.rules.admits_iss(&jwt.claims))
+    }
+
+    fn claims_a_signer(&self, credential: &Credential<'_>) -> bool {
+        Jwt::parse(credential.text).is_ok_and(|jwt| self.signers(&jwt).next().is_some())
+    }
+
+    async fn check_signature(
+        &self,
+        credential: &Credential<'_>,
+        now: Moment,
+    ) -> Result<Arc<Caller>, Refusal> {
+        let jwt = Jwt::parse(credential.text)?;
+        let signers: Vec<_> = self.signers(&jwt).collect();
+        let mut refusal = if signers.is_empty() {
+            Refusal::InvalidToken("The token's issuer is missing, or not known here.")
+        } else {
+            FORGED
+        };
+        // The keys at hand come first, so that one issuer's outage delays no other's tokens.
+        for is_second_pass in [false, true] {
+            for &(index, issuer, keys) in &signers {
+                if is_second_pass
+                    && !find_new_keys(keys, &jwt, now)
+                        .await
+                        .inspect_err(|unsure| refusal = unsure.clone())
+                        .unwrap_or(false)
+                {
+                    continue;
+                }
+                let Some(key) = keys.current(now).and_then(|keys| jwt.signer(&keys)) else { continue };
+                let (claims, identity, hashes) = (jwt.claims.clone(), Digest::of(jwt.signed), jwt.hashes());
+                match issuer.rules.caller(Vouched {
+                    claims,
+                    identity,
+                    hashes,
+                    awaits_mfa: jwt.has_preauth_prefix,
+                    is_jwt: true,
+                }) {
+                    Ok(caller) => {
+                        return Ok(self.remember(
+                            credential.hash,
+                            caller,
+                            Proof::Signature { issuer: index, key },
+                            credential.text.len(),
+                        ));
+                    }
+                    Err(unfit) => refusal = unfit,
+                }
+            }
+            if !signers.is_empty() && refusal != FORGED {
+                break;
+            }
+        }
+        Err(refusal)
+    }
+
+    async fn ask(
+        &self,
+        issuer: &Issuer,
+        introspector: &Arc<Introspector>,
+        credential: &Credential<'_>,
+        asker: &Asker<'_>,
+    ) -> Result<Arc<Caller>, Refusal> {
+        let token =
+            str::from_utf8(credential.text).map_err(|_| Refusal::InvalidToken("The token is malformed."))?;
+        let known_url = || {
+            introspector
+                .url
+                .clone()
+                .or_else(|| issuer.jwks()?.cache.fetched.load().as_ref()?.introspection_url.clone())
+        };
+        if let Some(jwks) = issuer.jwks().filter(|_| known_url().is_none()) {
+            jwks.look_for(None).await;
+        }
+        let url = known_url().ok_or(introspection::UNAVAILABLE)?;
+        let key = if matches!(introspector.style, Style::Details) {
+            at_address(&credential.hash, asker.address)
+        } else {
+            credential.hash
+        };
+        let word = introspector.ask(&url, key, token, asker.address).await?;
+        let size = word.claims.to_string().len();
+        let (identity, hashes) = Jwt::parse(credential.text)
+            .map_or((credential.hash, vec![credential.hash]), |jwt| (Digest::of(jwt.signed), jwt.hashes()));
+        let caller = issuer.rules.caller(Vouched {
+            claims: word.claims,
+            identity,
+            hashes,
+            awaits_mfa: word.awaits_mfa,
+            is_jwt: false,
+        })?;
+        // A second factor may be given at any moment, and the token must work right after. So a
+        // pending one is cached only once such lookups threaten the budget that everyone shares.
+        let is_pending = caller.token().is_some_and(|token| token.mfa_pending);
+        if word.is_one_time
+            || is_pending && self.pending_lookups.take(&PENDING_LOOKUPS, asker.now.uptime).is_ok()
+        {
+            return Ok(caller.into());
+        }
+        let until = asker.now.uptime + if is_pending { REMEMBER_FAILURE } else { introspector.cache_for };
+        Ok(self.remember(key, caller, Proof::Word { until }, size))
+    }
+
+    fn remember(&self, key: Digest, caller: Caller, proof: Proof, text_length: usize) -> Arc<Caller> {
+        let (caller, bytes) = (Arc::new(caller), u32::try_from(1500 + 4 * text_length).unwrap_or(u32::MAX));
+        self.verified.insert(key, Verified { caller: caller.clone(), proof, bytes });
+        caller
+    }
+}
+
+/// Whether there are now other keys to try. An error means that there is no telling.
+async fn find_new_keys(keys: &Keys, jwt: &Jwt<'_>, now: Moment) -> Result<bool, Refusal> {
+    let (Keys::Remote(jwks), before) = (keys, keys.current(now)) else { return Ok(false) };
+    let could_be_theirs = !AlgorithmFamily::Hmac.algorithms().contains(&jwt.algorithm);
+    if !could_be_theirs || before.as_ref().is_some_and(|keys| keys.has_kid(jwt.kid.as_deref())) {
+        // A fetch that finished since the first pass may have brought the key.
+        return Ok(could_be_theirs);
+    }
+    let is_fresh = jwks.look_for(jwt.kid.clone()).await;
+    match keys.current(now).filter(|keys| !keys.0.is_empty()) {
+        Some(after) if is_fresh || after.has_kid(jwt.kid.as_deref()) => Ok(true),
+        _ => Err(NO_FRESH_KEYS),
+    }
+}
+
+fn at_address(hash: &Digest, address: IpAddr) -> Digest {
+    Digest::of([&hash.0, address.to_string().as_bytes()].concat())
+}

@@ -1,0 +1,270 @@
+//! An issuer's keys from its URL: kept fresh in the background, and copied to disk.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use arc_swap::ArcSwapOption;
+use http::HeaderMap;
+use http::header::{ACCEPT, CACHE_CONTROL};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::jwk::KeySet;
+use crate::base::clock::{Clock, Moment, Time, uptime};
+use crate::base::files::{self, NewerFormat};
+use crate::base::secret::Digest;
+use crate::base::settings::units::Size;
+use crate::base::watched::Watched;
+use crate::net::client;
+use crate::net::client::url::Url;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+/// After a fetch that did not bring the `kid` that was asked for, none is made for this long.
+const COOL_DOWN: Duration = Duration::from_secs(10);
+const SHORTEST_REFRESH: Duration = Duration::from_secs(30);
+
+#[derive(Clone, PartialEq)]
+pub enum Origin {
+    Direct(Url),
+    /// The issuer's identifier, under which its OpenID configuration lies.
+    Discovered {
+        issuer: String,
+        url: Url,
+    },
+}
+
+pub struct Jwks {
+    pub origin: Origin,
+    pub http: Arc<Watched<reqwest::Client>>,
+    pub allows_plaintext: bool,
+    pub longest_refresh: Duration,
+    pub max_stale: Duration,
+    pub max_size: Size,
+    pub clock: Arc<Clock>,
+    /// Handed on from one config to the next.
+    pub cache: Arc<Cache>,
+}
+
+#[derive(Default)]
+pub struct Cache {
+    pub fetched: ArcSwapOption<Fetched>,
+    pub problem: Mutex<Option<String>>,
+    /// Locked for the whole of a fetch.
+    schedule: Arc<tokio::sync::Mutex<Schedule>>,
+    file: OnceLock<PathBuf>,
+}
+
+pub struct Fetched {
+    pub keys: Arc<KeySet>,
+    pub at: Moment,
+    pub introspection_url: Option<Url>,
+}
+
+#[derive(Default)]
+struct Schedule {
+    next_refresh: Duration,
+    cool_until: Duration,
+    failures: u32,
+    saved: Option<(Digest, Duration)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    fetched_at: Time,
+    jwks: String,
+    introspection_url: Option<String>,
+}
+
+impl Jwks {
+    pub fn url(&self) -> &Url {
+        let (Origin::Direct(url) | Origin::Discovered { url, .. }) = &self.origin;
+        url
+    }
+
+    /// The last good set, unless it is too old to be trusted.
+    pub fn keys(&self, now: Moment) -> Option<Arc<KeySet>> {
+        let fetched = self.cache.fetched.load();
+        fetched
+            .as_ref()
+            .filter(|fetched| now.since(fetched.at) <= self.max_stale)
+            .map(|fetched| fetched.keys.clone())
+    }
+
+    /// Reads the copy on disk, and keeps one there from now on.
+    pub fn restore(&self, state_dir: &Path) -> Result<(), NewerFormat> {
+        let path = state_dir.join(format!("jwks-{:016x}.json", Digest::of(self.url().0.as_str()).short()));
+        if self.cache.file.set(path.clone()).is_ok()
+            && let Some(Saved { fetched_at, jwks, introspection_url }) = files::load_state(&path)?
+            && let Ok(keys) = KeySet::parse(&jwks)
+        {
+            let (at, introspection_url) = (
+                Moment { time: fetched_at, uptime: uptime() },
+                introspection_url.and_then(|url| url.parse().ok()),
+            );
+            self.cache.fetched.store(Some(Fetched { keys: keys.into(), at, introspection_url }.into()));
+        }
+        Ok(())
+    }
+
+    pub fn refresh_if_due(self: &Arc<Self>) {
+        if let Some(mut schedule) = self
+            .cache
+            .schedule
+            .clone()
+            .try_lock_owned()
+            .ok()
+            .filter(|schedule| uptime() >= schedule.next_refresh)
+        {
+            let jwks = self.clone();
+            tokio::spawn(async move { jwks.fetch(&mut schedule).await });
+        }
+    }
+
+    /// Fetches for a key that is not in the set, once for everyone who asks meanwhile. Returns
+    /// whether the set is then fresh enough to say that a key does not exist.
+    pub async fn look_for(self: &Arc<Self>, kid: Option<String>) -> bool {
+        let jwks = self.clone();
+        // Spawned, so that a client who hangs up cancels nobody else's fetch.
+        let looking = tokio::spawn(async move {
+            let has_kid = || jwks.keys(jwks.clock.moment()).is_some_and(|keys| keys.has_kid(kid.as_deref()));
+            let mut schedule = jwks.cache.schedule.lock().await;
+            if !has_kid() && uptime() >= schedule.cool_until {
+                jwks.fetch(&mut schedule).await;
+                if !has_kid() {
+                    schedule.cool_until =
+                        uptime() + if schedule.failures == 0 { COOL_DOWN } else { COOL_DOWN / 5 };
+                }
+            }
+            schedule.failures == 0
+        });
+        matches!(tokio::time::timeout(PATIENCE + Duration::from_secs(1), looking).await, Ok(Ok(true)))
+    }
+
+    /// Fetches the set without keeping it.
+    pub async fn count_keys(&self) -> Result<usize> {
+        Ok(self.download().await?.0.keys.0.len())
+    }
+
+    async fn fetch(&self, schedule: &mut Schedule) {
+        let downloaded =
+            tokio::time::timeout(2 * PATIENCE, self.download()).await.context("it took too long").flatten();
+        let problem = downloaded.as_ref().err().map(|error| format!("{error:#}"));
+        if std::mem::replace(&mut *self.cache.problem.lock(), problem.clone()) != problem {
+            match &problem {
+                Some(problem) => tracing::error!(
+                    "cannot fetch signing keys from {}: {problem}; any last good set serves",
+                    self.url()
+                ),
+                None => tracing::info!("fetched signing keys from {} again", self.url()),
+            }
+        }
+        let Ok((fetched, jwks, lifetime)) = downloaded else {
+            schedule.failures += 1;
+            schedule.next_refresh = uptime()
+                + client::backoff(schedule.failures, Duration::from_secs(1), Duration::from_secs(60));
+            return;
+        };
+        let longest = self.longest_refresh.min(self.max_stale / 2);
+        (schedule.failures, schedule.next_refresh) =
+            (0, uptime() + lifetime.unwrap_or(longest).max(SHORTEST_REFRESH).min(longest));
+
+        // An unchanged set is saved again only to keep its date fresh.
+        let hash = Digest::of(&jwks);
+        let is_saved =
+            schedule.saved.is_some_and(|(saved, at)| saved == hash && uptime() - at < self.max_stale / 30);
+        if let Some(path) = self.cache.file.get().filter(|_| !is_saved).cloned() {
+            let saved = Saved {
+                fetched_at: fetched.at.time,
+                jwks,
+                introspection_url: fetched.introspection_url.as_ref().map(|url| url.0.to_string()),
+            };
+            let saving = tokio::task::spawn_blocking(move || {
+                // A restart must not bring back a key that has been withdrawn.
+                files::save_state(&path, &saved)
+                    .inspect_err(|error| tracing::warn!("{error:#}"))
+                    .map_err(|_| std::fs::remove_file(&path))
+                    .is_ok()
+            });
+            schedule.saved =
+                matches!(tokio::time::timeout(Duration::from_secs(1), saving).await, Ok(Ok(true)))
+                    .then(|| (hash, uptime()));
+        }
+        self.cache.fetched.store(Some(fetched.into()));
+    }
+
+    /// Returns the set, its text, and how long its server says that it stays fresh.
+    async fn download(&self) -> Result<(Fetched, String, Option<Duration>)> {
+        let (url, introspection_url) = match &self.origin {
+            Origin::Direct(url) => (url.clone(), None),
+            Origin::Discovered { issuer, url } => {
+                let (text, _) = self
+                    .get(url.join("/.well-known/openid-configuration"))
+                    .await
+                    .context("discovery failed")?;
+                let document: Value =
+                    serde_json::from_str(&text).context("the discovery document is not JSON")?;
+                ensure!(
+                    document["issuer"] == **issuer,
+                    "the discovery document is for the issuer {}",
+                    document["issuer"]
+                );
+                let find = |field: &str| {
+                    document[field]
+                        .as_str()?
+                        .parse()
+                        .ok()
+                        .filter(|url: &Url| !url.is_exposed() || self.allows_plaintext)
+                };
+                (
+                    find("jwks_uri").context("the discovery document has no https `jwks_uri`")?,
+                    find("introspection_endpoint"),
+                )
+            }
+        };
+        let (text, lifetime) = self.get(url.0).await?;
+        let keys = KeySet::parse(&text)?;
+        if keys.0.is_empty() {
+            tracing::error!("{} holds no usable signing key, so its tokens get 503", self.url());
+        }
+        Ok((Fetched { keys: keys.into(), at: self.clock.moment(), introspection_url }, text, lifetime))
+    }
+
+    async fn get(&self, url: reqwest::Url) -> Result<(String, Option<Duration>)> {
+        let request = self.http.get().get(url).header(ACCEPT, "application/json, application/jwk-set+json");
+        let answer = client::send(request, PATIENCE).await?;
+        ensure!(answer.status() == 200, "it answered {}", answer.status());
+        let lifetime = lifetime(answer.headers());
+        Ok((files::decode(client::read(answer, self.max_size).await?)?, lifetime))
+    }
+}
+
+fn lifetime(headers: &HeaderMap) -> Option<Duration> {
+    let lines = headers.get_all(CACHE_CONTROL).into_iter().filter_map(|line| line.to_str().ok());
+    let seconds = |directive: &str| match &*directive.trim().to_ascii_lowercase() {
+        "no-cache" | "no-store" => Some(0),
+        other => other.strip_prefix("max-age=")?.trim_matches('"').parse().ok(),
+    };
+    lines.flat_map(|line| line.split(',')).filter_map(seconds).min().map(Duration::from_secs)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_strictest_cache_directive_counts() {
+        for (line, seconds) in [
+            ("public, Max-Age=600", Some(600)),
+            ("max-age=600, no-cache", Some(0)),
+            ("s-maxage=5, private", None),
+        ] {
+            assert_eq!(
+                lifetime(&HeaderMap::from_iter([(CACHE_CONTROL, line.parse().unwrap())])),
+                seconds.map(Duration::from_secs)
+            );
+        }
+    }
+}

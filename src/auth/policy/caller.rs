@@ -1,0 +1,101 @@
+//! Who is calling, as far as the credential says.
+
+use std::borrow::Cow;
+use std::sync::atomic::{AtomicU16, AtomicU32};
+use std::sync::{Arc, OnceLock};
+
+use http::HeaderValue;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::token::Token;
+use crate::auth::records::Key;
+use crate::base::clock::Time;
+use crate::base::name::{Name, Scope};
+use crate::base::secret::Digest;
+use crate::base::settings::units::Network;
+
+#[derive(Debug)]
+pub struct Caller {
+    /// Stands for this credential wherever something is counted or shared out.
+    pub holder: u64,
+    pub key_id: Option<Name>,
+    pub name: Option<Box<str>>,
+    pub grant: Arc<Grant>,
+    pub expires_at: Option<Time>,
+    pub revoked: bool,
+    /// The minute in which its use was last noted.
+    pub noted: AtomicU32,
+    /// When each kind of act was last noted for the status page.
+    pub acted: [AtomicU16; 3],
+}
+
+/// What a caller may do. Keys with the same rights share one, which keeps a large replica small.
+#[derive(Debug, Default)]
+pub struct Grant {
+    pub tenant: Option<Name>,
+    pub scopes: Vec<Scope>,
+    pub roles: Vec<Name>,
+    pub subject: Option<Name>,
+    pub networks: Vec<Network>,
+    pub token: Option<Box<Token>>,
+    pub headers: OnceLock<Box<[Option<HeaderValue>; 3]>>,
+}
+
+impl Grant {
+    /// The tenant, the scopes and the role, as the cloud gets them.
+    pub fn headers(&self) -> &[Option<HeaderValue>; 3] {
+        self.headers.get_or_init(|| {
+            let (scopes, roles) = (self.scopes.join(" "), self.roles.join(","));
+            Box::new([self.tenant.as_deref().unwrap_or_default(), &scopes, &roles].map(header_value))
+        })
+    }
+}
+
+pub fn header_value(text: &str) -> Option<HeaderValue> {
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
+    HeaderValue::from_str(&Cow::from(utf8_percent_encode(text, UNSAFE)))
+        .ok()
+        .filter(|value| !value.is_empty())
+}
+
+impl Caller {
+    pub fn holder_of_key(id: &str) -> u64 {
+        Digest::number(&["key", id])
+    }
+
+    /// The record that this caller came from, less what only people read.
+    pub fn to_key(&self, sha256: Digest) -> Option<Key> {
+        let Grant { tenant, scopes, roles, subject, networks, .. } = &*self.grant;
+        Some(Key {
+            id: self.key_id.clone()?,
+            sha256,
+            tenant: tenant.clone()?,
+            scopes: scopes.clone(),
+            name: self.name.as_deref().map(Into::into),
+            prefix: None,
+            expires_at: self.expires_at,
+            revoked: self.revoked,
+            networks: networks.clone(),
+            role: roles.first().cloned(),
+            subject: subject.clone(),
+        })
+    }
+
+    pub fn token(&self) -> Option<&Token> {
+        self.grant.token.as_deref()
+    }
+
+    /// A key with a role is a personal access token, and is judged as a token.
+    pub fn is_api_key(&self) -> bool {
+        self.key_id.is_some() && self.grant.roles.is_empty()
+    }
+
+    /// What the cloud and the logs call this caller.
+    pub fn label(&self) -> Option<&Name> {
+        if self.is_api_key() {
+            self.key_id.as_ref()
+        } else {
+            self.grant.subject.as_ref().or(self.key_id.as_ref())
+        }
+    }
+}

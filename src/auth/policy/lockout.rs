@@ -1,0 +1,241 @@
+//! Locks out addresses that guess passwords or credentials.
+
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::bucket::{Allowance, Bucket};
+use crate::base::refusal::Refusal;
+use crate::base::settings::units::Period;
+
+const MOST_ADDRESSES: u64 = 16_384;
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rules {
+    /// How many failures lock an address out.
+    pub failures: NonZeroUsize,
+    /// How far back failures count.
+    pub window: Period,
+    /// How long a lockout lasts.
+    pub duration: Period,
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self {
+            failures: NonZeroUsize::MIN.saturating_add(9),
+            window: Period::secs(600),
+            duration: Period::secs(900),
+        }
+    }
+}
+
+pub struct Lockout {
+    /// Addresses that failed lately. A flood of new ones pushes out the oldest.
+    recent: Cache<IpAddr, Arc<Suspect>, RandomState>,
+    /// Addresses that are locked out, which no flood pushes out. When it is full, further ones
+    /// stay in `recent` alone.
+    locked: papaya::HashMap<IpAddr, Arc<Suspect>, RandomState>,
+}
+
+#[derive(Default)]
+struct Suspect {
+    logins: Mutex<Tally>,
+    guesses: Mutex<Tally>,
+    costly_work: Bucket,
+}
+
+#[derive(Default)]
+struct Tally {
+    /// When each failure happened, and on which route or with which credential.
+    failures: Vec<(Duration, u64)>,
+    locked_until: Duration,
+    unanswered: usize,
+}
+
+impl Tally {
+    fn check(&mut self, rules: &Rules, now: Duration) -> Result<(), Refusal> {
+        if now < self.locked_until {
+            return Err(Refusal::LockedOut { wait: self.locked_until - now });
+        }
+        self.failures.retain(|(at, _)| now.saturating_sub(*at) < rules.window.0);
+        Ok(())
+    }
+
+    /// Returns whether this failure locks the address out.
+    fn fail(&mut self, what: u64, rules: &Rules, now: Duration) -> bool {
+        self.failures.push((now, what));
+        let locks = self.failures.len() >= rules.failures.get();
+        if locks {
+            self.locked_until = now + rules.duration.0;
+            self.failures = Vec::new();
+        }
+        locks
+    }
+}
+
+/// A login that is on its way to the cloud.
+pub struct Attempt {
+    address: IpAddr,
+    route: u64,
+    suspect: Arc<Suspect>,
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        self.suspect.logins.lock().unanswered -= 1;
+    }
+}
+
+impl Default for Lockout {
+    fn default() -> Self {
+        let recent = Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru());
+        Self { recent: recent.build_with_hasher(RandomState::default()), locked: papaya::HashMap::default() }
+    }
+}
+
+impl Lockout {
+    /// Counts an unknown credential, once however often it is sent.
+    pub fn note_guess(
+        &self,
+        address: IpAddr,
+        credential: u64,
+        rules: &Rules,
+        now: Duration,
+    ) -> Result<(), Refusal> {
+        let suspect = self.suspect(address);
+        let mut guesses = suspect.guesses.lock();
+        guesses.check(rules, now)?;
+        guesses.failures.retain(|(_, seen)| *seen != credential);
+        if guesses.fail(credential, rules, now) {
+            self.lock(address, &suspect, "unknown credentials");
+        }
+        Ok(())
+    }
+
+    /// Puts the signature checks and lookups of an address that is locked out on a small budget.
+    pub fn allow_costly_work(&self, address: IpAddr, now: Duration) -> Result<(), Refusal> {
+        let suspect = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address));
+        match suspect.filter(|suspect| now < suspect.guesses.lock().locked_until) {
+            Some(suspect) if suspect.costly_work.take(&Allowance::per_second(5), now).is_err() => {
+                Err(Refusal::AuthUnavailable(
+                    "Too many bad tokens have come from this address to verify more just now.",
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// `None` means "ask again shortly": the attempts still unanswered could use up the address's
+    /// guesses, and sending many at once must not buy more.
+    pub fn begin_login(
+        &self,
+        address: IpAddr,
+        route: u64,
+        rules: &Rules,
+        now: Duration,
+    ) -> Result<Option<Attempt>, Refusal> {
+        let suspect = self.suspect(address);
+        let mut logins = suspect.logins.lock();
+        logins.check(rules, now)?;
+        if logins.unanswered > 0 && logins.failures.len() + logins.unanswered >= rules.failures.get() {
+            return Ok(None);
+        }
+        logins.unanswered += 1;
+        drop(logins);
+        Ok(Some(Attempt { address, route, suspect }))
+    }
+
+    pub fn login_failed(&self, attempt: Attempt, rules: &Rules, now: Duration) {
+        let mut logins = attempt.suspect.logins.lock();
+        if logins.check(rules, now).is_ok() && logins.fail(attempt.route, rules, now) {
+            self.lock(attempt.address, &attempt.suspect, "failed logins");
+        }
+    }
+
+    /// Clears only this route's failures, so a known password buys no guesses at the second factor.
+    pub fn login_succeeded(&self, attempt: Attempt) {
+        attempt.suspect.logins.lock().failures.retain(|(_, route)| *route != attempt.route);
+    }
+
+    /// Who is locked out, why, and for how much longer.
+    pub fn locked(&self, now: Duration) -> Vec<(IpAddr, &'static str, Duration)> {
+        let reasons = |(address, suspect): (&IpAddr, &Arc<Suspect>)| {
+            [("failed logins", &suspect.logins), ("unknown credentials", &suspect.guesses)]
+                .map(|(cause, tally)| (*address, cause, tally.lock().locked_until.saturating_sub(now)))
+        };
+        self.locked.pin().iter().flat_map(reasons).filter(|(.., left)| !left.is_zero()).collect()
+    }
+
+    /// Returns whether the address was locked out.
+    pub fn lift(&self, address: IpAddr) -> bool {
+        self.recent.invalidate(&address);
+        self.locked.pin().remove(&address).is_some()
+    }
+
+    pub fn sweep(&self, now: Duration) {
+        let locked = self.locked.pin();
+        for (address, suspect) in &locked {
+            if [&suspect.logins, &suspect.guesses].iter().all(|tally| tally.lock().locked_until <= now) {
+                self.recent.insert(*address, suspect.clone());
+                locked.remove(address);
+            }
+        }
+    }
+
+    fn suspect(&self, address: IpAddr) -> Arc<Suspect> {
+        self.locked
+            .pin()
+            .get(&address)
+            .cloned()
+            .unwrap_or_else(|| self.recent.get_with(address, Arc::default))
+    }
+
+    fn lock(&self, address: IpAddr, suspect: &Arc<Suspect>, cause: &str) {
+        tracing::warn!(%address, "locked out after too many {cause}");
+        if (self.locked.len() as u64) < MOST_ADDRESSES {
+            self.locked.pin().insert(address, suspect.clone());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const AGENT: IpAddr = IpAddr::V4(std::net::Ipv4Addr::LOCALHOST);
+
+    fn guess(lockout: &Lockout, credential: u64, second: u64) -> Result<(), Refusal> {
+        lockout.note_guess(AGENT, credential, &Rules::default(), Duration::from_secs(second))
+    }
+
+    #[test]
+    fn the_window_slides_and_the_lockout_ends_when_it_said() {
+        let lockout = Lockout::default();
+        (0..50).for_each(|n| assert_eq!(guess(&lockout, n, n * 67), Ok(()), "nine fit in the window"));
+        (0..10).for_each(|n| assert_eq!(guess(&lockout, n, 10_000), Ok(())));
+        assert_eq!(guess(&lockout, 77, 10_100), Err(Refusal::LockedOut { wait: Duration::from_secs(800) }));
+        assert_eq!(guess(&lockout, 78, 10_900), Ok(()));
+    }
+
+    #[test]
+    fn a_flood_of_addresses_lifts_no_lockout() {
+        let lockout = Lockout::default();
+        (0..10).for_each(|n| guess(&lockout, n, 0).unwrap());
+        for n in 0..4 * MOST_ADDRESSES as u32 {
+            lockout.note_guess(IpAddr::V4(n.into()), 1, &Rules::default(), Duration::ZERO).unwrap();
+        }
+        lockout.sweep(Duration::from_secs(1));
+        assert!(guess(&lockout, 99, 1).is_err());
+        assert!(lockout.recent.entry_count() <= MOST_ADDRESSES + 1000);
+    }
+}

@@ -1,0 +1,10 @@
+//! Who may do what, and how often. Facts and the time go in and a verdict comes out: no I/O.
+
+pub mod bucket;
+pub mod caller;
+pub mod limits;
+pub mod lockout;
+pub mod path;
+pub mod routes;
+pub mod token;
+pub mod verdict;

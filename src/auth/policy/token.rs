@@ -1,0 +1,149 @@
+//! What is known of a verified token, and the rules that routes set for tokens.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::caller::Caller;
+use crate::auth::records::RevokedToken;
+use crate::base::clock::Time;
+use crate::base::name::{Name, Scope};
+use crate::base::secret::Digest;
+
+#[derive(Debug)]
+pub struct Token {
+    /// The issuer's name in the config, and its `iss`.
+    pub issuer: Name,
+    pub iss: Option<Box<str>>,
+    /// The tenants that its issuer may speak for; any, if absent.
+    pub speaks_for: Option<Arc<[Name]>>,
+    /// The same for every spelling of the token, and the hash of each spelling.
+    pub identity: Digest,
+    pub hashes: Vec<String>,
+    pub jti: Option<Name>,
+    pub issued_at: Option<Time>,
+    pub starts_at: Option<Time>,
+    pub leeway: Duration,
+    pub tier: Option<Name>,
+    pub mfa_pending: bool,
+    pub is_super_admin: bool,
+    pub claims: Value,
+}
+
+impl Token {
+    pub fn is_early(&self, now: Time) -> bool {
+        self.starts_at > Some(now + self.leeway)
+    }
+
+    pub fn may_speak_for(&self, tenant: &str) -> bool {
+        self.speaks_for.as_ref().is_none_or(|tenants| tenants.iter().any(|own| **own == *tenant))
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TokenRule {
+    /// The token must have one of these roles.
+    pub roles: Option<Vec<Name>>,
+    /// The scope that it must have.
+    pub scope: Option<Scope>,
+    /// Each claim must equal or contain this value, or one in this list.
+    pub claims: BTreeMap<String, Value>,
+    /// Names from `[issuers]`; it must come from one of them.
+    pub issuers: Option<Vec<Name>>,
+    /// False skips the payment check, and nothing else.
+    pub subscription: bool,
+    /// Admits callers with no tenant, or one that this box does not know.
+    pub any_tenant: bool,
+    /// Admits tokens that still await their second factor.
+    pub allow_mfa_pending: bool,
+}
+
+impl Default for TokenRule {
+    fn default() -> Self {
+        let (roles, scope, claims, issuers) = Default::default();
+        Self {
+            roles,
+            scope,
+            claims,
+            issuers,
+            subscription: true,
+            any_tenant: false,
+            allow_mfa_pending: false,
+        }
+    }
+}
+
+impl TokenRule {
+    /// A personal access token has no issuer.
+    pub fn admits_issuer(&self, issuer: Option<&str>) -> bool {
+        self.issuers.as_ref().is_none_or(|issuers| issuers.iter().any(|own| Some(&**own) == issuer))
+    }
+
+    pub fn unmet_claim(&self, token: Option<&Token>) -> Option<&str> {
+        let is_met = |path: &str, wanted| {
+            token.and_then(|token| claim(&token.claims, path)).is_some_and(|found| satisfies(found, wanted))
+        };
+        self.claims.iter().find(|(path, wanted)| !is_met(path, wanted)).map(|(path, _)| &**path)
+    }
+}
+
+fn satisfies(found: &Value, wanted: &Value) -> bool {
+    match (found, wanted) {
+        (_, Value::Array(choices)) => choices.iter().any(|choice| satisfies(found, choice)),
+        (Value::Array(members), _) => members.contains(wanted),
+        (_, Value::Object(inner)) => inner
+            .iter()
+            .all(|(path, wanted)| claim(found, path).is_some_and(|found| satisfies(found, wanted))),
+        _ => found == wanted,
+    }
+}
+
+/// Dots lead into nested objects, unless a claim has them in its own name, as URLs do.
+pub fn claim<'a>(claims: &'a Value, path: &str) -> Option<&'a Value> {
+    let nested =
+        || path.match_indices('.').find_map(|(at, _)| claim(claims.get(&path[..at])?, &path[at + 1..]));
+    claims.get(path).or_else(nested)
+}
+
+/// What a revocation of this caller could be filed under. `hash` is that of its credential.
+pub fn revocable_names<'a>(
+    caller: &'a Caller,
+    hash: &Digest,
+) -> impl Iterator<Item = Cow<'a, str>> + use<'a> {
+    let of_token = caller.token().into_iter().flat_map(|token| {
+        [&token.jti, &caller.grant.subject]
+            .into_iter()
+            .flatten()
+            .map(|name| &**name)
+            .chain(token.hashes.iter().map(|hash| &**hash))
+    });
+    of_token.map(Cow::from).chain(caller.token().is_none().then(|| hash.to_string().into()))
+}
+
+/// `record` is one that is filed under one of the caller's [`revocable_names`].
+pub fn is_revoked_by(record: &RevokedToken, caller: &Caller, now: Time) -> bool {
+    let token = caller.token();
+    let is_named = match (&record.jti, &record.subject, token) {
+        (None, None, _) => true,
+        (Some(_), _, Some(token)) => token.jti == record.jti,
+        // A token that does not say when it was issued may be an old one.
+        (_, Some(_), Some(token)) => {
+            caller.grant.subject == record.subject && token.issued_at < record.issued_before
+        }
+        (.., None) => false,
+    };
+    let is_issuer = |named: &Name| {
+        token.is_some_and(|token| token.issuer == *named || token.iss.as_deref() == Some(named))
+    };
+    is_named
+        && record.issuer.as_ref().is_none_or(is_issuer)
+        && (record.tenant.is_none() || record.tenant == caller.grant.tenant)
+        // The token itself lasts for its leeway beyond its expiry.
+        && record.expires_at.is_none_or(|end| now < end + token.map_or(Duration::ZERO, |token| token.leeway))
+}

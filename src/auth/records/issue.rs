@@ -1,0 +1,153 @@
+//! Making and rotating keys, by the same rules in a file and in the store.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use serde::{Deserialize, Serialize};
+
+use super::{Key, default_scopes};
+use crate::base::clock::Time;
+use crate::base::name::{Name, Scope};
+use crate::base::secret::{self, Digest};
+use crate::base::settings::units::Network;
+
+pub const DEFAULT_OVERLAP: Duration = Duration::from_secs(24 * 3600);
+
+/// What is asked for in a new key.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct KeyOrder {
+    pub id: Option<Name>,
+    pub name: Option<String>,
+    pub tenant_id: Option<Name>,
+    pub scopes: Option<Vec<Scope>>,
+    pub expires_at: Option<Time>,
+    pub networks: Option<Vec<Network>>,
+    pub role: Option<Name>,
+    pub subject: Option<Name>,
+    /// Registers a key that was issued elsewhere, in place of making one.
+    pub sha256: Option<Digest>,
+    pub prefix: Option<String>,
+}
+
+/// A key as it is shown: never its hash, and the key itself only when it is new.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ShownKey {
+    pub id: Name,
+    pub name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    pub tenant_id: Name,
+    pub prefix: Option<String>,
+    pub scopes: Vec<Scope>,
+    pub networks: Vec<Network>,
+    pub role: Option<Name>,
+    pub subject: Option<Name>,
+    pub expires_at: Option<Time>,
+    pub revoked: bool,
+    /// Only the store keeps these two.
+    pub created_at: Option<Time>,
+    pub last_used_at: Option<Time>,
+}
+
+impl ShownKey {
+    pub fn new(record: Key, key: Option<String>) -> Self {
+        let Key { id, name, tenant, prefix, scopes, networks, role, subject, expires_at, revoked, sha256: _ } =
+            record;
+        Self {
+            id,
+            name,
+            key,
+            tenant_id: tenant,
+            prefix,
+            scopes,
+            networks,
+            role,
+            subject,
+            expires_at,
+            revoked,
+            created_at: None,
+            last_used_at: None,
+        }
+    }
+}
+
+/// A record, and the key itself where it was made here.
+pub struct Issued {
+    pub record: Key,
+    pub secret: Option<String>,
+}
+
+impl KeyOrder {
+    /// Keeps one record small enough for any feed page.
+    pub fn validate(&self) -> Result<(), &'static str> {
+        if [&self.name, &self.prefix].into_iter().flatten().any(|text| text.chars().count() > 200) {
+            return Err("a key's name and prefix can be at most 200 characters long");
+        }
+        if self.scopes.iter().flatten().count().max(self.networks.iter().flatten().count()) > 256 {
+            return Err("a key can have at most 256 scopes and 256 networks");
+        }
+        Ok(())
+    }
+
+    pub fn issue(self, tenant: Name) -> Result<Issued> {
+        let (sha256, prefix, secret) = match self.sha256 {
+            Some(sha256) => (sha256, self.prefix, None),
+            None => {
+                let secret = secret::new_secret("tg")?;
+                (Digest::of(&secret), prefix_of(&secret), Some(secret))
+            }
+        };
+        let id = match self.id {
+            Some(id) => id,
+            None => secret::new_id("key")?.parse().map_err(|error: String| anyhow!(error))?,
+        };
+        let Self { name, expires_at, role, subject, .. } = self;
+        let (scopes, networks) =
+            (self.scopes.unwrap_or_else(default_scopes), self.networks.unwrap_or_default());
+        let record = Key {
+            id,
+            sha256,
+            tenant,
+            scopes,
+            name,
+            prefix,
+            expires_at,
+            revoked: false,
+            networks,
+            role,
+            subject,
+        };
+        Ok(Issued { record, secret })
+    }
+}
+
+/// Enough of a key to tell it from others, and never more than a quarter of it.
+pub fn prefix_of(secret: &str) -> Option<String> {
+    let length = (secret.chars().count() / 4).min(11);
+    (length >= 4).then(|| secret.chars().take(length).collect())
+}
+
+/// Why a key has no successor, if that is so.
+pub fn cannot_rotate(old: &Key, now: Time) -> Option<String> {
+    let ended =
+        if old.revoked { "revoked" } else { old.expires_at.filter(|end| *end <= now).map(|_| "expired")? };
+    Some(format!("key `{}` is {ended}, so it cannot be rotated; create a new key", old.id))
+}
+
+/// Makes a key with the same rights and the same expiry, and ends the old one after the overlap.
+pub fn rotate(old: &mut Key, overlap: Duration, now: Time) -> Result<Issued> {
+    let Key { name, tenant, scopes, expires_at, networks, role, subject, .. } = old.clone();
+    let order = KeyOrder {
+        name,
+        scopes: Some(scopes),
+        expires_at,
+        networks: Some(networks),
+        role,
+        subject,
+        ..KeyOrder::default()
+    };
+    let end = (now + overlap).whole_secs();
+    old.expires_at = Some(expires_at.map_or(end, |expiry| expiry.min(end)));
+    order.issue(tenant)
+}

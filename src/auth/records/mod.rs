@@ -1,0 +1,145 @@
+//! Tenants, keys and revoked tokens: one schema for the records file, the feed and the disk copy.
+
+pub mod edit;
+pub mod file;
+pub mod import;
+pub mod issue;
+pub mod tenant_change;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+use crate::base::name::{Name, Scope};
+use crate::base::secret::Digest;
+use crate::base::settings::units::Network;
+
+pub const VERSION: u64 = 1;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Records {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<u64>,
+    #[serde(default)]
+    pub tenants: Vec<Tenant>,
+    #[serde(default)]
+    pub keys: Vec<Key>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub revoked_tokens: Vec<RevokedToken>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tenant {
+    pub id: Name,
+    pub status: Name,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tier: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grace_until: Option<Time>,
+    #[serde(default, deserialize_with = "flag", skip_serializing_if = "is_false")]
+    pub suspended: bool,
+}
+
+impl Tenant {
+    pub const USUAL_STATUSES: [&str; 8] = [
+        "active",
+        "trialing",
+        "past_due",
+        "unpaid",
+        "canceled",
+        "paused",
+        "incomplete",
+        "incomplete_expired",
+    ];
+
+    pub fn is_overdue(&self) -> bool {
+        matches!(&*self.status, "past_due" | "unpaid")
+    }
+
+    pub fn is_paid_up(&self, now: Time) -> bool {
+        matches!(&*self.status, "active" | "trialing")
+            || self.is_overdue() && self.grace_until.is_some_and(|end| now < end)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Key {
+    pub id: Name,
+    pub sha256: Digest,
+    pub tenant: Name,
+    #[serde(default = "default_scopes")]
+    pub scopes: Vec<Scope>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prefix: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Time>,
+    #[serde(default, deserialize_with = "flag", skip_serializing_if = "is_false")]
+    pub revoked: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub networks: Vec<Network>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subject: Option<Name>,
+}
+
+pub fn default_scopes() -> Vec<Scope> {
+    ["ingest", "agent"].iter().filter_map(|scope| scope.parse().ok()).collect()
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RevokedToken {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub jti: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sha256: Option<Digest>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subject: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issued_before: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Time>,
+}
+
+impl RevokedToken {
+    /// The `jti`, subject or hash that it is filed under.
+    pub fn named(&self) -> String {
+        let name = self.jti.as_ref().or(self.subject.as_ref()).map(Name::to_string);
+        name.or(self.sha256.map(|hash| hash.to_string())).unwrap_or_default()
+    }
+
+    /// The same for two equal records. It starts with the hash of [`Self::named`], to be found by that.
+    pub fn id(&self) -> String {
+        let whole = Digest::of(serde_json::to_vec(self).unwrap_or_default());
+        format!("{}{:016x}", Digest::of(self.named()), whole.short())
+    }
+
+    pub fn validate(&self) -> Result<(), &'static str> {
+        match (&self.jti, &self.sha256, &self.subject, &self.issued_before) {
+            (Some(_), None, None, None) | (None, Some(_), None, None) | (None, None, Some(_), Some(_)) => {
+                Ok(())
+            }
+            _ => {
+                Err("a revoked token needs exactly one of `jti`, `sha256`, or `subject` with `issued_before`")
+            }
+        }
+    }
+}
+
+/// A database's null is a flag that was never set.
+fn flag<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+    Ok(Option::deserialize(deserializer)?.unwrap_or(false))
+}
+
+pub fn is_false(flag: &bool) -> bool {
+    !flag
+}

@@ -1,0 +1,12 @@
+//! What everything else stands on: time, files, settings, logs and secrets.
+
+pub mod clock;
+pub mod files;
+pub mod heap;
+pub mod log;
+pub mod name;
+pub mod refusal;
+pub mod secret;
+pub mod settings;
+pub mod systemd;
+pub mod watched;

@@ -1,0 +1,149 @@
+//! Values that come from files and follow them when they change.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+
+use crate::base::secret::Digest;
+
+/// A change is loaded once two looks in a row agree.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(400);
+
+pub trait Refresh: Send + Sync {
+    fn refresh(&self);
+}
+
+/// Keeps the last value that loaded, so a half-replaced set of files changes nothing.
+pub struct Watched<T> {
+    value: ArcSwap<T>,
+    files: Mutex<Changes>,
+    load: Box<dyn Fn() -> Result<T> + Send + Sync>,
+    problem: Mutex<Option<String>>,
+}
+
+impl<T> Watched<T> {
+    pub fn load(
+        paths: Vec<PathBuf>,
+        load: impl Fn() -> Result<T> + Send + Sync + 'static,
+    ) -> Result<Arc<Self>> {
+        let mut files = Changes::since_now(paths);
+        let (content, value) = (content(&files.paths), ArcSwap::from_pointee(load()?));
+        files.in_use = content.filter(|_| stamps(&files.paths) == files.loaded);
+        Ok(Arc::new(Self { value, files: files.into(), load: Box::new(load), problem: Mutex::default() }))
+    }
+
+    /// Why the last change was not taken, if it was not.
+    pub fn problem(&self) -> Option<String> {
+        self.problem.lock().clone()
+    }
+
+    pub fn get(&self) -> Guard<Arc<T>> {
+        self.value.load()
+    }
+}
+
+impl<T: Send + Sync> Refresh for Watched<T> {
+    fn refresh(&self) {
+        let mut files = self.files.lock();
+        if !files.settled_on_something_new() {
+            return;
+        }
+        let names = files.paths.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ");
+        // Tools that manage boxes rewrite files as they were, and a load takes as much memory again.
+        let content = content(&files.paths);
+        let loaded = (content.is_none() || content != files.in_use).then(&self.load);
+        if stamps(&files.paths) != files.loaded {
+            return; // Changed again while it was read: a later look loads it.
+        }
+        *self.problem.lock() = match loaded {
+            None => None,
+            Some(Ok(value)) => {
+                self.value.store(Arc::new(value));
+                files.in_use = content;
+                tracing::info!("picked up a change to {names}");
+                None
+            }
+            Some(Err(error)) => {
+                let problem =
+                    format!("{names} changed but cannot be used, so what was loaded before still serves");
+                tracing::warn!("{problem}: {error:#}");
+                Some(format!(
+                    "{names} changed but cannot be used: {}.",
+                    format!("{error:#}").lines().next().unwrap_or_default()
+                ))
+            }
+        };
+    }
+}
+
+/// Compared for equality only, since the clock that dates files may be wrong.
+type Stamp = Option<(u64, u64, [i64; 4])>;
+
+struct Changes {
+    paths: Vec<PathBuf>,
+    loaded: Vec<Stamp>,
+    seen: Vec<Stamp>,
+    /// The content that the value came from, if that is known.
+    in_use: Option<Vec<Digest>>,
+}
+
+impl Changes {
+    fn since_now(paths: Vec<PathBuf>) -> Self {
+        let seen = stamps(&paths);
+        Self { paths, loaded: seen.clone(), seen, in_use: None }
+    }
+
+    fn settled_on_something_new(&mut self) -> bool {
+        let before = std::mem::replace(&mut self.seen, stamps(&self.paths));
+        let is_new = self.seen == before && self.seen != self.loaded;
+        if is_new {
+            self.loaded = before;
+        }
+        is_new
+    }
+}
+
+fn stamps(paths: &[PathBuf]) -> Vec<Stamp> {
+    let stamp =
+        |m: std::fs::Metadata| (m.ino(), m.len(), [m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec()]);
+    paths.iter().map(|path| path.metadata().ok().map(stamp)).collect()
+}
+
+/// Absent for a pipe, which can be read only once.
+fn content(paths: &[PathBuf]) -> Option<Vec<Digest>> {
+    paths.iter().map(|path| path.is_file().then(|| std::fs::read(path).ok().map(Digest::of))?).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+    use super::*;
+
+    #[test]
+    fn only_new_content_is_loaded() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, loads) = (folder.path().join("number"), AtomicU32::new(0));
+        std::fs::write(&path, "1").unwrap();
+        let own = path.clone();
+        let load = move || Ok((std::fs::read_to_string(&own)?.parse::<u8>()?, loads.fetch_add(1, Relaxed)));
+        let watched = Watched::load(vec![path.clone()], load).unwrap();
+        for (text, value, is_broken) in [
+            ("1", (1, 0), false),
+            ("x", (1, 0), true),
+            ("1", (1, 0), false),
+            ("2", (2, 1), false),
+            ("1", (1, 2), false),
+        ] {
+            std::fs::write(path.with_extension("new"), text).unwrap();
+            std::fs::rename(path.with_extension("new"), &path).unwrap();
+            (0..2).for_each(|_| watched.refresh());
+            assert_eq!((**watched.get(), watched.problem().is_some()), (value, is_broken), "after {text}");
+        }
+    }
+}

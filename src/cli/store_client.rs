@@ -1,0 +1,91 @@
+//! Calling a store's API, for commands.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use http::Method;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::base::settings::document::Invalid;
+use crate::base::settings::units::Size;
+use crate::net::client;
+use crate::net::client::url::Url;
+
+#[derive(Serialize, Deserialize)]
+pub struct Listing<T> {
+    pub items: Vec<T>,
+    /// The `cursor` for the next page, if there is one.
+    pub next: Option<String>,
+}
+
+pub struct Client {
+    pub url: Url,
+    pub token: String,
+    pub http: reqwest::Client,
+}
+
+impl Client {
+    /// `path` is a list of segments under `/api/v1`, each taken literally.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &[&str],
+        body: Option<&impl Serialize>,
+    ) -> Result<T> {
+        let request = self.request(method, path);
+        self.send(if let Some(body) = body { request.json(body) } else { request }).await
+    }
+
+    pub async fn delete(&self, path: &[&str]) -> Result<()> {
+        self.send(self.request(Method::DELETE, path)).await
+    }
+
+    pub async fn list<T: DeserializeOwned>(&self, path: &[&str], tenant: Option<&str>) -> Result<Vec<T>> {
+        let (mut all, mut cursor) = (Vec::new(), None);
+        loop {
+            let query = [("limit", Some("1000")), ("tenant_id", tenant), ("cursor", cursor.as_deref())];
+            let Listing { items, next } = self.send(self.request(Method::GET, path).query(&query)).await?;
+            all.extend::<Vec<T>>(items);
+            cursor = next;
+            if cursor.is_none() {
+                return Ok(all);
+            }
+        }
+    }
+
+    fn request(&self, method: Method, path: &[&str]) -> reqwest::RequestBuilder {
+        let mut url = self.url.join("/api/v1");
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.extend(path);
+        }
+        self.http.request(method, url).bearer_auth(&self.token)
+    }
+
+    async fn send<T: DeserializeOwned>(&self, request: reqwest::RequestBuilder) -> Result<T> {
+        let answer = client::send(request, Duration::from_secs(600)).await.map_err(|error| {
+            let hint = if error.to_string().contains("UnknownIssuer") {
+                "; --ca-file names the store's CA"
+            } else {
+                ""
+            };
+            anyhow!("cannot reach the store at {}: {error}{hint}", self.url)
+        })?;
+        let (status, body) = (answer.status(), client::read(answer, Size::mib(64)).await?);
+        if status.is_success() {
+            let body = if body.is_empty() { b"null" } else { &body[..] };
+            return serde_json::from_slice(body)
+                .with_context(|| format!("{} does not answer like a Tollgate store", self.url));
+        }
+        let problem: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+        let message = format!(
+            "the store answered {status}: {}",
+            problem["detail"].as_str().unwrap_or("no reason given")
+        );
+        Err(if status == 400 || problem["code"] == "bad_rows" {
+            Invalid(message).into()
+        } else {
+            anyhow!(message)
+        })
+    }
+}

@@ -1,0 +1,4 @@
+//! What is counted while serving.
+
+pub mod agents;
+pub mod traffic;

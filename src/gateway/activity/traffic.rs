@@ -1,0 +1,119 @@
+//! Counts of requests. Each worker has its own, so counting touches nothing shared.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+
+/// The upper ends of the histogram's buckets, in milliseconds.
+pub const BUCKETS: [u64; 8] = [1, 5, 25, 100, 250, 1000, 5000, 30_000];
+pub const SAMPLE_INTERVAL: Duration = Duration::from_secs(10);
+const SAMPLES: usize = 360;
+
+#[derive(Default)]
+pub struct Meter {
+    counts: Mutex<Counts>,
+    /// The uptime, in seconds, at which its worker was last seen to turn.
+    pub alive_at: AtomicU64,
+}
+
+#[derive(Clone, Default)]
+pub struct Counts {
+    /// The cloud's answers, from 1xx to 5xx.
+    pub forwarded: [u64; 5],
+    pub queued: u64,
+    pub refused: BTreeMap<&'static str, u64>,
+    /// The last one is for whatever took longer than every bucket.
+    pub durations: [u64; BUCKETS.len() + 1],
+    pub total_duration: Duration,
+}
+
+#[derive(Clone, Copy)]
+pub enum Ending {
+    Forwarded(http::StatusCode),
+    Queued,
+    Refused(&'static str),
+}
+
+impl Meter {
+    pub fn count(&self, ending: Ending, took: Duration) {
+        let mut counts = self.counts.lock();
+        match ending {
+            Ending::Forwarded(status) => {
+                counts.forwarded[usize::from(status.as_u16() / 100).clamp(1, 5) - 1] += 1
+            }
+            Ending::Queued => counts.queued += 1,
+            Ending::Refused(code) => *counts.refused.entry(code).or_default() += 1,
+        }
+        counts.durations[BUCKETS.partition_point(|end| Duration::from_millis(*end) < took)] += 1;
+        counts.total_duration += took;
+    }
+}
+
+/// Totals since the start, and the backlog of the moment.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Sample {
+    pub at: Time,
+    pub accepted: u64,
+    pub refused: u64,
+    pub backlog: u64,
+    pub backlog_bytes: u64,
+}
+
+#[derive(Default)]
+pub struct Traffic {
+    meters: Mutex<Vec<Arc<Meter>>>,
+    history: Mutex<VecDeque<Sample>>,
+}
+
+impl Traffic {
+    pub fn new_meter(&self) -> Arc<Meter> {
+        let meter = Arc::<Meter>::default();
+        self.meters.lock().push(meter.clone());
+        meter
+    }
+
+    pub fn workers_have_turned_since(&self, uptime: Duration) -> bool {
+        self.meters.lock().iter().all(|meter| meter.alive_at.load(Relaxed) >= uptime.as_secs())
+    }
+
+    pub fn totals(&self) -> Counts {
+        let mut totals = Counts::default();
+        for counts in self.meters.lock().iter().map(|meter| meter.counts.lock().clone()) {
+            let sums = totals.forwarded.iter_mut().chain(&mut totals.durations);
+            sums.zip(counts.forwarded.into_iter().chain(counts.durations))
+                .for_each(|(sum, count)| *sum += count);
+            counts
+                .refused
+                .into_iter()
+                .for_each(|(code, count)| *totals.refused.entry(code).or_default() += count);
+            totals.queued += counts.queued;
+            totals.total_duration += counts.total_duration;
+        }
+        totals
+    }
+
+    pub fn sample(&self, at: Time, backlog: u64, backlog_bytes: u64) -> Sample {
+        let totals = self.totals();
+        let (accepted, refused) =
+            (totals.forwarded.iter().sum::<u64>() + totals.queued, totals.refused.values().sum());
+        Sample { at, accepted, refused, backlog, backlog_bytes }
+    }
+
+    pub fn remember(&self, sample: Sample) {
+        let mut history = self.history.lock();
+        history.push_back(sample);
+        if history.len() > SAMPLES {
+            history.pop_front();
+        }
+    }
+
+    pub fn history(&self) -> Vec<Sample> {
+        self.history.lock().iter().copied().collect()
+    }
+}

@@ -1,0 +1,287 @@
+//! Walks everything that the gateway depends on, step by step, and names the step that fails.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Serialize;
+
+use crate::base::clock::{Clock, Time};
+use crate::base::files;
+use crate::base::settings::units::{Size, roughly};
+use crate::gateway::config::{self, Config};
+use crate::gateway::replica::{Source, page};
+use crate::gateway::upstream::exchange;
+use crate::net::client::url::Url;
+use crate::net::client::{self, Dialer};
+
+const PATIENCE: Duration = Duration::from_secs(6);
+
+#[derive(Serialize)]
+pub struct Finding {
+    pub subject: String,
+    pub step: &'static str,
+    pub ok: bool,
+    pub detail: String,
+    pub next_step: Option<&'static str>,
+}
+
+struct Doctor<'a> {
+    subject: String,
+    report: &'a mut dyn FnMut(Finding),
+    /// What other computers say the time is, against this one's: who, and how many seconds ahead it is.
+    clock_offsets: Vec<(String, i64)>,
+}
+
+fn advice(step: &str) -> &'static str {
+    match step {
+        "config" => "Mend what is named; `tollgate check` confirms it.",
+        "DNS" => {
+            "Check the name's spelling and this box's DNS servers. Behind a corporate proxy, add [proxy] to the config."
+        }
+        "TCP" => {
+            "Check the port, and ask whether a firewall lets this box out. Behind a corporate proxy, add [proxy] to the config."
+        }
+        "proxy" => {
+            "Check [proxy]: its address, user name and password, and that it allows CONNECT to this host and port."
+        }
+        "TLS" => {
+            "For an unknown issuer, set `ca_file` to the server's CA or the corporate proxy's. For a date, check both clocks."
+        }
+        "token" => {
+            "Enrol this box again with `tollgate gateways add`, and put the new token in `token_file`."
+        }
+        "feed" | "JWKS" | "HTTP" => {
+            "Check the URL, and that no captive portal or filter answers in the server's place."
+        }
+        "clock" => "Set the clock, or turn on NTP with `timedatectl set-ntp true`.",
+        "disk" => "Free some space, or move `state_dir` to a disk that the service can write.",
+        _ => {
+            "Give secrets to the service's user or group, and to nobody else: `chgrp tollgate FILE && chmod 640 FILE`."
+        }
+    }
+}
+
+pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
+    let mut doctor = Doctor { subject: config_file.display().to_string(), report, clock_offsets: Vec::new() };
+    let clock = Arc::<Clock>::default();
+    let loaded = config::load(config_file, &clock, None);
+    let Some(config) =
+        doctor.step("config", loaded.map(|config| (config, "valid".into())).map_err(Into::into))
+    else {
+        return;
+    };
+    crate::gateway::replica::restore_clock(&config.state_dir, &clock).ok();
+
+    for upstream in &config.upstreams {
+        if doctor
+            .reach(format!("upstream {}", upstream.name), &upstream.url, &upstream.dialer)
+            .await
+            .is_some()
+        {
+            let answer = tokio::time::timeout(PATIENCE, exchange::probe(upstream))
+                .await
+                .context("no answer in time")
+                .flatten();
+            doctor.answered(
+                &upstream.url,
+                answer.map(|answer| (answer.status(), answer.headers().clone(), ())),
+            );
+        }
+    }
+    doctor.store(&config).await;
+    for (issuer, jwks) in config.issuers.all.iter().filter_map(|issuer| Some((issuer, issuer.jwks()?))) {
+        if doctor.reach(format!("issuer {}", issuer.rules.name), jwks.url(), &config.dialer).await.is_some() {
+            let keys = jwks.count_keys().await.and_then(|count| {
+                if count > 0 { Ok(count) } else { Err(anyhow!("it holds no usable signing key")) }
+            });
+            doctor.step(
+                if is_tls(&keys) { "TLS" } else { "JWKS" },
+                keys.map(|count| ((), format!("signing keys: {count}"))),
+            );
+        }
+    }
+    for issuer in &config.issuers.all {
+        if let Some(url) = issuer.introspector.as_ref().and_then(|introspector| introspector.url.as_ref()) {
+            doctor.reach(format!("issuer {}", issuer.rules.name), url, &config.dialer).await;
+        }
+    }
+
+    doctor.subject = "this box".into();
+    doctor.step("clock", check_clock(&doctor.clock_offsets).map(|detail| ((), detail)));
+    doctor.step("disk", check_disk(&config).map(|detail| ((), detail)));
+    doctor.step(
+        "permissions",
+        check_permissions(config_file, &config)
+            .map(|()| ((), "secrets are private, and the service can read its files".into())),
+    );
+}
+
+impl Doctor<'_> {
+    fn step<T>(&mut self, step: &'static str, outcome: Result<(T, String)>) -> Option<T> {
+        let (found, detail) = outcome
+            .map_or_else(|error| (None, format!("{error:#}")), |(found, detail)| (Some(found), detail));
+        let (subject, ok) = (self.subject.clone(), found.is_some());
+        (self.report)(Finding { subject, step, ok, detail, next_step: (!ok).then(|| advice(step)) });
+        found
+    }
+
+    /// DNS, TCP and, where there is one, the proxy's tunnel.
+    async fn reach(&mut self, subject: String, url: &Url, dialer: &Dialer) -> Option<()> {
+        self.subject = subject;
+        let first_hop = dialer.proxy_for(url).map_or(url, |proxy| &proxy.url);
+        let (host, port) = (first_hop.host(), first_hop.port());
+        let found = tokio::time::timeout(PATIENCE, tokio::net::lookup_host((host, port)))
+            .await
+            .context("no answer in time");
+        let found = found
+            .and_then(|found| Ok(found?.collect::<Vec<_>>()))
+            .with_context(|| format!("cannot look up {host}"));
+        let addresses = self
+            .step("DNS", found.map(|addresses| (addresses.clone(), format!("{host} is at {addresses:?}"))))?;
+        let is_proxy = first_hop != url;
+        let connected = tokio::time::timeout(PATIENCE, tokio::net::TcpStream::connect(&addresses[..]))
+            .await
+            .context("no answer in time");
+        let connected = connected
+            .and_then(|connected| Ok(connected?))
+            .with_context(|| format!("cannot connect to {host}:{port}"));
+        self.step(
+            if is_proxy { "proxy" } else { "TCP" },
+            connected.map(|_| ((), format!("connected to {host}:{port}"))),
+        )?;
+        if is_proxy {
+            let tunnel = tokio::time::timeout(PATIENCE, dialer.tcp(url, PATIENCE))
+                .await
+                .context("no answer in time")
+                .flatten();
+            self.step("proxy", tunnel.map(|_| ((), format!("it opens a tunnel to {url}"))))?;
+        }
+        Some(())
+    }
+
+    /// TLS and HTTP. Any status will do.
+    fn answered<T>(
+        &mut self,
+        url: &Url,
+        answer: Result<(http::StatusCode, http::HeaderMap, T)>,
+    ) -> Option<T> {
+        if is_tls(&answer) {
+            return self.step("TLS", answer.map(|(.., rest)| (rest, String::new())));
+        }
+        if url.is_tls() && answer.is_ok() {
+            self.step("TLS", Ok(((), "its certificate is trusted".into())));
+        }
+        let date = answer.iter().find_map(|(_, headers, _)| {
+            jiff::fmt::rfc2822::parse(headers.get(http::header::DATE)?.to_str().ok()?).ok()
+        });
+        self.clock_offsets
+            .extend(date.map(|date| (url.to_string(), Time::system().secs() - date.timestamp().as_second())));
+        self.step("HTTP", answer.map(|(status, _, rest)| (rest, format!("it answers ({status})"))))
+    }
+
+    async fn store(&mut self, config: &Config) -> Option<()> {
+        let Source::Feed(settings, _) = &config.records else { return None };
+        let url = Url(settings.url.clone());
+        self.reach("auth store".into(), &url, &config.dialer).await?;
+        let answer = client::send(settings.request(http::Method::GET, settings.url.clone()), PATIENCE).await;
+        let answer =
+            self.answered(&url, answer.map(|answer| (answer.status(), answer.headers().clone(), answer)))?;
+        let status = answer.status();
+        let is_refused = matches!(status.as_u16(), 401 | 403)
+            || answer.headers().get("x-tollgate-error").is_some_and(|code| code == "locked_out");
+        self.step(
+            "token",
+            if is_refused {
+                Err(anyhow!("the store refuses this box's token ({status})"))
+            } else {
+                Ok(((), "not refused".into()))
+            },
+        )?;
+        let read = async {
+            ensure!(status == 200, "it answered {status}");
+            let page = page::parse(&client::read(answer, settings.max_page).await?)?;
+            ensure!(page.complaints.is_empty(), "it holds bad records, such as {}", page.complaints[0]);
+            Ok(((), format!("records on its first page: {}", page.changes.len())))
+        };
+        let outcome = read.await;
+        self.step("feed", outcome)
+    }
+}
+
+fn is_tls<T>(outcome: &Result<T>) -> bool {
+    let mentions_tls = |text: String| {
+        ["TLS", "certificate", "corrupt message", "fatal alert"].iter().any(|word| text.contains(word))
+    };
+    outcome.as_ref().is_err_and(|error| mentions_tls(format!("{error:#}")))
+}
+
+fn check_clock(offsets: &[(String, i64)]) -> Result<String> {
+    let now = Time::system().whole_secs();
+    ensure!(now >= Time::PLAUSIBLE, "the system clock says {now}, so it was never set");
+    if let Some((other, offset)) = offsets.iter().find(|(_, offset)| offset.abs() > 120) {
+        bail!(
+            "the system clock is {} {} {other}",
+            roughly(Duration::from_secs(offset.unsigned_abs())),
+            if *offset > 0 { "ahead of" } else { "behind" }
+        );
+    }
+    Ok(match offsets.len() {
+        0 => format!("{now}; no server gave a time to compare it with"),
+        count => format!("{now}; servers that agree: {count}"),
+    })
+}
+
+fn check_disk(config: &Config) -> Result<String> {
+    let folder = config.state_dir.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("/"));
+    let write = || {
+        let mut file = tempfile::tempfile_in(folder)?;
+        std::io::Write::write_all(&mut file, &[0; 4096])?;
+        file.sync_all()
+    };
+    write().with_context(|| format!("cannot write in {}", folder.display()))?;
+    let disk = rustix::fs::statvfs(folder)?;
+    let free = Size(disk.f_bavail.saturating_mul(disk.f_frsize));
+    let spooled = config.state_dir.join("spool.db").metadata().map_or(0, |file| file.len());
+    let needed = Size(
+        if config.routes.iter().any(|route| route.spools) {
+            config.spool.max_size.0.saturating_sub(spooled)
+        } else {
+            0
+        } + (16 << 20),
+    );
+    ensure!(
+        free >= needed,
+        "{free} is free for {}, and the gateway may need {needed}; the spool's `max_size` sets most of that",
+        folder.display()
+    );
+    Ok(format!("{free} free"))
+}
+
+/// The service is taken to run as whoever owns `state_dir`.
+fn check_permissions(config_file: &Path, config: &Config) -> Result<()> {
+    let service = config.state_dir.metadata().ok().filter(|folder| folder.uid() != 0);
+    for path in config.files.iter().map(|path| &**path).chain([config_file]) {
+        let Some(file) = path.metadata().ok().filter(|file| file.is_file()) else { continue };
+        let text = files::read_text(path).unwrap_or_default();
+        let is_secret = text.contains("PRIVATE KEY")
+            || files::one_line(&text)
+                .is_ok_and(|line| !line.contains(['{', '=']) || !line.contains([' ', '"']));
+        ensure!(
+            !is_secret || file.mode() & 0o004 == 0,
+            "{} holds a secret, and every user can read it",
+            path.display()
+        );
+        ensure!(file.mode() & 0o002 == 0, "every user can change {}", path.display());
+        let can_read =
+            |service: &std::fs::Metadata| match (file.uid() == service.uid(), file.gid() == service.gid()) {
+                (true, _) => file.mode() & 0o400 != 0,
+                (_, true) => file.mode() & 0o040 != 0,
+                _ => file.mode() & 0o004 != 0 || path.starts_with("/run/credentials"),
+            };
+        ensure!(service.as_ref().is_none_or(can_read), "the service's user cannot read {}", path.display());
+    }
+    Ok(())
+}

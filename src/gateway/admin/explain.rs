@@ -1,0 +1,116 @@
+//! The verdict on one request, check by check, from the functions that the proxy itself calls.
+
+use std::net::IpAddr;
+
+use http::{Method, Uri};
+use serde::{Deserialize, Serialize};
+
+use crate::auth::identity::credential::Credential;
+use crate::auth::policy::limits::Claim;
+use crate::auth::policy::verdict::{CHECKS, Facts, Known};
+use crate::base::refusal::Refusal;
+use crate::gateway::config::Config;
+use crate::gateway::state::identify::Identifier;
+
+#[derive(Serialize, Deserialize)]
+pub struct Question {
+    pub method: String,
+    pub target: String,
+    pub credential: Option<String>,
+    pub address: IpAddr,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Explanation {
+    /// The checks that passed, each with what it found.
+    pub passed: Vec<(String, String)>,
+    pub refusal: Option<Refused>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Refused {
+    pub check: String,
+    pub status: u16,
+    pub code: String,
+    pub detail: String,
+}
+
+impl Explanation {
+    fn step<T>(
+        &mut self,
+        check: &str,
+        outcome: Result<T, Refusal>,
+        describe: impl FnOnce(&T) -> String,
+    ) -> Option<T> {
+        match &outcome {
+            Ok(found) => self.passed.push((check.into(), describe(found))),
+            Err(refusal) => {
+                let (status, code, detail) =
+                    (refusal.status().as_u16(), refusal.code().into(), refusal.to_string());
+                self.refusal = Some(Refused { check: check.into(), status, code, detail });
+            }
+        }
+        outcome.ok()
+    }
+}
+
+/// It spends no budget, and counts toward no lockout.
+pub async fn explain(
+    question: &Question,
+    config: &Config,
+    identifier: Identifier<'_>,
+) -> anyhow::Result<Explanation> {
+    let (method, uri): (Method, Uri) = (question.method.to_uppercase().parse()?, question.target.parse()?);
+    let (mut explanation, address, now) = (Explanation::default(), question.address, identifier.now);
+    let walk = async {
+        let route = explanation.step("route", config.routes.select(uri.path(), &method), |route| {
+            route.pattern.text.to_string()
+        })?;
+        let mut known = None;
+        if route.is_public() {
+            explanation.step("credential", Ok(()), |()| "none is needed: the route is public".into());
+        } else {
+            let identified = match &question.credential {
+                Some(text) => {
+                    identifier.identify(&Credential::new(text.as_bytes(), true), &route.access).await
+                }
+                None => Err(Refusal::MissingCredential),
+            };
+            let known = &*known.insert(explanation.step("credential", identified, who)?);
+            let facts = Facts { access: &route.access, known, query: uri.query(), address, now: now.time };
+            CHECKS.iter().try_for_each(|(name, check)| {
+                explanation.step(name, check(&facts), |()| finding(name, &facts))
+            })?;
+        }
+        let names = |_: &()| route.limits.iter().map(|limit| &*limit.name).collect::<Vec<_>>().join(", ");
+        explanation.step(
+            "limits",
+            Claim { known: known.as_ref(), address, now: now.uptime }.peek(&route.limits),
+            names,
+        )
+    };
+    walk.await;
+    Ok(explanation)
+}
+
+fn who(Known { caller, .. }: &Known) -> String {
+    let kind = if caller.is_api_key() { "key" } else { "token of" };
+    let (label, tenant) =
+        (caller.label().map_or("nobody", |label| label), caller.grant.tenant.as_deref().unwrap_or("none"));
+    format!(
+        "{kind} {label}; tenant {tenant}; scopes [{}]; roles [{}]",
+        caller.grant.scopes.join(" "),
+        caller.grant.roles.join(" ")
+    )
+}
+
+fn finding(check: &str, Facts { known, address, .. }: &Facts<'_>) -> String {
+    match check {
+        "validity" => {
+            known.caller.expires_at.map_or("it does not expire".into(), |end| format!("until {end}"))
+        }
+        "address" => format!("from {address}"),
+        "subscription" => known.tenant.as_ref().map(|tenant| tenant.status.to_string()).unwrap_or_default(),
+        _ => String::new(),
+    }
+}

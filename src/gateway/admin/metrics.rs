@@ -1,0 +1,126 @@
+//! The status in Prometheus's text format. Labels come from the config or from fixed lists, never
+//! from a request.
+
+use std::fmt::{Display, Write};
+
+use super::status::Status;
+use crate::gateway::activity::traffic::{BUCKETS, Counts};
+
+#[derive(Default)]
+struct Exposition(String);
+
+impl Exposition {
+    fn head(&mut self, name: &str, kind: &str, help: &str) {
+        let _ = writeln!(self.0, "# HELP tollgate_{name} {help}\n# TYPE tollgate_{name} {kind}");
+    }
+
+    fn line(&mut self, name: &str, label: Option<(&str, &str)>, value: impl Display) {
+        let label = label.map(|(label, text)| {
+            format!("{{{label}=\"{}\"}}", text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
+        });
+        let _ = writeln!(self.0, "tollgate_{name}{} {value}", label.unwrap_or_default());
+    }
+
+    fn one(&mut self, name: &str, help: &str, value: Option<impl Display>) {
+        self.head(name, kind_of(name), help);
+        value.into_iter().for_each(|value| self.line(name, None, value));
+    }
+
+    fn each<'a, V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (&'a str, V)>,
+    ) {
+        self.head(name, kind_of(name), help);
+        values.into_iter().for_each(|(text, value)| self.line(name, Some((label, text)), value));
+    }
+}
+
+fn kind_of(name: &str) -> &'static str {
+    if name.ends_with("_total") { "counter" } else { "gauge" }
+}
+
+pub fn render(status: &Status, counts: &Counts) -> String {
+    let (mut out, spool, records) = (Exposition::default(), &status.spool, &status.records);
+    out.each("build_info", "The version that runs.", "version", [(&*status.version, 1)]);
+    out.one("ready", "Whether requests can be judged.", Some(u8::from(status.not_ready.is_none())));
+    out.one(
+        "faults",
+        "Faults that `tollgate status` reports.",
+        Some(status.warnings.iter().filter(|warning| warning.is_fault).count()),
+    );
+    out.one("connections", "Open client connections.", Some(status.connections));
+    out.each(
+        "forwarded_total",
+        "Requests that the cloud answered.",
+        "class",
+        ["1xx", "2xx", "3xx", "4xx", "5xx"].into_iter().zip(counts.forwarded),
+    );
+    out.one("queued_total", "Requests that were acknowledged from the spool.", Some(counts.queued));
+    out.each(
+        "refused_total",
+        "Requests that the gateway refused.",
+        "code",
+        counts.refused.iter().map(|(code, count)| (*code, count)),
+    );
+
+    out.head("request_duration_seconds", "histogram", "From a request's head to its answer's.");
+    let mut so_far = 0;
+    for (end, count) in BUCKETS
+        .map(|millis| (millis as f64 / 1000.0).to_string())
+        .into_iter()
+        .chain(["+Inf".into()])
+        .zip(counts.durations)
+    {
+        so_far += count;
+        out.line("request_duration_seconds_bucket", Some(("le", &end)), so_far);
+    }
+    out.line("request_duration_seconds_sum", None, counts.total_duration.as_secs_f64());
+    out.line("request_duration_seconds_count", None, so_far);
+
+    let links =
+        status.upstreams.iter().map(|upstream| (&*upstream.name, u8::from(upstream.problem.is_none())));
+    out.each("upstream_up", "Whether the link is thought to be up.", "upstream", links);
+    let limits = status.limits.iter().map(|limit| (&*limit.name, limit.exceeded));
+    out.each("limit_exceeded_total", "Requests over a limit, in a dry run too.", "limit", limits);
+    out.one("locked_out_addresses", "Addresses that are locked out, up to 100.", Some(status.lockouts.len()));
+    out.one(
+        "silent_agents",
+        "Keys from which nothing was accepted lately.",
+        Some(status.agents.iter().filter(|agent| agent.silent).count()),
+    );
+    out.one("keys", "Keys on this box.", Some(records.keys));
+    out.one("sync_age_seconds", "Time since the store last confirmed the records.", records.sync_age_seconds);
+    let ages = status.issuers.iter().filter_map(|issuer| Some((&*issuer.name, issuer.age_seconds?)));
+    out.each("jwks_age_seconds", "Time since signing keys were fetched.", "issuer", ages);
+    out.each(
+        "spool_requests",
+        "Requests in the spool.",
+        "state",
+        [("queued", spool.stats.queued), ("dead", spool.stats.dead)],
+    );
+    out.one("spool_delivered_total", "Queued requests that the cloud accepted.", Some(spool.stats.delivered));
+    out.one("spool_bytes", "What the spool holds.", Some(spool.stats.bytes));
+    out.one("spool_max_bytes", "What the spool may hold.", Some(spool.max_bytes));
+    out.one(
+        "spool_oldest_age_seconds",
+        "How long the oldest queued request has waited.",
+        Some(spool.oldest_age_seconds.unwrap_or(0)),
+    );
+    let expiries =
+        status.certificates.iter().map(|certificate| (&*certificate.file, certificate.expires_at.secs()));
+    out.each(
+        "certificate_expiry_timestamp_seconds",
+        "When a listener's certificate expires.",
+        "file",
+        expiries,
+    );
+    out.one(
+        "clock_drift_seconds",
+        "How far the system clock is ahead of the gateway's own.",
+        Some(status.clock_drift_seconds),
+    );
+    out.0
+}

@@ -1,0 +1,233 @@
+//! What is wrong, what follows from it, and what to do next. No I/O.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::status::Status;
+use crate::base::settings::units::roughly;
+use crate::gateway::activity::agents::Agent;
+
+#[derive(Serialize, Deserialize)]
+pub struct Warning {
+    pub state: String,
+    pub consequence: String,
+    pub next_step: String,
+    /// False for what is worth a look, but no fault of the gateway's.
+    pub is_fault: bool,
+}
+
+#[derive(Default)]
+struct Warnings(Vec<Warning>);
+
+impl Warnings {
+    fn fault(&mut self, state: String, consequence: &str, next_step: &str) {
+        self.0.push(Warning {
+            state,
+            consequence: consequence.into(),
+            next_step: next_step.into(),
+            is_fault: true,
+        });
+    }
+
+    fn notice(&mut self, state: String, consequence: &str, next_step: &str) {
+        self.0.push(Warning {
+            state,
+            consequence: consequence.into(),
+            next_step: next_step.into(),
+            is_fault: false,
+        });
+    }
+}
+
+const DOCTOR: &str = "Run `tollgate doctor` to find the step that fails.";
+
+fn about(seconds: u64) -> String {
+    roughly(Duration::from_secs(seconds))
+}
+
+pub fn of(status: &Status) -> Vec<Warning> {
+    let mut warnings = Warnings::default();
+    links(status, &mut warnings);
+    spool(status, &mut warnings);
+    this_box(status, &mut warnings);
+    callers(status, &mut warnings);
+    warnings.0
+}
+
+fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warnings: &mut Warnings) {
+    if let Some(why) = not_ready {
+        warnings.fault(why.clone(), "Every key and token gets 503.", DOCTOR);
+    }
+    for (upstream, problem) in
+        upstreams.iter().filter_map(|upstream| Some((upstream, upstream.problem.as_ref()?)))
+    {
+        let consequence = "Requests are queued on routes that spool, and fail on all others.";
+        warnings.fault(format!("The link to {} is down: {problem}.", upstream.url), consequence, DOCTOR);
+    }
+    if let Some(problem) = &records.problem {
+        let left = records
+            .max_stale_seconds
+            .zip(records.sync_age_seconds)
+            .map_or(0, |(most, age)| most.saturating_sub(age));
+        let consequence = format!(
+            "New keys and revocations do not arrive, and the box's copy serves for {} more.",
+            about(left)
+        );
+        warnings.fault(format!("The auth store cannot be used: {problem}."), &consequence, DOCTOR);
+    }
+    if records.bad_records > 0 {
+        let state = format!("Records in the feed that cannot be read: {}.", records.bad_records);
+        warnings.fault(
+            state,
+            "The callers that they name get 503.",
+            "The log names them; mend them where the feed is served.",
+        );
+    }
+    for issuer in issuers.iter().filter(|issuer| issuer.problem.is_some() || issuer.signing_keys == Some(0)) {
+        let state = format!(
+            "The issuer {} cannot be used: {}.",
+            issuer.name,
+            issuer.problem.as_deref().unwrap_or("it has no usable signing key")
+        );
+        let has_keys = issuer.signing_keys > Some(0);
+        warnings.fault(
+            state,
+            if has_keys {
+                "Opaque tokens, and tokens under a new key, get 503."
+            } else {
+                "Its tokens get 503."
+            },
+            DOCTOR,
+        );
+    }
+}
+
+fn spool(Status { spool, .. }: &Status, warnings: &mut Warnings) {
+    let (stats, refusing) =
+        (&spool.stats, "Agents get 503 while the cloud is out of reach, and some drop their readings.");
+    if let Some(problem) = &stats.problem {
+        warnings.fault(
+            format!("The spool cannot take requests: {problem}."),
+            refusing,
+            "Free some disk space, then run `tollgate doctor`.",
+        );
+    }
+    if stats.bytes > spool.max_bytes / 10 * 8 || stats.refused_lately {
+        let state = format!(
+            "The spool is {}% full, or a caller has filled its share.",
+            stats.bytes * 100 / spool.max_bytes.max(1)
+        );
+        warnings.fault(
+            state,
+            refusing,
+            "Restore the link, drop dead letters, or raise `max_size` under [spool] and reload.",
+        );
+    }
+    if stats.dead > 0 {
+        let next_step = "See why with `tollgate spool list --dead`, then retry, export or drop them.";
+        warnings.fault(
+            format!("Dead letters: {}.", stats.dead),
+            "The cloud has not accepted these requests, and they are not tried again.",
+            next_step,
+        );
+    }
+    if stats.stranded > 0 {
+        let state =
+            format!("Queued requests for an upstream that the config no longer has: {}.", stats.stranded);
+        warnings.fault(
+            state,
+            "They wait on disk.",
+            "Put the upstream back, or run `tollgate spool retry --all --upstream NAME`.",
+        );
+    }
+    for file in &stats.set_aside {
+        let next_step =
+            "If the spool's key was lost, put it back and restart; otherwise move the file off the box.";
+        warnings.fault(
+            format!("{} was set aside.", file.display()),
+            "It may hold requests that were never delivered.",
+            next_step,
+        );
+    }
+}
+
+fn this_box(status: &Status, warnings: &mut Warnings) {
+    if let Some(problem) = &status.records.disk_problem {
+        let consequence = "After a restart, every key gets 503 until the store is reached.";
+        warnings.fault(
+            format!("The records cannot be copied to disk: {problem}."),
+            consequence,
+            "Free some disk space, then run `tollgate doctor`.",
+        );
+    }
+    for problem in &status.unapplied {
+        warnings.fault(
+            problem.clone(),
+            "What was loaded before still serves, and a restart may fail.",
+            "Run `tollgate check`, and mend what it names.",
+        );
+    }
+    for certificate in &status.certificates {
+        let state = match certificate.expires_at.since(status.now).as_secs() {
+            0 => format!("The certificate {} has expired.", certificate.file),
+            left @ ..2_592_000 => format!("The certificate {} expires in {}.", certificate.file, about(left)),
+            _ => continue,
+        };
+        warnings.fault(
+            state,
+            "Agents cannot connect once it has expired.",
+            "Run `tollgate certs renew`, or replace the file.",
+        );
+    }
+    if status.clock_drift_seconds.abs() > 120 {
+        let side = if status.clock_drift_seconds > 0 { "ahead" } else { "behind" };
+        let state =
+            format!("The system clock is {} {side}.", about(status.clock_drift_seconds.unsigned_abs()));
+        warnings.fault(
+            state,
+            "Log times are wrong, and keys may be judged wrongly after a restart offline.",
+            "Set the clock, or turn on NTP.",
+        );
+    }
+}
+
+fn callers(status: &Status, warnings: &mut Warnings) {
+    for lockout in status.lockouts.iter().take(10) {
+        let state = format!(
+            "{} is locked out for {} more, after {}.",
+            lockout.address,
+            about(lockout.seconds_left),
+            lockout.cause
+        );
+        let next_step =
+            format!("Mend the device at that address, then run `tollgate unlock {}`.", lockout.address);
+        warnings.notice(state, "Its further attempts get 429; valid keys still pass.", &next_step);
+    }
+    let is_refused = |agent: &&Agent| {
+        agent.is_key
+            && agent.last_refusal > agent.last_accepted()
+            && agent.last_refusal.is_some_and(|at| status.now.since(at).as_secs() < 900)
+    };
+    let name = |agent: &Agent| agent.name.clone().unwrap_or(agent.id.clone());
+    let with_code =
+        |agent: &Agent| format!("{} ({})", name(agent), agent.refusal_code.as_deref().unwrap_or_default());
+    if let Some(agents) = first_few(status.agents.iter().filter(is_refused).map(with_code)) {
+        let next_step = "Run `tollgate explain METHOD PATH` with the agent's key.";
+        warnings.notice(format!("Refused agents: {agents}."), "Their readings may be missing.", next_step);
+    }
+    if let Some(agents) = first_few(status.agents.iter().filter(|agent| agent.silent).map(name)) {
+        let next_step = "Check each one's power, network and key, and that it trusts the site CA.";
+        warnings.notice(
+            format!("Silent agents: {agents}."),
+            "Nothing has been accepted from them lately.",
+            next_step,
+        );
+    }
+}
+
+fn first_few(mut names: impl Iterator<Item = String>) -> Option<String> {
+    let few: Vec<_> = names.by_ref().take(5).collect();
+    let rest = Some(names.count()).filter(|rest| *rest > 0).map(|rest| format!(", and {rest} more"));
+    (!few.is_empty()).then(|| few.join(", ") + &rest.unwrap_or_default())
+}

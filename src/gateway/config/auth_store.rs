@@ -1,0 +1,107 @@
+//! `[auth_store]`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::Config;
+use crate::base::files;
+use crate::base::settings::document::Place;
+use crate::base::settings::loader::Loader;
+use crate::base::settings::units::{Period, Size};
+use crate::base::watched::Watched;
+use crate::gateway::replica::{FeedSettings, Source};
+use crate::net::client::url::{Remote, Url};
+use crate::net::tls::client::Dates;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Written {
+    /// A records file, `.toml` or `.json`, in place of a store.
+    pub file: Option<PathBuf>,
+    /// The store, or whatever else serves the feed.
+    url: Option<Url>,
+    /// Holds this gateway's token.
+    token_file: Option<PathBuf>,
+    /// Further CAs to trust.
+    ca_file: Option<PathBuf>,
+    /// False trusts `ca_file` alone.
+    system_roots: Option<bool>,
+    /// Allows `http://` beyond loopback.
+    plaintext: Option<bool>,
+    /// Cut off for longer than this, the gateway answers 503.
+    max_stale: Option<Period>,
+    /// How often to ask a server that answers at once with nothing new.
+    poll_interval: Option<Period>,
+    /// The most keys that the replica takes.
+    max_keys: Option<u64>,
+    /// The largest page that the feed may send.
+    max_page: Option<Size>,
+}
+
+impl Written {
+    pub(super) fn build(&self, loader: &mut Loader<'_>, previous: Option<&Config>) -> Option<Source> {
+        let place = Place::of("auth_store");
+        match (&self.file, &self.url) {
+            (Some(file), None) => {
+                let for_a_store = [
+                    ("token_file", self.token_file.is_some()),
+                    ("ca_file", self.ca_file.is_some()),
+                    ("system_roots", self.system_roots.is_some()),
+                    ("plaintext", self.plaintext.is_some()),
+                    ("max_stale", self.max_stale.is_some()),
+                    ("poll_interval", self.poll_interval.is_some()),
+                    ("max_keys", self.max_keys.is_some()),
+                    ("max_page", self.max_page.is_some()),
+                ];
+                for (key, _) in for_a_store.into_iter().filter(|(_, is_set)| *is_set) {
+                    loader
+                        .document
+                        .problem(&place.at(key), format!("`{key}` goes with `url`, not with `file`"));
+                }
+                let source = Source::file(loader.path(file));
+                loader.document.check(&place.at("file"), source)
+            }
+            (None, Some(url)) => {
+                Some(Source::feed(self.feed(loader, &place, url)?, previous.map(|config| &config.records)))
+            }
+            (Some(_), Some(_)) => {
+                loader.document.check(&place.at("url"), Err("choose one of `url` and `file`"))
+            }
+            (None, None) => {
+                loader.document.lacks(&place, "[auth_store] needs a `url` or a `file`");
+                None
+            }
+        }
+    }
+
+    fn feed(&self, loader: &mut Loader<'_>, place: &Place, url: &Url) -> Option<Arc<FeedSettings>> {
+        let remote = Remote {
+            url,
+            plaintext: self.plaintext == Some(true),
+            ca_file: &self.ca_file,
+            system_roots: self.system_roots,
+        };
+        let trust = remote.trust(loader, place, "url");
+        let http = loader.dialer.clone().watch(trust, Dates::Lenient);
+        let http = loader.document.check(&place.at("ca_file"), http);
+        let token = self.token_file.as_ref().map(|path| {
+            let path = loader.path(path);
+            Watched::load(vec![path.clone()], move || files::read_secret(&path))
+        });
+        let token = loader.document.check(&place.at("token_file"), token.transpose());
+        let is_file = url.0.path().ends_with(".json");
+        Some(Arc::new(FeedSettings {
+            url: if is_file { url.0.clone() } else { url.join("/api/v1/feed") },
+            name: url.to_string(),
+            http: http?,
+            token: token?,
+            max_stale: self.max_stale.unwrap_or(Period::secs(30 * 86_400)).0,
+            poll_interval: self.poll_interval.unwrap_or(Period::secs(5)).0,
+            max_keys: self.max_keys.unwrap_or(1_000_000),
+            max_page: self.max_page.unwrap_or(Size::mib(32)),
+        }))
+    }
+}

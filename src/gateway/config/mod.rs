@@ -1,0 +1,240 @@
+//! TOML in, types that cannot be invalid out. `run`, `check` and reloads share this one loader.
+
+mod admin;
+mod auth_store;
+mod limits;
+mod routes;
+mod spool;
+pub mod upstream;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use self::upstream::Upstream;
+use crate::auth::identity;
+use crate::auth::identity::issuers::Issuers;
+use crate::auth::identity::logouts::Logouts;
+use crate::auth::policy::limits::Limit;
+use crate::auth::policy::lockout::{self, Lockout};
+use crate::auth::policy::routes::Routes;
+use crate::base::clock::{Clock, Moment};
+use crate::base::log;
+use crate::base::name::Name;
+use crate::base::settings::document::{Invalid, Place};
+use crate::base::settings::loader::{Loader, read};
+use crate::base::settings::units::{Network, Period};
+use crate::base::watched::Refresh;
+use crate::gateway::replica::Source;
+use crate::gateway::state::identify::Identifier;
+use crate::net::client::{Dialer, forward_proxy};
+use crate::net::server::config::{Address, Listener};
+use crate::net::server::{self, ErrorFormat, Input};
+
+pub struct Config {
+    pub state_dir: PathBuf,
+    pub workers: Option<NonZeroUsize>,
+    pub drain_timeout: Duration,
+    pub error_format: ErrorFormat,
+    pub input: Arc<Input>,
+    pub trusted_proxies: Vec<Network>,
+    pub listeners: Vec<Listener>,
+    pub admin: Option<Address>,
+    pub admin_access: admin::Access,
+    pub log: log::Settings,
+    pub dialer: Dialer,
+    /// Every file that the config names, and the listeners' certificates among them.
+    pub files: Vec<PathBuf>,
+    pub certificate_files: Vec<PathBuf>,
+    pub records: Source,
+    pub issuers: Issuers,
+    pub cors_origins: Vec<String>,
+    pub upstreams: Vec<Arc<Upstream>>,
+    pub limits: Vec<Arc<Limit>>,
+    pub lockout: lockout::Rules,
+    pub spool: crate::gateway::spool::Settings,
+    pub routes: Routes,
+}
+
+impl Config {
+    pub fn identifier<'a>(
+        &'a self,
+        logouts: &'a Logouts,
+        lockout: &'a Lockout,
+        address: IpAddr,
+        now: Moment,
+    ) -> Identifier<'a> {
+        Identifier {
+            records: &self.records,
+            issuers: &self.issuers,
+            logouts,
+            lockout,
+            lockout_rules: &self.lockout,
+            clock: &self.dialer.clock,
+            address,
+            now,
+        }
+    }
+
+    /// Picks up changes to the files that the config names.
+    pub fn refresh_files(&self) {
+        self.records.refresh_files();
+        self.issuers.refresh();
+        self.admin_access.token.iter().for_each(|token| token.refresh());
+        self.upstreams.iter().for_each(|upstream| upstream.refresh_files());
+    }
+}
+
+/// A gateway's config file, `tollgate.toml`.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Written {
+    /// Where the gateway keeps what it must remember.
+    state_dir: Option<PathBuf>,
+    /// Threads that serve requests; one per core by default.
+    workers: Option<NonZeroUsize>,
+    /// How long requests under way may take to finish after SIGTERM.
+    drain_timeout: Option<Period>,
+    /// The shape of a refusal's body.
+    error_format: ErrorFormat,
+    /// Load balancers whose `X-Forwarded-For` is believed.
+    trusted_proxies: Vec<Network>,
+    listeners: Vec<server::config::Written>,
+    admin: Option<admin::Written>,
+    log: log::Settings,
+    proxy: Option<forward_proxy::Written>,
+    auth_store: Option<auth_store::Written>,
+    upstreams: BTreeMap<Name, upstream::Written>,
+    issuers: BTreeMap<Name, identity::config::Written>,
+    cors: Option<routes::Cors>,
+    limits: BTreeMap<Name, limits::Written>,
+    lockout: lockout::Rules,
+    spool: spool::Written,
+    input: Input,
+    routes: Vec<routes::Written>,
+}
+
+/// `previous` hands on the state that a reload keeps.
+pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Result<Config, Invalid> {
+    let text = read(path)?;
+    let mut loader = Loader::new(path, &text, clock.clone())?;
+    let written = Written::read(&mut loader, path)?;
+
+    loader.require(
+        written.auth_store.is_some(),
+        "auth_store",
+        "there is no [auth_store], so no key could be checked",
+    );
+    loader.require(!written.upstreams.is_empty(), "upstreams", "there is no [upstreams.NAME] to forward to");
+    loader.require(
+        !written.routes.is_empty(),
+        "routes",
+        "there are no [[routes]], so every request would be refused",
+    );
+    if written.workers.is_some_and(|workers| workers.get() > 1024) {
+        loader.document.problem(&Place::of("workers"), "there can be at most 1024 workers");
+    }
+    loader.check_input(&written.input);
+    forward_proxy::apply(&mut loader, written.proxy.as_ref());
+    let admin_access = admin::build(&mut loader, written.admin.as_ref());
+    let listeners = server::config::build(&mut loader, &written.listeners);
+    let admin = written.admin.as_ref().map(|admin| admin.address);
+    if admin.is_some_and(|admin| written.listeners.iter().any(|listener| listener.address.clashes(admin))) {
+        loader.document.problem(&Place::of("admin").at("address"), "a listener already has this address");
+    }
+    let records = written.auth_store.as_ref().and_then(|store| store.build(&mut loader, previous));
+    let upstreams: Vec<_> = written
+        .upstreams
+        .iter()
+        .filter_map(|(name, upstream)| upstream.build(&mut loader, name, previous))
+        .collect();
+    let limits: Vec<_> =
+        written.limits.iter().map(|(name, limit)| limit.build(&mut loader, name, previous)).collect();
+    let issuers =
+        identity::config::build(&mut loader, &written.issuers, previous.map(|config| &config.issuers));
+    let routes = routes::build(&mut loader, &written, &limits);
+
+    let state_dir = written.state_dir(&loader);
+    let spool = written.spool.build(&mut loader, &state_dir);
+    let certificate_files: BTreeSet<_> =
+        written.listeners.iter().filter_map(|listener| Some(listener.pair(&loader)?.cert_file)).collect();
+    let config = records.map(|records| Config {
+        admin_access,
+        log: written.log,
+        dialer: loader.dialer.clone(),
+        files: loader.named.take(),
+        certificate_files: certificate_files.into_iter().collect(),
+        state_dir,
+        spool,
+        workers: written.workers,
+        drain_timeout: written.drain_timeout.unwrap_or(Period::secs(30)).0,
+        error_format: written.error_format,
+        input: written.input.into(),
+        trusted_proxies: written.trusted_proxies,
+        lockout: written.lockout,
+        cors_origins: written
+            .cors
+            .iter()
+            .flat_map(|cors| &cors.origins)
+            .map(|url| url.0.origin().ascii_serialization())
+            .collect(),
+        issuers,
+        listeners,
+        admin,
+        records,
+        upstreams,
+        limits,
+        routes,
+    });
+    loader.document.finish(config)
+}
+
+/// Where a config keeps things, for commands that must work while a file that it names is broken.
+pub struct Locations {
+    pub state_dir: PathBuf,
+    pub records_file: Option<PathBuf>,
+    pub certificates: Vec<crate::net::tls::Pair>,
+    pub spool_key_file: PathBuf,
+    /// Their names and URLs.
+    pub upstreams: Vec<(String, String)>,
+}
+
+pub fn locations(path: &Path) -> Result<Locations, Invalid> {
+    let text = read(path)?;
+    let mut loader = Loader::new(path, &text, Arc::default())?;
+    let written = Written::read(&mut loader, path)?;
+    let locations = Locations {
+        state_dir: written.state_dir(&loader),
+        spool_key_file: written.spool.key_file(&loader, &written.state_dir(&loader)),
+        upstreams: written
+            .upstreams
+            .iter()
+            .map(|(name, upstream)| (name.to_string(), upstream.url.0.to_string()))
+            .collect(),
+        records_file: written.auth_store.and_then(|store| store.file).map(|file| loader.path(&file)),
+        certificates: written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect(),
+    };
+    loader.document.finish(Some(locations))
+}
+
+impl Written {
+    fn read(loader: &mut Loader<'_>, path: &Path) -> Result<Self, Invalid> {
+        if loader.document.has("operator_token_file") {
+            return Err(Invalid(format!(
+                "{} is a store's config; start a store with `store run`, and manage one with --store and --token-file",
+                path.display()
+            )));
+        }
+        loader.document.read()
+    }
+
+    fn state_dir(&self, loader: &Loader<'_>) -> PathBuf {
+        loader.path(self.state_dir.as_deref().unwrap_or(Path::new("state")))
+    }
+}

@@ -1,0 +1,284 @@
+//! `[[routes]]`.
+
+use std::sync::Arc;
+
+use http::Method;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::auth::policy::limits::{Limit, Per};
+use crate::auth::policy::routes::{Access, KeyRule, Pattern, Route, Routes};
+use crate::auth::policy::token::TokenRule;
+use crate::base::name::Name;
+use crate::base::settings::document::Place;
+use crate::base::settings::loader::Loader;
+use crate::base::settings::units::Size;
+use crate::base::settings::{OneOrMany, suggestion};
+use crate::net::client::url::Url;
+
+const METHODS: [&str; 19] = [
+    "GET",
+    "HEAD",
+    "POST",
+    "PUT",
+    "PATCH",
+    "DELETE",
+    "OPTIONS",
+    "TRACE",
+    "QUERY",
+    "SEARCH",
+    "REPORT",
+    "PURGE",
+    "PROPFIND",
+    "PROPPATCH",
+    "MKCOL",
+    "COPY",
+    "MOVE",
+    "LOCK",
+    "UNLOCK",
+];
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Written {
+    /// Such as `/api/v1/ingest`, `/machines/{id}` or `/sensor-data/{*rest}`; or a list of such.
+    path: OneOrMany<Pattern>,
+    /// All by default. GET includes HEAD.
+    methods: Option<Vec<String>>,
+    /// Lets API keys in.
+    keys: Option<KeyRule>,
+    /// Lets users' tokens in.
+    tokens: Option<TokenRule>,
+    /// Lets nobody in, to cut a path out of a broader route.
+    #[serde(default)]
+    closed: bool,
+    /// A query parameter that may name only the caller's own tenant, unless it is a super admin.
+    tenant_parameter: Option<String>,
+    /// Forwards the caller's credential even to an upstream that strips credentials.
+    #[serde(default)]
+    forward_credential: bool,
+    /// A 2xx answer revokes the caller's token on this box at once.
+    #[serde(default)]
+    logout: bool,
+    /// Queues requests on disk while the cloud is out of reach.
+    #[serde(default)]
+    spool: bool,
+    /// Lets everyone in, and looks at no credential.
+    #[serde(default)]
+    public: bool,
+    /// Names from `[limits]`.
+    #[serde(default)]
+    limits: Vec<Name>,
+    /// `input.max_body` by default.
+    max_body: Option<Size>,
+    /// A name from `[upstreams]`; needed once there are several.
+    upstream: Option<Name>,
+    /// Failed answers count toward the lockout.
+    #[serde(default)]
+    login: bool,
+    /// The statuses that count as a failed login; every 4xx but 408 and 429 by default.
+    login_failures: Option<Vec<u16>>,
+}
+
+/// `[cors]`. With it, browsers' preflights pass to the cloud.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cors {
+    /// Pages that may read the gateway's own refusals, such as `https://dashboard.example.com`.
+    pub origins: Vec<Url>,
+    /// Names from `[limits]`, for the preflights.
+    limits: Vec<Name>,
+}
+
+pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[Arc<Limit>]) -> Routes {
+    let preflight_limits =
+        config.cors.as_ref().map(|cors| find_limits(loader, &Place::of("cors"), &cors.limits, limits, true));
+    let mut routes: Vec<Route> = Vec::new();
+    for (index, written) in config.routes.iter().enumerate() {
+        let place = Place::of("routes").at(index);
+        let Some(first) = written.path.0.first() else {
+            loader.document.lacks(&place.at("path"), "a route needs at least one path");
+            continue;
+        };
+        let mut route = Route {
+            pattern: first.clone(),
+            methods: written.methods(loader, &place),
+            access: written.access(loader, &place, config),
+            limits: find_limits(loader, &place, &written.limits, limits, written.public),
+            max_body: written.max_body.unwrap_or(config.input.max_body),
+            upstream: written.upstream(loader, &place, config),
+            login_failures: written.login_failures(loader, &place),
+            is_logout: written.logout,
+            spools: written.spool,
+            forwards_credential: written.forward_credential,
+            preflight: None,
+        };
+        for pattern in &written.path.0 {
+            (route.pattern, route.preflight) = (pattern.clone(), None);
+            route.preflight = preflight_limits.clone().filter(|_| !written.closed).map(|limits| {
+                Box::new(Route {
+                    access: Access::Public,
+                    limits,
+                    max_body: Size(0),
+                    login_failures: None,
+                    is_logout: false,
+                    spools: false,
+                    ..route.clone()
+                })
+            });
+            if let Some(conflict) = routes.iter().find_map(|earlier| route.conflict(earlier)) {
+                loader.document.problem(&place.at("path"), conflict);
+            }
+            routes.push(route.clone());
+        }
+    }
+    Routes::new(routes)
+}
+
+impl Written {
+    fn methods(&self, loader: &mut Loader<'_>, route: &Place) -> Vec<Method> {
+        let (Some(names), place) = (&self.methods, route.at("methods")) else { return Vec::new() };
+        if names.is_empty() && !loader.document.dropped(&place) {
+            loader.document.problem(&place, "an empty list allows nothing; leave `methods` out to allow all");
+        }
+        let mut methods = Vec::new();
+        for (index, name) in names.iter().enumerate() {
+            let upper = name.to_ascii_uppercase();
+            if !METHODS.contains(&&*upper) {
+                loader.document.problem(
+                    &place.at(index),
+                    format!("unknown method `{name}`{}", suggestion(name, METHODS)),
+                );
+            }
+            for method in upper.parse().into_iter().chain((upper == "GET").then_some(Method::HEAD)) {
+                if !methods.contains(&method) {
+                    methods.push(method);
+                }
+            }
+        }
+        methods
+    }
+
+    fn access(&self, loader: &mut Loader<'_>, route: &Place, config: &super::Written) -> Access {
+        let is_guarded = self.keys.is_some() || self.tokens.is_some();
+        match [is_guarded, self.public, self.closed].iter().filter(|is_set| **is_set).count() {
+            0 => loader
+                .document
+                .lacks(route, "this route lets nobody in: give it `keys`, `tokens` or `public = true`"),
+            1 => {}
+            _ => loader.document.problem(
+                route,
+                "a route is `public`, `closed`, or guarded by `keys` and `tokens`: choose one",
+            ),
+        }
+        if self.spool && (self.login || self.logout) {
+            loader.document.problem(
+                &route.at("spool"),
+                "a login or logout needs the cloud's own answer, so it cannot spool",
+            );
+        }
+        let pointless = [
+            ("logout", self.logout && self.tokens.is_none(), "`tokens`"),
+            ("tenant_parameter", self.tenant_parameter.is_some() && !is_guarded, "`keys` or `tokens`"),
+            ("forward_credential", self.forward_credential && !is_guarded, "`keys` or `tokens`"),
+        ];
+        for (key, _, needed) in pointless.into_iter().filter(|(_, is_pointless, _)| *is_pointless) {
+            loader.document.lacks(route, format!("`{key}` needs a route with {needed}"));
+        }
+        self.tokens.iter().for_each(|rule| check_token_rule(loader, &route.at("tokens"), rule, config));
+        let (keys, tokens, tenant_parameter) =
+            (self.keys.clone(), self.tokens.clone().map(Box::new), self.tenant_parameter.clone());
+        if self.public { Access::Public } else { Access::Guarded { keys, tokens, tenant_parameter } }
+    }
+
+    fn upstream(&self, loader: &mut Loader<'_>, route: &Place, config: &super::Written) -> usize {
+        let names = || config.upstreams.keys().map(|name| &**name);
+        let Some(name) = &self.upstream else {
+            if config.upstreams.len() > 1 {
+                loader
+                    .document
+                    .lacks(route, "there are several upstreams, so this route needs an `upstream`");
+            }
+            return 0;
+        };
+        names().position(|known| known == &**name).unwrap_or_else(|| {
+            unknown(loader, &route.at("upstream"), "upstreams", name, names());
+            0
+        })
+    }
+
+    fn login_failures(&self, loader: &mut Loader<'_>, route: &Place) -> Option<Vec<u16>> {
+        let Some(statuses) = &self.login_failures else {
+            return self.login.then(|| (400..500).filter(|status| ![408, 429].contains(status)).collect());
+        };
+        if !self.login || statuses.is_empty() || statuses.iter().any(|status| !(300..600).contains(status)) {
+            let message = "`login_failures` lists statuses from 300 to 599, on a route with `login = true`";
+            loader.document.problem(&route.at("login_failures"), message);
+        }
+        Some(statuses.clone())
+    }
+}
+
+fn unknown<'a>(
+    loader: &mut Loader<'_>,
+    place: &Place,
+    table: &str,
+    name: &str,
+    known: impl Iterator<Item = &'a str>,
+) {
+    if !loader.document.dropped(&Place::of(table).at(name)) {
+        loader.document.problem(place, format!("there is no [{table}.{name}]{}", suggestion(name, known)));
+    }
+}
+
+fn find_limits(
+    loader: &mut Loader<'_>,
+    route: &Place,
+    names: &[Name],
+    known: &[Arc<Limit>],
+    is_public: bool,
+) -> Vec<Arc<Limit>> {
+    let mut limits = Vec::new();
+    for (index, name) in names.iter().enumerate() {
+        let place = route.at("limits").at(index);
+        match known.iter().find(|limit| limit.name == *name) {
+            Some(limit) if is_public && matches!(limit.per, Per::Credential | Per::Tenant) => {
+                let message = "a public route knows no credential or tenant; use a limit per \"address\" or \"gateway\"";
+                loader.document.problem(&place, message);
+            }
+            Some(_) if names[..index].contains(name) => {
+                loader.document.problem(&place, "this is listed twice")
+            }
+            Some(limit) => limits.push(limit.clone()),
+            None => unknown(loader, &place, "limits", name, known.iter().map(|limit| &*limit.name)),
+        }
+    }
+    limits.sort_by_key(|limit| limit.per);
+    limits
+}
+
+fn check_token_rule(loader: &mut Loader<'_>, place: &Place, rule: &TokenRule, config: &super::Written) {
+    for (key, list) in [("roles", &rule.roles), ("issuers", &rule.issuers)] {
+        if list.as_ref().is_some_and(Vec::is_empty) {
+            loader.document.lacks(
+                &place.at(key),
+                format!("an empty list admits nobody; leave `{key}` out to admit any"),
+            );
+        }
+    }
+    for name in rule.issuers.iter().flatten().filter(|name| !config.issuers.contains_key(*name)) {
+        unknown(loader, &place.at("issuers"), "issuers", name, config.issuers.keys().map(|name| &**name));
+    }
+    if config
+        .issuers
+        .iter()
+        .filter(|(name, issuer)| issuer.asks_about_tokens() && rule.admits_issuer(Some(name)))
+        .count()
+        > 1
+    {
+        loader.document.problem(
+            place,
+            "one issuer's opaque tokens must not be shown to another: name one of them in `issuers`",
+        );
+    }
+}

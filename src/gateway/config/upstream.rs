@@ -1,0 +1,197 @@
+//! `[upstreams.NAME]`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use http::header::{AUTHORIZATION, HeaderName, HeaderValue};
+use http::uri::{Authority, Scheme};
+use rustls::ClientConfig;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::Config;
+use crate::base::files;
+use crate::base::name::Name;
+use crate::base::settings::document::Place;
+use crate::base::settings::loader::Loader;
+use crate::base::settings::units::Period;
+use crate::base::watched::{Refresh, Watched};
+use crate::gateway::upstream::breaker::Breaker;
+use crate::net::client::Dialer;
+use crate::net::client::url::{Remote, Url};
+use crate::net::tls::Pair;
+use crate::net::tls::client::{self, Dates, Trust};
+
+pub struct Upstream {
+    pub name: Name,
+    pub url: Url,
+    pub dialer: Dialer,
+    pub scheme: Scheme,
+    pub authority: Authority,
+    pub host_header: HeaderValue,
+    pub protocol: Protocol,
+    pub timeout: Duration,
+    pub connect_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub max_connection_age: Duration,
+    pub ping_interval: Duration,
+    pub tls: Option<Arc<Watched<UpstreamTls>>>,
+    /// Handed on from one config to the next.
+    pub breaker: Arc<Breaker>,
+    pub strip_credential: bool,
+    pub own_credential: Option<(HeaderName, Arc<Watched<HeaderValue>>)>,
+}
+
+pub struct UpstreamTls {
+    pub anonymous: ClientConfig,
+    /// With the gateway's client certificate, where it has one.
+    pub identified: Option<ClientConfig>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    #[default]
+    Auto,
+    Http1,
+    Http2,
+}
+
+impl Upstream {
+    pub fn refresh_files(&self) {
+        self.tls.iter().for_each(|tls| tls.refresh());
+        self.own_credential.iter().for_each(|(_, value)| value.refresh());
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Written {
+    /// The cloud's scheme, host and port.
+    pub url: Url,
+    /// `auto` takes HTTP/2 where TLS offers it.
+    #[serde(default)]
+    protocol: Protocol,
+    /// How long the cloud may stay silent, before or during its answer.
+    timeout: Option<Period>,
+    /// How long DNS, TCP and TLS may take together.
+    connect_timeout: Option<Period>,
+    /// How long an unused connection is kept.
+    idle_timeout: Option<Period>,
+    /// How long a connection takes new requests, so that traffic follows DNS.
+    max_connection_age: Option<Period>,
+    /// How long an HTTP/2 connection may be silent before it is pinged.
+    ping_interval: Option<Period>,
+    /// Further CAs to trust.
+    ca_file: Option<PathBuf>,
+    /// False trusts `ca_file` alone.
+    system_roots: Option<bool>,
+    /// Allows `http://` beyond loopback.
+    #[serde(default)]
+    plaintext: bool,
+    /// The gateway's client certificate; never shown on a public route.
+    client_cert_file: Option<PathBuf>,
+    /// The client certificate's key.
+    client_key_file: Option<PathBuf>,
+    /// Keeps the caller's credential from the cloud.
+    #[serde(default)]
+    strip_credential: bool,
+    /// Holds the whole header value that is sent in place of the caller's credential.
+    credential_file: Option<PathBuf>,
+    /// The header for `credential_file`; `Authorization` by default.
+    credential_header: Option<String>,
+}
+
+impl Written {
+    pub(super) fn build(
+        &self,
+        loader: &mut Loader<'_>,
+        name: &Name,
+        previous: Option<&Config>,
+    ) -> Option<Arc<Upstream>> {
+        let place = Place::of("upstreams").at(name);
+        let Self { url, plaintext, ca_file, system_roots, .. } = self;
+        let trust = Remote { url, plaintext: *plaintext, ca_file, system_roots: *system_roots }
+            .trust(loader, &place, "url");
+        let tls = self.tls(loader, trust);
+        let tls = loader.document.check(&place, tls);
+        let own_credential = self.own_credential(loader);
+        let own_credential = loader.document.check(&place.at("credential_file"), own_credential);
+        let (authority, host_header) = loader.document.check(&place.at("url"), authority(url))?;
+
+        let length = |written: Option<Period>, seconds| written.unwrap_or(Period::secs(seconds)).0;
+        let kept = previous
+            .iter()
+            .flat_map(|config| &config.upstreams)
+            .find(|old| old.url == *url && old.name == *name);
+        let timeout = length(self.timeout, 30);
+        Some(Arc::new(Upstream {
+            name: name.clone(),
+            url: url.clone(),
+            dialer: loader.dialer.clone(),
+            scheme: if url.is_tls() { Scheme::HTTPS } else { Scheme::HTTP },
+            authority,
+            host_header,
+            protocol: self.protocol,
+            timeout,
+            connect_timeout: length(self.connect_timeout, 10).min(timeout),
+            idle_timeout: length(self.idle_timeout, 50),
+            max_connection_age: length(self.max_connection_age, 300),
+            ping_interval: length(self.ping_interval, 10),
+            tls: tls?,
+            breaker: kept.map(|old| old.breaker.clone()).unwrap_or_default(),
+            strip_credential: self.strip_credential || self.credential_file.is_some(),
+            own_credential: own_credential?,
+        }))
+    }
+
+    fn tls(&self, loader: &Loader<'_>, trust: Option<Trust>) -> Result<Option<Arc<Watched<UpstreamTls>>>> {
+        let files = (&self.client_cert_file, &self.client_key_file);
+        ensure!(
+            files.0.is_some() == files.1.is_some(),
+            "`client_cert_file` and `client_key_file` go together"
+        );
+        let pair = files.0.as_ref().zip(files.1.as_ref());
+        let pair = pair.map(|(cert, key)| Pair { cert_file: loader.path(cert), key_file: loader.path(key) });
+        let Some(trust) = trust else {
+            ensure!(pair.is_none(), "a client certificate needs an https:// URL");
+            return Ok(None);
+        };
+        let paths = pair.iter().flat_map(Pair::paths).chain(trust.ca_file.clone()).collect();
+        let clock = loader.dialer.clock.clone();
+        let load = move || {
+            let roots = trust.roots()?;
+            let identified = pair
+                .as_ref()
+                .map(|pair| client::config(roots.clone(), Some(pair), clock.clone(), Dates::Usual));
+            Ok(UpstreamTls {
+                identified: identified.transpose()?,
+                anonymous: client::config(roots, None, clock.clone(), Dates::Usual)?,
+            })
+        };
+        Watched::load(paths, load).map(Some)
+    }
+
+    fn own_credential(&self, loader: &Loader<'_>) -> Result<Option<(HeaderName, Arc<Watched<HeaderValue>>)>> {
+        let Some(path) = self.credential_file.as_ref().map(|path| loader.path(path)) else {
+            ensure!(self.credential_header.is_none(), "`credential_header` needs a `credential_file`");
+            return Ok(None);
+        };
+        let name = self.credential_header.as_ref().map_or(Ok(AUTHORIZATION), HeaderName::try_from);
+        let name = name.context("`credential_header` is not a header's name")?;
+        let value = Watched::load(vec![path.clone()], move || {
+            let mut value = HeaderValue::try_from(files::read_secret(&path)?)?;
+            value.set_sensitive(true);
+            Ok(value)
+        });
+        Ok(Some((name, value?)))
+    }
+}
+
+fn authority(url: &Url) -> Result<(Authority, HeaderValue)> {
+    let origin = url.0.origin().ascii_serialization();
+    ensure!(url.is_bare_origin(), "paths go to the cloud unchanged, so its URL takes none: use \"{origin}\"");
+    Ok((url.0.authority().parse()?, url.0.authority().parse()?))
+}

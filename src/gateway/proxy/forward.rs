@@ -1,0 +1,140 @@
+//! Taking an admitted request to the cloud, and its answer back.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
+use http::request::Parts;
+use http::{Method, Response, StatusCode};
+
+use super::answer::{self, Answer};
+use super::{Visit, headers, websocket};
+use crate::auth::policy::lockout::Attempt;
+use crate::auth::policy::routes::Route;
+use crate::auth::policy::verdict::Known;
+use crate::base::clock;
+use crate::base::refusal::Refusal;
+use crate::gateway::config::upstream::Upstream;
+use crate::gateway::spool::delivery;
+use crate::gateway::upstream::exchange::{self, Failure, Outbound};
+use crate::gateway::upstream::pool::{Pools, Purpose};
+use crate::gateway::upstream::upload::Upload;
+use crate::net::server::RequestBody;
+
+impl Visit<'_> {
+    pub(super) async fn pass(
+        &mut self,
+        pools: &Pools,
+        head: &mut Parts,
+        mut body: RequestBody,
+    ) -> Result<Response<Answer>, Refusal> {
+        let route = self.admit(head).await?;
+        let upstream = self.config.upstreams.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
+        let room = self.make_room(route, &mut body);
+        let attempt = match route.login_failures {
+            Some(_) if room.is_ok() => Some(Box::pin(self.begin_login(route)).await?),
+            _ => None,
+        };
+        let mut reservation = self.spend(route, room)?;
+        if !count_hop(head) {
+            return Ok(last_hop(&head.method));
+        }
+
+        let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head));
+        if route.spools && tunnel.is_none() {
+            return Box::pin(self.pass_or_queue(pools, (route, upstream), (head, body), reservation)).await;
+        }
+        let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some() };
+        let upload = Upload::from_client(body).await?;
+        let outbound = Outbound {
+            method: &head.method,
+            target: head.uri.path_and_query().ok_or(Refusal::NoRoute)?,
+            write_headers: &|out| {
+                headers::for_upstream(head, self, purpose, out);
+                if !route.is_public() && !route.forwards_credential {
+                    headers::replace_credential(out, upstream);
+                }
+            },
+        };
+        let sent = exchange::send(pools.get(upstream, purpose), &outbound, upload).await;
+        match &sent {
+            Ok(answer) if !self.config.spool.queue_statuses.contains(&answer.status().as_u16()) => {
+                delivery::note(upstream, None, false)
+            }
+            Err(Failure::Unreachable(cause)) => delivery::note(upstream, Some(cause), true),
+            _ => {}
+        }
+        let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
+
+        if let Some(attempt) = attempt {
+            self.settle_login(route, attempt, response.status());
+        }
+        if let Some(Known { caller, .. }) =
+            self.known.as_ref().filter(|_| route.is_logout && response.status().is_success())
+            && let Some(token) = caller.token()
+        {
+            Box::pin(self.shared.logouts.add(token.identity, caller.expires_at, self.moment.time)).await;
+        }
+        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+            // Our headroom would contradict the cloud's refusal.
+            self.headroom = None;
+        }
+        let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if upgraded {
+            response.body_mut().keep_connection_out_of_pool();
+        }
+        headers::for_client(&mut response, tunnel.is_some())
+            .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
+        if let Some(tunnel) = tunnel.filter(|_| upgraded) {
+            tunnel.open(hyper::upgrade::on(&mut response));
+            return Ok(response.map(|_| Bytes::new().into()));
+        }
+        // The answer to a request that has changed something goes back, whether it fits or not.
+        if !answer::make_room(response.body(), &mut reservation, self.config.input.memory())
+            && head.method.is_safe()
+        {
+            return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
+        }
+        Ok(response.map(|body| Answer::relay(body, reservation, upstream.timeout)))
+    }
+
+    fn settle_login(&self, route: &Route, attempt: Attempt, status: StatusCode) {
+        if route.login_failures.iter().flatten().any(|failure| status == *failure) {
+            self.shared.lockout.login_failed(attempt, &self.config.lockout, clock::uptime());
+        } else if status.is_success() {
+            self.shared.lockout.login_succeeded(attempt);
+        }
+    }
+
+    /// The operator learns the cause; the client learns only the kind.
+    fn explain(&self, failure: Failure, upstream: &Arc<Upstream>) -> Refusal {
+        let refusal = match &failure {
+            Failure::Client(refusal) => return refusal.clone(),
+            Failure::Silent => Refusal::UpstreamTimeout,
+            Failure::Unreachable(_) | Failure::Broken(_) => Refusal::UpstreamUnreachable,
+        };
+        self.shared.reporter.upstream_failed(upstream, &failure.cause(), clock::uptime());
+        refusal
+    }
+}
+
+/// RFC 9110, 7.6.2. Returns whether the request may go further.
+fn count_hop(head: &mut Parts) -> bool {
+    if head.method != Method::OPTIONS && head.method != Method::TRACE {
+        return true;
+    }
+    let hops = head.headers.get(MAX_FORWARDS).and_then(|hops| hops.to_str().ok()?.parse::<u64>().ok());
+    if let Some(hops @ 1..) = hops {
+        head.headers.insert(MAX_FORWARDS, (hops - 1).into());
+    }
+    hops != Some(0)
+}
+
+/// TRACE is not echoed, since the request holds credentials.
+fn last_hop(method: &Method) -> Response<Answer> {
+    let mut response = Response::new(Bytes::new().into());
+    *response.status_mut() =
+        if method == Method::OPTIONS { StatusCode::OK } else { StatusCode::NOT_IMPLEMENTED };
+    response.headers_mut().insert(CONTENT_LENGTH, 0.into());
+    response
+}

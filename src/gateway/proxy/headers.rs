@@ -1,0 +1,242 @@
+//! A proxy's duties toward headers, in both directions.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::request::Parts;
+use http::{Response, StatusCode, Version};
+
+use super::Visit;
+use super::inspect::{X_FORWARDED_FOR, is_plainly_framed, items, lists};
+use crate::auth::identity::credential::{X_API_KEY, bearer};
+use crate::auth::policy::caller::{Caller, header_value};
+use crate::gateway::config::upstream::Upstream;
+use crate::gateway::upstream::pool::Purpose;
+use crate::net::server::{self, X_REQUEST_ID};
+
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const X_TOLLGATE_TENANT: HeaderName = HeaderName::from_static("x-tollgate-tenant");
+const X_TOLLGATE_SUBJECT: HeaderName = HeaderName::from_static("x-tollgate-subject");
+const X_TOLLGATE_SCOPES: HeaderName = HeaderName::from_static("x-tollgate-scopes");
+const X_TOLLGATE_ROLE: HeaderName = HeaderName::from_static("x-tollgate-role");
+
+/// Writes the headers that the cloud gets, with the caller's own credential.
+pub fn for_upstream(head: &Parts, visit: &Visit<'_>, purpose: Purpose, out: &mut HeaderMap) {
+    out.reserve(16 - out.len().min(16));
+    let (mut host, mut has_options, mut has_te) = (None, false, false);
+    for (name, value) in &head.headers {
+        match name.as_str() {
+            "host" => host = Some(value),
+            "connection" => has_options = true,
+            "te" => has_te = true,
+            "x-api-key" | "authorization" => drop(out.append(name, unindexed(value.clone()))),
+            other if other == "expect" || is_hop_by_hop(other) || is_reserved(other) => {}
+            _ => drop(out.append(name, value.clone())),
+        }
+    }
+    if has_options {
+        connection_options(&head.headers)
+            .filter(|name| name != header::HOST)
+            .for_each(|name| drop(out.remove(name)));
+    }
+    if head.version == Version::HTTP_2 {
+        join_cookies(out);
+        out.values_mut().for_each(trim);
+    }
+    if purpose.upgrade {
+        allow_upgrade(out);
+    } else if has_te && lists(&head.headers, header::TE, "trailers") {
+        out.insert(header::TE, const { HeaderValue::from_static("trailers") });
+    }
+    describe_hop(head, host, visit, out);
+    if let Some(known) = &visit.known {
+        identify(out, &known.caller);
+    }
+}
+
+fn describe_hop(head: &Parts, host: Option<&HeaderValue>, visit: &Visit<'_>, out: &mut HeaderMap) {
+    let from_proxy = visit.config.trusted_proxies.iter().any(|proxies| proxies.contains(visit.peer.address));
+    let relayed =
+        |name| if from_proxy { head.headers.get_all(name).into_iter().next_back().cloned() } else { None };
+    let via = match head.version {
+        Version::HTTP_10 => const { HeaderValue::from_static("1.0 tollgate") },
+        Version::HTTP_2 => const { HeaderValue::from_static("2 tollgate") },
+        _ => const { HeaderValue::from_static("1.1 tollgate") },
+    };
+    out.append(header::VIA, via);
+    let address =
+        if from_proxy { server::address_header(visit.address) } else { visit.peer.address_header.clone() };
+    out.insert(X_FORWARDED_FOR, address);
+    let own_scheme = match visit.peer.is_tls {
+        true => const { HeaderValue::from_static("https") },
+        false => const { HeaderValue::from_static("http") },
+    };
+    out.insert(X_FORWARDED_PROTO, relayed(X_FORWARDED_PROTO).unwrap_or(own_scheme));
+    let authority =
+        || head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
+    if let Some(host) = relayed(X_FORWARDED_HOST).or_else(authority).or_else(|| host.cloned()) {
+        out.insert(X_FORWARDED_HOST, host);
+    }
+    out.insert(X_REQUEST_ID, unindexed(visit.id.0.clone()));
+}
+
+/// Keeps a value out of HTTP/2's compression table: secrets must not be there, and values that
+/// differ from one request to the next would only push out those that repeat.
+pub fn unindexed(mut value: HeaderValue) -> HeaderValue {
+    value.set_sensitive(true);
+    value
+}
+
+fn identify(headers: &mut HeaderMap, caller: &Caller) {
+    let [tenant, scopes, role] = caller.grant.headers().clone();
+    let values = [
+        (X_TOLLGATE_TENANT, tenant.map(unindexed)),
+        (X_TOLLGATE_SUBJECT, caller.label().and_then(|label| header_value(label)).map(unindexed)),
+        (X_TOLLGATE_SCOPES, scopes),
+        (X_TOLLGATE_ROLE, role),
+    ];
+    for (name, value) in values {
+        if let Some(value) = value {
+            headers.insert(name, value);
+        }
+    }
+}
+
+/// Where the upstream is set to, sends the gateway's own credential in place of the caller's.
+pub fn replace_credential(headers: &mut HeaderMap, upstream: &Upstream) {
+    if !upstream.strip_credential {
+        return;
+    }
+    headers.remove(X_API_KEY);
+    if headers.get_all(header::AUTHORIZATION).iter().any(|value| bearer(value.as_bytes()).is_some()) {
+        headers.remove(header::AUTHORIZATION);
+    }
+    if let Some((name, value)) = &upstream.own_credential {
+        headers.insert(name, HeaderValue::clone(&value.get()));
+    }
+}
+
+/// Trailers come after the verdict, so they carry nothing that it rests on.
+pub fn clean_trailers(trailers: &mut HeaderMap) {
+    drop_hop_by_hop(trailers, |name| {
+        matches!(name, "host" | "content-length" | "authorization" | "x-api-key") || is_reserved(name)
+    });
+}
+
+/// On failure, says what is wrong with the cloud's answer.
+pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<(), &'static str> {
+    let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    let takes_no_length = upgraded || response.status() == StatusCode::NO_CONTENT;
+    let names_websocket = (upgraded || response.status() == StatusCode::UPGRADE_REQUIRED)
+        && lists(response.headers(), header::UPGRADE, "websocket");
+    *response.version_mut() = Version::HTTP_11;
+    let headers = response.headers_mut();
+    if upgraded && !(may_upgrade && names_websocket) {
+        return Err("it switched to a protocol that was not asked for");
+    }
+    if !is_plainly_framed(headers) {
+        return Err("it used a transfer coding that was not offered");
+    }
+    if takes_no_length || headers.contains_key(header::TRANSFER_ENCODING) {
+        headers.remove(header::CONTENT_LENGTH);
+    } else if items(headers, header::CONTENT_LENGTH).nth(1).is_some() {
+        // hyper has checked that they agree.
+        let first =
+            items(headers, header::CONTENT_LENGTH).find_map(|item| HeaderValue::from_bytes(item).ok());
+        headers.extend(first.map(|length| (Some(header::CONTENT_LENGTH), length)));
+    }
+    drop_hop_by_hop(headers, |_| false);
+    if names_websocket {
+        allow_upgrade(headers);
+    }
+    Ok(())
+}
+
+fn allow_upgrade(headers: &mut HeaderMap) {
+    headers.insert(header::CONNECTION, const { HeaderValue::from_static("Upgrade") });
+    headers.insert(header::UPGRADE, const { HeaderValue::from_static("websocket") });
+}
+
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = HeaderName> {
+    items(headers, header::CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok())
+}
+
+fn drop_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
+    let mut dropped: Vec<_> =
+        headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || also(name.as_str())).cloned().collect();
+    if dropped.contains(&header::CONNECTION) {
+        dropped.extend(connection_options(headers));
+    }
+    for name in dropped {
+        headers.remove(name);
+    }
+}
+
+/// Headers that only the gateway may set, or that would override the method or the URL. Many
+/// servers read `_` and `.` in a name as `-`, so those spellings count too.
+fn is_reserved(name: &str) -> bool {
+    if matches!(name, "content-type" | "content-length" | "user-agent" | "accept") {
+        return false; // Most of what agents send.
+    }
+    if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {
+        let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        return matches!(&*plain, "x-api-key" | "content-length" | "transfer-encoding")
+            || is_reserved(&plain);
+    }
+    ["x-tollgate-", "x-forwarded", "x-original-", "x-http-method", "x-envoy-"]
+        .iter()
+        .any(|start| name.starts_with(start))
+        || matches!(
+            name,
+            "forwarded"
+                | "forwarded-for"
+                | "x-request-id"
+                | "x-real-ip"
+                | "x-client-ip"
+                | "x-cluster-client-ip"
+                | "client-ip"
+                | "true-client-ip"
+                | "cf-connecting-ip"
+                | "fastly-client-ip"
+                | "x-method-override"
+                | "x-rewrite-url"
+                | "x-override-url"
+                | "x-http-host-override"
+                | "x-host"
+                | "proxy"
+        )
+}
+
+/// HTTP/2 may split a cookie header, and HTTP/1 may not (RFC 9113, 8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if crumbs.len() > 1
+        && let Ok(cookie) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    {
+        headers.insert(header::COOKIE, cookie);
+    }
+}
+
+/// h2 lets spaces around a value through, and a strict cloud would not (RFC 9113, 8.2.1).
+fn trim(value: &mut HeaderValue) {
+    let trimmed = value.as_bytes().trim_ascii();
+    if trimmed.len() < value.len()
+        && let Ok(trimmed) = HeaderValue::from_bytes(trimmed)
+    {
+        *value = unindexed(trimmed);
+    }
+}

@@ -1,0 +1,159 @@
+//! A request on a route that spools: to the cloud if it answers, and else to disk.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use hyper::body::Body;
+
+use super::answer::{self, Answer};
+use super::{Visit, headers};
+use crate::auth::policy::routes::Route;
+use crate::base::refusal::Refusal;
+use crate::gateway::config::upstream::Upstream;
+use crate::gateway::spool::delivery;
+use crate::gateway::spool::request::{Label, LaneKey, Parcel};
+use crate::gateway::upstream::exchange::Failure;
+use crate::gateway::upstream::pool::{Pools, Purpose};
+use crate::gateway::upstream::upload::memory_for;
+use crate::net::server::RequestBody;
+use crate::net::server::memory::Reservation;
+
+const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+const X_TOLLGATE_QUEUED: HeaderName = HeaderName::from_static("x-tollgate-queued");
+/// All public requests share one place in the spool.
+const PUBLIC: u64 = 0;
+
+impl Visit<'_> {
+    pub(super) async fn pass_or_queue(
+        &mut self,
+        pools: &Pools,
+        (route, upstream): (&Route, &Arc<Upstream>),
+        (head, body): (&Parts, RequestBody),
+        mut reservation: Reservation,
+    ) -> Result<Response<Answer>, Refusal> {
+        let (settings, spool) = (&self.config.spool, &self.shared.spool);
+        let parcel = Arc::new(self.pack(route, head, self.read_whole(body, &mut reservation).await?)?);
+        let keep = |is_claimed| spool.keep(self.label(route, upstream), parcel.clone(), is_claimed);
+
+        let must_wait_its_turn = settings.ordered && spool.has_backlog(self.holder());
+        let mut no_room = None;
+        if must_wait_its_turn || upstream.breaker.is_down() {
+            match Box::pin(keep(false)).await {
+                Ok(_) => return Ok(self.acknowledge()),
+                Err(refusal) if must_wait_its_turn => return Err(refusal),
+                // The link may be back, and then the spool is not needed.
+                Err(refusal) => no_room = Some(refusal),
+            }
+        }
+
+        let mut attempt =
+            Box::pin(delivery::attempt(pools.get(upstream, delivery::purpose(&parcel)), parcel.clone()));
+        let sent = match (tokio::time::timeout(settings.after, attempt.as_mut()).await, no_room) {
+            (Ok(sent), _) => sent,
+            (Err(_), Some(refusal)) => return Err(refusal),
+            (Err(_), None) => match Box::pin(keep(true)).await {
+                Err(_) => attempt.await,
+                Ok(claim) => {
+                    delivery::note(upstream, Some("no answer in time"), false);
+                    let (shared, upstream) = (self.shared.clone(), upstream.clone());
+                    tokio::spawn(async move {
+                        claim.settle(delivery::outcome(&shared, &upstream, attempt.await).await);
+                        drop(reservation);
+                    });
+                    return Ok(self.acknowledge());
+                }
+            },
+        };
+
+        let outage = delivery::outage(&sent, &settings.queue_statuses);
+        delivery::note(upstream, outage.as_deref(), matches!(sent, Err(Failure::Unreachable(_))));
+        match sent {
+            Ok(mut answer) if outage.is_none() => {
+                headers::for_client(&mut answer, false).map_err(|_| Refusal::UpstreamUnreachable)?;
+                answer::make_room(answer.body(), &mut reservation, self.config.input.memory());
+                Ok(answer.map(|body| Answer::relay(body, reservation, upstream.timeout)))
+            }
+            sent => {
+                let (claim, shared, upstream) =
+                    (Box::pin(keep(true)).await?, self.shared.clone(), upstream.clone());
+                // The answer may hold a `Retry-After`.
+                tokio::spawn(async move { claim.settle(delivery::outcome(&shared, &upstream, sent).await) });
+                Ok(self.acknowledge())
+            }
+        }
+    }
+
+    async fn read_whole(&self, body: RequestBody, reservation: &mut Reservation) -> Result<Bytes, Refusal> {
+        let (bounds, declared) = (self.config.input.memory(), body.size_hint().lower());
+        let mut spare = memory_for(&body);
+        if declared > spare {
+            reservation.grow(declared - spare, bounds)?;
+            spare = declared;
+        }
+        let grow = |bytes: u64| {
+            let more = bytes.saturating_sub(spare);
+            spare = spare.saturating_sub(bytes);
+            if more > 0 { reservation.grow(more, bounds) } else { Ok(()) }
+        };
+        body.whole(grow).await
+    }
+
+    fn pack(&self, route: &Route, head: &Parts, body: Bytes) -> Result<Parcel, Refusal> {
+        let mut headers = HeaderMap::new();
+        headers::for_upstream(
+            head,
+            self,
+            Purpose { anonymous: route.is_public(), upgrade: false },
+            &mut headers,
+        );
+        headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| headers::unindexed(self.id.0.clone()));
+        let (method, target) =
+            (head.method.clone(), head.uri.path_and_query().ok_or(Refusal::NoRoute)?.clone());
+        Ok(Parcel {
+            method,
+            target,
+            headers,
+            body,
+            is_public: route.is_public(),
+            forwards_credential: route.forwards_credential,
+        })
+    }
+
+    fn holder(&self) -> u64 {
+        self.known.as_ref().map_or(PUBLIC, |known| known.caller.holder)
+    }
+
+    fn label(&self, route: &Route, upstream: &Upstream) -> Label {
+        let caller = self.known.as_ref().map(|known| &known.caller);
+        Label {
+            id: self.id.text().into(),
+            lane: LaneKey {
+                holder: self.holder(),
+                upstream: upstream.name.to_string(),
+                url: upstream.url.0.to_string(),
+            },
+            queued_at: self.moment.time,
+            route: route.pattern.text.to_string(),
+            subject: caller.and_then(|caller| caller.label()).map(ToString::to_string),
+            tenant: caller.and_then(|caller| caller.grant.tenant.as_ref()).map(ToString::to_string),
+        }
+    }
+
+    fn acknowledge(&mut self) -> Response<Answer> {
+        self.is_queued = true;
+        let (status, mut headers) = (self.config.spool.status, HeaderMap::new());
+        headers.insert(X_TOLLGATE_QUEUED, self.id.0.clone());
+        let mut body = Bytes::new();
+        if status != StatusCode::NO_CONTENT {
+            body = format!(r#"{{"queued":true,"id":"{}"}}"#, self.id.text()).into();
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            headers.insert(CONTENT_LENGTH, body.len().into());
+        }
+        let mut response = Response::new(body.into());
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        response
+    }
+}

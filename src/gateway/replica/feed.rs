@@ -1,0 +1,327 @@
+//! Following the feed: asking, waiting, backing off, and putting answers into effect.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use http::header::{ACCEPT, AGE, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
+use http::{HeaderValue, Method, StatusCode};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::task::spawn_blocking;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::assembly::{Assembly, Update};
+use super::change::Kind;
+use super::copy::Position;
+use super::page::{self, Page};
+use super::writer::{Keeper, SAVE_INTERVAL};
+use super::{Link, Replica, Source};
+use crate::base::clock::{Moment, Time, uptime};
+use crate::base::settings::units::Size;
+use crate::base::watched::Watched;
+use crate::net::client;
+use crate::net::server::RequestId;
+
+const LONGEST_WAIT: Duration = Duration::from_secs(25);
+const USAGE_INTERVAL: Duration = Duration::from_secs(5);
+/// How soon a copy that could not be written, or records that could not be read, are tried again.
+const SECOND_TRY: Duration = Duration::from_secs(30);
+
+pub struct FeedSettings {
+    pub url: reqwest::Url,
+    /// The configured URL, fit for a log.
+    pub name: String,
+    pub http: Arc<Watched<reqwest::Client>>,
+    pub token: Option<Arc<Watched<String>>>,
+    pub max_stale: Duration,
+    pub poll_interval: Duration,
+    pub max_keys: u64,
+    pub max_page: Size,
+}
+
+impl FeedSettings {
+    pub fn request(&self, method: Method, url: reqwest::Url) -> reqwest::RequestBuilder {
+        let request = self.http.get().request(method, url).header(ACCEPT, "application/json");
+        self.token.iter().fold(request, |request, token| request.bearer_auth(&**token.get()))
+    }
+}
+
+/// Follows a feed until the last clone is dropped.
+#[derive(Clone)]
+pub struct Following {
+    replica: Arc<Replica>,
+    settings: watch::Sender<Arc<FeedSettings>>,
+    _tasks: Arc<[AbortOnDropHandle<()>; 2]>,
+}
+
+impl Following {
+    /// Blocks while the copy on disk is read. Carries on with `current` if the feed is the same.
+    pub fn start(
+        source: &Source,
+        current: Option<&Self>,
+        keeper: &Keeper,
+        runtime: &Handle,
+    ) -> Result<Option<Self>> {
+        let Source::Feed(settings, replica) = source else { return Ok(None) };
+        if let Some(current) = current.filter(|current| Arc::ptr_eq(&current.replica, replica)) {
+            current.settings.send_replace(settings.clone());
+            return Ok(Some(current.clone()));
+        }
+        let mut cursor = None;
+        if let Some((tables, position)) = keeper.load(settings.name.clone())? {
+            tracing::info!(
+                "read {} keys from the replica's copy, as of {}",
+                tables.key_count(),
+                position.synced_at
+            );
+            replica.restore(tables, position.synced_at);
+            cursor = position.cursor;
+        }
+        let (sender, settings) = watch::channel(settings.clone());
+        let follower = Follower {
+            replica: replica.clone(),
+            keeper: keeper.clone(),
+            assembly: Assembly::from_cursor(cursor),
+            etag: None,
+            last_time: None,
+            saved_at: None,
+            full_at: uptime(),
+            rewritten_at: Duration::ZERO,
+        };
+        let tasks = [
+            runtime.spawn(report_usage(replica.clone(), settings.clone())),
+            runtime.spawn(follower.run(settings)),
+        ];
+        Ok(Some(Self {
+            replica: replica.clone(),
+            settings: sender,
+            _tasks: Arc::new(tasks.map(AbortOnDropHandle::new)),
+        }))
+    }
+
+    /// Sends what usage is left, if the store answers promptly.
+    pub async fn stop(self) {
+        let settings = self.settings.borrow().clone();
+        if self.replica.link.load().in_touch {
+            let _ = tokio::time::timeout(Duration::from_secs(1), self.replica.usage.report(&settings)).await;
+        }
+    }
+}
+
+async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedSettings>>) {
+    loop {
+        tokio::time::sleep(USAGE_INTERVAL).await;
+        let settings = settings.borrow().clone();
+        if replica.link.load().in_touch && !replica.usage.report(&settings).await {
+            tokio::time::sleep(Duration::from_secs(3600)).await;
+        }
+    }
+}
+
+struct Follower {
+    replica: Arc<Replica>,
+    keeper: Keeper,
+    assembly: Assembly,
+    etag: Option<HeaderValue>,
+    /// The feed's last `now`, and when it came.
+    last_time: Option<Moment>,
+    saved_at: Option<Duration>,
+    full_at: Duration,
+    rewritten_at: Duration,
+}
+
+impl Follower {
+    async fn run(mut self, mut settings: watch::Receiver<Arc<FeedSettings>>) {
+        let mut failures = 0;
+        loop {
+            let current = settings.borrow_and_update().clone();
+            let (asked, wait) = (uptime(), self.wait(&current));
+            let fetched = tokio::select! {
+                fetched = self.fetch(&current, wait) => fetched,
+                Ok(()) = settings.changed() => continue,
+            };
+            let outcome = match fetched {
+                Ok(page) => self.take(page, &current).await,
+                Err(error) => Err(error),
+            };
+            // A first page or a quick answer proves too little: what follows may fail every time.
+            failures = match outcome {
+                Ok(_) if wait.is_zero() => failures,
+                Ok(_) => 0,
+                Err(_) => u32::saturating_add(failures, 1),
+            };
+            let pause = match outcome {
+                Err(error) => {
+                    self.failed(&error, &current).await;
+                    client::backoff(failures, Duration::from_millis(250), Duration::from_secs(10))
+                }
+                Ok(_) if self.assembly.is_partial() || wait.is_zero() => Duration::ZERO,
+                Ok(true) => Duration::from_millis(20),
+                // A server that does not hold the request open is polled calmly.
+                Ok(false) if uptime() - asked < wait.min(Duration::from_secs(2)) / 2 => {
+                    current.poll_interval.min(current.max_stale / 3)
+                }
+                Ok(false) => Duration::ZERO,
+            };
+            let _ = tokio::time::timeout(pause, settings.changed()).await;
+        }
+    }
+
+    /// No wait until contact is confirmed, since unknown keys get 503 until then.
+    fn wait(&self, settings: &FeedSettings) -> Duration {
+        let waits = self.replica.link.load().in_touch && !self.assembly.is_partial();
+        if waits {
+            Duration::from_secs(LONGEST_WAIT.min(settings.max_stale / 3).as_secs().max(1))
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    /// `None` means that the file has not changed.
+    async fn fetch(&mut self, settings: &FeedSettings, wait: Duration) -> Result<Option<Page>> {
+        let (nonce, cursor) = (RequestId::next(), self.assembly.next_cursor());
+        let mut request =
+            settings.request(Method::GET, settings.url.clone()).header(CACHE_CONTROL, "no-cache");
+        request = request
+            .header("X-Tollgate-Nonce", &nonce.0)
+            .query(&[("cursor", cursor), ("wait", Some(&wait.as_secs().to_string()))]);
+        let etag = self.etag.as_ref().filter(|_| !self.assembly.is_partial());
+        request = etag.into_iter().fold(request, |request, etag| request.header(IF_NONE_MATCH, etag));
+
+        let answer = client::send(request, wait + Duration::from_secs(15)).await?;
+        let arrived = uptime();
+        match answer.status() {
+            StatusCode::OK => {}
+            StatusCode::NOT_MODIFIED if etag.is_some() => return Ok(None),
+            status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
+                bail!(
+                    "THIS GATEWAY'S TOKEN IS REFUSED ({status}); enrol the box again and replace `token_file`"
+                )
+            }
+            status => bail!("it answered {status}"),
+        }
+        let (etag, was_cached) = (answer.headers().get(ETAG).cloned(), answer.headers().contains_key(AGE));
+        let body = client::read(answer, settings.max_page).await?;
+        let page = spawn_blocking(move || page::parse(&body)).await??;
+        self.etag = etag.filter(|_| !page.more && !self.assembly.is_partial());
+        if let Some(time) = page.now {
+            self.follow_time(
+                Moment { time, uptime: arrived },
+                page.nonce.as_deref() == Some(nonce.text()),
+                was_cached,
+            );
+        }
+        Ok(Some(page))
+    }
+
+    /// A time is fresh if it came with our nonce, or has kept pace with our own uptime since the last.
+    fn follow_time(&mut self, now: Moment, echoed: bool, was_cached: bool) {
+        let keeps_pace = self.last_time.replace(now).is_some_and(|last| {
+            now.time > last.time
+                && now.time.since(last.time).abs_diff(now.uptime - last.uptime) < Duration::from_millis(1500)
+        });
+        if echoed || keeps_pace && !was_cached {
+            self.keeper.clock.set(now.time, now.uptime);
+        } else {
+            self.keeper.clock.not_before(now.time, now.uptime);
+        }
+    }
+
+    /// Returns whether the answer held changes. The disk comes first, so that whatever has taken
+    /// effect also survives a power cut.
+    async fn take(&mut self, page: Option<Page>, settings: &FeedSettings) -> Result<bool> {
+        let update = match page {
+            Some(page) => self.assemble(page, settings.max_keys).await?,
+            None => Update::Unchanged,
+        };
+        let (now, tables) = (self.keeper.clock.moment(), self.replica.tables.load_full());
+        let position = self.position(settings, now.time);
+        let has_changes = matches!(update, Update::Changes(_));
+        match update {
+            Update::Partial => return Ok(false),
+            Update::Unchanged
+                if self
+                    .saved_at
+                    .is_some_and(|at| now.uptime - at < SAVE_INTERVAL.min(settings.max_stale / 10)) => {}
+            Update::Unchanged => {
+                self.keeper.update(Vec::new(), position.clone()).await;
+                self.saved_at = Some(now.uptime);
+            }
+            Update::Changes(changes) => {
+                self.keeper.update(changes.clone(), position.clone()).await;
+                spawn_blocking(move || tables.apply(changes)).await?;
+            }
+            Update::Everything(tables) => {
+                let tables = Arc::from(tables);
+                self.keeper.replace(Arc::clone(&tables), position.clone()).await;
+                let old = self.replica.tables.swap(tables);
+                spawn_blocking(move || drop(old));
+                (self.full_at, self.saved_at) = (now.uptime, Some(now.uptime));
+            }
+        }
+        let before = self.replica.link.swap(Link { synced: Some(now), in_touch: true, problem: None }.into());
+        if !before.in_touch {
+            tracing::info!("in sync with {}: {} keys", settings.name, self.replica.tables.load().key_count());
+        }
+        self.mend(position, has_changes, now.uptime).await;
+        Ok(has_changes)
+    }
+
+    async fn assemble(&mut self, mut page: Page, max_keys: u64) -> Result<Update> {
+        let complaints = std::mem::take(&mut page.complaints);
+        let (mut assembly, tables) = (std::mem::take(&mut self.assembly), self.replica.tables.load_full());
+        let assembled = spawn_blocking(move || (assembly.take(page, &tables, max_keys), assembly));
+        let update;
+        (update, self.assembly) = assembled.await.context("a page could not be applied")?;
+        if !matches!(update, Ok(Update::Unchanged)) {
+            complaints
+                .iter()
+                .take(10)
+                .for_each(|complaint| tracing::error!("skipped a bad record in the feed: {complaint}"));
+        }
+        update
+    }
+
+    /// Rewrites a copy that fell behind, and asks for everything again where only that can show
+    /// that a bad record has been mended.
+    async fn mend(&mut self, position: Position, has_changes: bool, now: Duration) {
+        let tables = self.replica.tables.load_full();
+        let doubts = tables.doubts();
+        let is_due = has_changes && doubts.iter().any(|doubt| doubt.kind == Kind::RevokedToken)
+            || now - self.full_at > 10 * SECOND_TRY;
+        if !doubts.is_empty() && is_due {
+            (self.assembly.wants_everything, self.etag, self.full_at) = (true, None, now);
+        }
+        if self.keeper.problem().is_some()
+            && (self.rewritten_at.is_zero() || now - self.rewritten_at > SECOND_TRY)
+        {
+            self.rewritten_at = now;
+            self.keeper.replace(tables, position).await;
+        }
+    }
+
+    async fn failed(&mut self, error: &anyhow::Error, settings: &FeedSettings) {
+        self.assembly.interrupted();
+        self.etag = None;
+        let (before, problem) = (self.replica.link.load_full(), format!("{error:#}"));
+        self.replica
+            .link
+            .store(Link { synced: before.synced, in_touch: false, problem: Some(problem.clone()) }.into());
+        if before.problem.as_ref() != Some(&problem) {
+            let meanwhile = if before.synced.is_some() {
+                "serving from the copy until max_stale"
+            } else {
+                "answering 503 until it works"
+            };
+            tracing::error!("cannot sync with {}: {problem}; {meanwhile}", settings.name);
+        }
+        if let Some(synced) = before.synced.filter(|_| before.in_touch) {
+            self.keeper.update(Vec::new(), self.position(settings, synced.time)).await;
+        }
+    }
+
+    fn position(&self, settings: &FeedSettings, synced_at: Time) -> Position {
+        Position { feed: settings.name.clone(), cursor: self.assembly.cursor.clone(), synced_at }
+    }
+}

@@ -1,0 +1,185 @@
+//! Reading one answer from the feed.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use super::change::{Change, Doubt, Kind};
+use crate::auth::records::{Key, RevokedToken, VERSION};
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::net::client::without_bom;
+
+#[derive(Debug, Default)]
+pub struct Page {
+    pub cursor: String,
+    pub full: bool,
+    pub more: bool,
+    /// Marks the first page of a full answer, on servers that say so.
+    pub first: bool,
+    pub now: Option<Time>,
+    /// The request's own nonce, on servers that echo it.
+    pub nonce: Option<String>,
+    pub changes: Vec<Change>,
+    /// The same for two pages with the same records.
+    pub fingerprint: u64,
+    /// What is wrong with the records that were skipped.
+    pub complaints: Vec<String>,
+}
+
+type List<'a> = Option<Vec<&'a RawValue>>;
+
+#[derive(Deserialize)]
+struct Sent<'a> {
+    cursor: Option<Value>,
+    full: Option<bool>,
+    more: Option<bool>,
+    first: Option<Value>,
+    now: Option<Value>,
+    nonce: Option<Value>,
+    #[serde(borrow)]
+    tenants: List<'a>,
+    keys: List<'a>,
+    revoked_tokens: List<'a>,
+    removed: Option<Removed>,
+}
+
+#[derive(Default, Deserialize, Hash)]
+struct Removed {
+    tenants: Option<Vec<Value>>,
+    keys: Option<Vec<Value>>,
+}
+
+const FIELDS: [(Kind, &[&str]); 3] = [
+    (Kind::Tenant, &["id", "status", "tier", "grace_until", "suspended"]),
+    (
+        Kind::Key,
+        &[
+            "id",
+            "sha256",
+            "tenant",
+            "scopes",
+            "name",
+            "prefix",
+            "expires_at",
+            "revoked",
+            "networks",
+            "role",
+            "subject",
+        ],
+    ),
+    (Kind::RevokedToken, &["jti", "sha256", "subject", "issued_before", "issuer", "tenant", "expires_at"]),
+];
+
+pub fn parse(body: &[u8]) -> Result<Page> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u64,
+    }
+    let body = without_bom(body);
+    ensure!(
+        body.trim_ascii_start().starts_with(b"{"),
+        "the answer is not a feed; a captive portal or a proxy may have answered"
+    );
+    let Versioned { version } = serde_json::from_slice(body).context("the answer is not a whole feed")?;
+    ensure!(
+        version == VERSION,
+        "the feed is in version {version}, and this Tollgate reads version {VERSION}"
+    );
+    let sent: Sent<'_> = serde_json::from_slice(body).context("the answer is not a valid feed")?;
+
+    let text = |value: Option<Value>| {
+        value
+            .filter(|value| !value.is_null())
+            .map(|value| value.as_str().map_or(value.to_string(), Into::into))
+    };
+    let mut page = Page {
+        cursor: text(sent.cursor).unwrap_or_default(),
+        full: sent.full == Some(true),
+        more: sent.more == Some(true),
+        first: sent.first == Some(true.into()),
+        now: text(sent.now).and_then(|now| now.parse().ok()).filter(|now| *now >= Time::PLAUSIBLE),
+        nonce: text(sent.nonce),
+        ..Page::default()
+    };
+    ensure!(
+        page.full || !page.cursor.is_empty(),
+        "the feed's answer has neither a cursor nor \"full\": true"
+    );
+    let mut fingerprint = DefaultHasher::new();
+    for ((kind, fields), list) in FIELDS.into_iter().zip([sent.tenants, sent.keys, sent.revoked_tokens]) {
+        for record in list.into_iter().flatten() {
+            record.get().hash(&mut fingerprint);
+            page.changes.push(read(kind, fields, record.get()).unwrap_or_else(|error| {
+                let doubt = doubt(kind, record.get());
+                page.complaints
+                    .push(format!("{kind:?} {}: {error}", doubt.id.as_deref().unwrap_or("without an id")));
+                Change::Doubt(doubt)
+            }));
+        }
+    }
+    let removed = sent.removed.unwrap_or_default();
+    removed.hash(&mut fingerprint);
+    for (kind, ids) in [(Kind::Tenant, removed.tenants), (Kind::Key, removed.keys)] {
+        for id in ids.into_iter().flatten() {
+            page.changes.push(read_id(&id).map(|id| Change::Remove(kind, id)).unwrap_or_else(|| {
+                page.complaints.push(format!("a removed {kind:?} has no usable id"));
+                Change::Doubt(Doubt { kind, id: None, sha256: None })
+            }));
+        }
+    }
+    page.fingerprint = fingerprint.finish();
+    Ok(page)
+}
+
+fn read(kind: Kind, fields: &[&str], record: &str) -> Result<Change> {
+    /// In a feed, absent scopes are a fault and not the default ones.
+    #[derive(Deserialize)]
+    struct Scoped {
+        #[serde(rename = "scopes")]
+        _scopes: Vec<serde::de::IgnoredAny>,
+    }
+    ensure!(record.starts_with('{'), "it is not an object");
+    Ok(match kind {
+        Kind::Tenant => Change::Tenant(known_fields(record, fields)?),
+        Kind::Key => {
+            serde_json::from_str::<Scoped>(record)?;
+            Change::Key(known_fields::<Key>(record, fields)?)
+        }
+        Kind::RevokedToken => {
+            let token: RevokedToken = known_fields(record, fields)?;
+            token.validate().map_err(anyhow::Error::msg)?;
+            Change::RevokedToken(token)
+        }
+    })
+}
+
+/// Reads a record, leaving out unknown fields and nulls where it has any.
+fn known_fields<T: DeserializeOwned>(record: &str, fields: &[&str]) -> serde_json::Result<T> {
+    serde_json::from_str(record).or_else(|_| {
+        let mut record: Map<String, Value> = serde_json::from_str(record)?;
+        record.retain(|field, value| fields.contains(&&**field) && !value.is_null());
+        serde_json::from_value(record.into())
+    })
+}
+
+fn doubt(kind: Kind, record: &str) -> Doubt {
+    let record: Value = serde_json::from_str(record).unwrap_or_default();
+    let id = read_id(&record["id"]).filter(|_| kind != Kind::RevokedToken);
+    Doubt {
+        kind,
+        id,
+        sha256: record["sha256"].as_str().and_then(|hash| hash.parse().ok()).filter(|_| kind == Kind::Key),
+    }
+}
+
+fn read_id(id: &Value) -> Option<Name> {
+    match id {
+        Value::Number(number) => number.to_string().parse().ok(),
+        other => other.as_str()?.trim().parse().ok(),
+    }
+}

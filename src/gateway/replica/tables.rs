@@ -1,0 +1,293 @@
+//! Records in the form that requests look them up.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arc_swap::ArcSwap;
+use foldhash::fast::RandomState;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+
+use super::change::{Change, Doubt, Kind};
+use super::key_index::KeyIndex;
+use crate::auth::policy::caller::{Caller, Grant};
+use crate::auth::policy::token::{is_revoked_by, revocable_names};
+use crate::auth::records::{Key, Records, RevokedToken, Tenant};
+use crate::base::clock::Time;
+use crate::base::name::{Name, Scope};
+use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+use crate::base::settings::units::Network;
+
+const BAD_RECORD: Refusal =
+    Refusal::AuthUnavailable("The auth store's record for this caller cannot be read.");
+
+/// The caches have no capacity bound, so eviction can never change a verdict.
+pub struct Tables {
+    keys: KeyIndex,
+    tenants: Cache<Name, Arc<Tenant>, RandomState>,
+    /// By the `jti`, hash or subject that they name.
+    revoked_tokens: Cache<String, Arc<[RevokedToken]>, RandomState>,
+    has_revoked_tokens: AtomicBool,
+    doubts: ArcSwap<Doubts>,
+    writer: Mutex<Writer>,
+}
+
+#[derive(Clone, Default)]
+struct Doubts {
+    by_kind: HashMap<Kind, HashMap<String, Doubt>>,
+    hashes: HashSet<Digest>,
+    may_lack_keys: bool,
+}
+
+impl Doubts {
+    fn names(&self, kind: Kind, label: &str) -> bool {
+        self.by_kind.get(&kind).is_some_and(|doubts| doubts.contains_key(label))
+    }
+
+    fn add(&mut self, doubt: Doubt) {
+        self.by_kind.entry(doubt.kind).or_default().insert(doubt.label(), doubt);
+    }
+
+    fn settle(&mut self, kind: Kind, id: &str) {
+        self.by_kind.entry(kind).and_modify(|doubts| drop(doubts.remove(id)));
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Doubt> {
+        self.by_kind.values().flat_map(HashMap::values)
+    }
+}
+
+type Rights = (Name, Vec<Scope>, Option<Name>, Option<Name>, Vec<Network>);
+
+/// What only changes need.
+#[derive(Default)]
+struct Writer {
+    /// One number for each key. It says whether an id is here, far more cheaply than an index by id.
+    holders: HashSet<u64, RandomState>,
+    grants: HashMap<Rights, Arc<Grant>, RandomState>,
+}
+
+impl Default for Tables {
+    fn default() -> Self {
+        Self {
+            keys: KeyIndex::default(),
+            tenants: Cache::builder().build_with_hasher(RandomState::default()),
+            revoked_tokens: Cache::builder().build_with_hasher(RandomState::default()),
+            has_revoked_tokens: false.into(),
+            doubts: ArcSwap::default(),
+            writer: Mutex::default(),
+        }
+    }
+}
+
+impl From<Records> for Tables {
+    fn from(records: Records) -> Self {
+        let tables = Self::default();
+        let changes = records.tenants.into_iter().map(Change::Tenant);
+        let changes = changes.chain(records.revoked_tokens.into_iter().map(Change::RevokedToken));
+        tables.apply(changes.collect());
+        let mut keys = records.keys.into_iter().map(Change::Key).peekable();
+        while keys.peek().is_some() {
+            tables.apply(keys.by_ref().take(1024).collect());
+        }
+        tables
+    }
+}
+
+impl Tables {
+    pub fn key(&self, hash: &Digest) -> Result<Option<Arc<Caller>>, Refusal> {
+        let (caller, doubts) = (self.keys.get(hash), self.doubts.load());
+        let id = caller.as_ref().and_then(|caller| caller.key_id.as_ref());
+        if doubts.hashes.contains(hash) || id.is_some_and(|id| doubts.names(Kind::Key, id)) {
+            return Err(BAD_RECORD);
+        }
+        Ok(caller)
+    }
+
+    pub fn tenant(&self, id: &Name) -> Result<Option<Arc<Tenant>>, Refusal> {
+        let (tenant, doubts) = (self.tenants.get(id), self.doubts.load());
+        if doubts.names(Kind::Tenant, id) || tenant.is_none() && doubts.names(Kind::Tenant, " ") {
+            return Err(BAD_RECORD);
+        }
+        Ok(tenant)
+    }
+
+    /// `hash` is that of the caller's credential.
+    pub fn revokes(&self, caller: &Caller, hash: &Digest, now: Time) -> Result<bool, Refusal> {
+        if self.doubts.load().by_kind.contains_key(&Kind::RevokedToken) {
+            return Err(Refusal::AuthUnavailable("The auth store sent a revocation that cannot be read."));
+        }
+        if !self.has_revoked_tokens.load(Relaxed) {
+            return Ok(false);
+        }
+        let mut filed = revocable_names(caller, hash).filter_map(|name| self.revoked_tokens.get(&*name));
+        Ok(filed.any(|records| records.iter().any(|record| is_revoked_by(record, caller, now))))
+    }
+
+    /// Whether an unreadable record stands for a key whose hash is not known.
+    pub fn may_lack_keys(&self) -> bool {
+        self.doubts.load().may_lack_keys
+    }
+
+    pub fn doubts(&self) -> Vec<Doubt> {
+        self.doubts.load().all().cloned().collect()
+    }
+
+    pub fn key_count(&self) -> u64 {
+        self.writer.lock().holders.len() as u64
+    }
+
+    pub fn callers(&self) -> impl Iterator<Item = Arc<Caller>> {
+        self.keys.iter().map(|(_, caller)| caller)
+    }
+
+    pub fn has_key(&self, id: &str) -> bool {
+        self.writer.lock().holders.contains(&Caller::holder_of_key(id))
+    }
+
+    pub fn tenant_count(&self) -> usize {
+        self.tenants.iter().count()
+    }
+
+    /// Changes that would rebuild these tables from nothing.
+    pub fn contents(&self) -> impl Iterator<Item = Change> {
+        let tenants = self.tenants.iter().map(|(_, tenant)| Change::Tenant(Tenant::clone(&tenant)));
+        let keys = self.keys.iter().filter_map(|(hash, caller)| caller.to_key(hash)).map(Change::Key);
+        let tokens =
+            self.revoked_tokens.iter().flat_map(|(_, tokens)| tokens.to_vec()).map(Change::RevokedToken);
+        tenants.chain(keys).chain(tokens).chain(self.doubts().into_iter().map(Change::Doubt))
+    }
+
+    pub fn apply(&self, changes: Vec<Change>) {
+        let mut writer = self.writer.lock();
+        let mut doubts = Doubts::clone(&self.doubts.load());
+        let mut hashes = self.hashes_of_moving_keys(&changes, &writer);
+        for change in changes {
+            match change {
+                Change::Tenant(tenant) => {
+                    doubts.settle(Kind::Tenant, &tenant.id);
+                    self.tenants.insert(tenant.id.clone(), tenant.into());
+                }
+                Change::Key(key) => {
+                    doubts.settle(Kind::Key, &key.id);
+                    let owner = self
+                        .keys
+                        .get(&key.sha256)
+                        .and_then(|other| other.key_id.clone())
+                        .filter(|id| *id != key.id);
+                    match owner {
+                        // Two records claim one key, and nothing says which is right.
+                        Some(owner) if !hashes.contains_key(&owner) => {
+                            doubts.add(Doubt { kind: Kind::Key, id: Some(key.id), sha256: Some(key.sha256) });
+                        }
+                        _ => self.insert_key(key, &mut hashes, &mut writer),
+                    }
+                }
+                Change::RevokedToken(token) => self.insert_revoked_token(token),
+                Change::Doubt(doubt) => doubts.add(doubt),
+                Change::Remove(kind, id) => {
+                    doubts.settle(kind, &id);
+                    if kind == Kind::Tenant {
+                        self.tenants.invalidate(&id);
+                    } else if let Some(hash) = hashes.get_mut(&id).and_then(Option::take) {
+                        self.remove_key(&id, &hash);
+                        writer.holders.remove(&Caller::holder_of_key(&id));
+                    }
+                }
+            }
+        }
+        doubts.by_kind.retain(|_, doubts| !doubts.is_empty());
+        let keys: Vec<_> = doubts.all().filter(|doubt| doubt.kind == Kind::Key).cloned().collect();
+        let is_here = |id: &Name| writer.holders.contains(&Caller::holder_of_key(id));
+        doubts.may_lack_keys =
+            keys.iter().any(|doubt| doubt.sha256.is_none() && !doubt.id.as_ref().is_some_and(is_here));
+        doubts.hashes = keys.iter().filter_map(|doubt| doubt.sha256).collect();
+        self.doubts.store(doubts.into());
+    }
+
+    /// The present hash of each key that is to be removed or to get another hash. That is rare, so
+    /// they are found with one scan.
+    fn hashes_of_moving_keys(&self, changes: &[Change], writer: &Writer) -> HashMap<Name, Option<Digest>> {
+        let (mut moving, mut seen) = (HashMap::new(), HashSet::<_, RandomState>::default());
+        let mut must_scan = false;
+        for change in changes {
+            let (id, hash) = match change {
+                Change::Key(key) => (&key.id, Some(&key.sha256)),
+                Change::Remove(Kind::Key, id) => (id, None),
+                _ => continue,
+            };
+            let is_here = writer.holders.contains(&Caller::holder_of_key(id));
+            let stays = || {
+                hash.and_then(|hash| self.keys.get(hash)).is_some_and(|old| old.key_id.as_ref() == Some(id))
+            };
+            if !seen.insert(id) || is_here && !stays() {
+                moving.insert(id.clone(), None);
+                must_scan |= is_here;
+            }
+        }
+        for (hash, caller) in must_scan.then(|| self.keys.iter()).into_iter().flatten() {
+            if let Some(slot) = caller.key_id.as_ref().and_then(|id| moving.get_mut(id)) {
+                *slot = Some(hash);
+            }
+        }
+        moving
+    }
+
+    fn insert_key(&self, key: Key, moving: &mut HashMap<Name, Option<Digest>>, writer: &mut Writer) {
+        let Key { id, sha256, tenant, scopes, name, expires_at, revoked, networks, role, subject, prefix: _ } =
+            key;
+        if let Some(old) =
+            moving.get_mut(&id).and_then(|hash| hash.replace(sha256)).filter(|old| *old != sha256)
+        {
+            self.remove_key(&id, &old);
+        }
+        if writer.grants.len() >= 16_384 {
+            writer.grants.clear();
+        }
+        let grant =
+            writer.grants.entry((tenant, scopes, role, subject, networks)).or_insert_with_key(|rights| {
+                let (tenant, scopes, role, subject, networks) = rights.clone();
+                Arc::new(Grant {
+                    tenant: Some(tenant),
+                    scopes,
+                    roles: role.into_iter().collect(),
+                    subject,
+                    networks,
+                    ..Grant::default()
+                })
+            });
+        let (holder, name, grant) = (Caller::holder_of_key(&id), name.map(Into::into), grant.clone());
+        writer.holders.insert(holder);
+        self.keys.set(
+            sha256,
+            Some(Caller {
+                holder,
+                key_id: Some(id),
+                name,
+                grant,
+                expires_at,
+                revoked,
+                noted: 0.into(),
+                acted: Default::default(),
+            }),
+        );
+    }
+
+    /// Unless another key has taken the hash over meanwhile.
+    fn remove_key(&self, id: &Name, hash: &Digest) {
+        if self.keys.get(hash).is_some_and(|caller| caller.key_id.as_ref() == Some(id)) {
+            self.keys.set(*hash, None);
+        }
+    }
+
+    fn insert_revoked_token(&self, token: RevokedToken) {
+        self.has_revoked_tokens.store(true, Relaxed);
+        let named = token.named();
+        let others = self.revoked_tokens.get(&named).unwrap_or_default();
+        if !others.contains(&token) {
+            self.revoked_tokens.insert(named, others.iter().cloned().chain([token]).collect());
+        }
+    }
+}

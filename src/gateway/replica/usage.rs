@@ -1,0 +1,50 @@
+//! When keys were last used, gathered for the store.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::feed::FeedSettings;
+use crate::auth::policy::caller::Caller;
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::net::client;
+
+const BATCH: usize = 5000;
+
+#[derive(Default)]
+pub struct Usage(Mutex<HashMap<Name, Time>>);
+
+impl Usage {
+    /// Takes the lock at most once a minute for each key.
+    pub fn note(&self, caller: &Caller, now: Time) {
+        let minute = u32::try_from(now.secs() / 60).unwrap_or(u32::MAX);
+        if caller.noted.load(Relaxed) != minute
+            && let Some(id) = &caller.key_id
+        {
+            caller.noted.store(minute, Relaxed);
+            self.0.lock().insert(id.clone(), now.whole_secs());
+        }
+    }
+
+    /// Sends one batch. Returns false if the server takes no reports.
+    pub async fn report(&self, settings: &FeedSettings) -> bool {
+        let batch: HashMap<_, _> =
+            self.0.lock().iter().take(BATCH).map(|(id, time)| (id.clone(), *time)).collect();
+        if batch.is_empty() {
+            return true;
+        }
+        let mut url = settings.url.clone();
+        url.set_path(&format!("{}/usage", settings.url.path()));
+        let request =
+            settings.request(http::Method::POST, url).json(&serde_json::json!({ "last_used": batch }));
+        match client::send(request, Duration::from_secs(15)).await.map(|answer| answer.status().as_u16()) {
+            Ok(200..300) => self.0.lock().retain(|id, time| batch.get(id) != Some(time)),
+            Ok(404 | 405 | 501) => return false,
+            _ => {}
+        }
+        true
+    }
+}

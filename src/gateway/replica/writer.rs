@@ -1,0 +1,169 @@
+//! The thread that keeps the replica's copy and the time on disk, so that a slow or failing disk
+//! holds up nothing else.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::change::Change;
+use super::copy::{DiskCopy, Position};
+use super::tables::Tables;
+use crate::base::clock::{Clock, Memory, uptime};
+use crate::base::files::{self, NewerFormat};
+
+/// These boxes run on flash, so what changes only with time is saved no more often than this.
+pub const SAVE_INTERVAL: Duration = Duration::from_secs(300);
+const CLOCK_FILE: &str = "clock.json";
+
+type Job = Box<dyn FnOnce(&mut Disk) + Send>;
+
+#[derive(Clone)]
+pub struct Keeper {
+    jobs: mpsc::Sender<Job>,
+    pub clock: Arc<Clock>,
+    /// Why the copy is not up to date, if it is not.
+    problem: Arc<Mutex<Option<String>>>,
+}
+
+struct Disk {
+    copy: DiskCopy,
+    problem: Arc<Mutex<Option<String>>>,
+    clock: Arc<Clock>,
+    clock_file: PathBuf,
+    saved: Option<(Memory, Duration)>,
+}
+
+pub fn restore_clock(state_dir: &Path, clock: &Clock) -> Result<(), NewerFormat> {
+    files::load_state(&state_dir.join(CLOCK_FILE))?
+        .into_iter()
+        .for_each(|memory| clock.restore(memory, uptime()));
+    Ok(())
+}
+
+impl Keeper {
+    pub fn start(state_dir: &Path, clock: Arc<Clock>) -> Result<Self> {
+        restore_clock(state_dir, &clock)?;
+        let clock_file = state_dir.join(CLOCK_FILE);
+        let (jobs, queue) = mpsc::channel::<Job>();
+        let keeper = Self { jobs, clock: clock.clone(), problem: Arc::default() };
+        let mut disk = Disk {
+            copy: DiskCopy::in_folder(state_dir),
+            problem: keeper.problem.clone(),
+            clock,
+            clock_file,
+            saved: None,
+        };
+        std::thread::Builder::new().name("keeper".into()).spawn(move || {
+            loop {
+                let job = queue.recv_timeout(Duration::from_millis(250));
+                if matches!(job, Err(RecvTimeoutError::Disconnected)) {
+                    return;
+                }
+                disk.save_clock_if_due();
+                job.into_iter().for_each(|job| job(&mut disk));
+            }
+        })?;
+        Ok(keeper)
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        self.problem.lock().clone()
+    }
+
+    /// Blocks. A damaged copy is set aside, so that it is fetched again.
+    pub(super) fn load(&self, feed: String) -> Result<Option<(Tables, Position)>> {
+        let (reply, loaded) = mpsc::channel();
+        let _ = self.jobs.send(Box::new(move |disk| drop(reply.send(disk.load(&feed)))));
+        loaded.recv().map_err(|_| anyhow!("the thread that reads the disk has stopped"))?
+    }
+
+    pub(super) async fn replace(&self, tables: Arc<Tables>, position: Position) {
+        let job = move |disk: &mut Disk| {
+            let outcome = disk.copy.replace(&tables, &position);
+            disk.note(outcome, true);
+        };
+        self.wait_for(job, Duration::from_secs(10)).await;
+    }
+
+    pub(super) async fn update(&self, changes: Vec<Change>, position: Position) {
+        let job = move |disk: &mut Disk| {
+            let earlier = disk.problem.lock().clone();
+            let outcome = earlier
+                .map_or_else(|| disk.copy.update(&changes, &position), |problem| Err(anyhow!(problem)));
+            disk.note(outcome, !changes.is_empty());
+        };
+        self.wait_for(job, Duration::from_secs(1)).await;
+    }
+
+    pub async fn flush(&self) {
+        self.wait_for(Disk::save_clock, Duration::from_secs(5)).await;
+    }
+
+    /// A job that outlasts `patience` goes on unwatched.
+    async fn wait_for(&self, job: impl FnOnce(&mut Disk) + Send + 'static, patience: Duration) {
+        let (done, finished) = oneshot::channel();
+        let _ = self.jobs.send(Box::new(move |disk| {
+            job(disk);
+            let _ = done.send(());
+        }));
+        let _ = tokio::time::timeout(patience, finished).await;
+    }
+}
+
+impl Disk {
+    fn load(&self, feed: &str) -> Result<Option<(Tables, Position)>> {
+        match self.copy.load(feed) {
+            Err(error) if files::is_out_of_reach(&error) => {
+                tracing::error!("cannot read {}: {error:#}", self.copy.path.display());
+                Ok(None)
+            }
+            Err(error) if !error.is::<NewerFormat>() => {
+                let aside = files::set_aside(&self.copy.path).unwrap_or_else(|_| self.copy.path.clone());
+                tracing::error!(
+                    "the replica's copy is damaged ({error:#}); it is now {}, and will be fetched again",
+                    aside.display()
+                );
+                Ok(None)
+            }
+            loaded => loaded,
+        }
+    }
+
+    fn note(&mut self, outcome: Result<()>, records_changed: bool) {
+        let problem = outcome.err().map(|error| format!("{error:#}"));
+        if problem.is_some() && records_changed {
+            // A restart must not bring back a key that has been revoked since.
+            self.copy.remove();
+        }
+        match (std::mem::replace(&mut *self.problem.lock(), problem.clone()), problem) {
+            (None, Some(problem)) => {
+                tracing::error!("cannot write the replica's copy: {problem}; changes apply in memory only")
+            }
+            (Some(_), None) => tracing::info!("the replica's copy is up to date again"),
+            _ => {}
+        }
+    }
+
+    fn save_clock_if_due(&mut self) {
+        let now = self.clock.moment();
+        if self.saved.is_none_or(|(saved, at)| {
+            now.uptime >= at + SAVE_INTERVAL || self.clock.has_outgrown(saved, at, now)
+        }) {
+            self.save_clock();
+        }
+    }
+
+    fn save_clock(&mut self) {
+        let now = self.clock.moment();
+        let memory = self.clock.memory(now);
+        self.saved = Some((memory, now.uptime));
+        if let Err(error) = files::save_state(&self.clock_file, &memory) {
+            tracing::warn!("{error:#}");
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Opening the spool whatever has happened to its files. Nothing is ever deleted unread.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::Ticket;
+use super::database::{Database, Entry, is_damage};
+use super::seal::Seal;
+use crate::base::files;
+
+pub const FILE: &str = "spool.db";
+/// Files set aside for these reasons are still to be copied into the spool.
+const LOCKED_AWAY: &str = "other-key";
+const UNSALVAGED: &str = "unsalvaged";
+
+pub struct Opened {
+    pub database: Database,
+    pub seal: Seal,
+}
+
+/// With `is_damaged`, the database is set aside even if it opens. What is copied in gets tickets
+/// above `last_ticket`, since attempts under the old ones may still be under way.
+pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool, last_ticket: Ticket) -> Result<Opened> {
+    let (path, seal) = (state_dir.join(FILE), load_or_replace_key(key_file)?);
+    let opened = Database::open(&path, &seal.key_id).and_then(|database| {
+        database.scan(drop)?;
+        Ok((database.key_id()? == seal.key_id, database.last_ticket()? == 0, database))
+    });
+    match opened {
+        Ok((true, _, database)) if !is_damaged => {
+            return Ok(take_back(state_dir, Opened { database, seal }, last_ticket));
+        }
+        Ok((false, is_empty, database)) => {
+            drop(database);
+            if is_empty {
+                fs::remove_file(&path)?;
+            } else {
+                let aside = files::move_aside(&path, &path, LOCKED_AWAY)?;
+                tracing::error!(
+                    "the spool was sealed with another key than {}; it is kept as {}, and is taken back once that key returns",
+                    key_file.display(),
+                    aside.display()
+                );
+            }
+        }
+        Err(error) if !is_damage(&error) => return Err(error),
+        other => {
+            drop(other);
+            files::move_aside(&path, &path, UNSALVAGED)?;
+        }
+    }
+    Ok(take_back(state_dir, Opened { database: Database::open(&path, &seal.key_id)?, seal }, last_ticket))
+}
+
+fn load_or_replace_key(key_file: &Path) -> Result<Seal> {
+    if !key_file.try_exists()? {
+        return Seal::create(key_file).context("there is no spool key");
+    }
+    Seal::load(key_file).or_else(|error| {
+        // One that merely cannot be read may be perfectly good.
+        fs::read(key_file).with_context(|| format!("cannot read {}", key_file.display()))?;
+        let aside = files::set_aside(key_file).with_context(|| format!("{error:#}"))?;
+        tracing::error!("{error:#}; it is kept as {}, and there is a new key", aside.display());
+        Seal::create(key_file)
+    })
+}
+
+/// Takes in what is damaged, and what was set aside under the key that is now back. A copy that
+/// is interrupted goes on from the same place the next time.
+fn take_back(state_dir: &Path, opened: Opened, last_ticket: Ticket) -> Opened {
+    for aside in set_aside(state_dir) {
+        let is_for = |reason| {
+            aside.extension().is_some_and(|extension| extension.to_string_lossy().starts_with(reason))
+        };
+        let (is_damaged, progress_file) = (is_for(UNSALVAGED), aside.with_added_extension("progress"));
+        let copy = || {
+            let progress = match Database::open_to_salvage(&aside) {
+                Ok(from) if from.key_id().is_ok_and(|key_id| key_id != opened.seal.key_id) && !is_damaged => {
+                    return Ok(());
+                }
+                Ok(from) => salvage(&from, &opened.database, last_ticket, &progress_file)?,
+                Err(error) if is_damage(&error) => Progress { misses: 1, ..Progress::default() },
+                Err(error) => return Err(error),
+            };
+            if is_damaged || progress.misses > 0 {
+                let kept = files::move_aside(&aside, &state_dir.join(FILE), "damaged")?;
+                tracing::error!(
+                    "the spool is damaged; it is kept as {}, and {} requests were saved from it",
+                    kept.display(),
+                    progress.copied
+                );
+            } else {
+                fs::remove_file(&aside)?;
+                tracing::info!("took {} requests back from {}", progress.copied, aside.display());
+            }
+            let _ = fs::remove_file(&progress_file);
+            anyhow::Ok(())
+        };
+        if let Some(Err(error)) = (is_damaged || is_for(LOCKED_AWAY)).then(copy) {
+            tracing::error!("cannot copy from {} yet: {error:#}", aside.display());
+        }
+    }
+    opened
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Progress {
+    /// The last ticket in the source that has been dealt with.
+    at: Ticket,
+    copied: u64,
+    misses: u64,
+}
+
+/// Copies whatever can be read.
+fn salvage(from: &Database, into: &Database, last_ticket: Ticket, progress_file: &Path) -> Result<Progress> {
+    let mut progress: Progress = files::load_state(progress_file)?.unwrap_or_default();
+    let mut ticket = into.last_ticket()?.max(last_ticket);
+    while progress.misses < 20_000 {
+        let Ok(batch) = from.after(progress.at, None, 256).or_else(|_| from.after(progress.at, None, 1))
+        else {
+            (progress.at, progress.misses) = (progress.at + 1, progress.misses + 1);
+            continue;
+        };
+        let Some(last) = batch.last() else { break };
+        progress.at = last.ticket;
+        into.transact(true, || {
+            for entry in &batch {
+                let Ok(sealed) = from.parcel(entry.ticket) else {
+                    progress.misses += 1;
+                    continue;
+                };
+                (ticket, progress.copied) = (ticket + 1, progress.copied + 1);
+                into.insert(&Entry { ticket, ..entry.clone() }, &sealed)?;
+                if let (Some(why), Ok(Some(answer))) = (&entry.dead, from.answer(entry.ticket)) {
+                    into.bury(ticket, why, &answer)?;
+                }
+            }
+            Ok(())
+        })?;
+        files::save_state(progress_file, &progress)?;
+    }
+    Ok(progress)
+}
+
+pub fn set_aside(state_dir: &Path) -> Vec<PathBuf> {
+    let is_aside =
+        |name: &str| name.starts_with(&format!("{FILE}.")) && name.ends_with(|c: char| c.is_ascii_digit());
+    let files = fs::read_dir(state_dir).into_iter().flatten().flatten();
+    files.filter(|file| is_aside(&file.file_name().to_string_lossy())).map(|file| file.path()).collect()
+}
+
+/// Disk space that is held back. Even deleting from SQLite needs some, so on a full disk this is
+/// given up to let the backlog drain.
+pub struct Reserve {
+    path: PathBuf,
+    is_held: bool,
+}
+
+impl Reserve {
+    pub fn new(state_dir: &Path) -> Self {
+        let path = state_dir.join("spool.reserve");
+        Self { is_held: path.metadata().is_ok_and(|file| file.len() > 0), path }
+    }
+
+    /// How many bytes the spool may still add to the disk: none unless the reserve is in place.
+    pub fn room(&mut self) -> u64 {
+        let Ok(disk) = rustix::fs::statvfs(files::folder_of(&self.path)) else { return u64::MAX };
+        let (mut free, size) = (
+            disk.f_bavail.saturating_mul(disk.f_frsize),
+            (disk.f_blocks.saturating_mul(disk.f_frsize) / 8).min(4 << 20),
+        );
+        if !self.is_held && free > 2 * size {
+            self.is_held = File::create(&self.path).is_ok_and(|mut file| {
+                rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, size).is_ok()
+                    || std::io::copy(&mut std::io::Read::take(std::io::repeat(1), size), &mut file).is_ok()
+            });
+            free -= size;
+        }
+        // Everything is written twice, first to the log.
+        if self.is_held { free.saturating_sub(size) / 2 } else { 0 }
+    }
+
+    pub fn release(&mut self) {
+        self.is_held = false;
+        let _ = fs::remove_file(&self.path);
+    }
+}

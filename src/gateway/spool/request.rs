@@ -1,0 +1,111 @@
+//! A request as the spool keeps it.
+
+use std::borrow::Cow;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+
+/// Everything that goes to the cloud. It is stored sealed.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parcel {
+    pub method: Method,
+    pub target: PathAndQuery,
+    /// With the caller's credential. The gateway's own takes its place only when it is sent.
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub is_public: bool,
+    pub forwards_credential: bool,
+}
+
+/// What is stored in the clear, to schedule and list requests by.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Label {
+    pub id: String,
+    #[serde(skip)]
+    pub lane: LaneKey,
+    pub queued_at: Time,
+    pub route: String,
+    pub subject: Option<String>,
+    pub tenant: Option<String>,
+}
+
+/// One credential's requests to one upstream.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct LaneKey {
+    pub holder: u64,
+    pub upstream: String,
+    pub url: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Head<'a> {
+    method: String,
+    target: String,
+    /// Each byte of a value is one character, so that any value survives.
+    headers: Vec<(Cow<'a, str>, Cow<'a, str>)>,
+    is_public: bool,
+    forwards_credential: bool,
+}
+
+pub fn header_text(value: &HeaderValue) -> Cow<'_, str> {
+    encoding_rs::mem::decode_latin1(value.as_bytes())
+}
+
+impl Parcel {
+    /// One line of JSON, and then the body.
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let headers =
+            self.headers.iter().map(|(name, value)| (name.as_str().into(), header_text(value))).collect();
+        let (method, target) = (self.method.to_string(), self.target.to_string());
+        let mut bytes = Vec::with_capacity(self.body.len() + 1024);
+        serde_json::to_writer(
+            &mut bytes,
+            &Head {
+                method,
+                target,
+                headers,
+                is_public: self.is_public,
+                forwards_credential: self.forwards_credential,
+            },
+        )?;
+        bytes.push(b'\n');
+        bytes.extend_from_slice(&self.body);
+        Ok(bytes)
+    }
+
+    pub fn decode(bytes: Vec<u8>) -> Result<Self> {
+        let end = bytes.iter().position(|&byte| byte == b'\n').context("it has no head")?;
+        let Head { method, target, headers, is_public, forwards_credential } =
+            serde_json::from_slice(&bytes[..end])?;
+        let header = |(name, value): (Cow<'_, str>, Cow<'_, str>)| {
+            let mut value =
+                HeaderValue::try_from(value.chars().map(u8::try_from).collect::<Result<Vec<_>, _>>()?)?;
+            value.set_sensitive(is_secret(&name));
+            anyhow::Ok((HeaderName::try_from(&*name)?, value))
+        };
+        let (headers, body) =
+            (headers.into_iter().map(header).collect::<Result<_>>()?, Bytes::from(bytes).slice(end + 1..));
+        Ok(Self {
+            method: method.parse()?,
+            target: target.parse()?,
+            headers,
+            body,
+            is_public,
+            forwards_credential,
+        })
+    }
+}
+
+/// Whether a header or a query parameter of this name may hold a secret.
+pub fn is_secret(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    name != "idempotency-key"
+        && ["auth", "key", "token", "secret", "pass", "cookie", "sig", "credential"]
+            .iter()
+            .any(|word| name.contains(word))
+}

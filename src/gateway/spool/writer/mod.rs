@@ -1,0 +1,283 @@
+//! The spool's thread, and the accounts that it keeps.
+
+mod dispatch;
+mod intake;
+mod outcomes;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
+
+use super::database::{PAGE, is_damage};
+use super::recovery::{self, Opened, Reserve};
+use super::request::LaneKey;
+use super::schedule::{Lanes, Slot};
+use super::{Board, Delivery, Message, Settings, Stats, Ticket, commands};
+use crate::auth::policy::bucket::Bucket;
+use crate::base::clock::uptime;
+use crate::base::files::NewerFormat;
+use crate::gateway::config::upstream::Upstream;
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) struct Clerk {
+    state_dir: PathBuf,
+    settings: Settings,
+    upstreams: Vec<Arc<Upstream>>,
+    board: Arc<Board>,
+    own: mpsc::Sender<Message>,
+    courier: UnboundedSender<Delivery>,
+    opened: Option<Opened>,
+    reserve: Reserve,
+    stats: Stats,
+    lanes: Lanes,
+    bytes_by_holder: HashMap<u64, u64>,
+    under_way: HashMap<Ticket, (LaneKey, Slot)>,
+    /// Outcomes that the database has yet to take: a dead letter's reason and answer, or else a delivery.
+    unwritten: HashMap<Ticket, Option<(String, Vec<u8>)>>,
+    last_ticket: Ticket,
+    /// When each upstream that is down was last probed.
+    probed: HashMap<String, Duration>,
+    pace: Bucket,
+    next_chores: Duration,
+    next_write: Duration,
+    refused_at: Option<Duration>,
+    stopping: Option<(oneshot::Sender<()>, Duration)>,
+}
+
+impl Clerk {
+    pub fn new(
+        state_dir: &Path,
+        settings: Settings,
+        upstreams: Vec<Arc<Upstream>>,
+        board: Arc<Board>,
+        own: mpsc::Sender<Message>,
+        courier: UnboundedSender<Delivery>,
+    ) -> Result<Self> {
+        let mut clerk = Self {
+            state_dir: state_dir.to_owned(),
+            settings,
+            upstreams,
+            board,
+            own,
+            courier,
+            opened: None,
+            reserve: Reserve::new(state_dir),
+            stats: Stats::default(),
+            lanes: Lanes::default(),
+            bytes_by_holder: HashMap::new(),
+            under_way: HashMap::new(),
+            unwritten: HashMap::new(),
+            last_ticket: 0,
+            probed: HashMap::new(),
+            pace: Bucket::new(),
+            next_chores: Duration::ZERO,
+            next_write: Duration::ZERO,
+            refused_at: None,
+            stopping: None,
+        };
+        match clerk.open(false) {
+            Err(error) if error.is::<NewerFormat>() => return Err(error),
+            outcome => clerk.note(outcome),
+        }
+        clerk.do_chores(uptime());
+        Ok(clerk)
+    }
+
+    pub fn run(mut self, messages: &mpsc::Receiver<Message>) {
+        let mut pause = Duration::ZERO;
+        while !self.courier.is_closed() {
+            // Whatever arrived during the last sync shares the next one.
+            let mut intakes = Vec::new();
+            for message in messages.recv_timeout(pause).into_iter().chain(messages.try_iter()).take(1024) {
+                match message {
+                    Message::Keep(intake) => intakes.push(intake),
+                    Message::Settle(ticket, outcome) => self.settle(ticket, outcome),
+                    Message::Configure(settings, upstreams) => {
+                        self.settings = Settings { key_file: self.settings.key_file.clone(), ..settings };
+                        self.upstreams = upstreams;
+                    }
+                    Message::Serve(request, reply) => drop(reply.send(self.serve(request))),
+                    Message::Stop(reply) => self.stopping = Some((reply, uptime() + Duration::from_secs(2))),
+                }
+            }
+            self.keep(intakes);
+            let now = uptime();
+            if self
+                .stopping
+                .as_ref()
+                .is_some_and(|(_, deadline)| self.under_way.is_empty() || now > *deadline)
+            {
+                self.write_outcomes(Duration::MAX);
+                self.opened = None;
+                return;
+            }
+            pause = self.dispatch(now).unwrap_or_else(|error| {
+                self.note(Err(error));
+                PROBE_INTERVAL
+            });
+            self.write_outcomes(now);
+            self.do_chores(now);
+        }
+    }
+
+    fn open(&mut self, is_damaged: bool) -> Result<()> {
+        self.opened = None;
+        self.under_way.clear();
+        self.unwritten.clear();
+        let opened = recovery::open(&self.state_dir, &self.settings.key_file, is_damaged, self.last_ticket);
+        self.stats.set_aside = recovery::set_aside(&self.state_dir);
+        self.opened = Some(opened.inspect_err(|_| self.reserve.release())?);
+        self.recount()
+    }
+
+    /// Rebuilds the accounts and the lanes from the database.
+    fn recount(&mut self) -> Result<()> {
+        let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
+        (self.lanes, self.bytes_by_holder, self.stats.dead) = Default::default();
+        let mut still_under_way = HashMap::new();
+        database.scan(|entry| {
+            self.last_ticket = self.last_ticket.max(entry.ticket);
+            let unwritten = self.unwritten.get(&entry.ticket);
+            if matches!(unwritten, Some(None)) {
+                return;
+            }
+            *self.bytes_by_holder.entry(entry.lane.holder).or_default() += entry.size;
+            if entry.dead.is_some() || unwritten.is_some() {
+                self.stats.dead += 1;
+                return;
+            }
+            let lane = self.lanes.entry(entry.lane.clone()).or_default();
+            lane.add(entry.ticket);
+            if let Some((_, slot)) = self.under_way.remove(&entry.ticket) {
+                lane.begin(entry.ticket);
+                still_under_way.insert(entry.ticket, (entry.lane, slot));
+            }
+        })?;
+        self.under_way = still_under_way;
+        self.stats.bytes = self.bytes_by_holder.values().sum();
+        self.stats.queued = self.lanes.values().map(|lane| lane.queued).sum();
+        let mut backlogs = HashMap::new();
+        self.lanes.iter().for_each(|(key, lane)| *backlogs.entry(key.holder).or_default() += lane.queued);
+        *self.board.backlogs.lock() = backlogs;
+        Ok(())
+    }
+
+    /// Logs a change in the spool's health, and starts afresh after damage.
+    fn note(&mut self, outcome: Result<()>) {
+        let outcome = outcome.or_else(|error| {
+            if is_damage(&error) && self.opened.is_some() { self.open(true) } else { Err(error) }
+        });
+        let problem = outcome.err().map(|error| format!("{error:#}"));
+        match &problem {
+            _ if problem == self.stats.problem => {}
+            Some(problem) => tracing::error!("the spool cannot take requests: {problem}"),
+            None => tracing::info!("the spool takes requests again"),
+        }
+        self.stats.problem = problem;
+    }
+
+    fn remove_files(&mut self) {
+        self.opened = None;
+        for suffix in ["", "-wal"] {
+            let _ = std::fs::remove_file(self.state_dir.join(format!("{}{suffix}", recovery::FILE)));
+        }
+    }
+
+    fn discharge(&mut self, holder: u64, size: u64) {
+        self.stats.bytes = self.stats.bytes.saturating_sub(size);
+        reduce(&mut self.bytes_by_holder, holder, size);
+    }
+
+    /// Once a second: what is shown, a second try at opening, and handing disk space back.
+    fn do_chores(&mut self, now: Duration) {
+        if now >= self.next_chores {
+            self.next_chores = now + Duration::from_secs(1);
+            self.stats.refused_lately =
+                self.stats.bytes > 0 && self.refused_at.is_some_and(|at| now < at + Duration::from_secs(120));
+            let outcome = if self.opened.is_some() { self.tidy() } else { self.open(false) };
+            if outcome.is_err()
+                || self.stats.problem.is_some()
+                    && self.unwritten.is_empty()
+                    && self.stats.queued == 0
+                    && self.reserve.room() > 0
+            {
+                self.note(outcome);
+            }
+        }
+        self.board.stats.lock().clone_from(&self.stats);
+    }
+
+    fn tidy(&mut self) -> Result<()> {
+        let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
+        let stranded = self
+            .lanes
+            .iter()
+            .filter(|(key, _)| destination(&self.upstreams, key).is_none())
+            .map(|(_, lane)| lane.queued)
+            .sum();
+        if std::mem::replace(&mut self.stats.stranded, stranded) == 0 && stranded > 0 {
+            tracing::warn!(
+                "{stranded} queued requests are for an upstream that is gone; they wait for it, or for `tollgate spool retry --upstream`"
+            );
+        }
+        self.stats.set_aside.retain(|path| path.exists());
+        let oldest = if self.stats.queued > 0 { database.after(0, Some(false), 1)?.pop() } else { None };
+        self.stats.oldest = oldest.and_then(|entry| Some(entry.label?.queued_at));
+        if self.stats.queued + self.stats.dead == 0
+            && self.unwritten.is_empty()
+            && database.space()?.1 > 16 * PAGE
+            && database.last_ticket()? == 0
+        {
+            self.remove_files();
+            return self.open(false);
+        }
+        let until = uptime() + Duration::from_millis(200);
+        while self.stats.queued == self.stats.stranded && uptime() < until && database.space()?.1 > 16 * PAGE
+        {
+            database.shrink().inspect_err(|_| self.reserve.release())?;
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, request: commands::Request) -> Result<serde_json::Value> {
+        self.write_outcomes(Duration::MAX);
+        let opened = self.opened.as_ref().with_context(|| {
+            format!("the spool is not open: {}", self.stats.problem.as_deref().unwrap_or_default())
+        })?;
+        let changes = request.changes_the_queue();
+        let answer = commands::serve(opened, request, |entry| {
+            self.lanes.get(&entry.lane)?.failure_of(entry.ticket)?.last_failure.clone()
+        });
+        if changes {
+            if answer.is_err() {
+                self.reserve.release();
+            }
+            self.recount()?;
+            self.board.stats.lock().clone_from(&self.stats);
+        }
+        answer
+    }
+}
+
+/// The upstream with the URL that a request was queued for, or else the one with its name.
+fn destination<'a>(upstreams: &'a [Arc<Upstream>], lane: &LaneKey) -> Option<&'a Arc<Upstream>> {
+    let likeness =
+        |upstream: &Upstream| (upstream.url.0.as_str() == lane.url, *upstream.name == *lane.upstream);
+    upstreams
+        .iter()
+        .filter(|upstream| likeness(upstream) != (false, false))
+        .max_by_key(|upstream| likeness(upstream))
+}
+
+fn reduce(counts: &mut HashMap<u64, u64>, holder: u64, amount: u64) {
+    match counts.get_mut(&holder) {
+        Some(count) if *count > amount => *count -= amount,
+        _ => drop(counts.remove(&holder)),
+    }
+}

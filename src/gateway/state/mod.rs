@@ -1,0 +1,3 @@
+//! What lives in a running gateway.
+
+pub mod identify;

@@ -1,0 +1,275 @@
+//! One request to the cloud: sending it, waiting for the answer, and when to try again.
+
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+use super::http2;
+use super::pool::{Http1, Link, Pool, Pools, Purpose};
+use super::upload::{Progress, Upload};
+use crate::base::refusal::Refusal;
+use crate::gateway::config::upstream::Upstream;
+use crate::net::confirmed::Confirmed;
+use crate::net::server::BoxError;
+
+const MOST_TRIES: usize = 3;
+
+/// A request's head. Its headers are written anew for each try, which spares the usual case a copy.
+pub struct Outbound<'a> {
+    pub method: &'a Method,
+    pub target: &'a PathAndQuery,
+    pub write_headers: &'a (dyn Fn(&mut HeaderMap) + Sync),
+}
+
+#[derive(Clone, Debug)]
+pub enum Failure {
+    /// No connection could be made, so nothing was sent.
+    Unreachable(String),
+    /// The connection failed, and the cloud may have seen the request.
+    Broken(String),
+    Silent,
+    /// The body that was being streamed failed.
+    Client(Refusal),
+}
+
+impl Failure {
+    pub fn cause(&self) -> String {
+        match self {
+            Self::Unreachable(cause) | Self::Broken(cause) => cause.clone(),
+            Self::Silent => "no answer in time".into(),
+            Self::Client(refusal) => refusal.to_string(),
+        }
+    }
+}
+
+enum Setback {
+    Silent,
+    NotSent(String, Option<Upload>),
+    MaybeSent(String),
+}
+
+/// Sends again only where the first try surely never left, or the method is idempotent.
+pub async fn send(
+    pool: Arc<Pool>,
+    head: &Outbound<'_>,
+    mut upload: Upload,
+) -> Result<Response<Download>, Failure> {
+    let (whole, progress) = match &upload {
+        Upload::Whole(bytes) => (Some(bytes.clone()), None),
+        Upload::Stream(_, progress) | Upload::Sliced(_, progress) => (None, Some(progress.clone())),
+    };
+    let mut tries = 0;
+    loop {
+        tries += 1;
+        // After a failure the other idle connections are suspect too.
+        let (link, reused) = match pool.reuse(tries > 1) {
+            Some(link) => (link, true),
+            None => (Box::pin(pool.open()).await?, false),
+        };
+        let outcome = match link {
+            Link::Http1(link) => over_http1(&pool, link, head, upload, progress.as_deref()).await,
+            Link::Http2(link) => over_http2(&pool.upstream, link, head, upload, progress.as_deref()).await,
+        };
+        let setback = match outcome {
+            Ok(response) => return Ok(response),
+            Err(setback) => setback,
+        };
+        if let Some(refusal) = progress.as_ref().and_then(|progress| progress.failure()) {
+            return Err(Failure::Client(refusal));
+        }
+        let copy = whole.clone().map(Upload::Whole);
+        let (cause, again) = match setback {
+            Setback::Silent => return Err(Failure::Silent),
+            Setback::NotSent(cause, returned) => (cause, returned.or(copy)),
+            Setback::MaybeSent(cause) => (cause, copy.filter(|_| reused && head.method.is_idempotent())),
+        };
+        upload = again.filter(|_| tries < MOST_TRIES).ok_or(Failure::Broken(cause))?;
+    }
+}
+
+/// Asks an upstream for the head of `/` on a new connection, as a request would reach it.
+pub async fn probe(upstream: &Arc<Upstream>) -> anyhow::Result<Response<()>> {
+    let pool = Pools::default().get(upstream, Purpose { anonymous: false, upgrade: false });
+    let head =
+        Outbound { method: &Method::HEAD, target: &PathAndQuery::from_static("/"), write_headers: &|_| {} };
+    let sent = send(pool, &head, Upload::Whole(Bytes::new())).await;
+    sent.map(|answer| answer.map(drop)).map_err(|failure| anyhow::anyhow!(failure.cause()))
+}
+
+async fn over_http1(
+    pool: &Arc<Pool>,
+    mut link: Http1,
+    head: &Outbound<'_>,
+    upload: Upload,
+    progress: Option<&Progress>,
+) -> Result<Response<Download>, Setback> {
+    let sending = pin!(link.sender.try_send_request(for_http1(head, &pool.upstream, upload)));
+    match await_answer(sending, &pool.upstream, progress).await? {
+        Ok(response) => Ok(response.map(|body| Download::Http1(body, Some((link, pool.clone()))))),
+        Err(mut error) => {
+            let returned = error.take_message().map(Request::into_body);
+            let cause = format!("{:#}", anyhow::Error::new(error.into_error()));
+            Err(if returned.is_some() {
+                Setback::NotSent(cause, returned)
+            } else {
+                Setback::MaybeSent(cause)
+            })
+        }
+    }
+}
+
+async fn over_http2(
+    upstream: &Upstream,
+    link: Arc<http2::Connection>,
+    head: &Outbound<'_>,
+    upload: Upload,
+    progress: Option<&Progress>,
+) -> Result<Response<Download>, Setback> {
+    let sent = link.send(for_http2(head, upstream), upload);
+    let (mut answer, stream) =
+        sent.map_err(|(error, upload)| Setback::NotSent(error.to_string(), Some(upload)))?;
+    match await_answer(Pin::new(&mut answer), upstream, progress).await? {
+        Ok(response) => {
+            let length =
+                response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+            Ok(response.map(|body| Download::Http2(Confirmed::new(stream.into_download(body, length)))))
+        }
+        Err(error) => {
+            stream.failed(&error);
+            let cause = error.to_string();
+            Err(if http2::was_not_processed(&error) {
+                Setback::NotSent(cause, None)
+            } else {
+                Setback::MaybeSent(cause)
+            })
+        }
+    }
+}
+
+async fn await_answer<F: Future>(
+    mut answer: Pin<&mut F>,
+    upstream: &Upstream,
+    progress: Option<&Progress>,
+) -> Result<F::Output, Setback> {
+    let mut time_left = upstream.timeout;
+    while !time_left.is_zero() {
+        match tokio::time::timeout(time_left, answer.as_mut()).await {
+            Ok(outcome) => return Ok(outcome),
+            Err(_) => time_left = progress.ok_or(Setback::Silent)?.time_left(upstream.timeout),
+        }
+    }
+    Err(Setback::Silent)
+}
+
+fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Request<Upload> {
+    let mut request = bare(head, head.target.clone().into());
+    let headers = request.headers_mut();
+    headers.reserve(16);
+    headers.insert(HOST, upstream.host_header.clone());
+    (head.write_headers)(headers);
+    match upload.size_hint().exact() {
+        // hyper would otherwise take a GET to have no body.
+        None => drop(headers.insert(TRANSFER_ENCODING, const { HeaderValue::from_static("chunked") })),
+        Some(0) if matches!(*head.method, Method::POST | Method::PUT | Method::PATCH) => {
+            headers.insert(CONTENT_LENGTH, 0.into());
+        }
+        Some(_) => {}
+    }
+    if headers.contains_key(TE) {
+        headers.insert(CONNECTION, const { HeaderValue::from_static("TE") });
+    }
+    request.map(|()| upload)
+}
+
+fn for_http2(head: &Outbound<'_>, upstream: &Upstream) -> Request<()> {
+    let mut uri = http::uri::Parts::default();
+    uri.scheme = Some(upstream.scheme.clone());
+    uri.authority = Some(upstream.authority.clone());
+    uri.path_and_query = match head.target.as_str() {
+        query if query.starts_with('?') => format!("/{query}").parse().ok(),
+        _ => Some(head.target.clone()),
+    };
+    let mut request = bare(head, Uri::from_parts(uri).unwrap_or_default());
+    (head.write_headers)(request.headers_mut());
+    request
+}
+
+fn bare(head: &Outbound<'_>, uri: Uri) -> Request<()> {
+    let mut request = Request::new(());
+    *request.method_mut() = head.method.clone();
+    *request.uri_mut() = uri;
+    request
+}
+
+/// An answer's body. An HTTP/1 connection goes back to its pool once this has been read to its end.
+pub enum Download {
+    Http1(Incoming, Option<(Http1, Arc<Pool>)>),
+    Http2(Confirmed<http2::Download>),
+}
+
+impl Download {
+    /// For a connection that now speaks another protocol.
+    pub fn keep_connection_out_of_pool(&mut self) {
+        if let Self::Http1(_, lease) = self {
+            *lease = None;
+        }
+    }
+
+    fn give_back(&mut self) {
+        if let Self::Http1(_, lease) = self
+            && let Some((link, pool)) = lease.take()
+        {
+            pool.give_back(link);
+        }
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let next = match &mut *self {
+            Self::Http1(body, _) => ready!(Pin::new(body).poll_frame(cx)).transpose()?,
+            // As text, or hyper would pass the cloud's reset code on, and some mean "ended well".
+            Self::Http2(body) => {
+                return Pin::new(body).poll_frame(cx).map_err(|error| error.to_string().into());
+            }
+        };
+        if next.as_ref().is_none_or(Frame::is_trailers) {
+            self.give_back();
+        }
+        Poll::Ready(next.map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Http1(body, _) => body.is_end_stream(),
+            Self::Http2(body) => body.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Http1(body, _) => body.size_hint(),
+            Self::Http2(body) => body.size_hint(),
+        }
+    }
+}
+
+impl Drop for Download {
+    fn drop(&mut self) {
+        if matches!(self, Self::Http1(body, _) if body.is_end_stream()) {
+            self.give_back();
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Outgoing connections, and the HTTP client for everything but proxied traffic.
+
+pub mod forward_proxy;
+pub mod url;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use http::HeaderValue;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use rustls::RootCertStore;
+use tokio::net::TcpStream;
+use tower_service::Service;
+
+use self::url::Url;
+use crate::base::clock::Clock;
+use crate::base::settings::units::Size;
+use crate::base::watched::Watched;
+use crate::net::tls::client::{self, Dates, Trust};
+
+/// What every outgoing connection has in common.
+#[derive(Clone, Default)]
+pub struct Dialer {
+    pub clock: Arc<Clock>,
+    pub proxy: Option<Arc<Proxy>>,
+    /// For commands, which have no config to name a proxy.
+    pub reads_proxy_variables: bool,
+}
+
+/// A corporate proxy that takes CONNECT.
+pub struct Proxy {
+    pub url: Url,
+    pub authorization: Option<HeaderValue>,
+    pub bypass: Vec<String>,
+}
+
+impl Proxy {
+    fn carries(&self, url: &Url) -> bool {
+        let is_under = |domain: &String| {
+            url.host().strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        };
+        !self.bypass.iter().any(is_under)
+    }
+}
+
+impl Dialer {
+    /// It follows no redirect, since that could take a credential to another host.
+    pub fn client(&self, trust: Option<&Trust>, dates: Dates) -> Result<reqwest::Client> {
+        let roots = trust.map_or_else(|| Ok(RootCertStore::empty().into()), Trust::roots)?;
+        let builder = reqwest::Client::builder()
+            .tls_backend_preconfigured(client::config(roots, None, self.clock.clone(), dates)?)
+            .user_agent(concat!("tollgate/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(Duration::from_secs(10))
+            .pool_idle_timeout(Duration::from_secs(45))
+            .timeout(Duration::from_secs(600));
+        let builder = match self.proxy.clone() {
+            Some(proxy) => {
+                let authorization = proxy.authorization.clone();
+                let chosen = reqwest::Proxy::custom(move |url| {
+                    proxy.carries(&Url(url.clone())).then(|| proxy.url.0.clone())
+                });
+                builder.proxy(authorization.into_iter().fold(chosen, reqwest::Proxy::custom_http_auth))
+            }
+            None if self.reads_proxy_variables => builder,
+            None => builder.no_proxy(),
+        };
+        Ok(builder.build()?)
+    }
+
+    pub fn proxy_for(&self, url: &Url) -> Option<&Proxy> {
+        self.proxy.as_deref().filter(|proxy| proxy.carries(url))
+    }
+
+    /// A connection to the URL's host, or a tunnel to it. `timeout` is shared out among a name's
+    /// addresses, so that one dead address does not use it all.
+    pub async fn tcp(&self, url: &Url, timeout: Duration) -> Result<TcpStream> {
+        let mut connector = HttpConnector::new();
+        connector.enforce_http(false);
+        connector.set_nodelay(true);
+        connector.set_keepalive(Some(Duration::from_secs(30)));
+        connector.set_keepalive_interval(Some(Duration::from_secs(10)));
+        // Ends a connection whose other side has stopped reading, which no request would notice any more.
+        connector.set_tcp_user_timeout(Some(Duration::from_secs(120)));
+        connector.set_connect_timeout(Some(timeout));
+        let target = format!("{}://{}:{}", url.0.scheme(), url.0.host_str().unwrap_or_default(), url.port())
+            .parse()?;
+        let Some(proxy) = self.proxy_for(url) else { return Ok(connector.call(target).await?.into_inner()) };
+        let mut tunnel = proxy
+            .authorization
+            .clone()
+            .into_iter()
+            .fold(Tunnel::new(proxy.url.0.as_str().parse()?, connector), Tunnel::with_auth);
+        Ok(tunnel
+            .call(target)
+            .await
+            .with_context(|| format!("the proxy {} opens no tunnel", proxy.url))?
+            .into_inner())
+    }
+
+    /// A client that follows changes to its CA file.
+    pub fn watch(self, trust: Option<Trust>, dates: Dates) -> Result<Arc<Watched<reqwest::Client>>> {
+        let paths = trust.iter().filter_map(|trust| trust.ca_file.clone()).collect();
+        Watched::load(paths, move || self.client(trust.as_ref(), dates))
+    }
+}
+
+/// Errors name no URL, since a query may hold a secret.
+pub async fn send(request: reqwest::RequestBuilder, patience: Duration) -> Result<reqwest::Response> {
+    within(patience, request.send()).await
+}
+
+pub async fn read(mut response: reqwest::Response, most: Size) -> Result<Vec<u8>> {
+    let mut body = Vec::new();
+    while let Some(piece) = within(Duration::from_secs(30), response.chunk()).await? {
+        ensure!(body.len() + piece.len() <= most.bytes(), "the answer is larger than {most}");
+        body.extend_from_slice(&piece);
+    }
+    Ok(body)
+}
+
+async fn within<T>(patience: Duration, work: impl Future<Output = reqwest::Result<T>>) -> Result<T> {
+    match tokio::time::timeout(patience, work).await {
+        Ok(outcome) => {
+            outcome.map_err(|error| anyhow!("{}", anyhow::Error::new(error.without_url()).root_cause()))
+        }
+        Err(_) => Err(anyhow!("no answer within {} s", patience.as_secs())),
+    }
+}
+
+/// Waits that double up to a ceiling, each shortened at random so that a fleet does not retry in step.
+pub fn backoff(failures: u32, first: Duration, longest: Duration) -> Duration {
+    let wait = first.saturating_mul(1 << failures.saturating_sub(1).min(20)).min(longest);
+    wait.mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+/// A JSON body without the byte-order mark that some servers and editors put first.
+pub fn without_bom(body: &[u8]) -> &[u8] {
+    body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)
+}

@@ -1,0 +1,211 @@
+//! Bodies to and from a client, with the limits that hyper leaves to us.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::time::{Instant, Sleep};
+
+use super::peer::{Busy, Peer};
+use super::streams::{Charge, STREAM, Unsent};
+use super::wakeups::Hushed;
+use crate::base::refusal::Refusal;
+use crate::base::settings::units::Size;
+use crate::net::confirmed::Confirmed;
+
+/// An unwanted body up to this size is read and thrown away, which keeps its connection usable.
+const WORTH_DISCARDING: u64 = 1 << 20;
+const CUT_OFF: Refusal = Refusal::BadRequest("The request's body was cut off or malformed.");
+
+/// Times a silence. It sets no timer unless there is something to wait for.
+#[derive(Default)]
+pub struct Patience {
+    timer: Option<Pin<Box<Sleep>>>,
+    waiting: bool,
+}
+
+impl Patience {
+    pub fn renew(&mut self) {
+        self.waiting = false;
+    }
+
+    pub fn poll_exhausted(&mut self, cx: &mut Context<'_>, length: Duration) -> Poll<()> {
+        let timer = match (&mut self.timer, std::mem::replace(&mut self.waiting, true)) {
+            (Some(timer), true) => timer,
+            (Some(timer), false) => {
+                timer.as_mut().reset(Instant::now() + length);
+                timer
+            }
+            (unset, _) => unset.insert(Box::pin(tokio::time::sleep(length))),
+        };
+        timer.as_mut().poll(cx)
+    }
+}
+
+pub struct RequestBody {
+    /// Absent once the body has ended or failed.
+    incoming: Option<Confirmed<Hushed>>,
+    peer: Arc<Peer>,
+    /// The client sends nothing until the body is first polled.
+    awaits_continue: bool,
+    most: Size,
+    seen: u64,
+    patience: Patience,
+}
+
+impl RequestBody {
+    pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
+        let (incoming, most) =
+            ((!incoming.is_end_stream()).then(|| Confirmed::new(Hushed(incoming))), peer.input.max_body);
+        Self { incoming, peer, awaits_continue, most, seen: 0, patience: Patience::default() }
+    }
+
+    /// Sets the largest size, and refuses a body that is declared to be larger.
+    pub fn limit(&mut self, most: Size) -> Result<(), Refusal> {
+        self.most = most;
+        if self.size_hint().lower() > most.0 { Err(Refusal::BodyTooLarge(most)) } else { Ok(()) }
+    }
+
+    /// Has the 100 that the client waits for sent now. No data can come before it.
+    pub fn invite(&mut self) {
+        if let Some(incoming) = self.incoming.as_mut().filter(|_| std::mem::take(&mut self.awaits_continue)) {
+            let _ = Pin::new(incoming).poll_frame(&mut Context::from_waker(Waker::noop()));
+        }
+    }
+
+    /// Reads it all, telling `on_growth` of each piece. Trailers are dropped.
+    pub async fn whole(
+        mut self,
+        mut on_growth: impl FnMut(u64) -> Result<(), Refusal>,
+    ) -> Result<Bytes, Refusal> {
+        let mut whole = BytesMut::new();
+        while let Some(frame) = self.frame().await {
+            let Ok(piece) = frame?.into_data() else { continue };
+            on_growth(piece.len() as u64)?;
+            if whole.is_empty() && self.is_end_stream() {
+                return Ok(piece);
+            }
+            whole
+                .reserve(piece.len().saturating_add(Size(self.size_hint().lower().min(self.most.0)).bytes()));
+            whole.extend_from_slice(&piece);
+        }
+        Ok(whole.freeze())
+    }
+
+    fn fail<T>(&mut self, refusal: Refusal) -> Poll<Option<Result<T, Refusal>>> {
+        self.incoming = None;
+        self.peer.activity.unread_input.store(true, Relaxed);
+        Poll::Ready(Some(Err(refusal)))
+    }
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = Refusal;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
+        let this = self.get_mut();
+        let Some(incoming) = &mut this.incoming else { return Poll::Ready(None) };
+        this.awaits_continue = false;
+        let Poll::Ready(next) = Pin::new(&mut *incoming).poll_frame(cx) else {
+            ready!(this.patience.poll_exhausted(cx, this.peer.input.stall_timeout.0));
+            return this.fail(Refusal::BodyTimeout);
+        };
+        this.patience.renew();
+        match next {
+            Some(Ok(frame)) => {
+                this.seen += frame.data_ref().map_or(0, |data| data.len() as u64);
+                if this.seen > this.most.0 {
+                    return this.fail(Refusal::BodyTooLarge(this.most));
+                }
+                this.incoming.take_if(|incoming| incoming.is_end_stream());
+                Poll::Ready(Some(Ok(frame)))
+            }
+            None if incoming.size_hint().lower() == 0 => {
+                this.incoming = None;
+                Poll::Ready(None)
+            }
+            _ => this.fail(CUT_OFF),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.incoming.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.incoming.as_ref().map_or(SizeHint::with_exact(0), Confirmed::size_hint)
+    }
+}
+
+impl Drop for RequestBody {
+    fn drop(&mut self) {
+        let Some(mut incoming) = self.incoming.take() else { return };
+        if self.awaits_continue || incoming.size_hint().lower() > WORTH_DISCARDING {
+            return self.peer.activity.unread_input.store(true, Relaxed);
+        }
+        // A small body has usually arrived with its head.
+        let arrived = Pin::new(&mut incoming).poll_frame(&mut Context::from_waker(Waker::noop()));
+        if incoming.is_end_stream() || matches!(arrived, Poll::Ready(None | Some(Err(_)))) {
+            return;
+        }
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(discard(incoming, Busy::new(self.peer.clone()), Charge::new(&self.peer, STREAM)));
+        }
+    }
+}
+
+async fn discard(incoming: Confirmed<Hushed>, busy: Busy, _charge: Charge) {
+    let peer = &busy.0;
+    let mut rest = http_body_util::Limited::new(incoming, Size(WORTH_DISCARDING).bytes());
+    let read = async {
+        while rest.frame().await.transpose().ok()?.is_some() {}
+        Some(())
+    };
+    if !matches!(tokio::time::timeout(peer.input.head_timeout.0, read).await, Ok(Some(()))) {
+        peer.activity.unread_input.store(true, Relaxed);
+    }
+}
+
+/// An answer's body, which keeps its connection busy and shows when the client stops reading.
+pub(super) struct Tracked<B> {
+    pub body: B,
+    pub busy: Busy,
+    /// HTTP/1.0 marks the end of a body of unknown length by closing, so until then a close must be a reset.
+    pub ends_by_closing: bool,
+    /// Present for HTTP/2.
+    pub charge: Option<Charge>,
+}
+
+impl<B: Body<Data = Bytes> + Unpin> Body for Tracked<B> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        let mut next = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if self.charge.is_some() {
+            next = next.map(|frame| Ok(frame?.map_data(|piece| Unsent::track(piece, &self.busy.0))));
+        }
+        let is_last = |frame: &Frame<_>| frame.is_trailers() || self.body.is_end_stream();
+        if self.ends_by_closing && next.as_ref().is_none_or(|next| next.as_ref().is_ok_and(is_last)) {
+            self.busy.0.activity.must_reset.store(false, Relaxed);
+        }
+        Poll::Ready(next)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

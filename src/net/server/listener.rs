@@ -1,0 +1,137 @@
+//! Listening sockets, and handing their connections to workers.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use rustix::io::Errno;
+use socket2::{Domain, Socket, TcpKeepalive, Type};
+use tokio::net::TcpStream;
+use tokio::runtime::Handle;
+
+use super::{Connections, Peer, Service, serve};
+use crate::base::watched::{Refresh, Watched};
+use crate::net::tls::server::ServerTls;
+
+#[derive(Clone)]
+pub enum Security {
+    Plaintext,
+    Tls(Arc<Watched<ServerTls>>),
+}
+
+/// A worker's runtime, and the service as that worker runs it.
+pub struct Lane<S> {
+    pub runtime: Handle,
+    pub service: Arc<S>,
+}
+
+pub struct Listener {
+    /// As the config has it, which may be with port 0.
+    pub configured: SocketAddr,
+    pub bound: SocketAddr,
+    pub security: ArcSwap<Security>,
+}
+
+impl Listener {
+    pub fn bind(address: SocketAddr, security: Security) -> Result<(Arc<Self>, Socket)> {
+        let open = || {
+            let socket = super::inherited::take(address).map_or_else(|| listen(address), Ok)?;
+            socket.set_nonblocking(true)?;
+            // Accepted sockets inherit these.
+            socket.set_tcp_nodelay(true)?;
+            // Or the kernel would hold megabytes for each client that has stopped reading.
+            socket.set_tcp_notsent_lowat(32 * 1024)?;
+            let probes = TcpKeepalive::new()
+                .with_time(Duration::from_secs(120))
+                .with_interval(Duration::from_secs(15));
+            socket.set_tcp_keepalive(&probes)?;
+            io::Result::Ok((socket.local_addr()?.as_socket().unwrap_or(address), socket))
+        };
+        let (bound, socket) = open().with_context(|| format!("cannot listen on {address}"))?;
+        Ok((Arc::new(Self { configured: address, bound, security: ArcSwap::from_pointee(security) }), socket))
+    }
+
+    pub fn url(&self) -> String {
+        let scheme = if matches!(**self.security.load(), Security::Tls(_)) { "https" } else { "http" };
+        format!("{scheme}://{}", self.bound)
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        if let Security::Tls(tls) = &**self.security.load() { tls.problem() } else { None }
+    }
+
+    pub fn refresh_files(&self) {
+        if let Security::Tls(tls) = &**self.security.load() {
+            tls.refresh();
+        }
+    }
+
+    /// Accepts until it is dropped, giving each connection to the least busy lane.
+    pub async fn accept<S: Service>(
+        self: Arc<Self>,
+        socket: Socket,
+        lanes: Arc<[Lane<S>]>,
+        connections: Arc<Connections>,
+    ) {
+        let socket = match tokio::net::TcpListener::from_std(socket.into()) {
+            Ok(socket) => socket,
+            Err(error) => return tracing::error!("cannot accept connections on {}: {error}", self.bound),
+        };
+        for turn in (0..16).cycle() {
+            match socket.accept().await {
+                Ok((client, address)) => self.hand_over(client, address, &lanes, &connections),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) {
+                        connections.shed();
+                    }
+                    tokio::time::sleep(Duration::from_millis(10)).await;
+                }
+            }
+            if turn == 15 {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    fn hand_over<S: Service>(
+        &self,
+        client: TcpStream,
+        from: SocketAddr,
+        lanes: &[Lane<S>],
+        all: &Arc<Connections>,
+    ) {
+        // Every connection and request on a lane holds a reference to its service.
+        let Some(lane) = lanes.iter().min_by_key(|lane| Arc::strong_count(&lane.service)) else { return };
+        let tls = match &**self.security.load() {
+            Security::Tls(tls) => Some(tls.get().clone()),
+            Security::Plaintext => None,
+        };
+        let address = from.ip().to_canonical();
+        let peer = Peer::new(address, tls.is_some(), lane.service.input(), all);
+        if let Some(slot) = all.admit(peer, lane.service.is_proxy(address))
+            && let Ok(client) = moved_to(&lane.runtime, client)
+        {
+            lane.runtime.spawn(serve::serve(client, tls, slot, lane.service.clone()));
+        }
+    }
+}
+
+fn moved_to(runtime: &Handle, client: TcpStream) -> io::Result<TcpStream> {
+    if runtime.id() == Handle::current().id() {
+        return Ok(client);
+    }
+    let (client, _there) = (client.into_std()?, runtime.enter());
+    TcpStream::from_std(client)
+}
+
+fn listen(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    Ok(socket)
+}

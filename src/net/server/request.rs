@@ -1,0 +1,120 @@
+//! One request on a connection: the limits on its head, and what its answer means for the connection.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::{BufMut, Bytes, BytesMut};
+use futures_util::FutureExt;
+use futures_util::future::Either;
+use http::header::{CONNECTION, EXPECT};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use hyper::body::{Body, Incoming};
+
+use super::Service;
+use super::body::{RequestBody, Tracked};
+use super::peer::{Busy, Order, Peer};
+use super::socket::Explain;
+use super::streams::{self, Charge, STREAM, WINDOW};
+use crate::base::refusal::Refusal;
+
+pub const HEAD_TOO_LARGE: &str = "The request's head is too large, or has too many headers.";
+const NO_ROOM: Refusal = Refusal::Overloaded("There are too many open connections.");
+
+pub(super) fn answer<S: Service>(
+    service: &Arc<S>,
+    request: Request<Incoming>,
+    peer: &Arc<Peer>,
+    turned_away: bool,
+) -> impl Future<Output = Result<Response<Tracked<S::Body>>, h2::Error>> + use<S> {
+    let version = request.version();
+    if version == Version::HTTP_2 && !streams::has_room(peer) {
+        // An answer would need memory too. This reset tells the client that it may safely try again.
+        return Either::Left(std::future::ready(Err(h2::Reason::REFUSED_STREAM.into())).boxed());
+    }
+    let head_size = (version == Version::HTTP_2).then(|| head_size(&request));
+    let unread = || request.body().size_hint().upper().unwrap_or(u64::MAX).min(WINDOW.into()) as usize;
+    let charge = head_size.map(|size| Charge::new(peer, size + STREAM + unread()));
+    let is_one_off = peer.activity.requests.load(Relaxed) == 0 && asks_to_close(&request);
+    let busy = Busy::with_request(peer.clone());
+    let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
+    let is_head = request.method() == Method::HEAD;
+    let refusal = match head_size {
+        _ if turned_away => Some(NO_ROOM),
+        Some(size)
+            if size > peer.input.max_head.bytes() || request.headers().len() > peer.input.max_headers =>
+        {
+            Some(Refusal::BadRequest(HEAD_TOO_LARGE))
+        }
+        _ => None,
+    };
+    let request = request.map(|incoming| RequestBody::new(incoming, peer.clone(), awaits_continue));
+    let handled = match refusal {
+        Some(refusal) => std::future::ready(service.turn_away(&refusal, peer).map(Into::into)).boxed(),
+        None => service.clone().handle(request, peer.clone()),
+    };
+    Either::Right(handled.map(move |mut response| {
+        let peer = &busy.0;
+        let is_last =
+            turned_away || peer.order() != Order::CarryOn || peer.activity.unread_input.load(Relaxed);
+        if is_last && version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            response.headers_mut().insert(CONNECTION, const { HeaderValue::from_static("close") });
+        }
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            peer.activity.upgraded.store(true, Relaxed);
+        }
+        if is_head && version == Version::HTTP_2 {
+            // hyper leaves the body out only in HTTP/1.
+            *response.body_mut() = Bytes::new().into();
+        }
+        if is_one_off && response.body().size_hint().exact().is_some_and(|size| size <= 1024) {
+            peer.activity.ends_soon.store(!response.status().is_informational(), Relaxed);
+        }
+        let has_body =
+            !is_head && !matches!(response.status().as_u16(), 204 | 304) && !response.body().is_end_stream();
+        let ends_by_closing =
+            version == Version::HTTP_10 && has_body && response.body().size_hint().exact().is_none();
+        if ends_by_closing {
+            peer.activity.must_reset.store(true, Relaxed);
+        }
+        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, charge }))
+    }))
+}
+
+/// As hyper reads it: by the last `Expect` line.
+fn expects_continue(request: &Request<Incoming>) -> bool {
+    request
+        .headers()
+        .get_all(EXPECT)
+        .iter()
+        .next_back()
+        .is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+}
+
+fn asks_to_close(request: &Request<Incoming>) -> bool {
+    request.headers().get(CONNECTION).is_some_and(|wish| wish == "close")
+}
+
+fn head_size(request: &Request<Incoming>) -> usize {
+    let headers: usize =
+        request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+    headers + request.uri().path_and_query().map_or(0, |target| target.as_str().len())
+}
+
+/// Writes out a refusal for a request that hyper could not parse.
+pub(super) fn explainer<S: Service>(service: Arc<S>, peer: Arc<Peer>) -> Explain {
+    Box::new(move |refusal| {
+        let (head, body) = service.turn_away(refusal, &peer).into_parts();
+        let mut bytes = BytesMut::from(&*format!("HTTP/1.1 {}\r\nConnection: close\r\n", head.status));
+        for (name, value) in &head.headers {
+            let capitals = std::iter::once(true).chain(name.as_str().bytes().map(|byte| byte == b'-'));
+            let letters = name.as_str().bytes().zip(capitals);
+            bytes.extend(
+                letters.map(|(letter, capital)| if capital { letter.to_ascii_uppercase() } else { letter }),
+            );
+            [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|part| bytes.put_slice(part));
+        }
+        bytes.put_slice(b"\r\n");
+        bytes.put_slice(&body);
+        bytes.freeze()
+    })
+}

@@ -1,0 +1,213 @@
+//! A client's socket as hyper sees it: it notes progress, and closes without losing the answer.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::connections::Slot;
+use super::peer::Activity;
+use crate::base::refusal::Refusal;
+use crate::net::tcp::Tcp;
+
+/// A connection with or without TLS.
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Socket for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Socket for tokio_rustls::server::TlsStream<Tcp> {
+    fn tcp(&self) -> &TcpStream {
+        &self.get_ref().0.stream
+    }
+}
+
+impl Socket for tokio_rustls::client::TlsStream<Tcp> {
+    fn tcp(&self) -> &TcpStream {
+        &self.get_ref().0.stream
+    }
+}
+
+/// After reading this much without a pause, a connection lets the others have a turn.
+const LONGEST_BURST: usize = 64 * 1024;
+
+pub(super) type Explain = Box<dyn Fn(&Refusal) -> Bytes + Send>;
+
+pub(super) struct Wire {
+    socket: Box<dyn Socket>,
+    slot: Slot,
+    /// Read already, to tell the protocol.
+    peeked: Bytes,
+    /// Present for HTTP/1, where hyper answers a head that it cannot parse with a bare status.
+    /// That is the only thing it ever writes unasked, and a full refusal goes out in its place.
+    explain: Option<Explain>,
+    explanation: Bytes,
+    /// Whether the kernel is set to reset it, even if the process is killed.
+    resets: bool,
+    is_corked: bool,
+    burst: usize,
+}
+
+impl Wire {
+    pub fn new(socket: Box<dyn Socket>, slot: Slot, peeked: Bytes, explain: Option<Explain>) -> Self {
+        slot.peer.activity.settled.store(true, Relaxed);
+        Self {
+            socket,
+            slot,
+            peeked,
+            explain,
+            explanation: Bytes::new(),
+            resets: false,
+            is_corked: false,
+            burst: 0,
+        }
+    }
+
+    fn activity(&self) -> &Activity {
+        &self.slot.peer.activity
+    }
+
+    fn note<T>(&self, poll: Poll<T>) -> Poll<T> {
+        if self.activity().write_blocked.load(Relaxed) != poll.is_pending() {
+            self.activity().write_blocked.store(poll.is_pending(), Relaxed);
+            self.activity().progress.fetch_add(1, Relaxed);
+        }
+        poll
+    }
+
+    fn reset_on_close(&mut self, wanted: bool) {
+        if std::mem::replace(&mut self.resets, wanted) != wanted {
+            let _ = socket2::SockRef::from(self.socket.tcp()).set_linger(wanted.then_some(Duration::ZERO));
+        }
+    }
+
+    /// Has the last bytes leave in one packet with the close.
+    fn cork(&mut self) {
+        if !std::mem::replace(&mut self.is_corked, true) {
+            let _ = socket2::SockRef::from(self.socket.tcp()).set_tcp_cork(true);
+        }
+    }
+
+    fn replace_bare_refusal(&mut self, written: &[u8]) -> bool {
+        if !self.activity().settled.load(Relaxed) || self.activity().upgraded.load(Relaxed) {
+            return false;
+        }
+        let why = match written.get(..12) {
+            Some(b"HTTP/1.1 400" | b"HTTP/1.0 400") => "The request is not valid HTTP.",
+            Some(b"HTTP/1.1 431" | b"HTTP/1.0 431" | b"HTTP/1.1 414" | b"HTTP/1.0 414") => {
+                super::request::HEAD_TOO_LARGE
+            }
+            _ => return false,
+        };
+        let Some(explain) = self.explain.take() else { return false };
+        self.explanation = explain(&Refusal::BadRequest(why));
+        self.activity().unread_input.store(true, Relaxed);
+        true
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let (before, burst) = (buf.filled().len(), std::mem::take(&mut self.burst));
+        if burst >= LONGEST_BURST {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        if self.peeked.is_empty() {
+            match ready!(Pin::new(&mut self.socket).poll_read(cx, buf)) {
+                // Requests carry their own length, so a missing TLS goodbye hides nothing.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Poll::Ready(Ok(())),
+                other => other?,
+            }
+        } else {
+            let count = self.peeked.len().min(buf.remaining());
+            buf.put_slice(&self.peeked.split_to(count));
+        }
+        self.burst = burst + buf.filled().len() - before;
+        // Some clients send an empty line after a body, which begins no request.
+        let is_text = || buf.filled()[before..].iter().any(|byte| !b"\r\n".contains(byte));
+        if self.explain.is_some() && self.activity().open.load(Relaxed) == 0 && is_text() {
+            self.activity().head_begun.store(true, Relaxed);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        if self.replace_bare_refusal(bytes) {
+            return Poll::Ready(Ok(bytes.len()));
+        }
+        if self.activity().ends_soon.load(Relaxed) {
+            self.cork();
+        }
+        let must_reset = self.activity().must_reset.load(Relaxed);
+        self.reset_on_close(must_reset);
+        let poll = Pin::new(&mut self.socket).poll_write(cx, bytes);
+        self.note(poll)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        while !this.explanation.is_empty() {
+            match ready!(Pin::new(&mut this.socket).poll_write(cx, &this.explanation))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => this.explanation.advance(written),
+            }
+        }
+        let poll = Pin::new(&mut this.socket).poll_flush(cx);
+        ready!(this.note(poll))?;
+        this.activity().settled.store(this.activity().open.load(Relaxed) == 0, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+
+    /// Closing a socket with unread input resets it, which can destroy an answer that the client
+    /// has not read yet. So the input is read to its end first.
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.activity().must_reset.load(Relaxed) {
+            return Poll::Ready(Ok(()));
+        }
+        if !self.activity().lingering.load(Relaxed) {
+            ready!(self.as_mut().poll_flush(cx))?;
+            self.cork();
+            let poll = Pin::new(&mut self.socket).poll_shutdown(cx);
+            ready!(self.note(poll))?;
+            if !self.activity().unread_input.load(Relaxed) {
+                return Poll::Ready(Ok(()));
+            }
+            self.activity().lingering.store(true, Relaxed);
+        }
+        let mut waste = [0; 16 * 1024];
+        loop {
+            ready!(self.socket.tcp().poll_read_ready(cx))?;
+            match self.socket.tcp().try_read(&mut waste) {
+                Ok(1..) => ready!(tokio::task::coop::poll_proceed(cx)).made_progress(),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                _ => return Poll::Ready(Ok(())),
+            }
+        }
+    }
+}
+
+impl Drop for Wire {
+    fn drop(&mut self) {
+        // A reset also frees what the kernel holds for a client that stopped reading.
+        self.reset_on_close(
+            self.activity().must_reset.load(Relaxed) || self.activity().write_blocked.load(Relaxed),
+        );
+    }
+}

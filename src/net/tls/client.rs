@@ -1,0 +1,140 @@
+//! TLS for every outgoing connection.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+use super::{Pair, add_roots, provider};
+use crate::base::clock::{Clock, Time, uptime};
+
+/// Whom an outgoing connection believes.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Trust {
+    pub ca_file: Option<PathBuf>,
+    pub system_roots: bool,
+}
+
+impl Trust {
+    pub fn roots(&self) -> Result<Arc<RootCertStore>> {
+        let mut roots = RootCertStore::empty();
+        if self.system_roots {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        if let Some(path) = &self.ca_file {
+            add_roots(&mut roots, path)?;
+        }
+        ensure!(!roots.is_empty(), "no CA is trusted: set `ca_file`, or install the ca-certificates package");
+        Ok(roots.into())
+    }
+}
+
+/// How far a server's certificate may disagree with a clock that could be wrong.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dates {
+    /// A trusted chain's start date moves the clock forward, but only if the clock was never set.
+    Usual,
+    /// For the store, which is where a wrong clock gets put right: the certificate need only be
+    /// valid by one of the clocks that the box has, and its start date always counts.
+    Lenient,
+}
+
+pub fn config(
+    roots: Arc<RootCertStore>,
+    identity: Option<&Pair>,
+    clock: Arc<Clock>,
+    dates: Dates,
+) -> Result<ClientConfig> {
+    let builder = ClientConfig::builder_with_details(provider().into(), clock.clone())
+        .with_safe_default_protocol_versions()?;
+    let builder = if roots.is_empty() {
+        builder.with_root_certificates(roots)
+    } else {
+        let usual = WebPkiServerVerifier::builder_with_provider(roots, provider().into()).build()?;
+        builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { usual, clock, dates }))
+    };
+    Ok(match identity {
+        Some(pair) => builder.with_client_cert_resolver(pair.load()?),
+        None => builder.with_no_client_auth(),
+    })
+}
+
+/// Every decision is the usual verifier's. This only chooses the time to ask it about.
+#[derive(Debug)]
+struct Verifier {
+    usual: Arc<WebPkiServerVerifier>,
+    clock: Arc<Clock>,
+    dates: Dates,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let verify_at = |time| self.usual.verify_server_cert(leaf, intermediates, name, ocsp, time);
+        let error = match verify_at(now) {
+            Ok(verified) => return Ok(verified),
+            Err(error) => error,
+        };
+        let at_or_after = |time: UnixTime| {
+            let mut next = time;
+            for _ in 0..intermediates.len() + 2 {
+                match verify_at(next) {
+                    Ok(verified) => {
+                        if next != time {
+                            self.clock.not_before(Time::from_secs(next.as_secs().cast_signed()), uptime());
+                        }
+                        return Some(verified);
+                    }
+                    Err(error) => next = start_date(&error)?,
+                }
+            }
+            None
+        };
+        let is_lenient = self.dates == Dates::Lenient;
+        let own = Some(now).filter(|_| is_lenient || self.clock.is_a_guess());
+        let others =
+            self.clock.second_opinions().into_iter().flatten().filter(|_| is_lenient).map(UnixTime::from);
+        own.into_iter().chain(others).find_map(at_or_after).ok_or(error)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.usual.verify_tls12_signature(message, cert, signed)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.usual.verify_tls13_signature(message, cert, signed)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
+    }
+}
+
+fn start_date(error: &Error) -> Option<UnixTime> {
+    match error {
+        Error::InvalidCertificate(CertificateError::NotValidYetContext { not_before, .. }) => {
+            Some(*not_before)
+        }
+        _ => None,
+    }
+}
