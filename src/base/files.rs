@@ -18,11 +18,45 @@ pub const OWNER_ONLY: u32 = 0o400;
 const SETGID: u32 = 0o2000;
 pub const PUBLIC: u32 = 0o644;
 
+/// Files that have been read already, for code that would otherwise read them again.
+#[derive(Default)]
+pub struct Contents(Vec<(PathBuf, io::Result<Vec<u8>>)>);
+
+impl Contents {
+    pub fn read(paths: &[PathBuf]) -> Self {
+        Self(paths.iter().map(|path| (path.clone(), fs::read(path))).collect())
+    }
+
+    /// In the order of their paths, with `None` for a file that could not be read.
+    pub fn all(&self) -> impl Iterator<Item = Option<&[u8]>> {
+        self.0.iter().map(|(_, bytes)| bytes.as_deref().ok())
+    }
+
+    /// Hands a file's bytes over. One that is not here is read now.
+    pub fn bytes(&mut self, path: &Path) -> Result<Vec<u8>> {
+        let bytes = match self.0.iter().position(|(own, _)| own == path) {
+            Some(at) => self.0.remove(at).1,
+            None => fs::read(path),
+        };
+        bytes.with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    pub fn text(&mut self, path: &Path) -> Result<String> {
+        decode(self.bytes(path)?).with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    /// For a file that holds one token or secret. No error quotes it.
+    pub fn secret(&mut self, path: &Path) -> Result<String> {
+        one_line(&self.text(path)?).with_context(|| format!("cannot use {}", path.display()))
+    }
+}
+
 pub fn read_text(path: &Path) -> Result<String> {
-    fs::read(path)
-        .map_err(Into::into)
-        .and_then(decode)
-        .with_context(|| format!("cannot read {}", path.display()))
+    Contents::default().text(path)
+}
+
+pub fn read_secret(path: &Path) -> Result<String> {
+    Contents::default().secret(path)
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
@@ -46,11 +80,6 @@ pub fn decode(bytes: Vec<u8>) -> Result<String> {
             bail!("line {} is not UTF-8 text; save the file as UTF-8", before.split(|&b| b == b'\n').count())
         }
     }
-}
-
-/// Reads a file that holds one token or secret. No error quotes it.
-pub fn read_secret(path: &Path) -> Result<String> {
-    one_line(&read_text(path)?).with_context(|| format!("cannot use {}", path.display()))
 }
 
 pub fn one_line(text: &str) -> Result<String> {

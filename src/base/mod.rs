@@ -9,4 +9,5 @@ pub mod refusal;
 pub mod secret;
 pub mod settings;
 pub mod systemd;
+pub mod text;
 pub mod watched;

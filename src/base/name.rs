@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::base::settings::from_text;
+use crate::base::text::from_text;
 
 const LONGEST: usize = 512;
 

@@ -1,16 +1,12 @@
 //! Making secrets, and the hashes that stand in for them.
 
 use std::fmt;
-use std::path::PathBuf;
 use std::str::FromStr;
-use std::sync::Arc;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use sha2::{Digest as _, Sha256};
 
-use crate::base::files;
-use crate::base::settings::from_text;
-use crate::base::watched::Watched;
+use crate::base::text::from_text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Digest(pub [u8; 32]);
@@ -70,19 +66,6 @@ pub fn random<const N: usize>() -> Result<[u8; N]> {
 /// 256 random bits behind a prefix that tells people and secret scanners what it is.
 pub fn new_secret(prefix: &str) -> Result<String> {
     Ok(format!("{prefix}_{}", hex::encode(random::<32>()?)))
-}
-
-/// The hash of the token in a file, which follows changes to it.
-pub fn watch_token(path: PathBuf) -> Result<Arc<Watched<Digest>>> {
-    Watched::load(vec![path.clone()], move || {
-        let token = files::read_secret(&path)?;
-        ensure!(
-            token.len() >= 16,
-            "the token in {} is short enough to be guessed; use 16 characters or more",
-            path.display()
-        );
-        Ok(Digest::of(token))
-    })
 }
 
 pub fn new_id(prefix: &str) -> Result<String> {

@@ -5,35 +5,35 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 
+use crate::base::files::Contents;
 use crate::base::secret::Digest;
 
 /// A change is loaded once two looks in a row agree.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(400);
 
-pub trait Refresh: Send + Sync {
-    fn refresh(&self);
-}
+type Load<T> = Box<dyn Fn(&mut Contents) -> Result<T> + Send + Sync>;
 
 /// Keeps the last value that loaded, so a half-replaced set of files changes nothing.
 pub struct Watched<T> {
     value: ArcSwap<T>,
     files: Mutex<Changes>,
-    load: Box<dyn Fn() -> Result<T> + Send + Sync>,
+    load: Load<T>,
     problem: Mutex<Option<String>>,
 }
 
 impl<T> Watched<T> {
     pub fn load(
         paths: Vec<PathBuf>,
-        load: impl Fn() -> Result<T> + Send + Sync + 'static,
+        load: impl Fn(&mut Contents) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
         let mut files = Changes::since_now(paths);
-        let (content, value) = (content(&files.paths), ArcSwap::from_pointee(load()?));
-        files.in_use = content.filter(|_| stamps(&files.paths) == files.loaded);
+        let mut contents = Contents::read(&files.paths);
+        files.in_use = digests(&contents);
+        let value = ArcSwap::from_pointee(load(&mut contents)?);
         Ok(Arc::new(Self { value, files: files.into(), load: Box::new(load), problem: Mutex::default() }))
     }
 
@@ -45,18 +45,17 @@ impl<T> Watched<T> {
     pub fn get(&self) -> Guard<Arc<T>> {
         self.value.load()
     }
-}
 
-impl<T: Send + Sync> Refresh for Watched<T> {
-    fn refresh(&self) {
+    pub fn refresh(&self) {
         let mut files = self.files.lock();
         if !files.settled_on_something_new() {
             return;
         }
         let names = files.paths.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ");
         // Tools that manage boxes rewrite files as they were, and a load takes as much memory again.
-        let content = content(&files.paths);
-        let loaded = (content.is_none() || content != files.in_use).then(&self.load);
+        let mut contents = Contents::read(&files.paths);
+        let content = digests(&contents);
+        let loaded = (content.is_none() || content != files.in_use).then(|| (self.load)(&mut contents));
         if stamps(&files.paths) != files.loaded {
             return; // Changed again while it was read: a later look loads it.
         }
@@ -79,6 +78,24 @@ impl<T: Send + Sync> Refresh for Watched<T> {
             }
         };
     }
+}
+
+/// The one line in a file, which follows changes to it.
+pub fn secret(path: PathBuf) -> Result<Arc<Watched<String>>> {
+    Watched::load(vec![path.clone()], move |files| files.secret(&path))
+}
+
+/// The hash of the token in a file, which follows changes to it.
+pub fn token_hash(path: PathBuf) -> Result<Arc<Watched<Digest>>> {
+    Watched::load(vec![path.clone()], move |files| {
+        let token = files.secret(&path)?;
+        ensure!(
+            token.len() >= 16,
+            "the token in {} is short enough to be guessed; use 16 characters or more",
+            path.display()
+        );
+        Ok(Digest::of(token))
+    })
 }
 
 /// Compared for equality only, since the clock that dates files may be wrong.
@@ -114,9 +131,9 @@ fn stamps(paths: &[PathBuf]) -> Vec<Stamp> {
     paths.iter().map(|path| path.metadata().ok().map(stamp)).collect()
 }
 
-/// Absent for a pipe, which can be read only once.
-fn content(paths: &[PathBuf]) -> Option<Vec<Digest>> {
-    paths.iter().map(|path| path.is_file().then(|| std::fs::read(path).ok().map(Digest::of))?).collect()
+/// Absent if any of the files could not be read.
+fn digests(contents: &Contents) -> Option<Vec<Digest>> {
+    contents.all().map(|bytes| bytes.map(Digest::of)).collect()
 }
 
 #[cfg(test)]
@@ -131,7 +148,8 @@ mod tests {
         let (path, loads) = (folder.path().join("number"), AtomicU32::new(0));
         std::fs::write(&path, "1").unwrap();
         let own = path.clone();
-        let load = move || Ok((std::fs::read_to_string(&own)?.parse::<u8>()?, loads.fetch_add(1, Relaxed)));
+        let load =
+            move |files: &mut Contents| Ok((files.text(&own)?.parse::<u8>()?, loads.fetch_add(1, Relaxed)));
         let watched = Watched::load(vec![path.clone()], load).unwrap();
         for (text, value, is_broken) in [
             ("1", (1, 0), false),

@@ -12,7 +12,9 @@ use crate::auth::policy::lockout::Lockout;
 use crate::base::clock::Clock;
 use crate::gateway::admin::control::{self, Command};
 use crate::gateway::admin::explain::{Explanation, Question, explain};
-use crate::gateway::{config, replica};
+use crate::gateway::replica;
+use crate::gateway::state::identify::Identifier;
+use crate::gateway::state::snapshot::Snapshot;
 
 #[derive(Args)]
 pub struct Explain {
@@ -61,10 +63,18 @@ impl Explain {
 async fn from_files(config_file: &Path, question: &Question) -> Result<Explanation> {
     note("The gateway is not running, so this goes by its files alone.");
     let clock = Arc::<Clock>::default();
-    let config = config::load(config_file, &clock, None)?;
-    replica::restore_clock(&config.state_dir, &clock)?;
-    config.records.read_copy(&config.state_dir)?;
-    config.issuers.restore(&config.state_dir)?;
-    let (logouts, lockout) = (Logouts::open(&config.state_dir)?, Lockout::default());
-    explain(question, &config, config.identifier(&logouts, &lockout, question.address, clock.moment())).await
+    let snapshot = &Snapshot::load(config_file, &clock)?;
+    let state_dir = &snapshot.config.state_dir;
+    replica::restore_clock(state_dir, &clock)?;
+    snapshot.records.read_copy(state_dir)?;
+    snapshot.issuers.restore(state_dir)?;
+    let identifier = Identifier {
+        snapshot,
+        logouts: &Logouts::open(state_dir)?,
+        lockout: &Lockout::default(),
+        clock: &clock,
+        address: question.address,
+        now: clock.moment(),
+    };
+    explain(question, identifier).await
 }

@@ -6,8 +6,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::base::clock::uptime;
 use crate::base::{log, systemd};
-use crate::gateway::admin::status::Status;
-use crate::gateway::{self, Gateway};
+use crate::gateway;
+use crate::gateway::admin::report::Status;
+use crate::gateway::state::Gateway;
 
 pub async fn run(config: &Path) -> Result<()> {
     let _log = log::start();
@@ -34,7 +35,7 @@ pub async fn run(config: &Path) -> Result<()> {
     };
     tokio::select! {
         () = serve => {}
-        () = systemd::feed_watchdog(|within| gateway.shared.traffic.workers_have_turned_since(uptime().saturating_sub(within))) => {}
+        () = systemd::feed_watchdog(|within| gateway.traffic.workers_have_turned_since(uptime().saturating_sub(within))) => {}
     }
     Ok(())
 }

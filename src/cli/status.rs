@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use super::output::{self, harmless, say};
 use crate::base::settings::units::{Size, roughly};
 use crate::gateway::admin::control::{self, Command};
-use crate::gateway::admin::status::Status;
+use crate::gateway::admin::report::Status;
 
 fn not_running(config: &Path) -> String {
     let config = config.display();

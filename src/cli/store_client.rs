@@ -4,20 +4,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use http::Method;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 use crate::base::settings::document::Invalid;
 use crate::base::settings::units::Size;
 use crate::net::client;
 use crate::net::client::url::Url;
-
-#[derive(Serialize, Deserialize)]
-pub struct Listing<T> {
-    pub items: Vec<T>,
-    /// The `cursor` for the next page, if there is one.
-    pub next: Option<String>,
-}
+use crate::store::Listing;
 
 pub struct Client {
     pub url: Url,

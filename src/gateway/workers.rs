@@ -7,7 +7,8 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::gateway::proxy::{Shared, Worker};
+use crate::gateway::proxy::Worker;
+use crate::gateway::state::Gateway;
 use crate::net::server::Lane;
 
 /// The threads end when this is dropped.
@@ -17,13 +18,13 @@ pub struct Workers {
 }
 
 impl Workers {
-    pub fn start(count: NonZeroUsize, shared: &Arc<Shared>) -> Result<Self> {
+    pub fn start(count: NonZeroUsize, gateway: &Arc<Gateway>) -> Result<Self> {
         let stop = CancellationToken::new();
         let running = stop.clone().drop_guard();
         let start = |index| {
             let runtime =
                 tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
-            let lane = Lane { runtime: runtime.handle().clone(), service: Worker::new(shared.clone()) };
+            let lane = Lane { runtime: runtime.handle().clone(), service: Worker::new(gateway.clone()) };
             let (worker, stop) = (lane.service.clone(), stop.clone());
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
                 runtime.block_on(stop.run_until_cancelled(async {

@@ -20,14 +20,15 @@ use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::gateway::config::Config;
 use crate::gateway::spool::request::{Label, LaneKey, Parcel};
 use crate::gateway::spool::{Delivery, Spool};
+use crate::gateway::state::identify::Identifier;
+use crate::gateway::state::snapshot::Snapshot;
 use crate::net::server::RequestId;
 
 /// A gateway without its sockets, whose keys are `key-0`, `key-1` and so on.
 pub struct Core {
-    config: Config,
+    snapshot: Snapshot,
     logouts: Logouts,
     lockout: Lockout,
     spool: Spool,
@@ -44,11 +45,12 @@ impl Core {
             writeln!(records, "[[keys]]\nid = 'k{number}'\nsha256 = '{hash}'\ntenant = 'acme'")?;
         }
         site.write("records.toml", &records)?;
-        let config = site.load(CONFIG)?;
+        let snapshot = site.load(CONFIG)?;
+        let config = &snapshot.config;
         crate::base::files::create_folder(&config.state_dir, 0o700)?;
-        let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &config.upstreams)?;
+        let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &snapshot.upstreams.0)?;
         let (logouts, lockout) = (Logouts::open(&config.state_dir)?, Lockout::default());
-        Ok(Self { config, logouts, lockout, spool, _deliveries: deliveries, _site: site })
+        Ok(Self { snapshot, logouts, lockout, spool, _deliveries: deliveries, _site: site })
     }
 
     /// A JWT that [`Self::judge`] admits.
@@ -65,16 +67,30 @@ impl Core {
 
     /// Route, credential, verdict and limit, for a post with this Bearer.
     pub fn judge(&self, bearer: &str) -> Result<(), Refusal> {
-        let (address, now) = (Ipv4Addr::LOCALHOST.into(), self.config.dialer.clock.moment());
-        let route = self.config.routes.select("/api/v1/ingest", &Method::POST)?;
-        let identifier = self.config.identifier(&self.logouts, &self.lockout, address, now);
+        let (address, now) = (Ipv4Addr::LOCALHOST.into(), self.snapshot.config.dialer.clock.moment());
+        let route = self.snapshot.config.routes.select("/api/v1/ingest", &Method::POST)?;
+        let identifier = Identifier {
+            snapshot: &self.snapshot,
+            logouts: &self.logouts,
+            lockout: &self.lockout,
+            clock: &self.snapshot.config.dialer.clock,
+            address,
+            now,
+        };
         let credential = Credential::new(bearer.as_bytes(), true);
         let known = identifier
             .identify(&credential, &route.access)
             .now_or_never()
             .ok_or(Refusal::Overloaded("It waited."))??;
         verdict::judge(&Facts { access: &route.access, known: &known, query: None, address, now: now.time })?;
-        Claim { known: Some(&known), address, now: now.uptime }.spend(&route.limits, |_| {})?;
+        Claim {
+            limiters: &self.snapshot.limiters,
+            limits: &route.limits,
+            known: Some(&known),
+            address,
+            now: now.uptime,
+        }
+        .spend(|_| {})?;
         Ok(())
     }
 
@@ -84,7 +100,7 @@ impl Core {
             let label = Label {
                 id: RequestId::next().text().into(),
                 lane: LaneKey::default(),
-                queued_at: self.config.dialer.clock.now(),
+                queued_at: self.snapshot.config.dialer.clock.now(),
                 route: "/api/v1/ingest".into(),
                 subject: None,
                 tenant: None,

@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::Site;
-use crate::auth::identity::claims::Vouched;
+use crate::auth::identity::claims::{TokenHashes, Vouched};
 use crate::auth::identity::credential::{self, X_API_KEY};
 use crate::auth::identity::jwk::KeySet;
 use crate::auth::identity::jwt::Jwt;
@@ -26,9 +26,9 @@ use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 use crate::base::settings::units::{Network, Rate, Size};
 use crate::cli::presets::PRESETS;
-use crate::gateway::config::{self, Config};
 use crate::gateway::replica::assembly::{Assembly, Update};
 use crate::gateway::replica::{Tables, page};
+use crate::gateway::state::snapshot::Snapshot;
 use crate::store;
 
 type Target = fn(&[u8]);
@@ -48,14 +48,15 @@ static SITE: LazyLock<Site> = LazyLock::new(|| Site::new().unwrap());
 
 /// A path that passes selects the same route once a server has tidied it.
 fn paths(bytes: &[u8]) {
-    static CONFIGS: LazyLock<[Config; 4]> =
+    static CONFIGS: LazyLock<[Snapshot; 4]> =
         LazyLock::new(|| PRESETS.map(|(_, text)| SITE.load(text).unwrap()));
     let Ok(target) = http::Uri::try_from(bytes) else { return };
     let decoded = percent_decode_str(target.path()).decode_utf8_lossy();
     let segments: Vec<_> = decoded.split('/').filter_map(|segment| segment.split(';').next()).collect();
     let tidy: String =
         segments.iter().filter(|part| !part.is_empty()).map(|part| format!("/{part}")).collect();
-    for Config { routes, .. } in &*CONFIGS {
+    for snapshot in &*CONFIGS {
+        let routes = &snapshot.config.routes;
         let select = |path: &str| routes.select(path, &http::Method::POST).map(|route| &route.pattern.text);
         match select(target.path()) {
             Ok(route) => {
@@ -83,18 +84,17 @@ fn credentials(bytes: &[u8]) {
     assert!(keys.all(|key| key.is_empty() || key == found.text));
     if let Ok(jwt) = Jwt::parse(found.text) {
         assert!(jwt.signer(&KEYS).is_none());
-        assert!(jwt.hashes().contains(&found.hash), "revoking it by its hash would miss");
+        assert!(jwt.hashes().spellings.contains(&found.hash), "revoking it by its hash would miss");
     }
 }
 
 /// Claims that make a caller have an expiry, the issuer and the audience, and go into headers whole.
 fn claims(bytes: &[u8]) {
-    static CONFIG: LazyLock<Config> = LazyLock::new(|| SITE.load(super::CONFIG).unwrap());
+    static CONFIG: LazyLock<Snapshot> = LazyLock::new(|| SITE.load(super::CONFIG).unwrap());
     let Ok(claims) = serde_json::from_slice::<Value>(bytes) else { return };
     let vouched = Vouched {
         claims: claims.clone(),
-        identity: Digest::of(""),
-        hashes: vec![],
+        hashes: TokenHashes::of_opaque(Digest::of("")),
         awaits_mfa: false,
         is_jwt: true,
     };
@@ -170,7 +170,7 @@ fn config_files(bytes: &[u8]) {
         return;
     }
     let path = SITE.write("fuzzed.toml", &text).unwrap();
-    let _ = config::load(&path, &Arc::default(), None);
+    let _ = Snapshot::load(&path, &Arc::default());
     let _ = store::config::load(&path);
     for name in ["records.toml", "records.json"] {
         if let Ok(read) = records::file::parse(Path::new(name), &text) {

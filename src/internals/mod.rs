@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use crate::base::clock::Time;
 use crate::base::files;
-use crate::gateway::config::{self, Config};
+use crate::gateway::state::snapshot::Snapshot;
 use crate::net::tls::site_ca::{SiteCa, Validity};
 
 const SECRET: &str = "an HMAC secret that is long enough to be taken as one";
@@ -55,9 +55,9 @@ impl Site {
     }
 
     /// No cloud is ever called: its URL becomes a closed port on loopback.
-    fn load(&self, text: &str) -> Result<Config> {
+    fn load(&self, text: &str) -> Result<Snapshot> {
         let path =
             self.write("tollgate.toml", &text.replace("https://api.example.com", "http://127.0.0.1:1"))?;
-        Ok(config::load(&path, &Arc::default(), None)?)
+        Ok(Snapshot::load(&path, &Arc::default())?)
     }
 }

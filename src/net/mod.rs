@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod confirmed;
+pub mod headers;
 pub mod server;
 pub mod tcp;
 pub mod tls;

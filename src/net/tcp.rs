@@ -81,3 +81,26 @@ impl AsyncWrite for Tcp {
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }
+
+/// A connection with or without TLS.
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Socket for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Socket for tokio_rustls::server::TlsStream<Tcp> {
+    fn tcp(&self) -> &TcpStream {
+        &self.get_ref().0.stream
+    }
+}
+
+impl Socket for tokio_rustls::client::TlsStream<Tcp> {
+    fn tcp(&self) -> &TcpStream {
+        &self.get_ref().0.stream
+    }
+}

@@ -12,16 +12,16 @@ use serde::Deserialize;
 
 use super::db::{Location, Postgres};
 use crate::auth::identity;
-use crate::auth::identity::issuers::Issuers;
+use crate::auth::identity::config::IssuerConfig;
 use crate::auth::policy::lockout;
 use crate::base::name::Name;
-use crate::base::secret::{self, Digest};
+use crate::base::secret::Digest;
 use crate::base::settings::document::{Invalid, Place};
 use crate::base::settings::loader::{Loader, read};
 use crate::base::settings::units::Wait;
-use crate::base::watched::Watched;
+use crate::base::watched::{self, Watched};
 use crate::base::{files, log};
-use crate::net::client::forward_proxy;
+use crate::net::client::{Dialer, forward_proxy};
 use crate::net::server::config::Listener;
 use crate::net::server::{self, Input};
 use crate::net::tls::Pair;
@@ -40,7 +40,7 @@ pub(super) struct Settings {
     pub page_size: i64,
     pub lockout: lockout::Rules,
     pub log: log::Settings,
-    pub issuers: Issuers,
+    pub issuers: Vec<IssuerConfig>,
     pub input: Input,
 }
 
@@ -86,7 +86,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
         "operator_token_file",
         "there is no `operator_token_file`",
     );
-    loader.check_input(&written.input);
+    written.input.check(&mut loader.document);
     if written.log.access {
         loader.document.problem(
             &Place::of("log").at("access"),
@@ -94,12 +94,12 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
         );
     }
     let listeners = server::config::build(&mut loader, &written.listeners);
-    forward_proxy::apply(&mut loader, written.proxy.as_ref());
-    let issuers = identity::config::build(&mut loader, &written.issuers, None);
+    let dialer = Dialer::configured(&mut loader, written.proxy.as_ref());
+    let issuers = identity::config::build(&mut loader, &dialer, &written.issuers);
     let database = written.database(&loader);
     let database = loader.document.check(&Place::of("database"), database);
     let operator_token = written.operator_token_file.as_ref().and_then(|path| {
-        let token = secret::watch_token(loader.path(path));
+        let token = watched::token_hash(loader.path(path));
         loader.document.check(&Place::of("operator_token_file"), token)
     });
     let config = database.zip(operator_token).map(|(database, operator_token)| Config {

@@ -2,14 +2,11 @@
 
 use std::collections::HashSet;
 use std::fmt;
-use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
 
-use super::Store;
-use super::db::{Mode, Row, Sql};
+use super::db::{Row, Sql};
 use super::ledger::{Mark, Record};
 use crate::auth::records::{Key, RevokedToken, Tenant, VERSION};
 use crate::base::clock::Time;
@@ -22,7 +19,7 @@ const PAGE_BYTES: usize = 4 << 20;
 pub struct Item {
     position: i64,
     kind: String,
-    tenant: String,
+    pub(super) tenant: String,
     record: String,
 }
 
@@ -43,10 +40,10 @@ impl Item {
 /// never continued in another history.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cursor {
-    gateway: String,
-    mark: Mark,
+    pub(super) gateway: String,
+    pub(super) mark: Mark,
     /// Between pages, the position of the last record that was sent.
-    paused_at: Option<i64>,
+    pub(super) paused_at: Option<i64>,
 }
 
 impl Cursor {
@@ -67,9 +64,9 @@ impl fmt::Display for Cursor {
 }
 
 pub struct Page {
-    cursor: Cursor,
-    full: bool,
-    items: Vec<Item>,
+    pub(super) cursor: Cursor,
+    pub(super) full: bool,
+    pub(super) items: Vec<Item>,
 }
 
 impl Page {
@@ -93,7 +90,7 @@ impl Page {
 pub struct Subscriber {
     pub id: String,
     pub tenants: HashSet<String>,
-    head: Mark,
+    pub(super) head: Mark,
 }
 
 /// One statement, since a whole fleet asks again after every change.
@@ -148,67 +145,4 @@ pub fn read_page(
     let paused_at = (count < items.len()).then(|| items[count - 1].position);
     items.truncate(count);
     Ok(Some(Page { cursor: Cursor { gateway: id, mark: head, paused_at }, full: after.is_none(), items }))
-}
-
-impl Store {
-    /// Answers as soon as there is something for this gateway, or after `wait`.
-    pub(super) async fn poll(
-        self: &Arc<Self>,
-        token: Digest,
-        mut cursor: Option<Cursor>,
-        wait: Duration,
-        on_known: impl Fn(),
-    ) -> Result<Option<Page>> {
-        let deadline = tokio::time::Instant::now() + wait;
-        let mut news = self.news.subscribe();
-        let Some(gateway) = self.database.run(Mode::Glance, move |sql| subscriber(sql, &token)).await? else {
-            return Ok(None);
-        };
-        on_known();
-        let whole =
-            cursor.as_ref().filter(|cursor| cursor.gateway == gateway.id && cursor.paused_at.is_none());
-        self.sightings.note(&gateway.id, whole.map(|cursor| cursor.mark.position));
-        let mut is_current = whole.is_some_and(|cursor| cursor.mark == gateway.head);
-        loop {
-            let mut at = match cursor {
-                Some(cursor) if is_current => cursor,
-                cursor => {
-                    let (size, was_paused) = (
-                        self.settings.page_size,
-                        cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some()),
-                    );
-                    match self
-                        .database
-                        .run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size))
-                        .await?
-                    {
-                        Some(page) if !page.full && page.items.is_empty() && !was_paused => page.cursor,
-                        other => return Ok(other),
-                    }
-                }
-            };
-            tokio::select! {
-                Ok(()) = news.changed() => {}
-                _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => return Ok(Some(Page { cursor: at, full: false, items: Vec::new() })),
-            }
-            let step = news.borrow_and_update().clone();
-            is_current = step.to == at.mark;
-            if let Some(items) = step
-                .items
-                .as_ref()
-                .filter(|items| step.from == at.mark && items.len() as i64 <= self.settings.page_size)
-            {
-                (at.mark, is_current) = (step.to.clone(), true);
-                let items: Vec<_> = items
-                    .iter()
-                    .filter(|item| item.tenant.is_empty() || gateway.tenants.contains(&item.tenant))
-                    .cloned()
-                    .collect();
-                if !items.is_empty() {
-                    return Ok(Some(Page { cursor: at, full: false, items }));
-                }
-            }
-            cursor = Some(at);
-        }
-    }
 }

@@ -7,6 +7,8 @@ pub mod db;
 pub mod feed;
 mod gateways;
 pub mod ledger;
+mod long_poll;
+mod state;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -18,42 +20,17 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+pub use self::api::Listing;
 use self::broadcast::News;
 use self::db::{Database, Mode};
 use self::gateways::Sightings;
 pub use self::gateways::{Enrolment, ShownGateway};
-use self::ledger::{Entry, Ledger};
+use self::state::Store;
+use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
 use crate::base::settings::units::Size;
-use crate::base::watched::{self, Refresh};
-use crate::net::server::memory::Memory;
+use crate::base::watched;
 use crate::net::server::{self, Listener, Routed};
-
-struct Store {
-    settings: config::Settings,
-    database: Arc<Database>,
-    news: News,
-    changed: Notify,
-    sightings: Sightings,
-    lockout: Lockout,
-    memory: Arc<Memory>,
-    stopping: CancellationToken,
-}
-
-impl Store {
-    /// Makes a change and its audit entry in one transaction, and tells the gateways.
-    async fn change<T: Send + 'static>(
-        &self,
-        actor: String,
-        work: impl FnOnce(&mut Ledger<'_>) -> Result<(T, Option<Entry>)> + Send + 'static,
-    ) -> Result<T> {
-        let keep = self.settings.keep_changes;
-        let outcome =
-            self.database.run(Mode::Write, move |sql| ledger::commit(sql, &actor, keep, work)).await;
-        self.changed.notify_one();
-        outcome
-    }
-}
 
 /// Serves until it is stopped or dropped.
 pub struct Running {
@@ -69,16 +46,18 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     settings.log.apply();
     let database = Database::new(database);
     let head = database.run(Mode::Write, ledger::prepare).await.context("cannot use the database")?;
-    let (changed, sightings, lockout, memory, stopping) = Default::default();
+    let mut issuers = Issuers::default();
+    issuers.configure(&settings.issuers);
     let store = Arc::new(Store {
         settings,
         database,
         news: News::new(head),
-        changed,
-        sightings,
-        lockout,
-        memory,
-        stopping,
+        changed: Notify::new(),
+        sightings: Sightings::default(),
+        issuers,
+        lockout: Lockout::default(),
+        memory: Arc::default(),
+        stopping: CancellationToken::new(),
     });
 
     let roomy = Some((api::IMPORT_PATH, Size::mib(1024)));
@@ -100,7 +79,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             tokio::time::sleep(watched::POLL_INTERVAL).await;
             watched.iter().for_each(|listener| listener.refresh_files());
             watcher.settings.operator_token.refresh();
-            watcher.settings.issuers.refresh();
+            watcher.issuers.refresh();
             watcher.lockout.sweep(crate::base::clock::uptime());
         }
     });

@@ -12,7 +12,7 @@ use crate::base::name::Name;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct ClaimRules {
     /// The issuer's name in the config.
     pub name: Name,
@@ -36,11 +36,22 @@ pub struct ClaimRules {
 /// Claims that a signature or the issuer itself has vouched for.
 pub struct Vouched {
     pub claims: Value,
-    /// The same for every spelling of the token.
-    pub identity: Digest,
-    pub hashes: Vec<Digest>,
+    pub hashes: TokenHashes,
     pub awaits_mfa: bool,
     pub is_jwt: bool,
+}
+
+/// A JWT can be spelled in several ways that all verify.
+pub struct TokenHashes {
+    /// The same for every spelling.
+    pub identity: Digest,
+    pub spellings: Vec<Digest>,
+}
+
+impl TokenHashes {
+    pub fn of_opaque(hash: Digest) -> Self {
+        Self { identity: hash, spellings: vec![hash] }
+    }
 }
 
 impl ClaimRules {
@@ -62,10 +73,7 @@ impl ClaimRules {
     }
 
     /// Times are only noted here. The verdict reads them against the clock on every request.
-    pub fn caller(
-        &self,
-        Vouched { claims, identity, hashes, awaits_mfa, is_jwt }: Vouched,
-    ) -> Result<Caller, Refusal> {
+    pub fn caller(&self, Vouched { claims, hashes, awaits_mfa, is_jwt }: Vouched) -> Result<Caller, Refusal> {
         let invalid = |why| Err(Refusal::InvalidToken(why));
         let mfa_pending = awaits_mfa
             || is_true(&claims["mfa_required"]) && !is_true(&claims["mfa_verified"])
@@ -107,7 +115,7 @@ impl ClaimRules {
             Some(subject) => {
                 Digest::number(&["token", &self.name, tenant.as_deref().unwrap_or_default(), subject])
             }
-            None => identity.short(),
+            None => hashes.identity.short(),
         };
         let leeway = if is_jwt { self.leeway } else { Duration::ZERO };
         let token = Token {
@@ -120,8 +128,8 @@ impl ClaimRules {
                 .as_ref()
                 .is_some_and(|(path, mark)| claim(&claims, path) == Some(mark)),
             starts_at: issued_at.max(not_before).filter(|_| is_jwt),
-            hashes: hashes.iter().map(Digest::to_string).collect(),
-            identity,
+            hashes: hashes.spellings.iter().map(Digest::to_string).collect(),
+            identity: hashes.identity,
             jti,
             issued_at,
             leeway,

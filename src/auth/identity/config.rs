@@ -11,20 +11,33 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::claims::ClaimRules;
-use super::introspection::{Introspector, Style};
-use super::issuers::{Issuer, Issuers, Keys};
+use super::introspection::{IntrospectionConfig, Style};
 use super::jwk::KeySet;
-use super::jwks::{Jwks, Origin};
+use super::jwks::{JwksConfig, Origin};
 use crate::auth::policy::bucket::Allowance;
-use crate::base::files;
 use crate::base::name::Name;
 use crate::base::settings::OneOrMany;
 use crate::base::settings::document::Place;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Rate, Size, Wait};
-use crate::base::watched::Watched;
+use crate::base::watched::{self, Watched};
+use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
 use crate::net::tls::client::Dates;
+
+#[derive(Clone)]
+pub struct IssuerConfig {
+    pub rules: ClaimRules,
+    pub keys: Option<KeySource>,
+    pub introspection: Option<IntrospectionConfig>,
+}
+
+#[derive(Clone)]
+pub enum KeySource {
+    /// A JWKS file, or an HMAC secret.
+    File(Arc<Watched<KeySet>>),
+    Url(JwksConfig),
+}
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -96,7 +109,7 @@ enum Excusable {
     Aud,
 }
 
-pub fn build(loader: &mut Loader<'_>, all: &BTreeMap<Name, Written>, previous: Option<&Issuers>) -> Issuers {
+pub fn build(loader: &mut Loader<'_>, dialer: &Dialer, all: &BTreeMap<Name, Written>) -> Vec<IssuerConfig> {
     let build = |(name, written): (&Name, &Written)| {
         let place = Place::of("issuers").at(name);
         if all.len() > 1 && written.tenants.is_none() {
@@ -104,13 +117,11 @@ pub fn build(loader: &mut Loader<'_>, all: &BTreeMap<Name, Written>, previous: O
                 .document
                 .lacks(&place, "with several issuers, each needs `tenants`: whom it may speak for, or \"*\"");
         }
-        let built = written.build(loader, &place, name, previous);
+        let built = written.build(loader, dialer, &place, name);
         // What is left of a table with a bad key would only give misleading errors.
         if loader.document.dropped(&place) { built.ok() } else { loader.document.check(&place, built) }
     };
-    let issuers = Issuers::new(all.iter().filter_map(build).collect());
-    previous.inspect(|previous| issuers.inherit(previous));
-    issuers
+    all.iter().filter_map(build).collect()
 }
 
 impl Written {
@@ -121,10 +132,10 @@ impl Written {
     fn build(
         &self,
         loader: &mut Loader<'_>,
+        dialer: &Dialer,
         place: &Place,
         name: &Name,
-        previous: Option<&Issuers>,
-    ) -> Result<Issuer> {
+    ) -> Result<IssuerConfig> {
         let sources =
             [self.jwks_url.is_some(), self.discovery, self.jwks_file.is_some(), self.secret_file.is_some()];
         let choices = "`jwks_url`, `discovery`, `jwks_file` and `secret_file`";
@@ -155,16 +166,17 @@ impl Written {
             "`ca_file`, `system_roots` and `plaintext` go with a URL"
         );
         let keys = match &origin {
-            Some(origin) => Some(Keys::Remote(self.jwks(loader, place, origin, previous)?)),
-            None => self.local_keys(loader)?.map(Keys::Local),
+            Some(origin) => Some(KeySource::Url(self.jwks(loader, dialer, place, origin)?)),
+            None => self.local_keys(loader)?.map(KeySource::File),
         };
-        let introspector = self.introspector(loader, place, keys.as_ref())?;
-        Ok(Issuer { rules: self.rules(name)?, keys, introspector })
+        let introspection = self.introspection(loader, dialer, place, keys.as_ref())?;
+        Ok(IssuerConfig { rules: self.rules(name)?, keys, introspection })
     }
 
     fn http(
         &self,
         loader: &mut Loader<'_>,
+        dialer: &Dialer,
         place: &Place,
         url: &Url,
         key: &str,
@@ -176,32 +188,32 @@ impl Written {
             system_roots: self.system_roots,
         }
         .trust(loader, place, key);
-        loader.dialer.clone().watch(trust, Dates::Usual)
+        dialer.clone().watch(trust, Dates::Usual)
     }
 
     fn jwks(
         &self,
         loader: &mut Loader<'_>,
+        dialer: &Dialer,
         place: &Place,
         origin: &Origin,
-        previous: Option<&Issuers>,
-    ) -> Result<Arc<Jwks>> {
+    ) -> Result<JwksConfig> {
         let (Origin::Direct(url) | Origin::Discovered { url, .. }) = origin;
-        let kept = previous
-            .iter()
-            .flat_map(|issuers| &issuers.all)
-            .filter_map(Issuer::jwks)
-            .find(|old| old.origin == *origin);
-        Ok(Arc::new(Jwks {
+        Ok(JwksConfig {
             origin: origin.clone(),
-            http: self.http(loader, place, url, if self.discovery { "issuer" } else { "jwks_url" })?,
+            http: self.http(
+                loader,
+                dialer,
+                place,
+                url,
+                if self.discovery { "issuer" } else { "jwks_url" },
+            )?,
             allows_plaintext: self.plaintext,
             longest_refresh: self.refresh.unwrap_or(Period::secs(900)).0,
             max_stale: self.max_stale.unwrap_or(Period::secs(30 * 86_400)).0,
             max_size: self.max_jwks.unwrap_or(Size::mib(1)),
-            clock: loader.dialer.clock.clone(),
-            cache: kept.map(|old| old.cache.clone()).unwrap_or_default(),
-        }))
+            clock: loader.clock.clone(),
+        })
     }
 
     fn local_keys(&self, loader: &Loader<'_>) -> Result<Option<Arc<Watched<KeySet>>>> {
@@ -210,17 +222,16 @@ impl Written {
             return Ok(None);
         };
         let (is_secret, file) = (self.secret_file.is_some(), path.display().to_string());
-        let keys = Watched::load(vec![path.clone()], move || {
+        let keys = Watched::load(vec![path.clone()], move |files| {
             if is_secret {
-                let secret = files::read_secret(&path)?;
+                let secret = files.secret(&path)?;
                 ensure!(
                     secret.len() >= 32,
                     "the secret in {file} is short enough to be guessed from any one token; use 32 characters or more"
                 );
                 return KeySet::from_secret(&secret);
             }
-            let keys =
-                KeySet::parse(&files::read_text(&path)?).with_context(|| format!("cannot use {file}"))?;
+            let keys = KeySet::parse(&files.text(&path)?).with_context(|| format!("cannot use {file}"))?;
             ensure!(
                 !keys.0.is_empty(),
                 "{file} holds no usable signing key (RSA of 2048 bits or more, P-256, P-384 or Ed25519)"
@@ -230,12 +241,13 @@ impl Written {
         keys.map(Some)
     }
 
-    fn introspector(
+    fn introspection(
         &self,
         loader: &mut Loader<'_>,
+        dialer: &Dialer,
         place: &Place,
-        keys: Option<&Keys>,
-    ) -> Result<Option<Arc<Introspector>>> {
+        keys: Option<&KeySource>,
+    ) -> Result<Option<IntrospectionConfig>> {
         ensure!(
             self.client_id.is_some() == self.client_secret_file.is_some(),
             "`client_id` and `client_secret_file` go together"
@@ -249,17 +261,19 @@ impl Written {
         }
         let client = self.client_id.clone().zip(self.client_secret_file.as_ref()).map(|(id, path)| {
             let path = loader.path(path);
-            Watched::load(vec![path.clone()], move || files::read_secret(&path)).map(|secret| (id, secret))
+            watched::secret(path).map(|secret| (id, secret))
         });
         let client = client.transpose()?;
         let (style, url, http) = match (&self.introspection_url, &self.token_details_url, keys) {
-            (Some(url), None, _) => {
-                (Style::Standard(client), Some(url), self.http(loader, place, url, "introspection_url")?)
-            }
+            (Some(url), None, _) => (
+                Style::Standard(client),
+                Some(url),
+                self.http(loader, dialer, place, url, "introspection_url")?,
+            ),
             (None, Some(url), _) if client.is_none() => {
-                (Style::Details, Some(url), self.http(loader, place, url, "token_details_url")?)
+                (Style::Details, Some(url), self.http(loader, dialer, place, url, "token_details_url")?)
             }
-            (None, None, Some(Keys::Remote(jwks))) if self.discovery => {
+            (None, None, Some(KeySource::Url(jwks))) if self.discovery => {
                 (Style::Standard(client), None, jwks.http.clone())
             }
             (None, None, _) => bail!("`client_id` needs `introspection_url` or `discovery`"),
@@ -267,10 +281,7 @@ impl Written {
         };
         let cache_for = self.cache_for.map_or(Duration::from_secs(30), |length| length.0);
         let rate = self.lookup_rate.map_or(Allowance::per_second(50), |rate| Allowance::new(rate, None));
-        Ok(Some(
-            Introspector { url: url.cloned(), style, http, cache_for, rate, state: Default::default() }
-                .into(),
-        ))
+        Ok(Some(IntrospectionConfig { url: url.cloned(), style, http, cache_for, rate }))
     }
 
     fn rules(&self, name: &Name) -> Result<ClaimRules> {

@@ -28,6 +28,7 @@ pub const UNAVAILABLE: Refusal =
 const INACTIVE: Refusal = Refusal::InvalidToken("The token's issuer says that it is not valid.");
 const PATIENCE: Duration = Duration::from_secs(5);
 
+#[derive(Clone)]
 pub enum Style {
     /// RFC 7662, with a client id and its secret.
     Standard(Option<(String, Arc<Watched<String>>)>),
@@ -45,14 +46,33 @@ pub struct Word {
 
 type Lookup = Shared<BoxFuture<'static, Result<Word, Refusal>>>;
 
-pub struct Introspector {
+#[derive(Clone)]
+pub struct IntrospectionConfig {
     /// Absent where discovery supplies it.
     pub url: Option<Url>,
     pub style: Style,
     pub http: Arc<Watched<reqwest::Client>>,
     pub cache_for: Duration,
     pub rate: Allowance,
-    pub state: State,
+}
+
+impl IntrospectionConfig {
+    /// Whether an answer that was got under `other` is as good as one got under this.
+    pub fn asks_like(&self, other: &Self) -> bool {
+        let same_client = match (&self.style, &other.style) {
+            (Style::Standard(ours), Style::Standard(theirs)) => {
+                ours.as_ref().map(|(id, _)| id) == theirs.as_ref().map(|(id, _)| id)
+            }
+            (Style::Details, Style::Details) => true,
+            _ => false,
+        };
+        same_client && self.url == other.url && self.cache_for == other.cache_for
+    }
+}
+
+pub struct Introspector {
+    pub config: IntrospectionConfig,
+    pub state: Arc<State>,
 }
 
 #[derive(Default)]
@@ -94,7 +114,7 @@ impl Introspector {
         }
         self.state
             .budget
-            .take(&self.rate, uptime())
+            .take(&self.config.rate, uptime())
             .map_err(|_| Refusal::AuthUnavailable("Too many new tokens are being looked up."))?;
         let (this, request, name) = (self.clone(), self.request(url, token, address), url.to_string());
         // Spawned, so that a client who hangs up cancels nobody else's lookup.
@@ -119,8 +139,8 @@ impl Introspector {
     fn request(&self, url: &Url, token: &str, address: IpAddr) -> reqwest::RequestBuilder {
         // RFC 6749, 2.3.1: the id and the secret are form-encoded before they are joined.
         const FORM: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'*');
-        let (http, url) = (self.http.get(), url.0.clone());
-        let request = match &self.style {
+        let (http, url) = (self.config.http.get(), url.0.clone());
+        let request = match &self.config.style {
             Style::Details => http.get(url).bearer_auth(token).header("X-Forwarded-For", address.to_string()),
             Style::Standard(client) => {
                 let request = http.post(url).form(&[("token", token), ("token_type_hint", "access_token")]);
@@ -141,7 +161,7 @@ impl Introspector {
         let status = answer.status();
         let body = serde_json::from_slice(client::without_bom(&client::read(answer, Size::kib(64)).await?))
             .unwrap_or_default();
-        match self.style {
+        match self.config.style {
             Style::Standard(_) => read_standard(status, body),
             Style::Details => read_details(status, body, address),
         }

@@ -10,11 +10,11 @@ use jsonwebtoken::AlgorithmFamily;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use super::claims::{ClaimRules, Vouched};
+use super::claims::{TokenHashes, Vouched};
+use super::config::IssuerConfig;
 use super::credential::Credential;
 use super::introspection::{self, Introspector, Style};
-use super::jwk::KeySet;
-use super::jwks::Jwks;
+use super::issuer::{Issuer, Keys};
 use super::jwt::{self, Jwt};
 use crate::auth::policy::bucket::{Allowance, Bucket};
 use crate::auth::policy::caller::Caller;
@@ -23,7 +23,6 @@ use crate::base::clock::{Moment, uptime};
 use crate::base::files::NewerFormat;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::base::watched::{Refresh, Watched};
 
 const CACHE_BYTES: u64 = 16 << 20;
 /// A wrong token that is sent again within this time costs nothing.
@@ -35,40 +34,13 @@ const FORGED: Refusal = Refusal::InvalidToken("The token's signature does not ve
 const NO_FRESH_KEYS: Refusal =
     Refusal::AuthUnavailable("The issuer's signing keys cannot be fetched just now.");
 
-pub struct Issuer {
-    pub rules: ClaimRules,
-    pub keys: Option<Keys>,
-    pub introspector: Option<Arc<Introspector>>,
-}
-
-pub enum Keys {
-    /// From a JWKS file, or an HMAC secret.
-    Local(Arc<Watched<KeySet>>),
-    Remote(Arc<Jwks>),
-}
-
-impl Keys {
-    pub fn current(&self, now: Moment) -> Option<Arc<KeySet>> {
-        match self {
-            Self::Local(keys) => Some(keys.get().clone()),
-            Self::Remote(jwks) => jwks.keys(now),
-        }
-    }
-}
-
-impl Issuer {
-    pub fn jwks(&self) -> Option<&Arc<Jwks>> {
-        if let Some(Keys::Remote(jwks)) = &self.keys { Some(jwks) } else { None }
-    }
-}
-
-/// The caches belong to one config, so a changed config bites at once.
+#[derive(Clone)]
 pub struct Issuers {
     pub all: Vec<Issuer>,
     verified: Cache<Digest, Verified, RandomState>,
     failed: Cache<Digest, (Refusal, Duration), RandomState>,
-    failures: Bucket,
-    pending_lookups: Bucket,
+    failures: Arc<Bucket>,
+    pending_lookups: Arc<Bucket>,
     /// Whether an issuer's answer depends on the address that a token comes from.
     binds_addresses: bool,
 }
@@ -92,34 +64,49 @@ pub struct Asker<'a> {
     pub now: Moment,
 }
 
-impl Issuers {
-    pub fn new(all: Vec<Issuer>) -> Self {
-        let verified =
-            Cache::builder().max_capacity(CACHE_BYTES).weigher(|_, verified: &Verified| verified.bytes);
-        let mut introspectors = all.iter().filter_map(|issuer| issuer.introspector.as_ref());
+impl Default for Issuers {
+    fn default() -> Self {
+        let failed = Cache::builder().max_capacity(2048).eviction_policy(EvictionPolicy::lru());
         Self {
-            binds_addresses: introspectors.any(|introspector| matches!(introspector.style, Style::Details)),
-            verified: verified
-                .eviction_policy(EvictionPolicy::lru())
-                .build_with_hasher(RandomState::default()),
-            failed: Cache::builder()
-                .max_capacity(2048)
-                .eviction_policy(EvictionPolicy::lru())
-                .build_with_hasher(RandomState::default()),
-            failures: Bucket::new(),
-            pending_lookups: Bucket::new(),
-            all,
+            all: Vec::new(),
+            verified: empty_cache(),
+            failed: failed.build_with_hasher(RandomState::default()),
+            failures: Arc::default(),
+            pending_lookups: Arc::default(),
+            binds_addresses: false,
         }
     }
+}
 
-    /// Keeps the signatures that were verified under the same rules, so that a reload costs no
-    /// request even from an address whose budget for verifying is small.
-    pub fn inherit(&self, previous: &Self) {
-        if self.all.iter().map(|issuer| &issuer.rules).eq(previous.all.iter().map(|issuer| &issuer.rules)) {
-            let signed =
-                previous.verified.iter().filter(|(_, old)| matches!(old.proof, Proof::Signature { .. }));
-            signed.for_each(|(hash, old)| self.verified.insert(*hash, old));
+fn empty_cache() -> Cache<Digest, Verified, RandomState> {
+    Cache::builder()
+        .max_capacity(CACHE_BYTES)
+        .weigher(|_, verified: &Verified| verified.bytes)
+        .eviction_policy(EvictionPolicy::lru())
+        .build_with_hasher(RandomState::default())
+}
+
+impl Issuers {
+    /// Forgets only what the new settings put in doubt, so that a change bites at once and a mere
+    /// reload costs no request.
+    pub fn configure(&mut self, configs: &[IssuerConfig]) {
+        let new: Vec<_> = configs.iter().map(|config| Issuer::new(config, &self.all)).collect();
+        if new.iter().map(|issuer| &issuer.rules).ne(self.all.iter().map(|issuer| &issuer.rules)) {
+            self.verified = empty_cache();
+        } else if !new.iter().zip(&self.all).all(|(new, old)| new.asks_like(old)) {
+            // A new cache, since requests under way still fill the old one.
+            let old = std::mem::replace(&mut self.verified, empty_cache());
+            for (hash, verified) in &old {
+                if matches!(verified.proof, Proof::Signature { .. }) {
+                    self.verified.insert(*hash, verified);
+                }
+            }
         }
+        self.failed.invalidate_all();
+        let mut introspectors = new.iter().filter_map(|issuer| issuer.introspector.as_ref());
+        self.binds_addresses =
+            introspectors.any(|introspector| matches!(introspector.config.style, Style::Details));
+        self.all = new;
     }
 
     /// Reads the copies of key sets in `state_dir`, and keeps copies there from now on.
@@ -129,22 +116,7 @@ impl Issuers {
 
     /// Picks up changed files, and starts any fetch that is due.
     pub fn refresh(&self) {
-        for issuer in &self.all {
-            match &issuer.keys {
-                Some(Keys::Local(keys)) => keys.refresh(),
-                Some(Keys::Remote(jwks)) => {
-                    jwks.http.refresh();
-                    jwks.refresh_if_due();
-                }
-                None => {}
-            }
-            if let Some(introspector) = &issuer.introspector {
-                introspector.http.refresh();
-                if let Style::Standard(Some((_, secret))) = &introspector.style {
-                    secret.refresh();
-                }
-            }
-        }
+        self.all.iter().for_each(Issuer::refresh);
     }
 
     /// A token that was verified before, if what vouched for it still holds.
@@ -161,16 +133,15 @@ impl Issuers {
         holds.then_some(caller)
     }
 
-    /// `may_ask` says to which issuers an opaque token may be shown.
+    /// For a Bearer. `may_ask` says to which issuers an opaque token may be shown.
     pub async fn verify(
         &self,
         credential: &Credential<'_>,
         asker: &Asker<'_>,
         may_ask: impl Fn(&str) -> bool,
     ) -> Result<Arc<Caller>, Refusal> {
-        let is_jwt = credential.is_bearer && jwt::is_jwt(credential.text);
-        let mut askable =
-            self.all.iter().filter(|issuer| credential.is_bearer && may_ask(&issuer.rules.name));
+        let is_jwt = jwt::is_jwt(credential.text);
+        let mut askable = self.all.iter().filter(|issuer| may_ask(&issuer.rules.name));
         // An issuer with keys of its own never has its JWTs, or anyone else's, sent to it.
         let opaque = askable.find_map(|issuer| {
             Some((issuer, issuer.introspector.as_ref()?)).filter(|_| !is_jwt || issuer.keys.is_none())
@@ -247,11 +218,10 @@ impl Issuers {
                     continue;
                 }
                 let Some(key) = keys.current(now).and_then(|keys| jwt.signer(&keys)) else { continue };
-                let (claims, identity, hashes) = (jwt.claims.clone(), Digest::of(jwt.signed), jwt.hashes());
+
                 match issuer.rules.caller(Vouched {
-                    claims,
-                    identity,
-                    hashes,
+                    claims: jwt.claims.clone(),
+                    hashes: jwt.hashes(),
                     awaits_mfa: jwt.has_preauth_prefix,
                     is_jwt: true,
                 }) {
@@ -284,6 +254,7 @@ impl Issuers {
             str::from_utf8(credential.text).map_err(|_| Refusal::InvalidToken("The token is malformed."))?;
         let known_url = || {
             introspector
+                .config
                 .url
                 .clone()
                 .or_else(|| issuer.jwks()?.cache.fetched.load().as_ref()?.introspection_url.clone())
@@ -292,18 +263,19 @@ impl Issuers {
             jwks.look_for(None).await;
         }
         let url = known_url().ok_or(introspection::UNAVAILABLE)?;
-        let key = if matches!(introspector.style, Style::Details) {
+        let key = if matches!(introspector.config.style, Style::Details) {
             at_address(&credential.hash, asker.address)
         } else {
             credential.hash
         };
         let word = introspector.ask(&url, key, token, asker.address).await?;
         let size = word.claims.to_string().len();
-        let (identity, hashes) = Jwt::parse(credential.text)
-            .map_or((credential.hash, vec![credential.hash]), |jwt| (Digest::of(jwt.signed), jwt.hashes()));
+        let hashes = match Jwt::parse(credential.text) {
+            Ok(jwt) => jwt.hashes(),
+            Err(_) => TokenHashes::of_opaque(credential.hash),
+        };
         let caller = issuer.rules.caller(Vouched {
             claims: word.claims,
-            identity,
             hashes,
             awaits_mfa: word.awaits_mfa,
             is_jwt: false,
@@ -316,7 +288,8 @@ impl Issuers {
         {
             return Ok(caller.into());
         }
-        let until = asker.now.uptime + if is_pending { REMEMBER_FAILURE } else { introspector.cache_for };
+        let until =
+            asker.now.uptime + if is_pending { REMEMBER_FAILURE } else { introspector.config.cache_for };
         Ok(self.remember(key, caller, Proof::Word { until }, size))
     }
 

@@ -36,7 +36,8 @@ pub enum Origin {
     },
 }
 
-pub struct Jwks {
+#[derive(Clone)]
+pub struct JwksConfig {
     pub origin: Origin,
     pub http: Arc<Watched<reqwest::Client>>,
     pub allows_plaintext: bool,
@@ -44,7 +45,10 @@ pub struct Jwks {
     pub max_stale: Duration,
     pub max_size: Size,
     pub clock: Arc<Clock>,
-    /// Handed on from one config to the next.
+}
+
+pub struct Jwks {
+    pub config: JwksConfig,
     pub cache: Arc<Cache>,
 }
 
@@ -80,7 +84,7 @@ struct Saved {
 
 impl Jwks {
     pub fn url(&self) -> &Url {
-        let (Origin::Direct(url) | Origin::Discovered { url, .. }) = &self.origin;
+        let (Origin::Direct(url) | Origin::Discovered { url, .. }) = &self.config.origin;
         url
     }
 
@@ -89,7 +93,7 @@ impl Jwks {
         let fetched = self.cache.fetched.load();
         fetched
             .as_ref()
-            .filter(|fetched| now.since(fetched.at) <= self.max_stale)
+            .filter(|fetched| now.since(fetched.at) <= self.config.max_stale)
             .map(|fetched| fetched.keys.clone())
     }
 
@@ -129,7 +133,8 @@ impl Jwks {
         let jwks = self.clone();
         // Spawned, so that a client who hangs up cancels nobody else's fetch.
         let looking = tokio::spawn(async move {
-            let has_kid = || jwks.keys(jwks.clock.moment()).is_some_and(|keys| keys.has_kid(kid.as_deref()));
+            let has_kid =
+                || jwks.keys(jwks.config.clock.moment()).is_some_and(|keys| keys.has_kid(kid.as_deref()));
             let mut schedule = jwks.cache.schedule.lock().await;
             if !has_kid() && uptime() >= schedule.cool_until {
                 jwks.fetch(&mut schedule).await;
@@ -167,14 +172,15 @@ impl Jwks {
                 + client::backoff(schedule.failures, Duration::from_secs(1), Duration::from_secs(60));
             return;
         };
-        let longest = self.longest_refresh.min(self.max_stale / 2);
+        let longest = self.config.longest_refresh.min(self.config.max_stale / 2);
         (schedule.failures, schedule.next_refresh) =
             (0, uptime() + lifetime.unwrap_or(longest).max(SHORTEST_REFRESH).min(longest));
 
         // An unchanged set is saved again only to keep its date fresh.
         let hash = Digest::of(&jwks);
-        let is_saved =
-            schedule.saved.is_some_and(|(saved, at)| saved == hash && uptime() - at < self.max_stale / 30);
+        let is_saved = schedule
+            .saved
+            .is_some_and(|(saved, at)| saved == hash && uptime() - at < self.config.max_stale / 30);
         if let Some(path) = self.cache.file.get().filter(|_| !is_saved).cloned() {
             let saved = Saved {
                 fetched_at: fetched.at.time,
@@ -197,7 +203,7 @@ impl Jwks {
 
     /// Returns the set, its text, and how long its server says that it stays fresh.
     async fn download(&self) -> Result<(Fetched, String, Option<Duration>)> {
-        let (url, introspection_url) = match &self.origin {
+        let (url, introspection_url) = match &self.config.origin {
             Origin::Direct(url) => (url.clone(), None),
             Origin::Discovered { issuer, url } => {
                 let (text, _) = self
@@ -216,7 +222,7 @@ impl Jwks {
                         .as_str()?
                         .parse()
                         .ok()
-                        .filter(|url: &Url| !url.is_exposed() || self.allows_plaintext)
+                        .filter(|url: &Url| !url.is_exposed() || self.config.allows_plaintext)
                 };
                 (
                     find("jwks_uri").context("the discovery document has no https `jwks_uri`")?,
@@ -229,15 +235,16 @@ impl Jwks {
         if keys.0.is_empty() {
             tracing::error!("{} holds no usable signing key, so its tokens get 503", self.url());
         }
-        Ok((Fetched { keys: keys.into(), at: self.clock.moment(), introspection_url }, text, lifetime))
+        Ok((Fetched { keys: keys.into(), at: self.config.clock.moment(), introspection_url }, text, lifetime))
     }
 
     async fn get(&self, url: reqwest::Url) -> Result<(String, Option<Duration>)> {
-        let request = self.http.get().get(url).header(ACCEPT, "application/json, application/jwk-set+json");
+        let request =
+            self.config.http.get().get(url).header(ACCEPT, "application/json, application/jwk-set+json");
         let answer = client::send(request, PATIENCE).await?;
         ensure!(answer.status() == 200, "it answered {}", answer.status());
         let lifetime = lifetime(answer.headers());
-        Ok((files::decode(client::read(answer, self.max_size).await?)?, lifetime))
+        Ok((files::decode(client::read(answer, self.config.max_size).await?)?, lifetime))
     }
 }
 

@@ -5,6 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::Algorithm;
 use serde_json::Value;
 
+use super::claims::TokenHashes;
 use super::jwk::{KeySet, parse_algorithm};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
@@ -15,7 +16,7 @@ const PREAUTH: &str = "preauth_token_";
 pub struct Jwt<'a> {
     pub has_preauth_prefix: bool,
     /// The header and the claims, which is what the signature covers.
-    pub signed: &'a str,
+    signed: &'a str,
     signature: &'a str,
     pub algorithm: Algorithm,
     pub kid: Option<String>,
@@ -66,14 +67,14 @@ impl<'a> Jwt<'a> {
             .map(|key| key.fingerprint)
     }
 
-    /// The hash of every spelling of this token that verifies.
-    pub fn hashes(&self) -> Vec<Digest> {
-        let signatures = [Some(self.signature.to_owned()), self.twin_signature()].into_iter().flatten();
-        signatures
-            .flat_map(|signature| {
-                ["", PREAUTH].map(|prefix| Digest::of(format!("{prefix}{}.{signature}", self.signed)))
-            })
-            .collect()
+    pub fn hashes(&self) -> TokenHashes {
+        let mut spellings = Vec::new();
+        for signature in [Some(self.signature.to_owned()), self.twin_signature()].into_iter().flatten() {
+            for prefix in ["", PREAUTH] {
+                spellings.push(Digest::of(format!("{prefix}{}.{signature}", self.signed)));
+            }
+        }
+        TokenHashes { identity: Digest::of(self.signed), spellings }
     }
 
     /// Anyone can turn an ECDSA signature (r, s) into (r, n - s), where n is the curve's order.

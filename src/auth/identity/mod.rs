@@ -4,6 +4,7 @@ pub mod claims;
 pub mod config;
 pub mod credential;
 pub mod introspection;
+pub mod issuer;
 pub mod issuers;
 pub mod jwk;
 pub mod jwks;

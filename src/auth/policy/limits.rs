@@ -16,6 +16,7 @@ use super::bucket::{Allowance, Bucket};
 use super::verdict::Known;
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
+use crate::net::server::Headroom;
 
 /// Outsiders can make up addresses, so only this many are remembered: those seen last.
 pub const MOST_ADDRESSES: u64 = 32_768;
@@ -30,7 +31,7 @@ pub enum Per {
     Gateway,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Limit {
     pub name: Name,
     pub per: Per,
@@ -38,8 +39,32 @@ pub struct Limit {
     pub tiers: HashMap<Name, Allowance>,
     pub overrides: HashMap<Name, Allowance>,
     pub dry_run: bool,
-    /// Handed on from one config to the next.
+}
+
+/// A limit, and what has been spent under it.
+#[derive(Clone)]
+pub struct Limiter {
+    pub limit: Limit,
     pub budgets: Arc<Budgets>,
+}
+
+/// One limiter for each of the config's limits, in the same order.
+#[derive(Clone, Default)]
+pub struct Limiters(pub Vec<Limiter>);
+
+impl Limiters {
+    /// A limit keeps its budgets for as long as it keeps its name and its `per`.
+    pub fn configure(&mut self, limits: &[Limit]) {
+        let limiter = |limit: &Limit| {
+            let current =
+                self.0.iter().find(|own| own.limit.name == limit.name && own.limit.per == limit.per);
+            Limiter {
+                limit: limit.clone(),
+                budgets: current.map(|own| own.budgets.clone()).unwrap_or_default(),
+            }
+        };
+        self.0 = limits.iter().map(limiter).collect();
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -94,48 +119,42 @@ impl Budgets {
     }
 }
 
-/// What the rate-limit headers say: the limit that is closest to refusing.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Headroom {
-    pub limit: u32,
-    pub remaining: u32,
-}
-
+/// One request against the limits of its route.
 pub struct Claim<'a> {
+    pub limiters: &'a Limiters,
+    /// Positions among the limiters.
+    pub limits: &'a [usize],
     pub known: Option<&'a Known>,
     pub address: IpAddr,
     pub now: Duration,
 }
 
 impl Claim<'_> {
-    /// Whether every limit would let the request pass. If not, the wait is the longest of them.
-    pub fn peek(&self, limits: &[Arc<Limit>]) -> Result<(), Refusal> {
-        self.longest_wait(limits).map_or(Ok(()), |(wait, limit)| Err(self.refusal(limit, wait)))
+    pub fn limiters(&self) -> impl Iterator<Item = &Limiter> {
+        self.limits.iter().filter_map(|position| self.limiters.0.get(*position))
     }
 
-    fn longest_wait<'l>(&self, limits: &'l [Arc<Limit>]) -> Option<(Duration, &'l Arc<Limit>)> {
-        let refusals = limits.iter().filter(|limit| !limit.dry_run).filter_map(|limit| {
-            let allowance = self.allowance(limit);
-            let wait = self.with_bucket(limit, |bucket| bucket.peek(allowance, self.now)).err()?;
-            Some((wait, limit))
-        });
-        refusals.max_by_key(|(wait, _)| *wait)
+    /// Whether every limit would let the request pass. If not, the wait is the longest of them.
+    pub fn peek(&self) -> Result<(), Refusal> {
+        match self.longest_wait() {
+            Some((wait, limiter)) => Err(self.refusal(&limiter.limit, wait)),
+            None => Ok(()),
+        }
     }
 
     /// Spends from every limit, or from none. `on_dry_run` hears of what a dry run would refuse.
-    pub fn spend(
-        &self,
-        limits: &[Arc<Limit>],
-        on_dry_run: impl Fn(&Limit),
-    ) -> Result<Option<Headroom>, Refusal> {
-        if let Some((wait, limit)) = (limits.len() > 1).then(|| self.longest_wait(limits)).flatten() {
-            self.count_excess(limit);
-            return Err(self.refusal(limit, wait));
+    pub fn spend(&self, on_dry_run: impl Fn(&Limit)) -> Result<Option<Headroom>, Refusal> {
+        if self.limits.len() > 1
+            && let Some((wait, limiter)) = self.longest_wait()
+        {
+            self.count_excess(limiter);
+            return Err(self.refusal(&limiter.limit, wait));
         }
         let mut tightest: Option<Headroom> = None;
-        for limit in limits {
+        for limiter in self.limiters() {
+            let limit = &limiter.limit;
             let allowance = self.allowance(limit);
-            match self.with_bucket(limit, |bucket| bucket.take(allowance, self.now)) {
+            match self.with_bucket(limiter, |bucket| bucket.take(allowance, self.now)) {
                 Ok(remaining)
                     if !limit.dry_run && tightest.is_none_or(|other| remaining < other.remaining) =>
                 {
@@ -143,7 +162,7 @@ impl Claim<'_> {
                 }
                 Ok(_) => {}
                 Err(wait) => {
-                    self.count_excess(limit);
+                    self.count_excess(limiter);
                     if !limit.dry_run {
                         return Err(self.refusal(limit, wait));
                     }
@@ -154,27 +173,36 @@ impl Claim<'_> {
         Ok(tightest)
     }
 
-    fn count_excess(&self, limit: &Limit) {
-        limit.budgets.exceeded.fetch_add(1, Relaxed);
-        self.with_bucket(limit, |bucket| bucket.exceeded.fetch_add(1, Relaxed));
+    fn longest_wait(&self) -> Option<(Duration, &Limiter)> {
+        let refusals = self.limiters().filter(|limiter| !limiter.limit.dry_run).filter_map(|limiter| {
+            let allowance = self.allowance(&limiter.limit);
+            let wait = self.with_bucket(limiter, |bucket| bucket.peek(allowance, self.now)).err()?;
+            Some((wait, limiter))
+        });
+        refusals.max_by_key(|(wait, _)| *wait)
+    }
+
+    fn count_excess(&self, limiter: &Limiter) {
+        limiter.budgets.exceeded.fetch_add(1, Relaxed);
+        self.with_bucket(limiter, |bucket| bucket.exceeded.fetch_add(1, Relaxed));
     }
 
     fn refusal(&self, limit: &Limit, wait: Duration) -> Refusal {
         Refusal::RateLimited { limit: limit.name.clone(), count: self.allowance(limit).count, wait }
     }
 
-    fn with_bucket<T>(&self, limit: &Limit, act: impl FnOnce(&Bucket) -> T) -> T {
+    fn with_bucket<T>(&self, Limiter { limit, budgets }: &Limiter, act: impl FnOnce(&Bucket) -> T) -> T {
         let spender = match (limit.per, self.known.map(|known| &*known.caller)) {
             (Per::Gateway, _) => Spender::Everyone,
             (Per::Address, _) | (_, None) => {
-                return act(&limit.budgets.addresses.get_with(self.address, Arc::default));
+                return act(&budgets.addresses.get_with(self.address, Arc::default));
             }
             (Per::Tenant, Some(caller)) if let Some(tenant) = &caller.grant.tenant => {
                 Spender::Tenant(tenant.clone())
             }
             (_, Some(caller)) => Spender::Credential(caller.holder),
         };
-        let callers = limit.budgets.callers.pin();
+        let callers = budgets.callers.pin();
         act(callers.get(&spender).unwrap_or_else(|| callers.get_or_insert_with(spender, Bucket::new)))
     }
 
@@ -200,24 +228,26 @@ mod tests {
 
     use super::*;
 
-    fn limit(per: Per, rate: &str) -> Arc<Limit> {
-        Arc::new(Limit {
+    fn limit(per: Per, rate: &str) -> Limiter {
+        let limit = Limit {
             name: rate.parse().unwrap(),
             per,
             allowance: allowance(rate),
             tiers: HashMap::new(),
             overrides: HashMap::new(),
             dry_run: false,
-            budgets: Arc::default(),
-        })
+        };
+        Limiter { limit, budgets: Arc::default() }
     }
 
     fn allowance(rate: &str) -> Allowance {
         Allowance::new(rate.parse().unwrap(), None)
     }
 
-    fn call(limits: &[Arc<Limit>], address: u32, now: Duration) -> Result<Option<Headroom>, Refusal> {
-        Claim { known: None, address: IpAddr::V4(address.into()), now }.spend(limits, |_| {})
+    fn call(limits: &[Limiter], address: u32, now: Duration) -> Result<Option<Headroom>, Refusal> {
+        let limiters = &Limiters(limits.to_vec());
+        let limits = &Vec::from_iter(0..limits.len());
+        Claim { limiters, limits, known: None, address: IpAddr::V4(address.into()), now }.spend(|_| {})
     }
 
     #[test]

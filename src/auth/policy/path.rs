@@ -5,7 +5,7 @@
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 
-use super::routes::{Reading, Resource, Routes};
+use super::pattern::{Pattern, Reading};
 use crate::base::refusal::Refusal;
 
 /// Bounds the work that one path can cause, in bytes over all of its spellings.
@@ -19,15 +19,16 @@ const ESCAPED: &AsciiSet =
 type Step = fn(&[u8]) -> Vec<u8>;
 const STEPS: [Step; 5] = [decode, drop_parameters, merge_slashes, drop_trailing_slash, fold_lookalikes];
 
-pub fn resolve<'a>(routes: &'a Routes, path: &str) -> Result<Option<&'a Resource>, Refusal> {
+/// The first of `routes` that the path matches.
+pub fn resolve<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &str) -> Result<Option<&'a R>, Refusal> {
     judge(routes, path.as_bytes())
         .map_err(|why| Refusal::BadPath { why, working: working_spelling(routes, path) })
 }
 
-fn judge<'a>(routes: &'a Routes, path: &[u8]) -> Result<Option<&'a Resource>, &'static str> {
-    let selected = routes.find(path, EXACT);
+fn judge<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &[u8]) -> Result<Option<&'a R>, &'static str> {
+    let selected = find(routes, path, EXACT);
     let selects_another = |spelling: &[u8], reading| {
-        routes.find(spelling, reading).map(std::ptr::from_ref) != selected.map(std::ptr::from_ref)
+        find(routes, spelling, reading).map(std::ptr::from_ref) != selected.map(std::ptr::from_ref)
     };
     let differs = if is_plain(path) {
         check_characters(path)?;
@@ -41,6 +42,10 @@ fn judge<'a>(routes: &'a Routes, path: &[u8]) -> Result<Option<&'a Resource>, &'
             .any(|spelling| selects_another(spelling, LOOSE) || selects_another(spelling, same_case))
     };
     if differs { Err("could be read as another route") } else { Ok(selected) }
+}
+
+fn find<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &[u8], reading: Reading) -> Option<&'a R> {
+    routes.iter().find(|route| route.as_ref().matches(path, reading))
 }
 
 /// Whether no step would change it.
@@ -147,7 +152,7 @@ fn fold_lookalikes(path: &[u8]) -> Vec<u8> {
 }
 
 /// The spelling that the sender most likely meant, provided that it would be accepted.
-fn working_spelling(routes: &Routes, path: &str) -> Option<String> {
+fn working_spelling(routes: &[impl AsRef<Pattern>], path: &str) -> Option<String> {
     if path.len() > 512 {
         return None;
     }
@@ -165,6 +170,6 @@ fn working_spelling(routes: &Routes, path: &str) -> Option<String> {
         }
     }
     let tidy = if kept.len() == 1 { b"/".to_vec() } else { kept.join(&b'/') };
-    let spelled = percent_encode(&routes.find(&tidy, LOOSE)?.pattern.spell(&tidy), ESCAPED).to_string();
+    let spelled = percent_encode(&find(routes, &tidy, LOOSE)?.as_ref().spell(&tidy), ESCAPED).to_string();
     matches!(judge(routes, spelled.as_bytes()), Ok(Some(_))).then_some(spelled)
 }

@@ -1,17 +1,16 @@
 //! Routes, and which one a path and method select.
 
-use std::str::FromStr;
 use std::sync::Arc;
 
 use http::Method;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::limits::Limit;
+use super::path;
+use super::pattern::Pattern;
 use super::token::TokenRule;
 use crate::base::name::Scope;
 use crate::base::refusal::Refusal;
-use crate::base::settings::from_text;
 use crate::base::settings::units::Size;
 
 #[derive(Clone, Debug)]
@@ -20,8 +19,8 @@ pub struct Route {
     /// Empty for every method.
     pub methods: Vec<Method>,
     pub access: Access,
-    /// Narrowest first.
-    pub limits: Vec<Arc<Limit>>,
+    /// Positions among the config's limits, narrowest first.
+    pub limits: Vec<usize>,
     pub max_body: Size,
     /// A position among the config's upstreams.
     pub upstream: usize,
@@ -112,8 +111,8 @@ pub struct Routes(Vec<Resource>);
 
 /// The routes that share one path.
 #[derive(Debug)]
-pub struct Resource {
-    pub pattern: Pattern,
+struct Resource {
+    pattern: Pattern,
     routes: Vec<Arc<Route>>,
 }
 
@@ -128,9 +127,7 @@ impl Routes {
                 }
             }
         }
-        resources.sort_by_cached_key(|resource| {
-            resource.pattern.segments.iter().map(Segment::breadth).collect::<Vec<_>>()
-        });
+        resources.sort_by_cached_key(|resource| resource.pattern.breadth());
         Self(resources)
     }
 
@@ -139,136 +136,17 @@ impl Routes {
     }
 
     pub fn select(&self, path: &str, method: &Method) -> Result<&Arc<Route>, Refusal> {
-        let resource = super::path::resolve(self, path)?.ok_or(Refusal::NoRoute)?;
+        let resource = path::resolve(&self.0, path)?.ok_or(Refusal::NoRoute)?;
         resource.routes.iter().find(|route| route.takes(method)).ok_or_else(|| {
             let methods: Vec<_> =
                 resource.routes.iter().flat_map(|route| &route.methods).map(Method::as_str).collect();
             Refusal::MethodNotAllowed { allow: methods.join(", ") }
         })
     }
-
-    pub(super) fn find(&self, path: &[u8], reading: Reading) -> Option<&Resource> {
-        self.0.iter().find(|resource| resource.pattern.matches(path, reading))
-    }
 }
 
-/// How loosely a server might compare a path with its routes.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Reading {
-    pub any_case: bool,
-    pub any_trailing_slash: bool,
-}
-
-/// A path such as `/machines/{id}` or `/sensor-data/{*rest}`.
-#[derive(Clone, Debug)]
-pub struct Pattern {
-    pub text: Arc<str>,
-    segments: Vec<Segment>,
-    trailing_slash: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-enum Segment {
-    Literal(String),
-    One,
-    Rest,
-}
-
-impl Segment {
-    fn breadth(&self) -> u8 {
-        match self {
-            Self::Literal(_) => 0,
-            Self::One => 1,
-            Self::Rest => 2,
-        }
-    }
-}
-
-impl Pattern {
-    fn is(&self, other: &Self) -> bool {
-        self.segments == other.segments && self.trailing_slash == other.trailing_slash
-    }
-
-    fn is_loosely(&self, other: &Self) -> bool {
-        let alike = |pair: (&Segment, &Segment)| match pair {
-            (Segment::Literal(ours), Segment::Literal(theirs)) => ours.eq_ignore_ascii_case(theirs),
-            (ours, theirs) => ours == theirs,
-        };
-        self.segments.len() == other.segments.len() && self.segments.iter().zip(&other.segments).all(alike)
-    }
-
-    fn matches(&self, path: &[u8], reading: Reading) -> bool {
-        let mut rest = path;
-        for (position, segment) in self.segments.iter().enumerate() {
-            let Some(tail) = rest.strip_prefix(b"/") else { return false };
-            let length = match segment {
-                // `/{*rest}` is everything, the root included.
-                Segment::Rest => return !tail.is_empty() || position == 0,
-                Segment::One => tail.iter().position(|&byte| byte == b'/').unwrap_or(tail.len()),
-                Segment::Literal(text) => match tail.get(..text.len()) {
-                    Some(start) if start == text.as_bytes() => text.len(),
-                    Some(start) if reading.any_case && start.eq_ignore_ascii_case(text.as_bytes()) => {
-                        text.len()
-                    }
-                    _ => return false,
-                },
-            };
-            if length == 0 {
-                return false;
-            }
-            rest = &tail[length..];
-        }
-        match rest {
-            b"" => !self.trailing_slash || reading.any_trailing_slash,
-            b"/" => self.trailing_slash,
-            _ => false,
-        }
-    }
-
-    /// Spells a path that loosely matches this pattern as the pattern does.
-    pub(super) fn spell(&self, path: &[u8]) -> Vec<u8> {
-        let mut parts = path.split(|&byte| byte == b'/').skip(1);
-        let mut spelled = Vec::new();
-        for segment in &self.segments {
-            let part = parts.next().unwrap_or_default();
-            spelled.push(b'/');
-            spelled.extend(if let Segment::Literal(text) = segment { text.as_bytes() } else { part });
-            if *segment == Segment::Rest {
-                spelled.extend(parts.by_ref().flat_map(|part| b"/".iter().chain(part)));
-            }
-        }
-        spelled.extend(self.trailing_slash.then_some(b'/'));
-        spelled
-    }
-}
-
-impl FromStr for Pattern {
-    type Err = String;
-    fn from_str(text: &str) -> Result<Self, String> {
-        let inner = text.strip_prefix('/').ok_or(format!("a path starts with a slash: `/{text}`"))?;
-        let mut parts: Vec<_> = inner.split('/').collect();
-        let trailing_slash = parts.pop_if(|last| last.is_empty()).is_some();
-        let segments = parts.into_iter().map(parse_segment).collect::<Result<Vec<_>, _>>()?;
-        if segments.iter().rev().skip(usize::from(!trailing_slash)).any(|segment| *segment == Segment::Rest) {
-            return Err("nothing can follow `{*rest}`".into());
-        }
-        Ok(Self { text: text.into(), segments, trailing_slash })
-    }
-}
-
-from_text!(Pattern);
-
-fn parse_segment(part: &str) -> Result<Segment, String> {
-    let is_name =
-        |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~!$&'()+,=:@".contains(c);
-    match part.strip_prefix('{').and_then(|part| part.strip_suffix('}')) {
-        Some(name) if is_name(name) => Ok(Segment::One),
-        Some(name) if name.strip_prefix('*').is_some_and(is_name) => Ok(Segment::Rest),
-        _ if matches!(part, "" | "." | "..") => Err("a path cannot hold `//`, `/./` or `/../`".into()),
-        _ if part.chars().all(is_plain) && !part.starts_with(':') => Ok(Segment::Literal(part.into())),
-        _ => Err(format!(
-            "`{part}` cannot be part of a path: write plain text, `{{id}}` for one segment, or `{{*rest}}` for the rest"
-        )),
+impl AsRef<Pattern> for Resource {
+    fn as_ref(&self) -> &Pattern {
+        &self.pattern
     }
 }

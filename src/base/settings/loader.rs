@@ -7,17 +7,15 @@ use std::sync::Arc;
 use super::document::{Document, Invalid, Place};
 use crate::base::clock::{self, Clock};
 use crate::base::files;
-use crate::net::client::Dialer;
-use crate::net::server::Input;
 
 /// What each part of a config file is checked with.
 pub struct Loader<'a> {
     pub document: Document<'a>,
-    pub dialer: Dialer,
+    pub clock: Arc<Clock>,
     /// The systemd unit that runs this config.
     pub unit: &'static str,
     folder: PathBuf,
-    pub named: RefCell<Vec<PathBuf>>,
+    named: RefCell<Vec<PathBuf>>,
 }
 
 impl<'a> Loader<'a> {
@@ -29,7 +27,7 @@ impl<'a> Loader<'a> {
         let folder = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
         Ok(Self {
             document: Document::parse(path, text)?,
-            dialer: Dialer { clock, ..Dialer::default() },
+            clock,
             unit: "tollgate.service",
             folder,
             named: RefCell::default(),
@@ -50,10 +48,9 @@ impl<'a> Loader<'a> {
         path
     }
 
-    pub fn check_input(&mut self, input: &Input) {
-        if let Err((key, message)) = input.validate() {
-            self.document.problem(&Place::of("input").at(key), message);
-        }
+    /// Every path that has been resolved so far.
+    pub fn named_paths(&self) -> Vec<PathBuf> {
+        self.named.borrow().clone()
     }
 
     /// Reports that something which every config needs is absent.

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::from_text;
+use crate::base::text::from_text;
 
 /// A length of time above zero, such as `"30s"` or `"7d"`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,6 +13,7 @@ use crate::base::clock::Time;
 use crate::net::client::Dialer;
 use crate::net::tls::client::{Dates, Trust};
 
+pub const AGENTS: [&str; 3] = ["press-1", "lathe-2", "oven-3"];
 const BATCH: u64 = 5;
 
 pub struct Agents {

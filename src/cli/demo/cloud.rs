@@ -12,6 +12,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::agents::AGENTS;
 use crate::base::clock::Time;
 use crate::net::server::{self, Input, Routed, Security};
 
@@ -38,7 +39,7 @@ impl Cloud {
         let router = Router::new()
             .route("/api/v1/ingest", post(ingest))
             .route("/api/v1/agent/heartbeat", get(Json(json!({ "status": "ok" }))))
-            .route("/api/v1/machines", get(Json(json!(super::AGENTS))))
+            .route("/api/v1/machines", get(Json(json!(AGENTS))))
             .with_state(counts.clone());
         let service = Arc::new(Routed::new(router, Input::default()));
         let (listener, serving) =

@@ -1,5 +1,7 @@
 //! The WAN between the box and the cloud, which can be cut.
 
+use std::net::Ipv4Addr;
+
 use anyhow::Result;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
@@ -13,7 +15,8 @@ pub struct Link {
 
 impl Link {
     pub async fn to(cloud: std::net::SocketAddr) -> Result<Self> {
-        let (listener, is_up) = (TcpListener::bind(super::ANY_PORT).await?, watch::Sender::new(true));
+        let (listener, is_up) =
+            (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, watch::Sender::new(true));
         let (url, state) = (format!("http://{}", listener.local_addr()?), is_up.subscribe());
         let relaying = tokio::spawn(async move {
             while let Ok((mut near, _)) = listener.accept().await {

@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
+use self::agents::AGENTS;
 use self::cloud::Cloud;
 use self::link::Link;
 use super::init::{Init, write_all};
@@ -22,7 +23,6 @@ use crate::base::settings::units::Period;
 use crate::{gateway, store};
 
 const ANY_PORT: &str = "127.0.0.1:0";
-const AGENTS: [&str; 3] = ["press-1", "lathe-2", "oven-3"];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -99,7 +99,7 @@ async fn show(folder: &Path) -> Result<()> {
     ))?;
     for (title, key, times) in examples {
         let targets = format!(" {url}/api/v1/ingest").repeat(times);
-        let (ca, body) = (ca_file.display(), agents::batch("bench-1", 1, running.gateway.shared.clock.now()));
+        let (ca, body) = (ca_file.display(), agents::batch("bench-1", 1, running.gateway.clock.now()));
         say(format!(
             "\n# {title}\ncurl -si -w '\\n' --cacert '{ca}' -H 'X-API-Key: {key}' -H 'Content-Type: application/json' -d '{body}'{targets}"
         ))?;
@@ -134,7 +134,7 @@ async fn show(folder: &Path) -> Result<()> {
             "{}; {}; requests in the backlog: {}",
             agents.summary(),
             cloud.summary(),
-            running.gateway.shared.spool.stats().queued
+            running.gateway.spool.stats().queued
         ))?;
     }
     Ok(())

@@ -1,4 +1,5 @@
 //! What is counted while serving.
 
 pub mod agents;
+pub mod throttle;
 pub mod traffic;

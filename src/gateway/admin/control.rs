@@ -19,11 +19,11 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::explain::{Question, explain};
-use super::status::Status;
+use super::report::Status;
 use crate::base::secret::Digest;
 use crate::base::settings::document::Invalid;
-use crate::gateway::Gateway;
 use crate::gateway::spool::commands;
+use crate::gateway::state::Gateway;
 
 #[derive(Serialize, Deserialize)]
 pub enum Command {
@@ -46,18 +46,12 @@ async fn obey(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
         Command::Reload => spawn_blocking(move || gateway.reload()).await??.into(),
         Command::Status => serde_json::to_value(spawn_blocking(move || Status::of(&gateway)).await?)?,
         Command::Explain(question) => {
-            let (shared, config) = (&gateway.shared, gateway.shared.config.load_full());
-            serde_json::to_value(
-                explain(
-                    &question,
-                    &config,
-                    shared.identifier(&config, question.address, shared.clock.moment()),
-                )
-                .await?,
-            )?
+            let snapshot = gateway.snapshot.load_full();
+            let identifier = gateway.identifier(&snapshot, question.address, gateway.clock.moment());
+            serde_json::to_value(explain(&question, identifier).await?)?
         }
-        Command::Unlock(address) => gateway.shared.lockout.lift(address.to_canonical()).into(),
-        Command::Spool(request) => gateway.shared.spool.serve(request).await?,
+        Command::Unlock(address) => gateway.lockout.lift(address.to_canonical()).into(),
+        Command::Spool(request) => gateway.spool.serve(request).await?,
     })
 }
 

@@ -11,8 +11,10 @@ use serde::Serialize;
 use crate::base::clock::{Clock, Time};
 use crate::base::files;
 use crate::base::settings::units::{Size, roughly};
-use crate::gateway::config::{self, Config};
-use crate::gateway::replica::{Source, page};
+use crate::gateway::config::Config;
+use crate::gateway::config::auth_store::AuthStore;
+use crate::gateway::replica::page;
+use crate::gateway::state::snapshot::Snapshot;
 use crate::gateway::upstream::exchange;
 use crate::net::client::url::Url;
 use crate::net::client::{self, Dialer};
@@ -67,17 +69,22 @@ fn advice(step: &str) -> &'static str {
 pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
     let mut doctor = Doctor { subject: config_file.display().to_string(), report, clock_offsets: Vec::new() };
     let clock = Arc::<Clock>::default();
-    let loaded = config::load(config_file, &clock, None);
-    let Some(config) =
-        doctor.step("config", loaded.map(|config| (config, "valid".into())).map_err(Into::into))
+    let loaded = Snapshot::load(config_file, &clock);
+    let Some(snapshot) =
+        doctor.step("config", loaded.map(|snapshot| (snapshot, "valid".into())).map_err(Into::into))
     else {
         return;
     };
+    let config = &snapshot.config;
     crate::gateway::replica::restore_clock(&config.state_dir, &clock).ok();
 
-    for upstream in &config.upstreams {
+    for upstream in &snapshot.upstreams.0 {
         if doctor
-            .reach(format!("upstream {}", upstream.name), &upstream.url, &upstream.dialer)
+            .reach(
+                format!("upstream {}", upstream.config.name),
+                &upstream.config.url,
+                &upstream.config.dialer,
+            )
             .await
             .is_some()
         {
@@ -86,13 +93,13 @@ pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
                 .context("no answer in time")
                 .flatten();
             doctor.answered(
-                &upstream.url,
+                &upstream.config.url,
                 answer.map(|answer| (answer.status(), answer.headers().clone(), ())),
             );
         }
     }
-    doctor.store(&config).await;
-    for (issuer, jwks) in config.issuers.all.iter().filter_map(|issuer| Some((issuer, issuer.jwks()?))) {
+    doctor.store(config).await;
+    for (issuer, jwks) in snapshot.issuers.all.iter().filter_map(|issuer| Some((issuer, issuer.jwks()?))) {
         if doctor.reach(format!("issuer {}", issuer.rules.name), jwks.url(), &config.dialer).await.is_some() {
             let keys = jwks.count_keys().await.and_then(|count| {
                 if count > 0 { Ok(count) } else { Err(anyhow!("it holds no usable signing key")) }
@@ -103,18 +110,20 @@ pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
             );
         }
     }
-    for issuer in &config.issuers.all {
-        if let Some(url) = issuer.introspector.as_ref().and_then(|introspector| introspector.url.as_ref()) {
+    for issuer in &snapshot.issuers.all {
+        if let Some(url) =
+            issuer.introspector.as_ref().and_then(|introspector| introspector.config.url.as_ref())
+        {
             doctor.reach(format!("issuer {}", issuer.rules.name), url, &config.dialer).await;
         }
     }
 
     doctor.subject = "this box".into();
     doctor.step("clock", check_clock(&doctor.clock_offsets).map(|detail| ((), detail)));
-    doctor.step("disk", check_disk(&config).map(|detail| ((), detail)));
+    doctor.step("disk", check_disk(config).map(|detail| ((), detail)));
     doctor.step(
         "permissions",
-        check_permissions(config_file, &config)
+        check_permissions(config_file, config)
             .map(|()| ((), "secrets are private, and the service can read its files".into())),
     );
 }
@@ -183,7 +192,7 @@ impl Doctor<'_> {
     }
 
     async fn store(&mut self, config: &Config) -> Option<()> {
-        let Source::Feed(settings, _) = &config.records else { return None };
+        let AuthStore::Feed(settings) = &config.auth_store else { return None };
         let url = Url(settings.url.clone());
         self.reach("auth store".into(), &url, &config.dialer).await?;
         let answer = client::send(settings.request(http::Method::GET, settings.url.clone()), PATIENCE).await;

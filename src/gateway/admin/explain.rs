@@ -9,7 +9,6 @@ use crate::auth::identity::credential::Credential;
 use crate::auth::policy::limits::Claim;
 use crate::auth::policy::verdict::{CHECKS, Facts, Known};
 use crate::base::refusal::Refusal;
-use crate::gateway::config::Config;
 use crate::gateway::state::identify::Identifier;
 
 #[derive(Serialize, Deserialize)]
@@ -55,17 +54,15 @@ impl Explanation {
 }
 
 /// It spends no budget, and counts toward no lockout.
-pub async fn explain(
-    question: &Question,
-    config: &Config,
-    identifier: Identifier<'_>,
-) -> anyhow::Result<Explanation> {
+pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow::Result<Explanation> {
     let (method, uri): (Method, Uri) = (question.method.to_uppercase().parse()?, question.target.parse()?);
     let (mut explanation, address, now) = (Explanation::default(), question.address, identifier.now);
     let walk = async {
-        let route = explanation.step("route", config.routes.select(uri.path(), &method), |route| {
-            route.pattern.text.to_string()
-        })?;
+        let route = explanation.step(
+            "route",
+            identifier.snapshot.config.routes.select(uri.path(), &method),
+            |route| route.pattern.text.to_string(),
+        )?;
         let mut known = None;
         if route.is_public() {
             explanation.step("credential", Ok(()), |()| "none is needed: the route is public".into());
@@ -82,12 +79,11 @@ pub async fn explain(
                 explanation.step(name, check(&facts), |()| finding(name, &facts))
             })?;
         }
-        let names = |_: &()| route.limits.iter().map(|limit| &*limit.name).collect::<Vec<_>>().join(", ");
-        explanation.step(
-            "limits",
-            Claim { known: known.as_ref(), address, now: now.uptime }.peek(&route.limits),
-            names,
-        )
+        let limiters = &identifier.snapshot.limiters;
+        let claim =
+            Claim { limiters, limits: &route.limits, known: known.as_ref(), address, now: now.uptime };
+        let names: Vec<_> = claim.limiters().map(|limiter| &*limiter.limit.name).collect();
+        explanation.step("limits", claim.peek(), |()| names.join(", "))
     };
     walk.await;
     Ok(explanation)

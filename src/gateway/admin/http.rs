@@ -17,10 +17,10 @@ use http::uri::Authority;
 use http::{HeaderValue, StatusCode};
 
 use super::metrics;
-use super::status::Status;
+use super::report::Status;
 use crate::auth::identity::credential::bearer;
 use crate::base::secret::Digest;
-use crate::gateway::Gateway;
+use crate::gateway::state::Gateway;
 use crate::net::server::Peer;
 
 type Shared = State<Arc<Gateway>>;
@@ -46,7 +46,7 @@ async fn status(gateway: Arc<Gateway>) -> Result<Status, StatusCode> {
 }
 
 async fn scrape(State(gateway): Shared) -> Result<impl IntoResponse, StatusCode> {
-    let text = metrics::render(&status(gateway.clone()).await?, &gateway.shared.traffic.totals());
+    let text = metrics::render(&status(gateway.clone()).await?, &gateway.traffic.totals());
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
@@ -58,7 +58,7 @@ async fn ready(State(gateway): Shared) -> (StatusCode, String) {
 }
 
 async fn guard(State(gateway): Shared, request: Request, next: Next) -> Response {
-    let config = gateway.shared.config.load_full();
+    let config = gateway.snapshot.load().config.clone();
     // A page on the internet could otherwise point its own name at this box, and read it.
     let named = request
         .uri()

@@ -3,7 +3,7 @@
 
 use std::fmt::{Display, Write};
 
-use super::status::Status;
+use super::report::Status;
 use crate::gateway::activity::traffic::{BUCKETS, Counts};
 
 #[derive(Default)]

@@ -5,5 +5,6 @@ pub mod doctor;
 pub mod explain;
 pub mod http;
 pub mod metrics;
-pub mod status;
+pub mod report;
+mod status;
 mod warnings;

@@ -1,123 +1,33 @@
-//! The gateway's state at one moment: what `status`, the page and the metrics all show.
+//! Gathering the gateway's state at one moment.
 
-use std::collections::{BTreeMap, HashMap};
-use std::net::IpAddr;
+use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-pub use super::warnings::Warning;
-use crate::auth::identity::issuers::Issuer;
-use crate::auth::policy::limits::{Limit, Spender};
+use super::report::{
+    CertificateStatus, Closeness, IssuerStatus, LimitStatus, LockoutStatus, RecordsStatus, SpoolStatus,
+    Status, UpstreamStatus,
+};
+use crate::auth::identity::issuer::Issuer;
+use crate::auth::policy::limits::{Limiter, Spender};
 use crate::base::clock::{Moment, Time};
 use crate::gateway::activity::agents::{self, Agent};
 use crate::gateway::activity::traffic::Sample;
-use crate::gateway::config::Config;
 use crate::gateway::replica::Source;
-use crate::gateway::{Gateway, spool};
+use crate::gateway::state::Gateway;
+use crate::gateway::state::snapshot::Snapshot;
 use crate::net::tls::site_ca;
-
-#[derive(Serialize, Deserialize)]
-pub struct Status {
-    pub version: String,
-    pub now: Time,
-    pub uptime_seconds: u64,
-    /// Why the gateway cannot judge requests, if it cannot.
-    pub not_ready: Option<String>,
-    pub warnings: Vec<Warning>,
-    pub connections: usize,
-    pub upstreams: Vec<UpstreamStatus>,
-    pub records: RecordsStatus,
-    pub issuers: Vec<IssuerStatus>,
-    pub spool: SpoolStatus,
-    pub certificates: Vec<CertificateStatus>,
-    /// How far the system clock is ahead of the gateway's own.
-    pub clock_drift_seconds: i64,
-    pub lockouts: Vec<LockoutStatus>,
-    /// Files whose last change could not be used, and a reload that failed.
-    pub unapplied: Vec<String>,
-    pub refusals: BTreeMap<String, u64>,
-    pub limits: Vec<LimitStatus>,
-    pub agents: Vec<Agent>,
-    pub history: Vec<Sample>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct UpstreamStatus {
-    pub name: String,
-    pub url: String,
-    pub problem: Option<String>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct RecordsStatus {
-    /// Absent for a records file.
-    pub store: Option<String>,
-    pub keys: u64,
-    pub bad_records: usize,
-    pub sync_age_seconds: Option<u64>,
-    pub max_stale_seconds: Option<u64>,
-    pub problem: Option<String>,
-    pub disk_problem: Option<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct IssuerStatus {
-    pub name: String,
-    pub signing_keys: Option<usize>,
-    pub age_seconds: Option<u64>,
-    pub problem: Option<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct SpoolStatus {
-    #[serde(flatten)]
-    pub stats: spool::Stats,
-    pub max_bytes: u64,
-    pub oldest_age_seconds: Option<u64>,
-    /// At the rate at which it has lately grown.
-    pub seconds_until_full: Option<u64>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct CertificateStatus {
-    pub file: String,
-    pub expires_at: Time,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct LockoutStatus {
-    pub address: IpAddr,
-    pub cause: String,
-    pub seconds_left: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct LimitStatus {
-    pub name: String,
-    pub dry_run: bool,
-    /// Requests that it refused, or would have.
-    pub exceeded: u64,
-    pub closest: Vec<Closeness>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Closeness {
-    pub who: String,
-    /// The most of its burst that it has used at once.
-    pub peak_percent: u32,
-    pub exceeded: u32,
-}
 
 impl Status {
     /// Blocks, since it reads certificates.
     pub fn of(gateway: &Gateway) -> Self {
-        let (shared, now) = (&gateway.shared, gateway.shared.clock.moment());
-        let (config, stats) = (shared.config.load_full(), shared.spool.stats());
-        let mut history = shared.traffic.history();
-        history.push(shared.traffic.sample(now.time, stats.queued, stats.bytes));
-        let (seen, uptime) = (shared.agents.all(), now.uptime.saturating_sub(gateway.started));
+        let now = gateway.clock.moment();
+        let snapshot = gateway.snapshot.load_full();
+        let config = &snapshot.config;
+        let stats = gateway.spool.stats();
+        let mut history = gateway.traffic.history();
+        history.push(gateway.traffic.sample(now.time, stats.queued, stats.bytes));
+        let (seen, uptime) = (gateway.agents.all(), now.uptime.saturating_sub(gateway.started));
         let certificate = |file: &std::path::PathBuf| {
             Some(CertificateStatus {
                 file: file.display().to_string(),
@@ -136,18 +46,21 @@ impl Status {
             not_ready: gateway.readiness().err(),
             warnings: Vec::new(),
             connections: gateway.connections.open(),
-            upstreams: (config.upstreams.iter())
+            upstreams: snapshot
+                .upstreams
+                .0
+                .iter()
                 .map(|upstream| UpstreamStatus {
-                    name: upstream.name.to_string(),
-                    url: upstream.url.to_string(),
+                    name: upstream.config.name.to_string(),
+                    url: upstream.config.url.to_string(),
                     problem: upstream.breaker.problem(),
                 })
                 .collect(),
             records: RecordsStatus {
                 disk_problem: gateway.keeper.problem(),
-                ..records(&config.records, now)
+                ..records(&snapshot.records, now)
             },
-            issuers: config.issuers.all.iter().map(|own| issuer(own, now)).collect(),
+            issuers: snapshot.issuers.all.iter().map(|own| issuer(own, now)).collect(),
             spool: SpoolStatus {
                 max_bytes: config.spool.max_size.0,
                 oldest_age_seconds: stats.oldest.map(|oldest| now.time.since(oldest).as_secs()),
@@ -156,17 +69,17 @@ impl Status {
             },
             certificates: config.certificate_files.iter().filter_map(certificate).collect(),
             clock_drift_seconds: Time::system().secs() - now.time.secs(),
-            lockouts: shared.lockout.locked(now.uptime).into_iter().take(100).map(lockout).collect(),
+            lockouts: gateway.lockout.locked(now.uptime).into_iter().take(100).map(lockout).collect(),
             unapplied: gateway.unapplied(),
-            refusals: shared
+            refusals: gateway
                 .traffic
                 .totals()
                 .refused
                 .into_iter()
                 .map(|(code, count)| (code.into(), count))
                 .collect(),
-            limits: config.limits.iter().map(|own| limit(own, &seen)).collect(),
-            agents: all_agents(&config, seen, now, uptime),
+            limits: snapshot.limiters.0.iter().map(|own| limit(own, &seen)).collect(),
+            agents: all_agents(&snapshot, seen, now, uptime),
             history,
         };
         status.warnings = super::warnings::of(&status);
@@ -218,7 +131,7 @@ fn until_full(history: &[Sample], max_bytes: u64) -> Option<u64> {
     (growth > 0.0).then(|| (max_bytes.saturating_sub(last.backlog_bytes) as f64 / growth) as u64)
 }
 
-fn limit(limit: &Limit, seen: &HashMap<u64, Agent>) -> LimitStatus {
+fn limit(Limiter { limit, budgets }: &Limiter, seen: &HashMap<u64, Agent>) -> LimitStatus {
     let closeness = |(spender, peak_percent, exceeded)| {
         let who = match spender {
             Spender::Credential(holder) => {
@@ -230,28 +143,34 @@ fn limit(limit: &Limit, seen: &HashMap<u64, Agent>) -> LimitStatus {
         };
         Closeness { who, peak_percent, exceeded }
     };
-    let closest = limit.budgets.closest(5).into_iter().map(closeness).collect();
+    let closest = budgets.closest(5).into_iter().map(closeness).collect();
     LimitStatus {
         name: limit.name.to_string(),
         dry_run: limit.dry_run,
-        exceeded: limit.budgets.exceeded.load(Relaxed),
+        exceeded: budgets.exceeded.load(Relaxed),
         closest,
     }
 }
 
 /// Those that have called, and on a box with few enough keys, those that have not. Silent ones first.
-fn all_agents(config: &Config, mut agents: HashMap<u64, Agent>, now: Moment, uptime: Duration) -> Vec<Agent> {
-    let tables = config.records.tables();
+fn all_agents(
+    snapshot: &Snapshot,
+    mut agents: HashMap<u64, Agent>,
+    now: Moment,
+    uptime: Duration,
+) -> Vec<Agent> {
+    let tables = snapshot.records.tables();
     let mut retired = std::collections::HashSet::new();
-    for caller in (tables.key_count() <= agents::MOST as u64).then(|| tables.callers()).into_iter().flatten()
-    {
+    let listed =
+        if tables.key_count() <= agents::MOST as u64 { tables.callers().collect() } else { Vec::new() };
+    for caller in listed {
         if caller.revoked || caller.expires_at.is_some_and(|end| end <= now.time) {
             retired.insert(caller.holder);
         } else if caller.is_api_key() {
             agents.entry(caller.holder).or_insert_with(|| Agent::new(&caller));
         }
     }
-    let silent_after = config.admin_access.silent_after;
+    let silent_after = snapshot.config.admin_access.silent_after;
     let mark = |(holder, agent): (u64, Agent)| {
         let quiet_for = agent.last_accepted().map_or(uptime, |last| now.time.since(last));
         Agent { silent: agent.is_key && !retired.contains(&holder) && quiet_for > silent_after, ..agent }

@@ -2,20 +2,9 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::status::Status;
+use super::report::{Status, Warning};
 use crate::base::settings::units::roughly;
 use crate::gateway::activity::agents::Agent;
-
-#[derive(Serialize, Deserialize)]
-pub struct Warning {
-    pub state: String,
-    pub consequence: String,
-    pub next_step: String,
-    /// False for what is worth a look, but no fault of the gateway's.
-    pub is_fault: bool,
-}
 
 #[derive(Default)]
 struct Warnings(Vec<Warning>);

@@ -7,11 +7,11 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::base::secret::{self, Digest};
+use crate::base::secret::Digest;
 use crate::base::settings::document::Place;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Period;
-use crate::base::watched::Watched;
+use crate::base::watched::{self, Watched};
 use crate::net::server::config::Address;
 
 #[derive(Deserialize, JsonSchema)]
@@ -41,7 +41,7 @@ pub(super) fn build(loader: &mut Loader<'_>, written: Option<&Written>) -> Acces
     }
     let token = written
         .and_then(|admin| admin.token_file.as_ref())
-        .map(|path| secret::watch_token(loader.path(path)));
+        .map(|path| watched::token_hash(loader.path(path)));
     Access {
         token: token.and_then(|token| loader.document.check(&place.at("token_file"), token)),
         hosts: written.map(|admin| admin.hosts.clone()).unwrap_or_default(),

@@ -2,19 +2,48 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
+use http::Method;
+use http::header::ACCEPT;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Config;
-use crate::base::files;
 use crate::base::settings::document::Place;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Size};
-use crate::base::watched::Watched;
-use crate::gateway::replica::{FeedSettings, Source};
+use crate::base::watched::{self, Watched};
+use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
 use crate::net::tls::client::Dates;
+
+/// Where the records come from.
+pub enum AuthStore {
+    File(PathBuf),
+    Feed(Arc<FeedSettings>),
+}
+
+pub struct FeedSettings {
+    pub url: reqwest::Url,
+    /// The configured URL, fit for a log.
+    pub name: String,
+    pub http: Arc<Watched<reqwest::Client>>,
+    pub token: Option<Arc<Watched<String>>>,
+    pub max_stale: Duration,
+    pub poll_interval: Duration,
+    pub max_keys: u64,
+    pub max_page: Size,
+}
+
+impl FeedSettings {
+    pub fn request(&self, method: Method, url: reqwest::Url) -> reqwest::RequestBuilder {
+        let request = self.http.get().request(method, url).header(ACCEPT, "application/json");
+        match &self.token {
+            Some(token) => request.bearer_auth(&**token.get()),
+            None => request,
+        }
+    }
+}
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -42,7 +71,7 @@ pub struct Written {
 }
 
 impl Written {
-    pub(super) fn build(&self, loader: &mut Loader<'_>, previous: Option<&Config>) -> Option<Source> {
+    pub(super) fn build(&self, loader: &mut Loader<'_>, dialer: &Dialer) -> Option<AuthStore> {
         let place = Place::of("auth_store");
         match (&self.file, &self.url) {
             (Some(file), None) => {
@@ -61,12 +90,9 @@ impl Written {
                         .document
                         .problem(&place.at(key), format!("`{key}` goes with `url`, not with `file`"));
                 }
-                let source = Source::file(loader.path(file));
-                loader.document.check(&place.at("file"), source)
+                Some(AuthStore::File(loader.path(file)))
             }
-            (None, Some(url)) => {
-                Some(Source::feed(self.feed(loader, &place, url)?, previous.map(|config| &config.records)))
-            }
+            (None, Some(url)) => self.feed(loader, dialer, &place, url).map(AuthStore::Feed),
             (Some(_), Some(_)) => {
                 loader.document.check(&place.at("url"), Err("choose one of `url` and `file`"))
             }
@@ -77,7 +103,13 @@ impl Written {
         }
     }
 
-    fn feed(&self, loader: &mut Loader<'_>, place: &Place, url: &Url) -> Option<Arc<FeedSettings>> {
+    fn feed(
+        &self,
+        loader: &mut Loader<'_>,
+        dialer: &Dialer,
+        place: &Place,
+        url: &Url,
+    ) -> Option<Arc<FeedSettings>> {
         let remote = Remote {
             url,
             plaintext: self.plaintext == Some(true),
@@ -85,12 +117,9 @@ impl Written {
             system_roots: self.system_roots,
         };
         let trust = remote.trust(loader, place, "url");
-        let http = loader.dialer.clone().watch(trust, Dates::Lenient);
+        let http = dialer.clone().watch(trust, Dates::Lenient);
         let http = loader.document.check(&place.at("ca_file"), http);
-        let token = self.token_file.as_ref().map(|path| {
-            let path = loader.path(path);
-            Watched::load(vec![path.clone()], move || files::read_secret(&path))
-        });
+        let token = self.token_file.as_ref().map(|path| watched::secret(loader.path(path)));
         let token = loader.document.check(&place.at("token_file"), token.transpose());
         let is_file = url.0.path().ends_with(".json");
         Some(Arc::new(FeedSettings {

@@ -3,12 +3,10 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
-use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Config;
 use crate::auth::policy::bucket::Allowance;
 use crate::auth::policy::limits::{Limit, Per};
 use crate::base::name::Name;
@@ -45,12 +43,7 @@ enum Exception {
 }
 
 impl Written {
-    pub(super) fn build(
-        &self,
-        loader: &mut Loader<'_>,
-        name: &Name,
-        previous: Option<&Config>,
-    ) -> Arc<Limit> {
+    pub(super) fn build(&self, loader: &mut Loader<'_>, name: &Name) -> Limit {
         let place = Place::of("limits").at(name);
         if !self.tiers.is_empty() && matches!(self.per, Per::Address | Per::Gateway) {
             loader
@@ -69,19 +62,14 @@ impl Written {
             };
             loader.document.problem(&place.at("overrides").at(who), message);
         }
-        let kept = previous
-            .iter()
-            .flat_map(|config| &config.limits)
-            .find(|old| old.name == *name && old.per == self.per);
-        Arc::new(Limit {
+        Limit {
             name: name.clone(),
             per: self.per,
             allowance: Allowance::new(self.rate, self.burst),
             tiers: allowances(&self.tiers),
             overrides: allowances(&self.overrides),
             dry_run: self.dry_run,
-            budgets: kept.map(|old| old.budgets.clone()).unwrap_or_default(),
-        })
+        }
     }
 }
 

@@ -1,14 +1,14 @@
-//! TOML in, types that cannot be invalid out. `run`, `check` and reloads share this one loader.
+//! `tollgate.toml` as plain values that cannot be invalid, with the certificates and secrets that it names.
+//! Nothing here has a history, so a reload can replace all of it.
 
 mod admin;
-mod auth_store;
+pub mod auth_store;
 mod limits;
 mod routes;
-mod spool;
+pub mod spool;
 pub mod upstream;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,22 +17,18 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use self::upstream::Upstream;
+use self::auth_store::AuthStore;
+use self::upstream::UpstreamConfig;
 use crate::auth::identity;
-use crate::auth::identity::issuers::Issuers;
-use crate::auth::identity::logouts::Logouts;
+use crate::auth::identity::config::IssuerConfig;
 use crate::auth::policy::limits::Limit;
-use crate::auth::policy::lockout::{self, Lockout};
+use crate::auth::policy::lockout;
 use crate::auth::policy::routes::Routes;
-use crate::base::clock::{Clock, Moment};
 use crate::base::log;
 use crate::base::name::Name;
 use crate::base::settings::document::{Invalid, Place};
 use crate::base::settings::loader::{Loader, read};
 use crate::base::settings::units::{Network, Period};
-use crate::base::watched::Refresh;
-use crate::gateway::replica::Source;
-use crate::gateway::state::identify::Identifier;
 use crate::net::client::{Dialer, forward_proxy};
 use crate::net::server::config::{Address, Listener};
 use crate::net::server::{self, ErrorFormat, Input};
@@ -52,43 +48,14 @@ pub struct Config {
     /// Every file that the config names, and the listeners' certificates among them.
     pub files: Vec<PathBuf>,
     pub certificate_files: Vec<PathBuf>,
-    pub records: Source,
-    pub issuers: Issuers,
+    pub auth_store: AuthStore,
+    pub issuers: Vec<IssuerConfig>,
     pub cors_origins: Vec<String>,
-    pub upstreams: Vec<Arc<Upstream>>,
-    pub limits: Vec<Arc<Limit>>,
+    pub upstreams: Vec<Arc<UpstreamConfig>>,
+    pub limits: Vec<Limit>,
     pub lockout: lockout::Rules,
-    pub spool: crate::gateway::spool::Settings,
+    pub spool: spool::Settings,
     pub routes: Routes,
-}
-
-impl Config {
-    pub fn identifier<'a>(
-        &'a self,
-        logouts: &'a Logouts,
-        lockout: &'a Lockout,
-        address: IpAddr,
-        now: Moment,
-    ) -> Identifier<'a> {
-        Identifier {
-            records: &self.records,
-            issuers: &self.issuers,
-            logouts,
-            lockout,
-            lockout_rules: &self.lockout,
-            clock: &self.dialer.clock,
-            address,
-            now,
-        }
-    }
-
-    /// Picks up changes to the files that the config names.
-    pub fn refresh_files(&self) {
-        self.records.refresh_files();
-        self.issuers.refresh();
-        self.admin_access.token.iter().for_each(|token| token.refresh());
-        self.upstreams.iter().for_each(|upstream| upstream.refresh_files());
-    }
 }
 
 /// A gateway's config file, `tollgate.toml`.
@@ -120,11 +87,9 @@ pub struct Written {
     routes: Vec<routes::Written>,
 }
 
-/// `previous` hands on the state that a reload keeps.
-pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Result<Config, Invalid> {
-    let text = read(path)?;
-    let mut loader = Loader::new(path, &text, clock.clone())?;
-    let written = Written::read(&mut loader, path)?;
+/// Problems are left in the loader's document. The config may be used only if there are none.
+pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Invalid> {
+    let written = Written::read(loader, path)?;
 
     loader.require(
         written.auth_store.is_some(),
@@ -140,35 +105,33 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
     if written.workers.is_some_and(|workers| workers.get() > 1024) {
         loader.document.problem(&Place::of("workers"), "there can be at most 1024 workers");
     }
-    loader.check_input(&written.input);
-    forward_proxy::apply(&mut loader, written.proxy.as_ref());
-    let admin_access = admin::build(&mut loader, written.admin.as_ref());
-    let listeners = server::config::build(&mut loader, &written.listeners);
+    written.input.check(&mut loader.document);
+    let dialer = Dialer::configured(loader, written.proxy.as_ref());
+    let admin_access = admin::build(loader, written.admin.as_ref());
+    let listeners = server::config::build(loader, &written.listeners);
     let admin = written.admin.as_ref().map(|admin| admin.address);
     if admin.is_some_and(|admin| written.listeners.iter().any(|listener| listener.address.clashes(admin))) {
         loader.document.problem(&Place::of("admin").at("address"), "a listener already has this address");
     }
-    let records = written.auth_store.as_ref().and_then(|store| store.build(&mut loader, previous));
+    let auth_store = written.auth_store.as_ref().and_then(|store| store.build(loader, &dialer));
     let upstreams: Vec<_> = written
         .upstreams
         .iter()
-        .filter_map(|(name, upstream)| upstream.build(&mut loader, name, previous))
+        .filter_map(|(name, upstream)| upstream.build(loader, &dialer, name))
         .collect();
-    let limits: Vec<_> =
-        written.limits.iter().map(|(name, limit)| limit.build(&mut loader, name, previous)).collect();
-    let issuers =
-        identity::config::build(&mut loader, &written.issuers, previous.map(|config| &config.issuers));
-    let routes = routes::build(&mut loader, &written, &limits);
+    let limits: Vec<_> = written.limits.iter().map(|(name, limit)| limit.build(loader, name)).collect();
+    let issuers = identity::config::build(loader, &dialer, &written.issuers);
+    let routes = routes::build(loader, &written, &limits);
 
-    let state_dir = written.state_dir(&loader);
-    let spool = written.spool.build(&mut loader, &state_dir);
+    let state_dir = written.state_dir(loader);
+    let spool = written.spool.build(loader, &state_dir);
     let certificate_files: BTreeSet<_> =
-        written.listeners.iter().filter_map(|listener| Some(listener.pair(&loader)?.cert_file)).collect();
-    let config = records.map(|records| Config {
+        written.listeners.iter().filter_map(|listener| Some(listener.pair(loader)?.cert_file)).collect();
+    Ok(auth_store.map(|auth_store| Config {
         admin_access,
         log: written.log,
-        dialer: loader.dialer.clone(),
-        files: loader.named.take(),
+        dialer,
+        files: loader.named_paths(),
         certificate_files: certificate_files.into_iter().collect(),
         state_dir,
         spool,
@@ -187,12 +150,11 @@ pub fn load(path: &Path, clock: &Arc<Clock>, previous: Option<&Config>) -> Resul
         issuers,
         listeners,
         admin,
-        records,
+        auth_store,
         upstreams,
         limits,
         routes,
-    });
-    loader.document.finish(config)
+    }))
 }
 
 /// Where a config keeps things, for commands that must work while a file that it names is broken.

@@ -1,13 +1,12 @@
 //! `[[routes]]`.
 
-use std::sync::Arc;
-
 use http::Method;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::auth::policy::limits::{Limit, Per};
-use crate::auth::policy::routes::{Access, KeyRule, Pattern, Route, Routes};
+use crate::auth::policy::pattern::Pattern;
+use crate::auth::policy::routes::{Access, KeyRule, Route, Routes};
 use crate::auth::policy::token::TokenRule;
 use crate::base::name::Name;
 use crate::base::settings::document::Place;
@@ -90,7 +89,7 @@ pub struct Cors {
     limits: Vec<Name>,
 }
 
-pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[Arc<Limit>]) -> Routes {
+pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[Limit]) -> Routes {
     let preflight_limits =
         config.cors.as_ref().map(|cors| find_limits(loader, &Place::of("cors"), &cors.limits, limits, true));
     let mut routes: Vec<Route> = Vec::new();
@@ -235,25 +234,25 @@ fn find_limits(
     loader: &mut Loader<'_>,
     route: &Place,
     names: &[Name],
-    known: &[Arc<Limit>],
+    known: &[Limit],
     is_public: bool,
-) -> Vec<Arc<Limit>> {
+) -> Vec<usize> {
     let mut limits = Vec::new();
     for (index, name) in names.iter().enumerate() {
         let place = route.at("limits").at(index);
-        match known.iter().find(|limit| limit.name == *name) {
-            Some(limit) if is_public && matches!(limit.per, Per::Credential | Per::Tenant) => {
+        match known.iter().position(|limit| limit.name == *name) {
+            Some(at) if is_public && matches!(known[at].per, Per::Credential | Per::Tenant) => {
                 let message = "a public route knows no credential or tenant; use a limit per \"address\" or \"gateway\"";
                 loader.document.problem(&place, message);
             }
             Some(_) if names[..index].contains(name) => {
                 loader.document.problem(&place, "this is listed twice")
             }
-            Some(limit) => limits.push(limit.clone()),
+            Some(at) => limits.push(at),
             None => unknown(loader, &place, "limits", name, known.iter().map(|limit| &*limit.name)),
         }
     }
-    limits.sort_by_key(|limit| limit.per);
+    limits.sort_by_key(|at| known[*at].per);
     limits
 }
 

@@ -2,6 +2,7 @@
 
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -11,7 +12,20 @@ use crate::auth::policy::bucket::Allowance;
 use crate::base::settings::document::Place;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Rate, Size};
-use crate::gateway::spool::Settings;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub max_size: Size,
+    pub share: Size,
+    pub after: Duration,
+    pub status: StatusCode,
+    /// The cloud's answers that count as "unreachable".
+    pub queue_statuses: Vec<u16>,
+    pub drain_rate: Option<Allowance>,
+    pub parallel: NonZeroUsize,
+    pub ordered: bool,
+    pub key_file: PathBuf,
+}
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]

@@ -11,20 +11,18 @@ use rustls::ClientConfig;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Config;
-use crate::base::files;
+use crate::base::files::Contents;
 use crate::base::name::Name;
 use crate::base::settings::document::Place;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Period;
-use crate::base::watched::{Refresh, Watched};
-use crate::gateway::upstream::breaker::Breaker;
+use crate::base::watched::Watched;
 use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
 use crate::net::tls::Pair;
 use crate::net::tls::client::{self, Dates, Trust};
 
-pub struct Upstream {
+pub struct UpstreamConfig {
     pub name: Name,
     pub url: Url,
     pub dialer: Dialer,
@@ -38,8 +36,6 @@ pub struct Upstream {
     pub max_connection_age: Duration,
     pub ping_interval: Duration,
     pub tls: Option<Arc<Watched<UpstreamTls>>>,
-    /// Handed on from one config to the next.
-    pub breaker: Arc<Breaker>,
     pub strip_credential: bool,
     pub own_credential: Option<(HeaderName, Arc<Watched<HeaderValue>>)>,
 }
@@ -59,7 +55,7 @@ pub enum Protocol {
     Http2,
 }
 
-impl Upstream {
+impl UpstreamConfig {
     pub fn refresh_files(&self) {
         self.tls.iter().for_each(|tls| tls.refresh());
         self.own_credential.iter().for_each(|(_, value)| value.refresh());
@@ -108,9 +104,9 @@ impl Written {
     pub(super) fn build(
         &self,
         loader: &mut Loader<'_>,
+        dialer: &Dialer,
         name: &Name,
-        previous: Option<&Config>,
-    ) -> Option<Arc<Upstream>> {
+    ) -> Option<Arc<UpstreamConfig>> {
         let place = Place::of("upstreams").at(name);
         let Self { url, plaintext, ca_file, system_roots, .. } = self;
         let trust = Remote { url, plaintext: *plaintext, ca_file, system_roots: *system_roots }
@@ -122,15 +118,11 @@ impl Written {
         let (authority, host_header) = loader.document.check(&place.at("url"), authority(url))?;
 
         let length = |written: Option<Period>, seconds| written.unwrap_or(Period::secs(seconds)).0;
-        let kept = previous
-            .iter()
-            .flat_map(|config| &config.upstreams)
-            .find(|old| old.url == *url && old.name == *name);
         let timeout = length(self.timeout, 30);
-        Some(Arc::new(Upstream {
+        Some(Arc::new(UpstreamConfig {
             name: name.clone(),
             url: url.clone(),
-            dialer: loader.dialer.clone(),
+            dialer: dialer.clone(),
             scheme: if url.is_tls() { Scheme::HTTPS } else { Scheme::HTTP },
             authority,
             host_header,
@@ -141,7 +133,7 @@ impl Written {
             max_connection_age: length(self.max_connection_age, 300),
             ping_interval: length(self.ping_interval, 10),
             tls: tls?,
-            breaker: kept.map(|old| old.breaker.clone()).unwrap_or_default(),
+
             strip_credential: self.strip_credential || self.credential_file.is_some(),
             own_credential: own_credential?,
         }))
@@ -160,12 +152,12 @@ impl Written {
             return Ok(None);
         };
         let paths = pair.iter().flat_map(Pair::paths).chain(trust.ca_file.clone()).collect();
-        let clock = loader.dialer.clock.clone();
-        let load = move || {
-            let roots = trust.roots()?;
-            let identified = pair
-                .as_ref()
-                .map(|pair| client::config(roots.clone(), Some(pair), clock.clone(), Dates::Usual));
+        let clock = loader.clock.clone();
+        let load = move |files: &mut Contents| {
+            let roots = trust.roots(files)?;
+            let identity = pair.as_ref().map(|pair| pair.load(files)).transpose()?;
+            let identified = identity
+                .map(|identity| client::config(roots.clone(), Some(identity), clock.clone(), Dates::Usual));
             Ok(UpstreamTls {
                 identified: identified.transpose()?,
                 anonymous: client::config(roots, None, clock.clone(), Dates::Usual)?,
@@ -181,8 +173,8 @@ impl Written {
         };
         let name = self.credential_header.as_ref().map_or(Ok(AUTHORIZATION), HeaderName::try_from);
         let name = name.context("`credential_header` is not a header's name")?;
-        let value = Watched::load(vec![path.clone()], move || {
-            let mut value = HeaderValue::try_from(files::read_secret(&path)?)?;
+        let value = Watched::load(vec![path.clone()], move |files| {
+            let mut value = HeaderValue::try_from(files.secret(&path)?)?;
             value.set_sensitive(true);
             Ok(value)
         });

@@ -1,36 +1,28 @@
 //! The checks on a request's head, in the order of the verdict table.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use http::request::Parts;
 
-use super::{Shared, Visit, cors, inspect};
+use super::context::Visit;
+use super::{cors, inspect, log};
 use crate::auth::identity::credential::{self, Credential};
 use crate::auth::policy::limits::Claim;
 use crate::auth::policy::lockout::Attempt;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::{self, Facts};
-use crate::base::clock::{self, Moment};
+use crate::base::clock;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::gateway::config::Config;
-use crate::gateway::state::identify::Identifier;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::{Holder, Reservation};
-
-impl Shared {
-    pub fn identifier<'a>(&'a self, config: &'a Config, address: IpAddr, now: Moment) -> Identifier<'a> {
-        config.identifier(&self.logouts, &self.lockout, address, now)
-    }
-}
 
 impl<'a> Visit<'a> {
     /// Finds the route and judges the caller.
     pub(super) async fn admit(&mut self, head: &Parts) -> Result<&'a Route, Refusal> {
         let (route, credential) = self.route(head)?;
         let Some(credential) = credential else { return Ok(route) };
-        let identifier = self.shared.identifier(self.config, self.address, self.moment);
+        let identifier = self.gateway.identifier(self.snapshot, self.address, self.moment);
         let known = identifier.identify(&credential, &route.access).await;
         let known = known.map_err(|refusal| identifier.count_guess(refusal, &credential))?;
         let (known, now) = (&*self.known.insert(known), self.moment.time);
@@ -44,7 +36,9 @@ impl<'a> Visit<'a> {
         .inspect_err(|_| {
             let expiry = known.caller.expires_at.filter(|_| known.caller.key_id.is_some());
             let deadlines = [expiry, known.tenant.as_ref().and_then(|tenant| tenant.grace_until)];
-            deadlines.into_iter().flatten().for_each(|end| self.shared.clock.keep_past(end, now));
+            for end in deadlines.into_iter().flatten() {
+                self.gateway.clock.keep_past(end, now);
+            }
         })?;
         self.peer.authenticated_as(known.caller.holder);
         Ok(route)
@@ -69,7 +63,7 @@ impl<'a> Visit<'a> {
     pub(super) async fn begin_login(&mut self, route: &Route) -> Result<Attempt, Refusal> {
         let name = Digest::number(&[&route.pattern.text]);
         for _ in 0..1500 {
-            match self.shared.lockout.begin_login(
+            match self.gateway.lockout.begin_login(
                 self.address,
                 name,
                 &self.config.lockout,
@@ -78,18 +72,24 @@ impl<'a> Visit<'a> {
                 Some(attempt) => return Ok(attempt),
                 None => tokio::time::sleep(Duration::from_millis(20)).await,
             }
-            self.moment = self.shared.clock.moment();
+            self.moment = self.gateway.clock.moment();
         }
         Err(Refusal::Overloaded("Too many logins from this address are under way."))
     }
 
     /// Spends the request's budgets, unless it is refused for them or for what `fits` says.
     pub(super) fn spend<T>(&mut self, route: &Route, fits: Result<T, Refusal>) -> Result<T, Refusal> {
-        let claim = Claim { known: self.known.as_ref(), address: self.address, now: self.moment.uptime };
+        let claim = Claim {
+            limiters: &self.snapshot.limiters,
+            limits: &route.limits,
+            known: self.known.as_ref(),
+            address: self.address,
+            now: self.moment.uptime,
+        };
         if fits.is_err() {
-            claim.peek(&route.limits)?;
+            claim.peek()?;
         } else {
-            self.headroom = claim.spend(&route.limits, |limit| self.shared.reporter.dry_run(limit, self))?;
+            self.headroom = claim.spend(|limit| log::dry_run(limit, self))?;
         }
         fits
     }
@@ -101,7 +101,7 @@ impl<'a> Visit<'a> {
             .known
             .as_ref()
             .map_or(Holder::Stranger(self.address), |known| Holder::Credential(known.caller.holder));
-        self.shared.memory.reserve(
+        self.gateway.memory.reserve(
             holder,
             crate::gateway::upstream::upload::memory_for(body),
             self.config.input.memory(),

@@ -8,16 +8,20 @@ use http::request::Parts;
 use http::{Method, Response, StatusCode};
 
 use super::answer::{self, Answer};
-use super::{Visit, headers, websocket};
+use super::context::Visit;
+use super::{headers, log, websocket};
 use crate::auth::policy::lockout::Attempt;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::Known;
 use crate::base::clock;
 use crate::base::refusal::Refusal;
-use crate::gateway::config::upstream::Upstream;
 use crate::gateway::spool::delivery;
-use crate::gateway::upstream::exchange::{self, Failure, Outbound};
-use crate::gateway::upstream::pool::{Pools, Purpose};
+use crate::gateway::upstream::Upstream;
+use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::exchange::{self, Outbound};
+use crate::gateway::upstream::failure::Failure;
+use crate::gateway::upstream::headers::replace_credential;
+use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::upload::Upload;
 use crate::net::server::RequestBody;
 
@@ -29,7 +33,7 @@ impl Visit<'_> {
         mut body: RequestBody,
     ) -> Result<Response<Answer>, Refusal> {
         let route = self.admit(head).await?;
-        let upstream = self.config.upstreams.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
+        let upstream = self.snapshot.upstreams.0.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
         let room = self.make_room(route, &mut body);
         let attempt = match route.login_failures {
             Some(_) if room.is_ok() => Some(Box::pin(self.begin_login(route)).await?),
@@ -52,7 +56,7 @@ impl Visit<'_> {
             write_headers: &|out| {
                 headers::for_upstream(head, self, purpose, out);
                 if !route.is_public() && !route.forwards_credential {
-                    headers::replace_credential(out, upstream);
+                    replace_credential(out, &upstream.config);
                 }
             },
         };
@@ -73,7 +77,7 @@ impl Visit<'_> {
             self.known.as_ref().filter(|_| route.is_logout && response.status().is_success())
             && let Some(token) = caller.token()
         {
-            Box::pin(self.shared.logouts.add(token.identity, caller.expires_at, self.moment.time)).await;
+            Box::pin(self.gateway.logouts.add(token.identity, caller.expires_at, self.moment.time)).await;
         }
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
             // Our headroom would contradict the cloud's refusal.
@@ -95,14 +99,14 @@ impl Visit<'_> {
         {
             return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
         }
-        Ok(response.map(|body| Answer::relay(body, reservation, upstream.timeout)))
+        Ok(response.map(|body| Answer::relay(body, reservation, upstream.config.timeout)))
     }
 
     fn settle_login(&self, route: &Route, attempt: Attempt, status: StatusCode) {
         if route.login_failures.iter().flatten().any(|failure| status == *failure) {
-            self.shared.lockout.login_failed(attempt, &self.config.lockout, clock::uptime());
+            self.gateway.lockout.login_failed(attempt, &self.config.lockout, clock::uptime());
         } else if status.is_success() {
-            self.shared.lockout.login_succeeded(attempt);
+            self.gateway.lockout.login_succeeded(attempt);
         }
     }
 
@@ -113,7 +117,7 @@ impl Visit<'_> {
             Failure::Silent => Refusal::UpstreamTimeout,
             Failure::Unreachable(_) | Failure::Broken(_) => Refusal::UpstreamUnreachable,
         };
-        self.shared.reporter.upstream_failed(upstream, &failure.cause(), clock::uptime());
+        log::upstream_failed(&self.gateway.log_throttle, upstream, &failure.cause(), clock::uptime());
         refusal
     }
 }

@@ -4,12 +4,14 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{Response, StatusCode, Version};
 
-use super::Visit;
-use super::inspect::{X_FORWARDED_FOR, is_plainly_framed, items, lists};
-use crate::auth::identity::credential::{X_API_KEY, bearer};
+use super::context::Visit;
+use super::inspect::X_FORWARDED_FOR;
 use crate::auth::policy::caller::{Caller, header_value};
-use crate::gateway::config::upstream::Upstream;
-use crate::gateway::upstream::pool::Purpose;
+use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::headers::is_reserved;
+use crate::net::headers::{
+    connection_options, drop_hop_by_hop, is_hop_by_hop, is_plainly_framed, items, lists, unindexed,
+};
 use crate::net::server::{self, X_REQUEST_ID};
 
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -79,13 +81,6 @@ fn describe_hop(head: &Parts, host: Option<&HeaderValue>, visit: &Visit<'_>, out
     out.insert(X_REQUEST_ID, unindexed(visit.id.0.clone()));
 }
 
-/// Keeps a value out of HTTP/2's compression table: secrets must not be there, and values that
-/// differ from one request to the next would only push out those that repeat.
-pub fn unindexed(mut value: HeaderValue) -> HeaderValue {
-    value.set_sensitive(true);
-    value
-}
-
 fn identify(headers: &mut HeaderMap, caller: &Caller) {
     let [tenant, scopes, role] = caller.grant.headers().clone();
     let values = [
@@ -99,27 +94,6 @@ fn identify(headers: &mut HeaderMap, caller: &Caller) {
             headers.insert(name, value);
         }
     }
-}
-
-/// Where the upstream is set to, sends the gateway's own credential in place of the caller's.
-pub fn replace_credential(headers: &mut HeaderMap, upstream: &Upstream) {
-    if !upstream.strip_credential {
-        return;
-    }
-    headers.remove(X_API_KEY);
-    if headers.get_all(header::AUTHORIZATION).iter().any(|value| bearer(value.as_bytes()).is_some()) {
-        headers.remove(header::AUTHORIZATION);
-    }
-    if let Some((name, value)) = &upstream.own_credential {
-        headers.insert(name, HeaderValue::clone(&value.get()));
-    }
-}
-
-/// Trailers come after the verdict, so they carry nothing that it rests on.
-pub fn clean_trailers(trailers: &mut HeaderMap) {
-    drop_hop_by_hop(trailers, |name| {
-        matches!(name, "host" | "content-length" | "authorization" | "x-api-key") || is_reserved(name)
-    });
 }
 
 /// On failure, says what is wrong with the cloud's answer.
@@ -154,71 +128,6 @@ pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<()
 fn allow_upgrade(headers: &mut HeaderMap) {
     headers.insert(header::CONNECTION, const { HeaderValue::from_static("Upgrade") });
     headers.insert(header::UPGRADE, const { HeaderValue::from_static("websocket") });
-}
-
-fn is_hop_by_hop(name: &str) -> bool {
-    matches!(
-        name,
-        "connection"
-            | "keep-alive"
-            | "proxy-connection"
-            | "proxy-authenticate"
-            | "proxy-authorization"
-            | "te"
-            | "transfer-encoding"
-            | "upgrade"
-            | "http2-settings"
-    )
-}
-
-fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = HeaderName> {
-    items(headers, header::CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok())
-}
-
-fn drop_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
-    let mut dropped: Vec<_> =
-        headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || also(name.as_str())).cloned().collect();
-    if dropped.contains(&header::CONNECTION) {
-        dropped.extend(connection_options(headers));
-    }
-    for name in dropped {
-        headers.remove(name);
-    }
-}
-
-/// Headers that only the gateway may set, or that would override the method or the URL. Many
-/// servers read `_` and `.` in a name as `-`, so those spellings count too.
-fn is_reserved(name: &str) -> bool {
-    if matches!(name, "content-type" | "content-length" | "user-agent" | "accept") {
-        return false; // Most of what agents send.
-    }
-    if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {
-        let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-        return matches!(&*plain, "x-api-key" | "content-length" | "transfer-encoding")
-            || is_reserved(&plain);
-    }
-    ["x-tollgate-", "x-forwarded", "x-original-", "x-http-method", "x-envoy-"]
-        .iter()
-        .any(|start| name.starts_with(start))
-        || matches!(
-            name,
-            "forwarded"
-                | "forwarded-for"
-                | "x-request-id"
-                | "x-real-ip"
-                | "x-client-ip"
-                | "x-cluster-client-ip"
-                | "client-ip"
-                | "true-client-ip"
-                | "cf-connecting-ip"
-                | "fastly-client-ip"
-                | "x-method-override"
-                | "x-rewrite-url"
-                | "x-override-url"
-                | "x-http-host-override"
-                | "x-host"
-                | "proxy"
-        )
 }
 
 /// HTTP/2 may split a cookie header, and HTTP/1 may not (RFC 9113, 8.2.3).

@@ -9,6 +9,7 @@ use http::{Method, Version};
 
 use crate::base::refusal::Refusal;
 use crate::base::settings::units::Network;
+use crate::net::headers::{is_plainly_framed, items};
 
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -55,24 +56,6 @@ pub fn check_request(head: &Parts) -> Result<(), Refusal> {
         return bad("The only expectation that this gateway meets is 100-continue.");
     }
     Ok(())
-}
-
-pub fn is_plainly_framed(headers: &HeaderMap) -> bool {
-    let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter().map(HeaderValue::as_bytes);
-    codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
-}
-
-/// The members of a comma-separated header, over all of its lines.
-pub fn items(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &[u8]> {
-    let lines = headers.get_all(name).into_iter();
-    lines
-        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
-        .map(<[u8]>::trim_ascii)
-        .filter(|item| !item.is_empty())
-}
-
-pub fn lists(headers: &HeaderMap, name: HeaderName, item: &str) -> bool {
-    items(headers, name).any(|listed| listed.eq_ignore_ascii_case(item.as_bytes()))
 }
 
 /// The nearest address in the chain that is not one of our own proxies.

@@ -1,83 +1,65 @@
-//! Telling the operator about refusals, at a rate that a flood cannot raise.
+//! What the log says of requests.
 
-use std::hash::{BuildHasher, Hash};
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::request::Parts;
 
-use super::Visit;
-use crate::auth::policy::bucket::{Allowance, Bucket};
+use super::context::Visit;
 use crate::auth::policy::limits::Limit;
 use crate::base::refusal::Refusal;
-use crate::gateway::config::upstream::Upstream;
+use crate::gateway::activity::throttle::LogThrottle;
+use crate::gateway::upstream::Upstream;
 use crate::net::server::RequestId;
 
-const ALL_TOPICS: Allowance = Allowance::per_second(20);
-
-pub struct Reporter {
-    /// The topic and the second that each slot last logged.
-    topics: [AtomicU64; 1024],
-    all: Bucket,
-    hasher: foldhash::quality::RandomState,
+pub(super) fn refused(refusal: &Refusal, visit: &Visit<'_>, head: &Parts) {
+    let caller = visit.known.as_ref().map(|known| &*known.caller);
+    if !visit
+        .gateway
+        .log_throttle
+        .is_due((refusal.code(), visit.address, caller.map(|caller| caller.holder)), visit.moment.uptime)
+    {
+        return;
+    }
+    let path = shown_path(visit, head);
+    let why = match refusal {
+        Refusal::BadPath { why, .. } => Refusal::BadPath { why, working: None }.detail(),
+        other => other.detail(),
+    };
+    tracing::info!(
+        code = refusal.code(),
+        address = %visit.address,
+        method = without_secrets(head.method.as_str()),
+        path,
+        subject = caller.and_then(|caller| caller.label()).map(|label| &**label),
+        tenant = caller.and_then(|caller| caller.grant.tenant.as_deref()),
+        request_id = visit.id.text(),
+        "refused: {why}"
+    );
 }
 
-impl Default for Reporter {
-    fn default() -> Self {
-        Self { topics: [const { AtomicU64::new(0) }; 1024], all: Bucket::new(), hasher: Default::default() }
+pub fn turned_away(
+    throttle: &LogThrottle,
+    refusal: &Refusal,
+    address: IpAddr,
+    id: &RequestId,
+    now: Duration,
+) {
+    if throttle.is_due((refusal.code(), address), now) {
+        tracing::info!(code = refusal.code(), %address, request_id = id.text(), "refused: {refusal}");
     }
 }
 
-impl Reporter {
-    pub(super) fn refused(&self, refusal: &Refusal, visit: &Visit<'_>, head: &Parts) {
-        let caller = visit.known.as_ref().map(|known| &*known.caller);
-        if !self
-            .is_due((refusal.code(), visit.address, caller.map(|caller| caller.holder)), visit.moment.uptime)
-        {
-            return;
-        }
-        let path = shown_path(visit, head);
-        let why = match refusal {
-            Refusal::BadPath { why, .. } => Refusal::BadPath { why, working: None }.detail(),
-            other => other.detail(),
-        };
-        tracing::info!(
-            code = refusal.code(),
-            address = %visit.address,
-            method = without_secrets(head.method.as_str()),
-            path,
-            subject = caller.and_then(|caller| caller.label()).map(|label| &**label),
-            tenant = caller.and_then(|caller| caller.grant.tenant.as_deref()),
-            request_id = visit.id.text(),
-            "refused: {why}"
-        );
+pub(super) fn dry_run(limit: &Limit, visit: &Visit<'_>) {
+    let subject = visit.known.as_ref().and_then(|known| known.caller.label()).map(|label| &**label);
+    if visit.gateway.log_throttle.is_due((&limit.name, subject, visit.address), visit.moment.uptime) {
+        tracing::info!(limit = &*limit.name, subject, address = %visit.address, "dry run: would have been rate_limited");
     }
+}
 
-    pub fn turned_away(&self, refusal: &Refusal, address: IpAddr, id: &RequestId, now: Duration) {
-        if self.is_due((refusal.code(), address), now) {
-            tracing::info!(code = refusal.code(), %address, request_id = id.text(), "refused: {refusal}");
-        }
-    }
-
-    pub(super) fn dry_run(&self, limit: &Limit, visit: &Visit<'_>) {
-        let subject = visit.known.as_ref().and_then(|known| known.caller.label()).map(|label| &**label);
-        if self.is_due((&limit.name, subject, visit.address), visit.moment.uptime) {
-            tracing::info!(limit = &*limit.name, subject, address = %visit.address, "dry run: would have been rate_limited");
-        }
-    }
-
-    pub fn upstream_failed(&self, upstream: &Upstream, cause: &str, now: Duration) {
-        if self.is_due(&upstream.name, now) {
-            tracing::warn!(upstream = &*upstream.name, "no answer from {}: {cause}", upstream.url);
-        }
-    }
-
-    fn is_due(&self, topic: impl Hash, now: Duration) -> bool {
-        let topic = self.hasher.hash_one(topic);
-        let stamp = topic ^ now.as_secs();
-        self.topics[topic as usize % self.topics.len()].swap(stamp, Relaxed) != stamp
-            && self.all.take(&ALL_TOPICS, now).is_ok()
+pub fn upstream_failed(throttle: &LogThrottle, upstream: &Upstream, cause: &str, now: Duration) {
+    if throttle.is_due(&upstream.config.name, now) {
+        tracing::warn!(upstream = &*upstream.config.name, "no answer from {}: {cause}", upstream.config.url);
     }
 }
 

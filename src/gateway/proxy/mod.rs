@@ -2,9 +2,10 @@
 
 mod admit;
 mod answer;
+mod context;
 mod cors;
 mod forward;
-pub mod headers;
+mod headers;
 mod inspect;
 mod log;
 mod spooled;
@@ -15,69 +16,32 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 
 use self::answer::Answer;
-use self::log::Reporter;
-use crate::auth::identity::logouts::Logouts;
-use crate::auth::policy::limits::Headroom;
-use crate::auth::policy::lockout::Lockout;
-use crate::auth::policy::routes::Route;
+use self::context::Visit;
 use crate::auth::policy::verdict::Known;
-use crate::base::clock::{Clock, Moment, uptime};
+use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
-use crate::gateway::activity::agents::{Act, Agents};
-use crate::gateway::activity::traffic::{Ending, Meter, Traffic};
-use crate::gateway::config::Config;
-use crate::gateway::spool::Spool;
+use crate::gateway::activity::agents::Act;
+use crate::gateway::activity::traffic::{Ending, Meter};
+use crate::gateway::state::Gateway;
 use crate::gateway::upstream::pool::Pools;
-use crate::net::server::memory::Memory;
 use crate::net::server::{self, Input, Peer, RequestBody, RequestId, Service};
-
-/// What all workers share. Everything but `config` outlives a reload.
-pub struct Shared {
-    pub config: ArcSwap<Config>,
-    pub clock: Arc<Clock>,
-    pub lockout: Lockout,
-    pub spool: Spool,
-    pub traffic: Traffic,
-    pub agents: Agents,
-    logouts: Logouts,
-    memory: Arc<Memory>,
-    reporter: Reporter,
-}
-
-impl Shared {
-    pub fn new(config: Config, clock: Arc<Clock>, logouts: Logouts, spool: Spool) -> Arc<Self> {
-        let (lockout, traffic, agents, memory, reporter) = Default::default();
-        Arc::new(Self {
-            config: ArcSwap::from_pointee(config),
-            clock,
-            lockout,
-            spool,
-            traffic,
-            agents,
-            logouts,
-            memory,
-            reporter,
-        })
-    }
-}
 
 /// One thread's share of the work, with its own connections to the cloud.
 pub struct Worker {
-    shared: Arc<Shared>,
+    gateway: Arc<Gateway>,
     pools: Pools,
     meter: Arc<Meter>,
 }
 
 impl Worker {
-    pub fn new(shared: Arc<Shared>) -> Arc<Self> {
-        Arc::new(Self { meter: shared.traffic.new_meter(), shared, pools: Pools::default() })
+    pub fn new(gateway: Arc<Gateway>) -> Arc<Self> {
+        Arc::new(Self { meter: gateway.traffic.new_meter(), gateway, pools: Pools::default() })
     }
 
     /// Closes upstream connections that are no longer needed, and shows that this worker turns.
@@ -87,15 +51,17 @@ impl Worker {
     }
 
     async fn serve(&self, head: &mut Parts, body: RequestBody, peer: &Arc<Peer>) -> Response<Answer> {
-        let config = self.shared.config.load_full();
+        let snapshot = self.gateway.snapshot.load_full();
+        let config = &*snapshot.config;
         let address = inspect::client_address(&head.headers, peer.address, &config.trusted_proxies);
         let mut visit = Visit {
-            shared: &self.shared,
-            config: &config,
+            gateway: &self.gateway,
+            snapshot: &snapshot,
+            config,
             peer,
             address,
             id: RequestId::next(),
-            moment: self.shared.clock.moment(),
+            moment: self.gateway.clock.moment(),
             route: None,
             known: None,
             headroom: None,
@@ -108,9 +74,9 @@ impl Worker {
                 (response, Ending::Forwarded(status))
             }
             Err(refusal) => {
-                self.shared.reporter.refused(&refusal, &visit, head);
+                log::refused(&refusal, &visit, head);
                 let mut response = config.error_format.respond(&refusal, &visit.id, visit.moment.time);
-                cors::let_page_read(&config, head, response.headers_mut());
+                cors::let_page_read(config, head, response.headers_mut());
                 (response.map(Answer::from), Ending::Refused(refusal.code()))
             }
         };
@@ -130,7 +96,7 @@ impl Worker {
             log::access(visit, head, status, took);
         }
         let Some(Known { caller, .. }) = &visit.known else { return };
-        visit.config.records.note_use(caller, visit.moment.time);
+        visit.snapshot.records.note_use(caller, visit.moment.time);
         let act = match ending {
             // The agent is alive, and the link has a warning of its own.
             _ if head.method.is_safe() && matches!(status.as_u16(), 502 | 504) => Act::Heartbeat,
@@ -139,34 +105,19 @@ impl Worker {
             _ if head.method.is_safe() => Act::Heartbeat,
             _ => Act::Reading,
         };
-        self.shared.agents.note(caller, act, visit.address, visit.moment);
+        self.gateway.agents.note(caller, act, visit.address, visit.moment);
     }
-}
-
-/// One request, and what has been learnt about it so far.
-struct Visit<'a> {
-    shared: &'a Arc<Shared>,
-    config: &'a Config,
-    peer: &'a Arc<Peer>,
-    /// The client's own address, which differs from the peer's behind a trusted proxy.
-    address: IpAddr,
-    id: RequestId,
-    moment: Moment,
-    route: Option<&'a Route>,
-    known: Option<Known>,
-    headroom: Option<Headroom>,
-    is_queued: bool,
 }
 
 impl Service for Worker {
     type Body = Answer;
 
     fn input(&self) -> Arc<Input> {
-        self.shared.config.load().input.clone()
+        self.gateway.snapshot.load().config.input.clone()
     }
 
     fn is_proxy(&self, address: IpAddr) -> bool {
-        self.shared.config.load().trusted_proxies.iter().any(|proxies| proxies.contains(address))
+        self.gateway.snapshot.load().config.trusted_proxies.iter().any(|proxies| proxies.contains(address))
     }
 
     fn handle(
@@ -179,9 +130,9 @@ impl Service for Worker {
     }
 
     fn turn_away(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes> {
-        let (id, moment) = (RequestId::next(), self.shared.clock.moment());
+        let (id, moment) = (RequestId::next(), self.gateway.clock.moment());
         self.meter.count(Ending::Refused(refusal.code()), Duration::ZERO);
-        self.shared.reporter.turned_away(refusal, peer.address, &id, moment.uptime);
-        self.shared.config.load().error_format.respond(refusal, &id, moment.time)
+        log::turned_away(&self.gateway.log_throttle, refusal, peer.address, &id, moment.uptime);
+        self.gateway.snapshot.load().config.error_format.respond(refusal, &id, moment.time)
     }
 }

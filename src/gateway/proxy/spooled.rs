@@ -9,15 +9,18 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body;
 
 use super::answer::{self, Answer};
-use super::{Visit, headers};
+use super::context::Visit;
+use super::headers;
 use crate::auth::policy::routes::Route;
 use crate::base::refusal::Refusal;
-use crate::gateway::config::upstream::Upstream;
 use crate::gateway::spool::delivery;
 use crate::gateway::spool::request::{Label, LaneKey, Parcel};
-use crate::gateway::upstream::exchange::Failure;
-use crate::gateway::upstream::pool::{Pools, Purpose};
+use crate::gateway::upstream::Upstream;
+use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::failure::Failure;
+use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::upload::memory_for;
+use crate::net::headers::unindexed;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::Reservation;
 
@@ -34,7 +37,7 @@ impl Visit<'_> {
         (head, body): (&Parts, RequestBody),
         mut reservation: Reservation,
     ) -> Result<Response<Answer>, Refusal> {
-        let (settings, spool) = (&self.config.spool, &self.shared.spool);
+        let (settings, spool) = (&self.config.spool, &self.gateway.spool);
         let parcel = Arc::new(self.pack(route, head, self.read_whole(body, &mut reservation).await?)?);
         let keep = |is_claimed| spool.keep(self.label(route, upstream), parcel.clone(), is_claimed);
 
@@ -58,9 +61,10 @@ impl Visit<'_> {
                 Err(_) => attempt.await,
                 Ok(claim) => {
                     delivery::note(upstream, Some("no answer in time"), false);
-                    let (shared, upstream) = (self.shared.clone(), upstream.clone());
+                    let upstream = upstream.clone();
+                    let statuses = settings.queue_statuses.clone();
                     tokio::spawn(async move {
-                        claim.settle(delivery::outcome(&shared, &upstream, attempt.await).await);
+                        claim.settle(delivery::outcome(&upstream, attempt.await, &statuses).await);
                         drop(reservation);
                     });
                     return Ok(self.acknowledge());
@@ -74,13 +78,16 @@ impl Visit<'_> {
             Ok(mut answer) if outage.is_none() => {
                 headers::for_client(&mut answer, false).map_err(|_| Refusal::UpstreamUnreachable)?;
                 answer::make_room(answer.body(), &mut reservation, self.config.input.memory());
-                Ok(answer.map(|body| Answer::relay(body, reservation, upstream.timeout)))
+                Ok(answer.map(|body| Answer::relay(body, reservation, upstream.config.timeout)))
             }
             sent => {
-                let (claim, shared, upstream) =
-                    (Box::pin(keep(true)).await?, self.shared.clone(), upstream.clone());
+                let claim = Box::pin(keep(true)).await?;
+                let upstream = upstream.clone();
+                let statuses = settings.queue_statuses.clone();
                 // The answer may hold a `Retry-After`.
-                tokio::spawn(async move { claim.settle(delivery::outcome(&shared, &upstream, sent).await) });
+                tokio::spawn(
+                    async move { claim.settle(delivery::outcome(&upstream, sent, &statuses).await) },
+                );
                 Ok(self.acknowledge())
             }
         }
@@ -109,7 +116,7 @@ impl Visit<'_> {
             Purpose { anonymous: route.is_public(), upgrade: false },
             &mut headers,
         );
-        headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| headers::unindexed(self.id.0.clone()));
+        headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| unindexed(self.id.0.clone()));
         let (method, target) =
             (head.method.clone(), head.uri.path_and_query().ok_or(Refusal::NoRoute)?.clone());
         Ok(Parcel {
@@ -132,8 +139,8 @@ impl Visit<'_> {
             id: self.id.text().into(),
             lane: LaneKey {
                 holder: self.holder(),
-                upstream: upstream.name.to_string(),
-                url: upstream.url.0.to_string(),
+                upstream: upstream.config.name.to_string(),
+                url: upstream.config.url.0.to_string(),
             },
             queued_at: self.moment.time,
             route: route.pattern.text.to_string(),

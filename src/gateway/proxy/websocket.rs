@@ -12,10 +12,12 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncWriteExt, copy_bidirectional};
 
-use super::{Shared, Visit, inspect};
+use super::context::Visit;
 use crate::auth::identity::credential::{self, Credential};
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
+use crate::gateway::state::Gateway;
+use crate::net::headers::lists;
 use crate::net::server::{Peer, RequestBody};
 
 const RECHECK: Duration = Duration::from_millis(500);
@@ -25,13 +27,13 @@ pub fn requested(head: &Parts, body: &RequestBody) -> bool {
     head.method == Method::GET
         && head.version == Version::HTTP_11
         && body.is_end_stream()
-        && inspect::lists(&head.headers, UPGRADE, "websocket")
-        && inspect::lists(&head.headers, CONNECTION, "upgrade")
+        && lists(&head.headers, UPGRADE, "websocket")
+        && lists(&head.headers, CONNECTION, "upgrade")
 }
 
 pub struct Tunnel {
     client: Option<OnUpgrade>,
-    shared: Arc<Shared>,
+    gateway: Arc<Gateway>,
     peer: Arc<Peer>,
     address: IpAddr,
     uri: Uri,
@@ -45,10 +47,10 @@ impl Tunnel {
             .ok()
             .flatten()
             .map(|found| (found.text.to_vec(), found.is_bearer));
-        let (shared, peer, uri) = (visit.shared.clone(), visit.peer.clone(), head.uri.clone());
+        let (gateway, peer, uri) = (visit.gateway.clone(), visit.peer.clone(), head.uri.clone());
         Box::new(Self {
             client: head.extensions.remove(),
-            shared,
+            gateway,
             peer,
             address: visit.address,
             uri,
@@ -83,15 +85,16 @@ impl Tunnel {
 
     /// Under the config and the records of the moment.
     async fn judge_again(&self) -> Result<(), Refusal> {
-        let (config, now) = (self.shared.config.load_full(), self.shared.clock.moment());
-        let route = config.routes.select(self.uri.path(), &Method::GET)?;
+        let snapshot = self.gateway.snapshot.load_full();
+        let now = self.gateway.clock.moment();
+        let route = snapshot.config.routes.select(self.uri.path(), &Method::GET)?;
         if route.is_public() {
             return Ok(());
         }
         let (text, is_bearer) = self.credential.as_ref().ok_or(Refusal::MissingCredential)?;
         let known = self
-            .shared
-            .identifier(&config, self.address, now)
+            .gateway
+            .identifier(&snapshot, self.address, now)
             .identify(&Credential::new(text, *is_bearer), &route.access)
             .await?;
         verdict::judge(&Facts {

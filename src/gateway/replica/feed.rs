@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use http::header::{ACCEPT, AGE, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
+use http::header::{AGE, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
 use http::{HeaderValue, Method, StatusCode};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -15,11 +15,10 @@ use super::assembly::{Assembly, Update};
 use super::change::Kind;
 use super::copy::Position;
 use super::page::{self, Page};
+use super::source::{Link, Replica, Source};
 use super::writer::{Keeper, SAVE_INTERVAL};
-use super::{Link, Replica, Source};
 use crate::base::clock::{Moment, Time, uptime};
-use crate::base::settings::units::Size;
-use crate::base::watched::Watched;
+use crate::gateway::config::auth_store::FeedSettings;
 use crate::net::client;
 use crate::net::server::RequestId;
 
@@ -27,25 +26,6 @@ const LONGEST_WAIT: Duration = Duration::from_secs(25);
 const USAGE_INTERVAL: Duration = Duration::from_secs(5);
 /// How soon a copy that could not be written, or records that could not be read, are tried again.
 const SECOND_TRY: Duration = Duration::from_secs(30);
-
-pub struct FeedSettings {
-    pub url: reqwest::Url,
-    /// The configured URL, fit for a log.
-    pub name: String,
-    pub http: Arc<Watched<reqwest::Client>>,
-    pub token: Option<Arc<Watched<String>>>,
-    pub max_stale: Duration,
-    pub poll_interval: Duration,
-    pub max_keys: u64,
-    pub max_page: Size,
-}
-
-impl FeedSettings {
-    pub fn request(&self, method: Method, url: reqwest::Url) -> reqwest::RequestBuilder {
-        let request = self.http.get().request(method, url).header(ACCEPT, "application/json");
-        self.token.iter().fold(request, |request, token| request.bearer_auth(&**token.get()))
-    }
-}
 
 /// Follows a feed until the last clone is dropped.
 #[derive(Clone)]

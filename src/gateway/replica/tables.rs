@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::change::{Change, Doubt, Kind};
 use super::key_index::KeyIndex;
 use crate::auth::policy::caller::{Caller, Grant};
-use crate::auth::policy::token::{is_revoked_by, revocable_names};
+use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
 use crate::auth::records::{Key, Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::{Name, Scope};

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::feed::FeedSettings;
 use crate::auth::policy::caller::Caller;
 use crate::base::clock::Time;
 use crate::base::name::Name;
+use crate::gateway::config::auth_store::FeedSettings;
 use crate::net::client;
 
 const BATCH: usize = 5000;

@@ -11,11 +11,12 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use super::Delivery;
 use super::outcome::Outcome;
 use super::request::Parcel;
-use crate::gateway::config::upstream::Upstream;
-use crate::gateway::proxy::{Shared, headers};
-use crate::gateway::upstream::exchange::{self, Download, Failure, Outbound};
-use crate::gateway::upstream::pool::{Pool, Pools, Purpose};
+use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::exchange::{self, Download, Outbound};
+use crate::gateway::upstream::failure::Failure;
+use crate::gateway::upstream::pool::{Pool, Pools};
 use crate::gateway::upstream::upload::Upload;
+use crate::gateway::upstream::{Upstream, headers};
 
 const MOST_KEPT: usize = 256 * 1024;
 
@@ -30,7 +31,7 @@ pub async fn attempt(pool: Arc<Pool>, parcel: Arc<Parcel>) -> Sent {
             false => parcel.headers.iter().for_each(|(name, value)| _ = out.append(name, value.clone())),
         }
         if !parcel.is_public && !parcel.forwards_credential {
-            headers::replace_credential(out, &upstream);
+            headers::replace_credential(out, &upstream.config);
         }
     };
     let outbound = Outbound { method: &parcel.method, target: &parcel.target, write_headers: &write_headers };
@@ -54,9 +55,11 @@ pub fn outage(sent: &Sent, queue_statuses: &[u16]) -> Option<String> {
 /// Tells the upstream's breaker how an attempt went.
 pub fn note(upstream: &Upstream, outage: Option<&str>, could_not_connect: bool) {
     match outage {
-        None if upstream.breaker.succeeded() => tracing::info!("the link to {} is up again", upstream.url),
+        None if upstream.breaker.succeeded() => {
+            tracing::info!("the link to {} is up again", upstream.config.url)
+        }
         Some(cause) if upstream.breaker.failed(cause, could_not_connect) => {
-            tracing::warn!("the link to {} is down: {cause}", upstream.url)
+            tracing::warn!("the link to {} is down: {cause}", upstream.config.url)
         }
         _ => {}
     }
@@ -64,11 +67,9 @@ pub fn note(upstream: &Upstream, outage: Option<&str>, could_not_connect: bool) 
 
 /// What an attempt at an acknowledged request comes to. Its bad answers do not count against the
 /// link, or requests that always fail could take it down for everyone.
-pub async fn outcome(shared: &Shared, upstream: &Upstream, sent: Sent) -> Outcome {
-    let (outage, could_not_connect) = (
-        outage(&sent, &shared.config.load().spool.queue_statuses),
-        matches!(sent, Err(Failure::Unreachable(_))),
-    );
+pub async fn outcome(upstream: &Upstream, sent: Sent, queue_statuses: &[u16]) -> Outcome {
+    let (outage, could_not_connect) =
+        (outage(&sent, queue_statuses), matches!(sent, Err(Failure::Unreachable(_))));
     if outage.is_none() || could_not_connect {
         note(upstream, outage.as_deref(), could_not_connect);
     }
@@ -84,18 +85,26 @@ pub async fn outcome(shared: &Shared, upstream: &Upstream, sent: Sent) -> Outcom
         }
         Some(())
     };
-    if !matches!(tokio::time::timeout(upstream.timeout, read).await, Ok(Some(()))) && head.status == 207 {
+    if !matches!(tokio::time::timeout(upstream.config.timeout, read).await, Ok(Some(())))
+        && head.status == 207
+    {
         return Outcome::outage("the cloud's answer was cut off".into());
     }
     let is_whole = kept.len() < MOST_KEPT;
-    Outcome::of_answer(head.status, &head.headers, (kept, is_whole), outage.is_some(), shared.clock.now())
+    Outcome::of_answer(
+        head.status,
+        &head.headers,
+        (kept, is_whole),
+        outage.is_some(),
+        upstream.config.dialer.clock.now(),
+    )
 }
 
 /// Delivers what the spool hands out, on connections of its own, so that live requests never wait behind the backlog.
-pub async fn deliver(shared: Arc<Shared>, mut deliveries: UnboundedReceiver<Delivery>) {
+pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
     let (mut pools, mut sweep) = (Pools::default(), tokio::time::interval(Duration::from_secs(5)));
     loop {
-        let Delivery { upstream, mut parcel, claim, is_probe } = tokio::select! {
+        let Delivery { upstream, mut parcel, claim, is_probe, queue_statuses } = tokio::select! {
             Some(delivery) = deliveries.recv() => delivery,
             _ = sweep.tick() => {
                 pools.sweep();
@@ -109,9 +118,10 @@ pub async fn deliver(shared: Arc<Shared>, mut deliveries: UnboundedReceiver<Deli
         if let Some(codings) = parcel.headers.get_mut(ACCEPT_ENCODING) {
             *codings = HeaderValue::from_static("identity");
         }
-        let (shared, pool) = (shared.clone(), pools.get(&upstream, purpose(&parcel)));
+        let pool = pools.get(&upstream, purpose(&parcel));
         tokio::spawn(async move {
-            claim.settle(outcome(&shared, &upstream, attempt(pool, parcel.into()).await).await)
+            let sent = attempt(pool, parcel.into()).await;
+            claim.settle(outcome(&upstream, sent, &queue_statuses).await);
         });
     }
 }

@@ -14,13 +14,11 @@ mod seal;
 mod writer;
 
 use std::collections::HashMap;
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use http::StatusCode;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
@@ -29,28 +27,13 @@ use tokio::sync::oneshot;
 use self::outcome::Outcome;
 use self::request::{Label, Parcel};
 use self::writer::Clerk;
-use crate::auth::policy::bucket::Allowance;
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
-use crate::base::settings::units::Size;
-use crate::gateway::config::upstream::Upstream;
+use crate::gateway::config::spool::Settings;
+use crate::gateway::upstream::Upstream;
 
 pub const CANNOT_WRITE: Refusal =
     Refusal::SpoolFull("The cloud is out of reach, and the gateway's disk cannot take the request.");
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub max_size: Size,
-    pub share: Size,
-    pub after: Duration,
-    pub status: StatusCode,
-    /// The cloud's answers that count as "unreachable".
-    pub queue_statuses: Vec<u16>,
-    pub drain_rate: Option<Allowance>,
-    pub parallel: NonZeroUsize,
-    pub ordered: bool,
-    pub key_file: PathBuf,
-}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Stats {
@@ -130,6 +113,7 @@ pub struct Delivery {
     pub claim: Claim,
     /// Whether the link is thought to be down, so that open connections cannot be trusted.
     pub is_probe: bool,
+    pub queue_statuses: Vec<u16>,
 }
 
 pub struct Spool {

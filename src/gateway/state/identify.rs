@@ -3,25 +3,24 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::snapshot::Snapshot;
 use crate::auth::identity::credential::Credential;
-use crate::auth::identity::issuers::{Asker, Issuers};
+use crate::auth::identity::issuers::Asker;
 use crate::auth::identity::jwt;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::caller::Caller;
-use crate::auth::policy::lockout::{self, Lockout};
+use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::routes::Access;
 use crate::auth::policy::verdict::Known;
 use crate::base::clock::{Clock, Moment};
 use crate::base::refusal::Refusal;
-use crate::gateway::replica::{Source, View};
+use crate::gateway::replica::View;
 
 /// Everything that it takes to tell who is calling.
 pub struct Identifier<'a> {
-    pub records: &'a Source,
-    pub issuers: &'a Issuers,
+    pub snapshot: &'a Snapshot,
     pub logouts: &'a Logouts,
     pub lockout: &'a Lockout,
-    pub lockout_rules: &'a lockout::Rules,
     pub clock: &'a Clock,
     pub address: IpAddr,
     pub now: Moment,
@@ -38,9 +37,11 @@ impl Identifier<'_> {
 
     /// The usual case, with no I/O: a key, or a token that has been verified before.
     fn recognise(&self, credential: &Credential<'_>) -> Result<Option<Known>, Refusal> {
-        let view = self.records.view(self.now)?;
+        let view = self.snapshot.records.view(self.now)?;
         let caller = match view.tables.key(&credential.hash)? {
-            None if credential.is_bearer => self.issuers.recall(&credential.hash, self.address, self.now),
+            None if credential.is_bearer => {
+                self.snapshot.issuers.recall(&credential.hash, self.address, self.now)
+            }
             None => return Err(view.unknown(Refusal::InvalidKey)),
             key => key,
         };
@@ -50,12 +51,12 @@ impl Identifier<'_> {
     async fn verify(&self, credential: &Credential<'_>, access: &Access) -> Result<Known, Refusal> {
         let asker = Asker { lockout: self.lockout, address: self.address, now: self.now };
         let may_ask = |issuer: &str| access.tokens().is_some_and(|rule| rule.admits_issuer(Some(issuer)));
-        let verified = self.issuers.verify(credential, &asker, may_ask).await;
-        let view = self.records.view(self.now)?;
+        let verified = self.snapshot.issuers.verify(credential, &asker, may_ask).await;
+        let view = self.snapshot.records.view(self.now)?;
         match verified {
             Ok(caller) => self.look_up(caller, credential, &view),
             Err(refusal @ Refusal::InvalidToken(_))
-                if jwt::is_jwt(credential.text) && !self.issuers.all.is_empty() =>
+                if jwt::is_jwt(credential.text) && !self.snapshot.issuers.all.is_empty() =>
             {
                 Err(refusal)
             }
@@ -71,7 +72,7 @@ impl Identifier<'_> {
             return refusal;
         }
         self.lockout
-            .note_guess(self.address, credential.hash.short(), self.lockout_rules, self.now.uptime)
+            .note_guess(self.address, credential.hash.short(), &self.snapshot.config.lockout, self.now.uptime)
             .err()
             .unwrap_or(refusal)
     }

@@ -1,3 +1,181 @@
-//! What lives in a running gateway.
+//! What lives in a running gateway, and all of its threads share.
 
 pub mod identify;
+mod reload;
+pub mod snapshot;
+
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::Result;
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use self::identify::Identifier;
+use self::snapshot::Snapshot;
+use crate::auth::identity::logouts::Logouts;
+use crate::auth::policy::lockout::Lockout;
+use crate::base::clock::{Clock, Moment, uptime};
+use crate::gateway::activity::agents::Agents;
+use crate::gateway::activity::throttle::LogThrottle;
+use crate::gateway::activity::traffic::Traffic;
+use crate::gateway::config::Config;
+use crate::gateway::replica::{Following, Keeper};
+use crate::gateway::spool::{Delivery, Spool};
+use crate::net::server::config::Address;
+use crate::net::server::memory::Memory;
+use crate::net::server::{Connections, Listener};
+
+/// A reload replaces the snapshot. Everything else lasts until the gateway stops.
+pub struct Gateway {
+    pub snapshot: ArcSwap<Snapshot>,
+    pub clock: Arc<Clock>,
+    pub lockout: Lockout,
+    pub logouts: Logouts,
+    pub memory: Arc<Memory>,
+    pub spool: Spool,
+    pub keeper: Keeper,
+    pub listeners: Vec<Arc<Listener>>,
+    pub connections: Arc<Connections>,
+    pub traffic: Traffic,
+    pub agents: Agents,
+    pub log_throttle: LogThrottle,
+    pub config_file: PathBuf,
+    pub fixed: Fixed,
+    /// The uptime at which it started.
+    pub started: Duration,
+    reload_problem: Mutex<Option<String>>,
+    runtime: Handle,
+    /// Locked for the whole of a reload.
+    following: Mutex<Option<Following>>,
+    stopping: AtomicBool,
+}
+
+/// What only a restart changes.
+pub struct Fixed {
+    pub state_dir: PathBuf,
+    workers: Option<NonZeroUsize>,
+    admin: Option<Address>,
+    spool_key_file: PathBuf,
+}
+
+impl Fixed {
+    fn of(config: &Config) -> Self {
+        Self {
+            state_dir: config.state_dir.clone(),
+            workers: config.workers,
+            admin: config.admin,
+            spool_key_file: config.spool.key_file.clone(),
+        }
+    }
+}
+
+/// A gateway that is ready to serve.
+pub struct Opened {
+    pub gateway: Arc<Gateway>,
+    /// One for each listener.
+    pub sockets: Vec<socket2::Socket>,
+    pub deliveries: UnboundedReceiver<Delivery>,
+}
+
+impl Gateway {
+    /// Opens what is kept in `state_dir`, which the caller has locked, and binds the listeners.
+    pub fn open(config_file: &Path, snapshot: Snapshot, clock: Arc<Clock>) -> Result<Opened> {
+        let config = &snapshot.config;
+        let keeper = Keeper::start(&config.state_dir, clock.clone())?;
+        let following = Following::start(&snapshot.records, None, &keeper, &Handle::current())?;
+        snapshot.issuers.restore(&config.state_dir)?;
+        let logouts = Logouts::open(&config.state_dir)?;
+        let bound = config
+            .listeners
+            .iter()
+            .map(|listener| Listener::bind(listener.address, listener.security.clone()));
+        let (listeners, sockets): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;
+        let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &snapshot.upstreams.0)?;
+        let gateway = Arc::new(Self {
+            fixed: Fixed::of(config),
+            snapshot: ArcSwap::from_pointee(snapshot),
+            clock,
+            lockout: Lockout::default(),
+            logouts,
+            memory: Arc::default(),
+            spool,
+            keeper,
+            listeners,
+            connections: Connections::new(),
+            traffic: Traffic::default(),
+            agents: Agents::default(),
+            log_throttle: LogThrottle::default(),
+            config_file: std::path::absolute(config_file)?,
+            started: uptime(),
+            reload_problem: Mutex::default(),
+            runtime: Handle::current(),
+            following: Mutex::new(following),
+            stopping: AtomicBool::new(false),
+        });
+        Ok(Opened { gateway, sockets, deliveries })
+    }
+
+    pub fn identifier<'a>(&'a self, snapshot: &'a Snapshot, address: IpAddr, now: Moment) -> Identifier<'a> {
+        Identifier {
+            snapshot,
+            logouts: &self.logouts,
+            lockout: &self.lockout,
+            clock: &self.clock,
+            address,
+            now,
+        }
+    }
+
+    /// Whether the gateway can judge requests, or why not.
+    pub fn readiness(&self) -> Result<(), String> {
+        if self.stopping.load(Relaxed) {
+            return Err("The gateway is stopping.".into());
+        }
+        match self.snapshot.load().records.view(self.clock.moment()) {
+            Ok(_) => Ok(()),
+            Err(refusal) => Err(refusal.to_string()),
+        }
+    }
+
+    pub fn sample_traffic(&self) {
+        let spool = self.spool.stats();
+        self.traffic.remember(self.traffic.sample(self.clock.now(), spool.queued, spool.bytes));
+    }
+
+    pub fn refresh_files(&self) {
+        for listener in &self.listeners {
+            listener.refresh_files();
+        }
+        self.snapshot.load_full().refresh_files();
+    }
+
+    /// Forgets what has run out.
+    pub fn sweep(&self) {
+        let now = uptime();
+        self.lockout.sweep(now);
+        self.agents.sweep(self.clock.now());
+        for limiter in &self.snapshot.load_full().limiters.0 {
+            limiter.budgets.sweep(now);
+        }
+    }
+
+    pub fn begin_stopping(&self) {
+        self.stopping.store(true, Relaxed);
+    }
+
+    /// Reports and saves what is still in memory.
+    pub async fn close(&self) {
+        let following = self.following.lock().take();
+        if let Some(following) = following {
+            following.stop().await;
+        }
+        tokio::join!(self.keeper.flush(), self.spool.stop());
+    }
+}

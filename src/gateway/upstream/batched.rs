@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 
-use crate::net::server::Socket;
+use crate::net::tcp::Socket;
 
 /// Its clones stay in one task, so the lock is never contended.
 #[derive(Clone)]

@@ -8,12 +8,18 @@ use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
 
-use super::http2;
-use super::pool::Purpose;
 use super::upload::Upload;
-use crate::gateway::config::upstream::{Protocol, Upstream};
-use crate::net::server::Socket;
-use crate::net::tcp::Tcp;
+use super::{Upstream, http2};
+use crate::gateway::config::upstream::Protocol;
+use crate::net::tcp::{Socket, Tcp};
+
+/// Connections are shared only among requests with the same purpose.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Purpose {
+    /// Without the gateway's client certificate.
+    pub anonymous: bool,
+    pub upgrade: bool,
+}
 
 pub enum Dialed {
     Http1(http1::SendRequest<Upload>),
@@ -21,11 +27,12 @@ pub enum Dialed {
 }
 
 pub async fn dial(upstream: &Upstream, purpose: Purpose) -> Result<Dialed> {
-    let protocol = if purpose.upgrade { Protocol::Http1 } else { upstream.protocol };
-    let connecting = tokio::time::timeout(upstream.connect_timeout, connect(upstream, purpose, protocol));
+    let protocol = if purpose.upgrade { Protocol::Http1 } else { upstream.config.protocol };
+    let connecting =
+        tokio::time::timeout(upstream.config.connect_timeout, connect(upstream, purpose, protocol));
     let (socket, is_http2) = connecting.await.ok().context("no connection within the connect timeout")??;
     if is_http2 {
-        return Ok(Dialed::Http2(http2::Connection::open(socket, upstream.ping_interval).await?));
+        return Ok(Dialed::Http2(http2::Connection::open(socket, upstream.config.ping_interval).await?));
     }
     let mut builder = http1::Builder::new();
     builder
@@ -44,10 +51,10 @@ async fn connect(
     purpose: Purpose,
     protocol: Protocol,
 ) -> Result<(Box<dyn Socket>, bool)> {
-    let tcp = upstream.dialer.tcp(&upstream.url, upstream.connect_timeout).await?;
+    let tcp = upstream.config.dialer.tcp(&upstream.config.url, upstream.config.connect_timeout).await?;
     // A short queue in the kernel lets pings and timeouts see how a thin link is really doing.
     socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(128 * 1024)?;
-    let Some(tls) = &upstream.tls else { return Ok((Box::new(tcp), protocol == Protocol::Http2)) };
+    let Some(tls) = &upstream.config.tls else { return Ok((Box::new(tcp), protocol == Protocol::Http2)) };
 
     let mut config = {
         let tls = tls.get();
@@ -58,7 +65,7 @@ async fn connect(
         Protocol::Http1 => vec![b"http/1.1".into()],
         Protocol::Http2 => vec![b"h2".into()],
     };
-    let name = ServerName::try_from(upstream.url.host().to_owned())?;
+    let name = ServerName::try_from(upstream.config.url.host().to_owned())?;
     let stream =
         TlsConnector::from(Arc::new(config)).connect(name, Tcp::from(tcp)).await.context("TLS failed")?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");

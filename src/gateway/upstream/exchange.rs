@@ -10,11 +10,11 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-use super::http2;
-use super::pool::{Http1, Link, Pool, Pools, Purpose};
+use super::dial::Purpose;
+use super::failure::Failure;
+use super::pool::{Http1, Link, Pool, Pools};
 use super::upload::{Progress, Upload};
-use crate::base::refusal::Refusal;
-use crate::gateway::config::upstream::Upstream;
+use super::{Upstream, http2};
 use crate::net::confirmed::Confirmed;
 use crate::net::server::BoxError;
 
@@ -25,27 +25,6 @@ pub struct Outbound<'a> {
     pub method: &'a Method,
     pub target: &'a PathAndQuery,
     pub write_headers: &'a (dyn Fn(&mut HeaderMap) + Sync),
-}
-
-#[derive(Clone, Debug)]
-pub enum Failure {
-    /// No connection could be made, so nothing was sent.
-    Unreachable(String),
-    /// The connection failed, and the cloud may have seen the request.
-    Broken(String),
-    Silent,
-    /// The body that was being streamed failed.
-    Client(Refusal),
-}
-
-impl Failure {
-    pub fn cause(&self) -> String {
-        match self {
-            Self::Unreachable(cause) | Self::Broken(cause) => cause.clone(),
-            Self::Silent => "no answer in time".into(),
-            Self::Client(refusal) => refusal.to_string(),
-        }
-    }
 }
 
 enum Setback {
@@ -157,11 +136,11 @@ async fn await_answer<F: Future>(
     upstream: &Upstream,
     progress: Option<&Progress>,
 ) -> Result<F::Output, Setback> {
-    let mut time_left = upstream.timeout;
+    let mut time_left = upstream.config.timeout;
     while !time_left.is_zero() {
         match tokio::time::timeout(time_left, answer.as_mut()).await {
             Ok(outcome) => return Ok(outcome),
-            Err(_) => time_left = progress.ok_or(Setback::Silent)?.time_left(upstream.timeout),
+            Err(_) => time_left = progress.ok_or(Setback::Silent)?.time_left(upstream.config.timeout),
         }
     }
     Err(Setback::Silent)
@@ -171,7 +150,7 @@ fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Reques
     let mut request = bare(head, head.target.clone().into());
     let headers = request.headers_mut();
     headers.reserve(16);
-    headers.insert(HOST, upstream.host_header.clone());
+    headers.insert(HOST, upstream.config.host_header.clone());
     (head.write_headers)(headers);
     match upload.size_hint().exact() {
         // hyper would otherwise take a GET to have no body.
@@ -189,8 +168,8 @@ fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Reques
 
 fn for_http2(head: &Outbound<'_>, upstream: &Upstream) -> Request<()> {
     let mut uri = http::uri::Parts::default();
-    uri.scheme = Some(upstream.scheme.clone());
-    uri.authority = Some(upstream.authority.clone());
+    uri.scheme = Some(upstream.config.scheme.clone());
+    uri.authority = Some(upstream.config.authority.clone());
     uri.path_and_query = match head.target.as_str() {
         query if query.starts_with('?') => format!("/{query}").parse().ok(),
         _ => Some(head.target.clone()),

@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::batched::Batched;
 use super::upload::{STREAM_MEMORY, Upload};
-use crate::net::server::Socket;
+use crate::net::tcp::Socket;
 
 const MOST_STREAMS: usize = 100;
 const STREAM_WINDOW: u32 = STREAM_MEMORY as u32;

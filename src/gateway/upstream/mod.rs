@@ -1,9 +1,38 @@
-//! Connections to the cloud.
+//! Connections to the cloud, and whether the link to it is up.
 
 mod batched;
 pub mod breaker;
 pub mod dial;
 pub mod exchange;
-pub mod http2;
+pub mod failure;
+pub mod headers;
+mod http2;
 pub mod pool;
 pub mod upload;
+
+use std::sync::Arc;
+
+use self::breaker::Breaker;
+use crate::gateway::config::upstream::UpstreamConfig;
+
+pub struct Upstream {
+    pub config: Arc<UpstreamConfig>,
+    pub breaker: Arc<Breaker>,
+}
+
+/// One for each of the config's upstreams, in the same order.
+#[derive(Clone, Default)]
+pub struct Upstreams(pub Vec<Arc<Upstream>>);
+
+impl Upstreams {
+    /// What is known of a link lasts for as long as its upstream keeps its name and URL.
+    pub fn configure(&mut self, configs: &[Arc<UpstreamConfig>]) {
+        let upstream = |config: &Arc<UpstreamConfig>| {
+            let current =
+                self.0.iter().find(|own| own.config.url == config.url && own.config.name == config.name);
+            let breaker = current.map(|own| own.breaker.clone()).unwrap_or_default();
+            Arc::new(Upstream { config: config.clone(), breaker })
+        };
+        self.0 = configs.iter().map(upstream).collect();
+    }
+}

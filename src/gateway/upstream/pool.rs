@@ -6,30 +6,22 @@ use std::time::Duration;
 use hyper::client::conn::http1;
 use parking_lot::Mutex;
 
-use super::dial::{Dialed, dial};
-use super::exchange::Failure;
-use super::http2;
+use super::dial::{Dialed, Purpose, dial};
+use super::failure::Failure;
 use super::upload::Upload;
+use super::{Upstream, http2};
 use crate::base::clock::uptime;
-use crate::gateway::config::upstream::{Protocol, Upstream};
+use crate::gateway::config::upstream::Protocol;
 
 const MOST_IDLE: usize = 256;
-
-/// Connections are shared only among requests with the same purpose.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Purpose {
-    /// Without the gateway's client certificate.
-    pub anonymous: bool,
-    pub upgrade: bool,
-}
 
 #[derive(Default)]
 pub struct Pools(Mutex<Vec<Arc<Pool>>>);
 
 impl Pools {
     pub fn get(&self, upstream: &Arc<Upstream>, mut purpose: Purpose) -> Arc<Pool> {
-        purpose.anonymous =
-            purpose.anonymous && upstream.tls.as_ref().is_some_and(|tls| tls.get().identified.is_some());
+        purpose.anonymous = purpose.anonymous
+            && upstream.config.tls.as_ref().is_some_and(|tls| tls.get().identified.is_some());
         let mut pools = self.0.lock();
         if let Some(pool) =
             pools.iter().rfind(|pool| Arc::ptr_eq(&pool.upstream, upstream) && pool.purpose == purpose)
@@ -37,8 +29,10 @@ impl Pools {
             return pool.clone();
         }
         // A reload makes new upstreams, and nothing will ask for the old ones again.
-        pools.retain(|pool| pool.upstream.name != upstream.name || Arc::ptr_eq(&pool.upstream, upstream));
-        let may_multiplex = upstream.protocol != Protocol::Http1 && !purpose.upgrade;
+        pools.retain(|pool| {
+            pool.upstream.config.name != upstream.config.name || Arc::ptr_eq(&pool.upstream, upstream)
+        });
+        let may_multiplex = upstream.config.protocol != Protocol::Http1 && !purpose.upgrade;
         let state = Mutex::new(State { may_multiplex, ..State::default() });
         let pool = Arc::new(Pool {
             upstream: upstream.clone(),
@@ -104,8 +98,8 @@ impl Pool {
     }
 
     fn is_fresh(&self, age: Age, now: Duration) -> bool {
-        now.saturating_sub(age.opened) < self.upstream.max_connection_age
-            && now.saturating_sub(age.used) < self.upstream.idle_timeout
+        now.saturating_sub(age.opened) < self.upstream.config.max_connection_age
+            && now.saturating_sub(age.used) < self.upstream.config.idle_timeout
     }
 
     pub fn reuse(&self, only_multiplexed: bool) -> Option<Link> {

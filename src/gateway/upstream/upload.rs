@@ -10,8 +10,8 @@ use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::headers;
 use crate::base::refusal::Refusal;
-use crate::gateway::proxy::headers;
 use crate::net::server::RequestBody;
 
 /// A body up to this size is read whole, so that it leaves in one write and can be sent again.

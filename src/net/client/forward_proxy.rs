@@ -8,11 +8,25 @@ use http::HeaderValue;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Proxy;
 use super::url::Url;
 use crate::base::files;
-use crate::base::settings::document::Place;
 use crate::base::settings::loader::Loader;
+
+/// A corporate proxy that takes CONNECT.
+pub struct Proxy {
+    pub url: Url,
+    pub authorization: Option<HeaderValue>,
+    pub bypass: Vec<String>,
+}
+
+impl Proxy {
+    pub fn carries(&self, url: &Url) -> bool {
+        let is_under = |domain: &String| {
+            url.host().strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        };
+        !self.bypass.iter().any(is_under)
+    }
+}
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -28,14 +42,8 @@ pub struct Written {
     bypass: Vec<String>,
 }
 
-/// Every outgoing connection that the loader makes from now on goes through the proxy.
-pub fn apply(loader: &mut Loader<'_>, written: Option<&Written>) {
-    let proxy = written.map(|written| written.build(loader)).transpose();
-    loader.dialer.proxy = loader.document.check(&Place::of("proxy"), proxy).flatten().map(Into::into);
-}
-
 impl Written {
-    fn build(&self, loader: &Loader<'_>) -> Result<Proxy> {
+    pub(super) fn build(&self, loader: &Loader<'_>) -> Result<Proxy> {
         ensure!(
             !self.url.is_tls() && self.url.is_bare_origin(),
             "a proxy's URL is http://HOST:PORT; TLS runs inside its tunnels"

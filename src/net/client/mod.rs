@@ -7,15 +7,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use http::HeaderValue;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
 use rustls::RootCertStore;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
+use self::forward_proxy::Proxy;
 use self::url::Url;
 use crate::base::clock::Clock;
+use crate::base::files::Contents;
+use crate::base::settings::document::Place;
+use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Size;
 use crate::base::watched::Watched;
 use crate::net::tls::client::{self, Dates, Trust};
@@ -29,26 +32,29 @@ pub struct Dialer {
     pub reads_proxy_variables: bool,
 }
 
-/// A corporate proxy that takes CONNECT.
-pub struct Proxy {
-    pub url: Url,
-    pub authorization: Option<HeaderValue>,
-    pub bypass: Vec<String>,
-}
-
-impl Proxy {
-    fn carries(&self, url: &Url) -> bool {
-        let is_under = |domain: &String| {
-            url.host().strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
-        };
-        !self.bypass.iter().any(is_under)
-    }
-}
-
 impl Dialer {
+    /// For the connections of a config that has this `[proxy]`.
+    pub fn configured(loader: &mut Loader<'_>, proxy: Option<&forward_proxy::Written>) -> Self {
+        let proxy = proxy.map(|written| written.build(loader)).transpose();
+        let proxy = loader.document.check(&Place::of("proxy"), proxy).flatten();
+        Self { clock: loader.clock.clone(), proxy: proxy.map(Arc::new), reads_proxy_variables: false }
+    }
+
     /// It follows no redirect, since that could take a credential to another host.
     pub fn client(&self, trust: Option<&Trust>, dates: Dates) -> Result<reqwest::Client> {
-        let roots = trust.map_or_else(|| Ok(RootCertStore::empty().into()), Trust::roots)?;
+        self.client_from(&mut Contents::default(), trust, dates)
+    }
+
+    fn client_from(
+        &self,
+        files: &mut Contents,
+        trust: Option<&Trust>,
+        dates: Dates,
+    ) -> Result<reqwest::Client> {
+        let roots = match trust {
+            Some(trust) => trust.roots(files)?,
+            None => RootCertStore::empty().into(),
+        };
         let builder = reqwest::Client::builder()
             .tls_backend_preconfigured(client::config(roots, None, self.clock.clone(), dates)?)
             .user_agent(concat!("tollgate/", env!("CARGO_PKG_VERSION")))
@@ -103,7 +109,7 @@ impl Dialer {
     /// A client that follows changes to its CA file.
     pub fn watch(self, trust: Option<Trust>, dates: Dates) -> Result<Arc<Watched<reqwest::Client>>> {
         let paths = trust.iter().filter_map(|trust| trust.ca_file.clone()).collect();
-        Watched::load(paths, move || self.client(trust.as_ref(), dates))
+        Watched::load(paths, move |files| self.client_from(files, trust.as_ref(), dates))
     }
 }
 

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use crate::base::settings::document::Place;
-use crate::base::settings::from_text;
 use crate::base::settings::loader::Loader;
+use crate::base::text::from_text;
 use crate::net::tls::client::Trust;
 
 /// An `http` or `https` URL with no password in it.

@@ -7,10 +7,10 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Security;
+use super::listener::Security;
 use crate::base::settings::document::Place;
-use crate::base::settings::from_text;
 use crate::base::settings::loader::Loader;
+use crate::base::text::from_text;
 use crate::net::tls::Pair;
 use crate::net::tls::server::ServerTls;
 
@@ -71,7 +71,7 @@ impl Written {
             return None;
         };
         let client_ca_file = self.client_ca_file.as_ref().map(|path| loader.path(path));
-        let tls = ServerTls::watch(pair, client_ca_file, loader.dialer.clock.clone());
+        let tls = ServerTls::watch(pair, client_ca_file, loader.clock.clone());
         loader.document.check(&place.at("cert_file"), tls).map(Security::Tls)
     }
 }

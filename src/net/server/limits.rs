@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::memory::Bounds;
+use crate::base::settings::document::{Document, Place};
 use crate::base::settings::units::{Period, Size};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -58,8 +59,7 @@ impl Input {
     /// hyper parses up to this many headers without allocating.
     pub(super) const USUAL_MAX_HEADERS: usize = 100;
 
-    /// On failure, gives the key at fault and why.
-    pub fn validate(&self) -> Result<(), (&'static str, &'static str)> {
+    pub fn check(&self, document: &mut Document<'_>) {
         let share = self.memory().share;
         let rules = [
             (
@@ -78,7 +78,9 @@ impl Input {
             ("body_memory", self.body_memory >= Size::kib(256), "this must be at least 256KiB"),
             ("body_memory_per_credential", share <= self.body_memory.0, "this cannot exceed `body_memory`"),
         ];
-        rules.into_iter().find(|(_, holds, _)| !holds).map_or(Ok(()), |(key, _, message)| Err((key, message)))
+        if let Some((key, _, message)) = rules.into_iter().find(|(_, holds, _)| !holds) {
+            document.problem(&Place::of("input").at(key), message);
+        }
     }
 
     pub fn memory(&self) -> Bounds {

@@ -12,8 +12,11 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 
-use super::{Connections, Peer, Service, serve};
-use crate::base::watched::{Refresh, Watched};
+use super::connections::Connections;
+use super::peer::Peer;
+use super::serve;
+use super::service::Service;
+use crate::base::watched::Watched;
 use crate::net::tls::server::ServerTls;
 
 #[derive(Clone)]
@@ -111,7 +114,7 @@ impl Listener {
             Security::Plaintext => None,
         };
         let address = from.ip().to_canonical();
-        let peer = Peer::new(address, tls.is_some(), lane.service.input(), all);
+        let peer = Peer::new(address, tls.is_some(), lane.service.input(), all.stream_memory.clone());
         if let Some(slot) = all.admit(peer, lane.service.is_proxy(address))
             && let Ok(client) = moved_to(&lane.runtime, client)
         {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::task::AtomicWaker;
 use http::HeaderValue;
 
-use super::{Connections, Input};
+use super::limits::Input;
 
 /// During a drain, an idle client gets this long in case its next request is already on the way.
 const LAST_CALL: Duration = Duration::from_millis(500);
@@ -73,7 +73,12 @@ pub(super) enum Phase {
 }
 
 impl Peer {
-    pub(super) fn new(address: IpAddr, is_tls: bool, input: Arc<Input>, all: &Connections) -> Self {
+    pub(super) fn new(
+        address: IpAddr,
+        is_tls: bool,
+        input: Arc<Input>,
+        all_stream_memory: Arc<AtomicUsize>,
+    ) -> Self {
         let (holder, activity, order, waker) = Default::default();
         Self {
             address,
@@ -82,7 +87,7 @@ impl Peer {
             input,
             holder,
             activity,
-            all_stream_memory: all.stream_memory.clone(),
+            all_stream_memory,
             order,
             waker,
         }

@@ -10,7 +10,6 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::auth::policy::limits::Headroom;
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
 use crate::base::secret;
@@ -152,6 +151,13 @@ fn with_body(
     let mut response = Response::new(body.into());
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
     response
+}
+
+/// What the rate-limit headers say: the limit that is closest to refusing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Headroom {
+    pub limit: u32,
+    pub remaining: u32,
 }
 
 /// Adds the gateway's figures, unless the cloud has sent its own.

@@ -10,14 +10,13 @@ use http::header::{CONNECTION, EXPECT};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 
-use super::Service;
 use super::body::{RequestBody, Tracked};
 use super::peer::{Busy, Order, Peer};
-use super::socket::Explain;
+use super::service::Service;
+use super::socket::{Explain, HEAD_TOO_LARGE};
 use super::streams::{self, Charge, STREAM, WINDOW};
 use crate::base::refusal::Refusal;
 
-pub const HEAD_TOO_LARGE: &str = "The request's head is too large, or has too many headers.";
 const NO_ROOM: Refusal = Refusal::Overloaded("There are too many open connections.");
 
 pub(super) fn answer<S: Service>(

@@ -11,9 +11,13 @@ use http::{Request, Response};
 use tokio::runtime::Handle;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    Connections, ErrorFormat, Input, Lane, Listener, Peer, RequestBody, RequestId, Security, Service,
-};
+use super::body::RequestBody;
+use super::connections::Connections;
+use super::limits::Input;
+use super::listener::{Lane, Listener, Security};
+use super::peer::Peer;
+use super::problem::{ErrorFormat, RequestId};
+use super::service::Service;
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
 use crate::base::settings::units::Size;

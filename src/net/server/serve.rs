@@ -16,13 +16,14 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use super::connections::Slot;
+use super::limits::Input;
 use super::peer::{Order, Peer, Phase};
 use super::request::{answer, explainer};
-use super::socket::{Socket, Wire};
+use super::service::Service;
+use super::socket::Wire;
 use super::streams::WINDOW;
 use super::wakeups::hushable_waker;
-use super::{Input, Service};
-use crate::net::tcp::Tcp;
+use crate::net::tcp::{Socket, Tcp};
 use crate::net::tls::server::ServerTls;
 
 const BUFFER: usize = 64 * 1024;

@@ -8,38 +8,16 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 
 use super::connections::Slot;
 use super::peer::Activity;
 use crate::base::refusal::Refusal;
-use crate::net::tcp::Tcp;
-
-/// A connection with or without TLS.
-pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
-    fn tcp(&self) -> &TcpStream;
-}
-
-impl Socket for TcpStream {
-    fn tcp(&self) -> &TcpStream {
-        self
-    }
-}
-
-impl Socket for tokio_rustls::server::TlsStream<Tcp> {
-    fn tcp(&self) -> &TcpStream {
-        &self.get_ref().0.stream
-    }
-}
-
-impl Socket for tokio_rustls::client::TlsStream<Tcp> {
-    fn tcp(&self) -> &TcpStream {
-        &self.get_ref().0.stream
-    }
-}
+use crate::net::tcp::Socket;
 
 /// After reading this much without a pause, a connection lets the others have a turn.
 const LONGEST_BURST: usize = 64 * 1024;
+
+pub(super) const HEAD_TOO_LARGE: &str = "The request's head is too large, or has too many headers.";
 
 pub(super) type Explain = Box<dyn Fn(&Refusal) -> Bytes + Send>;
 
@@ -104,9 +82,7 @@ impl Wire {
         }
         let why = match written.get(..12) {
             Some(b"HTTP/1.1 400" | b"HTTP/1.0 400") => "The request is not valid HTTP.",
-            Some(b"HTTP/1.1 431" | b"HTTP/1.0 431" | b"HTTP/1.1 414" | b"HTTP/1.0 414") => {
-                super::request::HEAD_TOO_LARGE
-            }
+            Some(b"HTTP/1.1 431" | b"HTTP/1.0 431" | b"HTTP/1.1 414" | b"HTTP/1.0 414") => HEAD_TOO_LARGE,
             _ => return false,
         };
         let Some(explain) = self.explain.take() else { return false };

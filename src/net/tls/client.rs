@@ -7,10 +7,12 @@ use anyhow::{Result, ensure};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use super::{Pair, add_roots, provider};
+use super::{add_roots, provider};
 use crate::base::clock::{Clock, Time, uptime};
+use crate::base::files::Contents;
 
 /// Whom an outgoing connection believes.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,13 +22,13 @@ pub struct Trust {
 }
 
 impl Trust {
-    pub fn roots(&self) -> Result<Arc<RootCertStore>> {
+    pub fn roots(&self, files: &mut Contents) -> Result<Arc<RootCertStore>> {
         let mut roots = RootCertStore::empty();
         if self.system_roots {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
         if let Some(path) = &self.ca_file {
-            add_roots(&mut roots, path)?;
+            add_roots(&mut roots, files, path)?;
         }
         ensure!(!roots.is_empty(), "no CA is trusted: set `ca_file`, or install the ca-certificates package");
         Ok(roots.into())
@@ -45,7 +47,7 @@ pub enum Dates {
 
 pub fn config(
     roots: Arc<RootCertStore>,
-    identity: Option<&Pair>,
+    identity: Option<Arc<SingleCertAndKey>>,
     clock: Arc<Clock>,
     dates: Dates,
 ) -> Result<ClientConfig> {
@@ -58,7 +60,7 @@ pub fn config(
         builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { usual, clock, dates }))
     };
     Ok(match identity {
-        Some(pair) => builder.with_client_cert_resolver(pair.load()?),
+        Some(identity) => builder.with_client_cert_resolver(identity),
         None => builder.with_no_client_auth(),
     })
 }

@@ -14,7 +14,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
-use crate::base::files;
+use crate::base::files::{self, Contents};
 
 /// A certificate chain and its private key.
 #[derive(Clone, Debug)]
@@ -28,11 +28,11 @@ impl Pair {
         [self.cert_file.clone(), self.key_file.clone()]
     }
 
-    fn load(&self) -> Result<Arc<SingleCertAndKey>> {
+    pub fn load(&self, files: &mut Contents) -> Result<Arc<SingleCertAndKey>> {
         let (cert, key) = (self.cert_file.display(), self.key_file.display());
         match CertifiedKey::from_der(
-            certificates(&self.cert_file)?,
-            private_key(&self.key_file)?,
+            certificates(files, &self.cert_file)?,
+            private_key(files, &self.key_file)?,
             &provider(),
         ) {
             Ok(pair) => Ok(Arc::new(pair.into())),
@@ -58,8 +58,8 @@ fn provider() -> CryptoProvider {
     provider
 }
 
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let text = pem_text(path)?;
+pub fn certificates(files: &mut Contents, path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let text = pem_text(files, path)?;
     let found: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
         .collect::<Result<_, _>>()
         .map_err(|_| anyhow!("{} is damaged or cut off", path.display()))?;
@@ -67,8 +67,8 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     Ok(found)
 }
 
-fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    let text = pem_text(path)?;
+fn private_key(files: &mut Contents, path: &Path) -> Result<PrivateKeyDer<'static>> {
+    let text = pem_text(files, path)?;
     let name = path.display();
     ensure!(
         !text.contains("ENCRYPTED"),
@@ -79,8 +79,8 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
 }
 
 /// The file's lines without the padding that editors and e-mail add.
-fn pem_text(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+fn pem_text(files: &mut Contents, path: &Path) -> Result<String> {
+    let bytes = files.bytes(path)?;
     let is_binary = matches!(bytes[..], [0x30, 0x81..=0x83, ..]);
     ensure!(!is_binary, "{} is binary (DER or PKCS#12); convert it to PEM with openssl", path.display());
     // Text around the blocks may be in any code page.
@@ -91,8 +91,8 @@ fn pem_text(path: &Path) -> Result<String> {
     Ok(trimmed.filter(|line| !line.is_empty()).flat_map(|line| [line, "\n"]).collect())
 }
 
-fn add_roots(roots: &mut RootCertStore, path: &Path) -> Result<()> {
-    for certificate in certificates(path)? {
+fn add_roots(roots: &mut RootCertStore, files: &mut Contents, path: &Path) -> Result<()> {
+    for certificate in certificates(files, path)? {
         roots
             .add(certificate)
             .with_context(|| format!("{} holds a certificate that cannot be read", path.display()))?;

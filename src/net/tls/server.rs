@@ -32,13 +32,13 @@ impl ServerTls {
         clock: Arc<Clock>,
     ) -> Result<Arc<Watched<Self>>> {
         let paths = pair.paths().into_iter().chain(client_ca_file.clone()).collect();
-        Watched::load(paths, move || {
-            let identity = pair.load()?;
+        Watched::load(paths, move |files| {
+            let identity = pair.load(files)?;
             let verifier = match &client_ca_file {
                 None => WebPkiClientVerifier::no_client_auth(),
                 Some(path) => {
                     let mut roots = RootCertStore::empty();
-                    add_roots(&mut roots, path)?;
+                    add_roots(&mut roots, files, path)?;
                     WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into()).build()?
                 }
             };

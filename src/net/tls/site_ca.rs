@@ -13,6 +13,7 @@ use time::{Duration, OffsetDateTime};
 use x509_parser::extensions::GeneralName;
 
 use crate::base::clock::Time;
+use crate::base::files::Contents;
 use crate::base::secret;
 
 const CA_DAYS: i64 = 30 * 365;
@@ -38,7 +39,7 @@ impl SiteCa {
     }
 
     pub fn load(cert_file: &Path, key_file: &Path) -> Result<Self> {
-        let certificate = super::certificates(cert_file)?.swap_remove(0);
+        let certificate = super::certificates(&mut Contents::default(), cert_file)?.swap_remove(0);
         let key = load_key(key_file).context("renewing needs the site CA's key")?;
         let (_, parsed) = x509_parser::parse_x509_certificate(&certificate)?;
         let matches = parsed.public_key().raw == key.subject_public_key_info();
@@ -87,7 +88,8 @@ fn set_validity(params: &mut CertificateParams, now: Time, validity: Validity) -
 }
 
 pub fn load_key(path: &Path) -> Result<KeyPair> {
-    KeyPair::try_from(&super::private_key(path)?).with_context(|| format!("cannot use {}", path.display()))
+    KeyPair::try_from(&super::private_key(&mut Contents::default(), path)?)
+        .with_context(|| format!("cannot use {}", path.display()))
 }
 
 pub fn parse_host(text: &str) -> Result<String, String> {
@@ -118,7 +120,7 @@ impl Summary {
 }
 
 pub fn summary(cert_file: &Path) -> Result<Summary> {
-    let der = super::certificates(cert_file)?.swap_remove(0);
+    let der = super::certificates(&mut Contents::default(), cert_file)?.swap_remove(0);
     let (_, certificate) = x509_parser::parse_x509_certificate(&der)?;
     let names = certificate.subject_alternative_name()?;
     let host = |name: &GeneralName<'_>| match *name {

@@ -9,16 +9,17 @@ use super::error::{Answer, Problem};
 use crate::auth::identity::credential::{self, Credential};
 use crate::auth::identity::issuers::Asker;
 use crate::auth::policy::caller::Caller;
+use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
 use crate::auth::policy::routes::Access;
-use crate::auth::policy::token::{TokenRule, is_revoked_by, revocable_names};
+use crate::auth::policy::token::TokenRule;
 use crate::auth::policy::verdict::{self, Facts, Known};
 use crate::base::clock::{Moment, Time, uptime};
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 use crate::net::server::Peer;
-use crate::store::Store;
 use crate::store::db::{Mode, Sql};
+use crate::store::state::Store;
 
 /// A token that has yet to be checked.
 pub struct Presented {
@@ -83,9 +84,10 @@ impl FromRequestParts<Arc<Store>> for Manager {
 /// revoke its keys.
 async fn tenant_admin(store: &Store, presented: &Presented, credential: &Credential<'_>) -> Answer<Manager> {
     let (issuers, address, now) =
-        (&store.settings.issuers, presented.peer.address, Moment { time: Time::system(), uptime: uptime() });
+        (&store.issuers, presented.peer.address, Moment { time: Time::system(), uptime: uptime() });
     let verified = match issuers.recall(&credential.hash, address, now) {
         Some(caller) => Ok(caller),
+        None if !credential.is_bearer => Err(Refusal::InvalidKey),
         None => issuers.verify(credential, &Asker { lockout: &store.lockout, address, now }, |_| true).await,
     };
     let caller = verified.map_err(|refusal| {

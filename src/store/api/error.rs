@@ -19,7 +19,7 @@ use crate::base::settings::document::reword;
 use crate::net::client::without_bom;
 use crate::net::server::memory::Holder;
 use crate::net::server::{ErrorFormat, RequestId, problem};
-use crate::store::Store;
+use crate::store::state::Store;
 
 pub type Answer<T> = Result<T, Problem>;
 

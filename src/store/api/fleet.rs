@@ -8,13 +8,12 @@ use serde_json::{Value, json};
 use super::Shared;
 use super::caller::Operator;
 use super::error::{Answer, Body, Id, Problem, Query};
-use super::paging::Paging;
+use super::paging::{Listing, Paging};
 use crate::auth::records::tenant_change::TenantChange;
 use crate::auth::records::{RevokedToken, Tenant};
 use crate::base::secret::{self, Digest};
-use crate::cli::store_client::Listing;
+use crate::store::gateways::{Enrolment, ShownGateway};
 use crate::store::ledger::Entry;
-use crate::store::{Enrolment, ShownGateway};
 
 pub async fn set_tenant(
     State(store): Shared,

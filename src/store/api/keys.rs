@@ -10,14 +10,13 @@ use serde_json::json;
 use super::Shared;
 use super::caller::{Manager, Operator};
 use super::error::{Answer, Body, Id, Problem, Query};
-use super::paging::Paging;
+use super::paging::{Listing, Paging};
 use crate::auth::records::import::{Import, Summary};
 use crate::auth::records::issue::{self, Issued, KeyOrder, ShownKey};
 use crate::auth::records::{Key, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::settings::units::Wait;
-use crate::cli::store_client::Listing;
 use crate::store::db::Row;
 use crate::store::ledger::{Entry, Ledger};
 

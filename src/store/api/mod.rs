@@ -18,9 +18,10 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, StatusCode};
 
 use self::error::{Answer, Problem};
-use super::Store;
+pub use self::paging::Listing;
 use super::db::Mode;
 use super::ledger::Mark;
+use super::state::Store;
 
 pub const IMPORT_PATH: &str = "/api/v1/settings/api-keys/import";
 const OPENAPI: &str = include_str!("../../../docs/openapi.json");

@@ -6,9 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Answer, Problem};
 use crate::base::name::Name;
-use crate::cli::store_client::Listing;
-use crate::store::Store;
 use crate::store::db::{Mode, Row, Value};
+use crate::store::state::Store;
+
+#[derive(Serialize, Deserialize)]
+pub struct Listing<T> {
+    pub items: Vec<T>,
+    /// The `cursor` for the next page, if there is one.
+    pub next: Option<String>,
+}
 
 #[derive(Deserialize)]
 pub struct Paging {

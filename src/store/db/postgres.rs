@@ -13,7 +13,8 @@ use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{AsyncMessage, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{Mode, READERS, Row, Sql, Value};
+use super::sql::{Mode, READERS, Row, Sql, Value};
+use crate::base::files::Contents;
 use crate::net::tls::client::{self, Dates, Trust};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -60,7 +61,7 @@ impl Postgres {
         let roots = if config.get_ssl_mode() == SslMode::Disable {
             RootCertStore::empty().into()
         } else {
-            trust.roots()?
+            trust.roots(&mut Contents::default())?
         };
         let tls = MakeRustlsConnect::new(client::config(roots, None, Arc::default(), Dates::Usual)?);
         let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(READERS + 1).build()?;

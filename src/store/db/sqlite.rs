@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ToSql, Transaction, TransactionBehavior, params_from_iter};
 
-use super::{Mode, Row, Sql, Value};
+use super::sql::{Mode, Row, Sql, Value};
 use crate::base::files;
 
 pub struct Sqlite {

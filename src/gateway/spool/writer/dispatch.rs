@@ -30,7 +30,7 @@ impl Clerk {
             return Ok(rest);
         };
         for upstream in self.upstreams.iter().filter(|upstream| !upstream.breaker.is_down()) {
-            if self.probed.remove(&*upstream.name).is_some() {
+            if self.probed.remove(&*upstream.config.name).is_some() {
                 self.lanes.values_mut().for_each(Lane::rewind);
             }
         }
@@ -47,13 +47,13 @@ impl Clerk {
                     Turn { now, ordered: self.settings.ordered, is_probe: upstream.breaker.is_down() },
                 )
             })
-            .filter(|(.., upstream, turn)| !turn.is_probe || may_probe(&self.probed, &upstream.name))
+            .filter(|(.., upstream, turn)| !turn.is_probe || may_probe(&self.probed, &upstream.config.name))
             .collect();
         if self.settings.ordered {
             // A credential has two lanes after its upstream is renamed, and the older goes first.
             let mut seen = HashSet::new();
             lanes.sort_by_key(|(_, lane, ..)| lane.since);
-            lanes.retain(|(key, _, upstream, _)| seen.insert((key.holder, &upstream.name)));
+            lanes.retain(|(key, _, upstream, _)| seen.insert((key.holder, &upstream.config.name)));
         }
         let rank = |key: &LaneKey, lane: &mut Lane, turn: Turn| {
             lane.top_up(
@@ -76,7 +76,7 @@ impl Clerk {
             let Some(slot) = lane
                 .head(*turn)
                 .cloned()
-                .filter(|_| !turn.is_probe || may_probe(&self.probed, &upstream.name))
+                .filter(|_| !turn.is_probe || may_probe(&self.probed, &upstream.config.name))
             else {
                 continue;
             };
@@ -97,6 +97,7 @@ impl Clerk {
                     parcel,
                     claim,
                     is_probe: turn.is_probe,
+                    queue_statuses: self.settings.queue_statuses.clone(),
                 })),
                 Err(error) => claim.settle(Outcome::Dead {
                     why: format!("it is damaged on disk: {error:#}"),
@@ -104,7 +105,7 @@ impl Clerk {
                 }),
             }
             if turn.is_probe {
-                self.probed.insert(upstream.name.to_string(), now);
+                self.probed.insert(upstream.config.name.to_string(), now);
             }
             bytes += slot.size;
             lane.begin(slot.ticket);

@@ -17,11 +17,12 @@ use super::database::{PAGE, is_damage};
 use super::recovery::{self, Opened, Reserve};
 use super::request::LaneKey;
 use super::schedule::{Lanes, Slot};
-use super::{Board, Delivery, Message, Settings, Stats, Ticket, commands};
+use super::{Board, Delivery, Message, Stats, Ticket, commands};
 use crate::auth::policy::bucket::Bucket;
 use crate::base::clock::uptime;
 use crate::base::files::NewerFormat;
-use crate::gateway::config::upstream::Upstream;
+use crate::gateway::config::spool::Settings;
+use crate::gateway::upstream::Upstream;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -267,8 +268,9 @@ impl Clerk {
 
 /// The upstream with the URL that a request was queued for, or else the one with its name.
 fn destination<'a>(upstreams: &'a [Arc<Upstream>], lane: &LaneKey) -> Option<&'a Arc<Upstream>> {
-    let likeness =
-        |upstream: &Upstream| (upstream.url.0.as_str() == lane.url, *upstream.name == *lane.upstream);
+    let likeness = |upstream: &Upstream| {
+        (upstream.config.url.0.as_str() == lane.url, *upstream.config.name == *lane.upstream)
+    };
     upstreams
         .iter()
         .filter(|upstream| likeness(upstream) != (false, false))

@@ -1,0 +1,89 @@
+//! One issuer of tokens: its rules, its keys, and the way to ask it.
+
+use std::sync::Arc;
+
+use super::claims::ClaimRules;
+use super::config::{IssuerConfig, KeySource};
+use super::introspection::{Introspector, Style};
+use super::jwk::KeySet;
+use super::jwks::Jwks;
+use crate::base::clock::Moment;
+use crate::base::watched::Watched;
+
+#[derive(Clone)]
+pub struct Issuer {
+    pub rules: ClaimRules,
+    pub keys: Option<Keys>,
+    pub introspector: Option<Arc<Introspector>>,
+}
+
+#[derive(Clone)]
+pub enum Keys {
+    /// From a JWKS file, or an HMAC secret.
+    Local(Arc<Watched<KeySet>>),
+    Remote(Arc<Jwks>),
+}
+
+impl Keys {
+    pub fn current(&self, now: Moment) -> Option<Arc<KeySet>> {
+        match self {
+            Self::Local(keys) => Some(keys.get().clone()),
+            Self::Remote(jwks) => jwks.keys(now),
+        }
+    }
+}
+
+impl Issuer {
+    /// Fetched keys stay with their origin, and lookups under way with their issuer, among the `current` ones.
+    pub(super) fn new(config: &IssuerConfig, current: &[Issuer]) -> Self {
+        let keys = config.keys.clone().map(|source| match source {
+            KeySource::File(keys) => Keys::Local(keys),
+            KeySource::Url(config) => {
+                let same =
+                    current.iter().filter_map(Issuer::jwks).find(|jwks| jwks.config.origin == config.origin);
+                let cache = same.map(|jwks| jwks.cache.clone()).unwrap_or_default();
+                Keys::Remote(Arc::new(Jwks { config, cache }))
+            }
+        });
+        let namesake = current.iter().find(|issuer| issuer.rules.name == config.rules.name);
+        let introspector = config.introspection.clone().map(|config| {
+            let same = namesake
+                .and_then(|issuer| issuer.introspector.as_ref())
+                .filter(|own| own.config.asks_like(&config));
+            let state = same.map(|own| own.state.clone()).unwrap_or_default();
+            Arc::new(Introspector { config, state })
+        });
+        Self { rules: config.rules.clone(), keys, introspector }
+    }
+
+    /// Whether both ask the same server about opaque tokens, in the same way.
+    pub(super) fn asks_like(&self, other: &Self) -> bool {
+        match (&self.introspector, &other.introspector) {
+            (Some(ours), Some(theirs)) => ours.config.asks_like(&theirs.config),
+            (None, None) => true,
+            _ => false,
+        }
+    }
+
+    /// Picks up changed files, and starts any fetch that is due.
+    pub(super) fn refresh(&self) {
+        match &self.keys {
+            Some(Keys::Local(keys)) => keys.refresh(),
+            Some(Keys::Remote(jwks)) => {
+                jwks.config.http.refresh();
+                jwks.refresh_if_due();
+            }
+            None => {}
+        }
+        if let Some(introspector) = &self.introspector {
+            introspector.config.http.refresh();
+            if let Style::Standard(Some((_, secret))) = &introspector.config.style {
+                secret.refresh();
+            }
+        }
+    }
+
+    pub fn jwks(&self) -> Option<&Arc<Jwks>> {
+        if let Some(Keys::Remote(jwks)) = &self.keys { Some(jwks) } else { None }
+    }
+}

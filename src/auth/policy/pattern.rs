@@ -1,0 +1,132 @@
+//! A route's path, and matching a request's against it.
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use crate::base::text::from_text;
+
+/// How loosely a server might compare a path with its routes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reading {
+    pub any_case: bool,
+    pub any_trailing_slash: bool,
+}
+
+/// A path such as `/machines/{id}` or `/sensor-data/{*rest}`.
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    pub text: Arc<str>,
+    segments: Vec<Segment>,
+    trailing_slash: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Segment {
+    Literal(String),
+    One,
+    Rest,
+}
+
+impl Segment {
+    fn breadth(&self) -> u8 {
+        match self {
+            Self::Literal(_) => 0,
+            Self::One => 1,
+            Self::Rest => 2,
+        }
+    }
+}
+
+impl Pattern {
+    /// Sorts the most specific pattern first.
+    pub(super) fn breadth(&self) -> Vec<u8> {
+        self.segments.iter().map(Segment::breadth).collect()
+    }
+
+    pub(super) fn is(&self, other: &Self) -> bool {
+        self.segments == other.segments && self.trailing_slash == other.trailing_slash
+    }
+
+    pub(super) fn is_loosely(&self, other: &Self) -> bool {
+        let alike = |pair: (&Segment, &Segment)| match pair {
+            (Segment::Literal(ours), Segment::Literal(theirs)) => ours.eq_ignore_ascii_case(theirs),
+            (ours, theirs) => ours == theirs,
+        };
+        self.segments.len() == other.segments.len() && self.segments.iter().zip(&other.segments).all(alike)
+    }
+
+    pub(super) fn matches(&self, path: &[u8], reading: Reading) -> bool {
+        let mut rest = path;
+        for (position, segment) in self.segments.iter().enumerate() {
+            let Some(tail) = rest.strip_prefix(b"/") else { return false };
+            let length = match segment {
+                // `/{*rest}` is everything, the root included.
+                Segment::Rest => return !tail.is_empty() || position == 0,
+                Segment::One => tail.iter().position(|&byte| byte == b'/').unwrap_or(tail.len()),
+                Segment::Literal(text) => match tail.get(..text.len()) {
+                    Some(start) if start == text.as_bytes() => text.len(),
+                    Some(start) if reading.any_case && start.eq_ignore_ascii_case(text.as_bytes()) => {
+                        text.len()
+                    }
+                    _ => return false,
+                },
+            };
+            if length == 0 {
+                return false;
+            }
+            rest = &tail[length..];
+        }
+        match rest {
+            b"" => !self.trailing_slash || reading.any_trailing_slash,
+            b"/" => self.trailing_slash,
+            _ => false,
+        }
+    }
+
+    /// Spells a path that loosely matches this pattern as the pattern does.
+    pub(super) fn spell(&self, path: &[u8]) -> Vec<u8> {
+        let mut parts = path.split(|&byte| byte == b'/').skip(1);
+        let mut spelled = Vec::new();
+        for segment in &self.segments {
+            let part = parts.next().unwrap_or_default();
+            spelled.push(b'/');
+            spelled.extend(if let Segment::Literal(text) = segment { text.as_bytes() } else { part });
+            if *segment == Segment::Rest {
+                spelled.extend(parts.by_ref().flat_map(|part| b"/".iter().chain(part)));
+            }
+        }
+        spelled.extend(self.trailing_slash.then_some(b'/'));
+        spelled
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let inner = text.strip_prefix('/').ok_or(format!("a path starts with a slash: `/{text}`"))?;
+        let mut parts: Vec<_> = inner.split('/').collect();
+        let trailing_slash = parts.pop_if(|last| last.is_empty()).is_some();
+        let segments = parts.into_iter().map(parse_segment).collect::<Result<Vec<_>, _>>()?;
+        if segments.iter().rev().skip(usize::from(!trailing_slash)).any(|segment| *segment == Segment::Rest) {
+            return Err("nothing can follow `{*rest}`".into());
+        }
+        Ok(Self { text: text.into(), segments, trailing_slash })
+    }
+}
+
+from_text!(Pattern);
+
+fn parse_segment(part: &str) -> Result<Segment, String> {
+    let is_name =
+        |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~!$&'()+,=:@".contains(c);
+    match part.strip_prefix('{').and_then(|part| part.strip_suffix('}')) {
+        Some(name) if is_name(name) => Ok(Segment::One),
+        Some(name) if name.strip_prefix('*').is_some_and(is_name) => Ok(Segment::Rest),
+        _ if matches!(part, "" | "." | "..") => Err("a path cannot hold `//`, `/./` or `/../`".into()),
+        _ if part.chars().all(is_plain) && !part.starts_with(':') => Ok(Segment::Literal(part.into())),
+        _ => Err(format!(
+            "`{part}` cannot be part of a path: write plain text, `{{id}}` for one segment, or `{{*rest}}` for the rest"
+        )),
+    }
+}

@@ -1,0 +1,112 @@
+//! The shape of `status --json`, which the page and the metrics also show.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+use crate::gateway::activity::agents::Agent;
+use crate::gateway::activity::traffic::Sample;
+use crate::gateway::spool;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub now: Time,
+    pub uptime_seconds: u64,
+    /// Why the gateway cannot judge requests, if it cannot.
+    pub not_ready: Option<String>,
+    pub warnings: Vec<Warning>,
+    pub connections: usize,
+    pub upstreams: Vec<UpstreamStatus>,
+    pub records: RecordsStatus,
+    pub issuers: Vec<IssuerStatus>,
+    pub spool: SpoolStatus,
+    pub certificates: Vec<CertificateStatus>,
+    /// How far the system clock is ahead of the gateway's own.
+    pub clock_drift_seconds: i64,
+    pub lockouts: Vec<LockoutStatus>,
+    /// Files whose last change could not be used, and a reload that failed.
+    pub unapplied: Vec<String>,
+    pub refusals: BTreeMap<String, u64>,
+    pub limits: Vec<LimitStatus>,
+    pub agents: Vec<Agent>,
+    pub history: Vec<Sample>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct UpstreamStatus {
+    pub name: String,
+    pub url: String,
+    pub problem: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct RecordsStatus {
+    /// Absent for a records file.
+    pub store: Option<String>,
+    pub keys: u64,
+    pub bad_records: usize,
+    pub sync_age_seconds: Option<u64>,
+    pub max_stale_seconds: Option<u64>,
+    pub problem: Option<String>,
+    pub disk_problem: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct IssuerStatus {
+    pub name: String,
+    pub signing_keys: Option<usize>,
+    pub age_seconds: Option<u64>,
+    pub problem: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SpoolStatus {
+    #[serde(flatten)]
+    pub stats: spool::Stats,
+    pub max_bytes: u64,
+    pub oldest_age_seconds: Option<u64>,
+    /// At the rate at which it has lately grown.
+    pub seconds_until_full: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct CertificateStatus {
+    pub file: String,
+    pub expires_at: Time,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LockoutStatus {
+    pub address: IpAddr,
+    pub cause: String,
+    pub seconds_left: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LimitStatus {
+    pub name: String,
+    pub dry_run: bool,
+    /// Requests that it refused, or would have.
+    pub exceeded: u64,
+    pub closest: Vec<Closeness>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Closeness {
+    pub who: String,
+    /// The most of its burst that it has used at once.
+    pub peak_percent: u32,
+    pub exceeded: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Warning {
+    pub state: String,
+    pub consequence: String,
+    pub next_step: String,
+    /// False for what is worth a look, but no fault of the gateway's.
+    pub is_fault: bool,
+}

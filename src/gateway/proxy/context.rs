@@ -1,0 +1,28 @@
+//! What every step of a request works on.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crate::auth::policy::routes::Route;
+use crate::auth::policy::verdict::Known;
+use crate::base::clock::Moment;
+use crate::gateway::config::Config;
+use crate::gateway::state::Gateway;
+use crate::gateway::state::snapshot::Snapshot;
+use crate::net::server::{Headroom, Peer, RequestId};
+
+/// One request, and what has been learnt about it so far.
+pub struct Visit<'a> {
+    pub gateway: &'a Arc<Gateway>,
+    pub snapshot: &'a Snapshot,
+    pub config: &'a Config,
+    pub peer: &'a Arc<Peer>,
+    /// The client's own address, which differs from the peer's behind a trusted proxy.
+    pub address: IpAddr,
+    pub id: RequestId,
+    pub moment: Moment,
+    pub route: Option<&'a Route>,
+    pub known: Option<Known>,
+    pub headroom: Option<Headroom>,
+    pub is_queued: bool,
+}

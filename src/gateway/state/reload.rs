@@ -1,0 +1,73 @@
+//! Applying an edited config to a running gateway.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::Gateway;
+use super::snapshot::Snapshot;
+use crate::gateway::config::Config;
+use crate::gateway::replica::{Following, Source};
+
+impl Gateway {
+    /// Applies the config file as it is now. Returns what must wait for a restart.
+    pub fn reload(&self) -> Result<Vec<String>> {
+        let mut following = self.following.lock();
+        let next = self.prepare_reload(&mut following);
+        *self.reload_problem.lock() = next.is_err().then(|| "The last reload failed.".into());
+        let next = next.inspect_err(|error| {
+            tracing::error!("reload failed, so the old config still serves: {error:#}")
+        })?;
+        let waiting = self.apply_to_listeners(&next.config);
+        next.config.log.apply();
+        self.spool.configure(&next.config.spool, &next.upstreams.0);
+        self.snapshot.store(Arc::new(next));
+        tracing::info!("reloaded {}", self.config_file.display());
+        for notice in &waiting {
+            tracing::warn!("{notice}");
+        }
+        Ok(waiting)
+    }
+
+    /// Changes that were made and could not be used.
+    pub fn unapplied(&self) -> Vec<String> {
+        let mut problems: Vec<_> = self.listeners.iter().filter_map(|listener| listener.problem()).collect();
+        if let Source::File(records) = &self.snapshot.load().records {
+            problems.extend(records.problem());
+        }
+        problems.extend(self.reload_problem.lock().clone());
+        problems
+    }
+
+    /// Every step of a reload that can fail.
+    fn prepare_reload(&self, following: &mut Option<Following>) -> Result<Snapshot> {
+        let next = self.snapshot.load_full().reloaded(&self.config_file, &self.clock)?;
+        next.issuers.restore(&self.fixed.state_dir)?;
+        *following = Following::start(&next.records, following.as_ref(), &self.keeper, &self.runtime)?;
+        Ok(next)
+    }
+
+    fn apply_to_listeners(&self, config: &Config) -> Vec<String> {
+        let mut unmatched: Vec<_> = config.listeners.iter().collect();
+        let mut addresses_changed = unmatched.len() != self.listeners.len();
+        for listener in &self.listeners {
+            match unmatched.iter().position(|new| new.address == listener.configured) {
+                Some(at) => listener.security.store(Arc::new(unmatched.remove(at).security.clone())),
+                None => addresses_changed = true,
+            }
+        }
+        let changes = [
+            ("listener addresses", addresses_changed),
+            ("the admin address", config.admin != self.fixed.admin),
+            ("`workers`", config.workers != self.fixed.workers),
+            (
+                "the spool's `key_file`",
+                config.state_dir == self.fixed.state_dir
+                    && config.spool.key_file != self.fixed.spool_key_file,
+            ),
+            ("`state_dir`", config.state_dir != self.fixed.state_dir),
+        ];
+        let changed = changes.into_iter().filter(|(_, changed)| *changed);
+        changed.map(|(what, _)| format!("the change to {what} takes effect only after a restart")).collect()
+    }
+}

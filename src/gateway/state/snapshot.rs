@@ -1,0 +1,79 @@
+//! The config that is in force, and the owners of everything that lives under it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::auth::identity::issuers::Issuers;
+use crate::auth::policy::limits::Limiters;
+use crate::base::clock::Clock;
+use crate::base::settings::document::{Invalid, Place};
+use crate::base::settings::loader::{self, Loader};
+use crate::gateway::config::{self, Config};
+use crate::gateway::replica::Source;
+use crate::gateway::upstream::Upstreams;
+
+/// A request keeps one snapshot from start to end, so a reload never shows it half of a config.
+///
+/// A clone shares all living state with the original. A reload starts from a clone and gives each
+/// owner its new settings, so whatever no owner drops on purpose carries on.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub config: Arc<Config>,
+    pub records: Source,
+    pub issuers: Issuers,
+    pub limiters: Limiters,
+    pub upstreams: Upstreams,
+}
+
+impl Snapshot {
+    pub fn load(config_file: &Path, clock: &Arc<Clock>) -> Result<Self, Invalid> {
+        let (config, records) = read(config_file, clock)?;
+        let mut snapshot = Self {
+            config: Arc::new(config),
+            records,
+            issuers: Issuers::default(),
+            limiters: Limiters::default(),
+            upstreams: Upstreams::default(),
+        };
+        snapshot.configure_owners();
+        Ok(snapshot)
+    }
+
+    pub fn reloaded(&self, config_file: &Path, clock: &Arc<Clock>) -> Result<Self, Invalid> {
+        let (config, records) = read(config_file, clock)?;
+        let mut next = self.clone();
+        next.config = Arc::new(config);
+        next.records.switch_to(records);
+        next.configure_owners();
+        Ok(next)
+    }
+
+    /// Picks up changes to the files that the config names.
+    pub fn refresh_files(&self) {
+        self.records.refresh_files();
+        self.issuers.refresh();
+        if let Some(token) = &self.config.admin_access.token {
+            token.refresh();
+        }
+        for upstream in &self.config.upstreams {
+            upstream.refresh_files();
+        }
+    }
+
+    fn configure_owners(&mut self) {
+        self.issuers.configure(&self.config.issuers);
+        self.limiters.configure(&self.config.limits);
+        self.upstreams.configure(&self.config.upstreams);
+    }
+}
+
+/// A broken records file is reported together with the config's own problems.
+fn read(config_file: &Path, clock: &Arc<Clock>) -> Result<(Config, Source), Invalid> {
+    let text = loader::read(config_file)?;
+    let mut loader = Loader::new(config_file, &text, clock.clone())?;
+    let config = config::build(&mut loader, config_file)?;
+    let records = config.as_ref().and_then(|config| {
+        loader.document.check(&Place::of("auth_store").at("file"), Source::open(&config.auth_store))
+    });
+    loader.document.finish(config.zip(records))
+}

@@ -1,0 +1,74 @@
+//! Holding a gateway's request for the feed until there is something to send.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::db::Mode;
+use super::feed::{Cursor, Page, read_page, subscriber};
+use super::state::Store;
+use crate::base::secret::Digest;
+
+impl Store {
+    /// Answers as soon as there is something for this gateway, or after `wait`.
+    pub(super) async fn poll(
+        self: &Arc<Self>,
+        token: Digest,
+        mut cursor: Option<Cursor>,
+        wait: Duration,
+        on_known: impl Fn(),
+    ) -> Result<Option<Page>> {
+        let deadline = tokio::time::Instant::now() + wait;
+        let mut news = self.news.subscribe();
+        let Some(gateway) = self.database.run(Mode::Glance, move |sql| subscriber(sql, &token)).await? else {
+            return Ok(None);
+        };
+        on_known();
+        let whole =
+            cursor.as_ref().filter(|cursor| cursor.gateway == gateway.id && cursor.paused_at.is_none());
+        self.sightings.note(&gateway.id, whole.map(|cursor| cursor.mark.position));
+        let mut is_current = whole.is_some_and(|cursor| cursor.mark == gateway.head);
+        loop {
+            let mut at = match cursor {
+                Some(cursor) if is_current => cursor,
+                cursor => {
+                    let (size, was_paused) = (
+                        self.settings.page_size,
+                        cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some()),
+                    );
+                    match self
+                        .database
+                        .run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size))
+                        .await?
+                    {
+                        Some(page) if !page.full && page.items.is_empty() && !was_paused => page.cursor,
+                        other => return Ok(other),
+                    }
+                }
+            };
+            tokio::select! {
+                Ok(()) = news.changed() => {}
+                _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => return Ok(Some(Page { cursor: at, full: false, items: Vec::new() })),
+            }
+            let step = news.borrow_and_update().clone();
+            is_current = step.to == at.mark;
+            if let Some(items) = step
+                .items
+                .as_ref()
+                .filter(|items| step.from == at.mark && items.len() as i64 <= self.settings.page_size)
+            {
+                (at.mark, is_current) = (step.to.clone(), true);
+                let items: Vec<_> = items
+                    .iter()
+                    .filter(|item| item.tenant.is_empty() || gateway.tenants.contains(&item.tenant))
+                    .cloned()
+                    .collect();
+                if !items.is_empty() {
+                    return Ok(Some(Page { cursor: at, full: false, items }));
+                }
+            }
+            cursor = Some(at);
+        }
+    }
+}
