@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use crate::base::text::from_text;
 
-const LONGEST: usize = 512;
+const MAX_LENGTH: usize = 512;
 
 /// An id, a status, a tier or a role.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
@@ -19,8 +19,8 @@ pub struct Name(Arc<str>);
 impl FromStr for Name {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.is_empty() || text.len() > LONGEST {
-            return Err(format!("a name or id must be 1 to {LONGEST} bytes long"));
+        if text.is_empty() || text.len() > MAX_LENGTH {
+            return Err(format!("a name or id must be 1 to {MAX_LENGTH} bytes long"));
         }
         if text.contains(char::is_control) || text.trim() != text {
             return Err(format!("{text:?} has a control character in it, or a space at one end"));

@@ -145,7 +145,8 @@ mod tests {
     #[test]
     fn only_new_content_is_loaded() {
         let folder = tempfile::tempdir().unwrap();
-        let (path, loads) = (folder.path().join("number"), AtomicU32::new(0));
+        let path = folder.path().join("number");
+        let loads = AtomicU32::new(0);
         std::fs::write(&path, "1").unwrap();
         let own = path.clone();
         let load =

@@ -49,14 +49,16 @@ impl Certs {
         }
         for pair in pairs {
             let folder = files::folder_of(&pair.cert_file);
-            let (ca_file, ca_key_file) = (folder.join("ca.pem"), folder.join("ca.key"));
+            let ca_file = folder.join("ca.pem");
+            let ca_key_file = folder.join("ca.key");
             let old = site_ca::summary(&pair.cert_file)?;
             if renewed.contains(&pair.cert_file)
                 || !site_ca::summary(&ca_file).is_ok_and(|ca| ca.subject == old.issuer)
             {
                 continue;
             }
-            let (validity, mut names) = (validity.unwrap_or(old.validity()), old.hosts);
+            let validity = validity.unwrap_or(old.validity());
+            let mut names = old.hosts;
             names.extend(hosts.iter().filter(|host| !names.contains(host)).cloned().collect::<Vec<_>>());
             // The key stays, so only one file changes, and a power cut cannot leave a mismatched pair.
             let key = site_ca::load_key(&pair.key_file)?;

@@ -26,8 +26,8 @@ pub fn schema(for_store: bool) -> Result<()> {
     let generator =
         SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true).into_generator();
     let mut schema = match for_store {
-        true => generator.into_root_schema_for::<store::config::Written>(),
-        false => generator.into_root_schema_for::<config::Written>(),
+        true => generator.into_root_schema_for::<store::config::Raw>(),
+        false => generator.into_root_schema_for::<config::Raw>(),
     };
     schema.insert("title".into(), "Tollgate".into());
     output::json(&schema)

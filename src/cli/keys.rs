@@ -8,7 +8,7 @@ use super::import::ImportKeys;
 use super::output::{self, note, or_dash, say};
 use super::registry::StoreFlags;
 use super::usage;
-use crate::auth::records::issue::{self, KeyOrder, ShownKey};
+use crate::auth::records::issue::{self, NewKey, ShownKey};
 use crate::base::clock::Time;
 use crate::base::files;
 use crate::base::name::{Name, Scope};
@@ -16,7 +16,7 @@ use crate::base::secret::Digest;
 use crate::base::settings::units::{Network, Wait};
 
 /// Below this, a key could be guessed, and the lockout lets valid keys through.
-const SHORTEST_KEY: usize = 20;
+const MIN_KEY: usize = 20;
 
 #[derive(Args)]
 pub struct Keys {
@@ -104,13 +104,13 @@ impl Keys {
             Action::Create(details) => registry.create_key(details.order()).await?,
             Action::Add { details, key_file, force } => {
                 let key = read_secret(key_file.as_deref(), "key")?;
-                if key.len() < SHORTEST_KEY && !force {
+                if key.len() < MIN_KEY && !force {
                     return usage(format!(
-                        "a key shorter than {SHORTEST_KEY} characters can be guessed; --force adds it anyway"
+                        "a key shorter than {MIN_KEY} characters can be guessed; --force adds it anyway"
                     ));
                 }
                 registry
-                    .create_key(KeyOrder {
+                    .create_key(NewKey {
                         sha256: Some(Digest::of(&key)),
                         prefix: issue::prefix_of(&key),
                         ..details.order()
@@ -144,9 +144,9 @@ impl Keys {
 }
 
 impl Details {
-    fn order(self) -> KeyOrder {
+    fn order(self) -> NewKey {
         let Self { name, id, tenant, scopes, expires, networks, role, subject } = self;
-        KeyOrder {
+        NewKey {
             id,
             name,
             tenant_id: tenant,
@@ -192,7 +192,8 @@ fn list(keys: &[ShownKey], json: bool) -> Result<()> {
             Some(end) => format!("until {end}"),
             None => "valid".into(),
         };
-        let (name, prefix) = (or_dash(key.name.as_ref()), or_dash(key.prefix.as_ref()));
+        let name = or_dash(key.name.as_ref());
+        let prefix = or_dash(key.prefix.as_ref());
         [
             key.id.to_string(),
             name,

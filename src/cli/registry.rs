@@ -13,7 +13,7 @@ use super::store_client::Client;
 use super::usage;
 use crate::auth::records::edit::edit;
 use crate::auth::records::import::{Import, Summary};
-use crate::auth::records::issue::{self, KeyOrder, ShownKey};
+use crate::auth::records::issue::{self, NewKey, ShownKey};
 use crate::auth::records::tenant_change::TenantChange;
 use crate::auth::records::{self, Key, Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
@@ -25,7 +25,7 @@ use crate::base::settings::units::Wait;
 use crate::gateway::config;
 use crate::net::client::Dialer;
 use crate::net::client::url::Url;
-use crate::net::tls::client::{Dates, Trust};
+use crate::net::tls::client::{DateCheck, Trust};
 
 #[derive(Args, Default)]
 #[command(next_help_heading = "Store")]
@@ -51,7 +51,7 @@ impl StoreFlags {
         }
         let trust = url.is_tls().then(|| Trust { ca_file: self.ca_file.clone(), system_roots: true });
         let http = Dialer { reads_proxy_variables: true, ..Dialer::default() }
-            .client(trust.as_ref(), Dates::Usual)?;
+            .client(trust.as_ref(), DateCheck::Usual)?;
         Ok(Some(Client { url, token: files::read_secret(token_file)?, http }))
     }
 
@@ -76,7 +76,7 @@ pub enum Registry {
 const KEYS: [&str; 2] = ["settings", "api-keys"];
 
 impl Registry {
-    pub async fn create_key(&self, mut order: KeyOrder) -> Result<ShownKey> {
+    pub async fn create_key(&self, mut order: NewKey) -> Result<ShownKey> {
         order.validate().or_else(usage)?;
         match self {
             Self::File(file) => edit(file, |records| {

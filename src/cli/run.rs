@@ -12,7 +12,8 @@ use crate::gateway::state::Gateway;
 
 pub async fn run(config: &Path) -> Result<()> {
     let _log = log::start();
-    let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
+    let mut stop = Stop::listen()?;
+    let mut hangup = signal(SignalKind::hangup())?;
     let running = gateway::start(config).await?;
     let gateway = running.gateway.clone();
     systemd::ready();
@@ -35,7 +36,7 @@ pub async fn run(config: &Path) -> Result<()> {
     };
     tokio::select! {
         () = serve => {}
-        () = systemd::feed_watchdog(|within| gateway.traffic.workers_have_turned_since(uptime().saturating_sub(within))) => {}
+        () = systemd::feed_watchdog(|within| gateway.traffic.workers_alive_since(uptime().saturating_sub(within))) => {}
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use super::output::{self, harmless, note, or_dash, say};
 use super::usage;
 use crate::base::settings::units::Size;
 use crate::gateway::admin::control::{self, Command};
-use crate::gateway::spool::commands::{self, Listed, Request, Selection};
+use crate::gateway::spool::commands::{self, Listed, Selection, SpoolCommand};
 use crate::gateway::{config, try_lock_state_dir};
 
 #[derive(Args)]
@@ -74,11 +74,11 @@ struct Which {
 }
 
 /// The running gateway's spool, or the files of a stopped one.
-struct Desk(Box<dyn Fn(Request) -> Result<Value>>);
+struct SpoolClient(Box<dyn Fn(SpoolCommand) -> Result<Value>>);
 
-impl Desk {
+impl SpoolClient {
     fn open(config: &Path) -> Result<Self> {
-        let first = Command::Spool(Request::List { after: 0, dead: None, most: 0 });
+        let first = Command::Spool(SpoolCommand::List { after: 0, dead: None, most: 0 });
         for _ in 0..300 {
             if control::ask::<Value>(config, &first)?.is_some() {
                 let config = config.to_owned();
@@ -101,11 +101,11 @@ impl Desk {
         bail!("another Tollgate is using the spool, and does not answer")
     }
 
-    /// Visits entries until `visit` returns false.
-    fn each(&self, only_dead: bool, mut visit: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
+    /// Visits entries until `context` returns false.
+    fn each(&self, only_dead: bool, mut context: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
         let mut after = 0;
         loop {
-            let page: Vec<Listed> = serde_json::from_value(self.0(Request::List {
+            let page: Vec<Listed> = serde_json::from_value(self.0(SpoolCommand::List {
                 after,
                 dead: only_dead.then_some(true),
                 most: 1000,
@@ -113,7 +113,7 @@ impl Desk {
             let Some(last) = page.last() else { return Ok(()) };
             after = last.position;
             for entry in page {
-                if !visit(entry)? {
+                if !context(entry)? {
                     return Ok(());
                 }
             }
@@ -128,13 +128,16 @@ impl Desk {
         if !dead && !all {
             return usage("name the requests: their ids, --dead or --all");
         }
-        let (mut up_to, mut count) = (0, 0);
+        let mut up_to = 0;
+        let mut count = 0;
         self.each(dead, |entry| {
             (up_to, count) =
                 (entry.position, count + usize::from(subject.is_none() || entry.subject == subject));
             Ok(true)
         })?;
-        if let Some(subject) = subject.as_ref().filter(|_| count == 0) {
+        if let Some(subject) = &subject
+            && count == 0
+        {
             note(format!(
                 "None is from `{}`; `spool list` shows each one's key id or subject.",
                 harmless(subject)
@@ -146,27 +149,30 @@ impl Desk {
 
 impl Spool {
     pub fn run(self, config: &Path) -> Result<()> {
-        let desk = Desk::open(config)?;
+        let spool = SpoolClient::open(config)?;
         let (done, verb) = match self.action {
             Action::List { dead, limit } => {
                 return list(
-                    &desk,
+                    &spool,
                     dead,
                     limit.unwrap_or(if self.json { usize::MAX } else { 100 }),
                     self.json,
                 );
             }
-            Action::Show { id } => return output::json(&desk.0(Request::Show(id))?),
-            Action::Export(which) => return export(&desk, which),
+            Action::Show { id } => return output::json(&spool.0(SpoolCommand::Show(id))?),
+            Action::Export(which) => return export(&spool, which),
             Action::Retry { which, credential_file, upstream } => {
                 let credential = credential_file
                     .map(|file| read_secret(Some(&*file).filter(|file| *file != "-"), "credential"))
                     .transpose()?;
                 let upstream = upstream.map(|name| find_upstream(config, name)).transpose()?;
-                (desk.0(Request::Retry { which: desk.select(which)?.0, credential, upstream })?, "queued")
+                (
+                    spool.0(SpoolCommand::Retry { which: spool.select(which)?.0, credential, upstream })?,
+                    "queued",
+                )
             }
             Action::Drop { which, yes } => {
-                let (which, count) = desk.select(which)?;
+                let (which, count) = spool.select(which)?;
                 ensure!(
                     yes || count == 0
                         || agrees(&format!(
@@ -174,7 +180,7 @@ impl Spool {
                         ))?,
                     "nothing was dropped"
                 );
-                (desk.0(Request::Drop(which))?, "dropped")
+                (spool.0(SpoolCommand::Drop(which))?, "dropped")
             }
         };
         if self.json {
@@ -185,9 +191,9 @@ impl Spool {
     }
 }
 
-fn list(desk: &Desk, only_dead: bool, limit: usize, json: bool) -> Result<()> {
+fn list(spool: &SpoolClient, only_dead: bool, limit: usize, json: bool) -> Result<()> {
     let mut entries = Vec::new();
-    desk.each(only_dead, |entry| {
+    spool.each(only_dead, |entry| {
         entries.push(entry);
         Ok(entries.len() <= limit)
     })?;
@@ -213,13 +219,13 @@ fn list(desk: &Desk, only_dead: bool, limit: usize, json: bool) -> Result<()> {
     output::table(["ID", "STATE", "QUEUED", "FROM", "ROUTE", "SIZE", "REASON"], entries.into_iter().map(row))
 }
 
-fn export(desk: &Desk, which: Which) -> Result<()> {
+fn export(spool: &SpoolClient, which: Which) -> Result<()> {
     if !which.ids.is_empty() {
-        return which.ids.into_iter().try_for_each(|id| say(desk.0(Request::Show(id))?));
+        return which.ids.into_iter().try_for_each(|id| say(spool.0(SpoolCommand::Show(id))?));
     }
-    desk.each(which.dead, |entry| {
+    spool.each(which.dead, |entry| {
         if which.subject.is_none() || entry.subject == which.subject {
-            match desk.0(Request::Show(entry.id)) {
+            match spool.0(SpoolCommand::Show(entry.id)) {
                 Ok(shown) => say(shown)?,
                 Err(error) if error.to_string().contains(commands::GONE) => {}
                 Err(error) => return Err(error),

@@ -50,7 +50,8 @@ pub fn unlock(config: &Path, address: IpAddr) -> Result<()> {
 
 fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let about = |seconds| roughly(Duration::from_secs(seconds));
-    let (records, spool) = (&status.records, &status.spool);
+    let records = &status.records;
+    let spool = &status.spool;
     let mut lines = vec![(
         "Gateway",
         format!(

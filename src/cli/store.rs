@@ -61,7 +61,8 @@ pub fn files(dir: &Path, hosts: &[String], listen: Address) -> Result<Vec<NewFil
 
 async fn serve(config: &Path) -> Result<()> {
     let _log = log::start();
-    let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
+    let mut stop = Stop::listen()?;
+    let mut hangup = signal(SignalKind::hangup())?;
     let running = store::start(config).await?;
     systemd::ready();
     loop {

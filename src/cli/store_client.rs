@@ -36,7 +36,8 @@ impl Client {
     }
 
     pub async fn list<T: DeserializeOwned>(&self, path: &[&str], tenant: Option<&str>) -> Result<Vec<T>> {
-        let (mut all, mut cursor) = (Vec::new(), None);
+        let mut all = Vec::new();
+        let mut cursor = None;
         loop {
             let query = [("limit", Some("1000")), ("tenant_id", tenant), ("cursor", cursor.as_deref())];
             let Listing { items, next } = self.send(self.request(Method::GET, path).query(&query)).await?;
@@ -65,7 +66,8 @@ impl Client {
             };
             anyhow!("cannot reach the store at {}: {error}{hint}", self.url)
         })?;
-        let (status, body) = (answer.status(), client::read(answer, Size::mib(64)).await?);
+        let status = answer.status();
+        let body = client::read(answer, Size::mib(64)).await?;
         if status.is_success() {
             let body = if body.is_empty() { b"null" } else { &body[..] };
             return serde_json::from_slice(body)

@@ -29,14 +29,14 @@ use self::workers::Workers;
 use crate::base::clock::Clock;
 use crate::base::{files, watched};
 use crate::net::server::config::Address;
-use crate::net::server::{self, Input, Listener, Routed, Security};
+use crate::net::server::{self, ClientLimits, Listener, RouterService, Security};
 
 /// Serves until it is stopped or dropped.
 pub struct Running {
     pub gateway: Arc<Gateway>,
     pub admin: Option<(Arc<Listener>, AbortOnDropHandle<()>)>,
     accepting: JoinSet<()>,
-    _chores: JoinSet<()>,
+    _tasks: JoinSet<()>,
     _workers: Workers,
     _lock: File,
 }
@@ -51,33 +51,36 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let Opened { gateway, sockets, deliveries } = Gateway::open(config_file, snapshot, clock)?;
 
     let admin = config.admin.map(|Address(address)| {
-        let service =
-            Routed::new(http::router(gateway.clone()), Input { max_connections: 32, ..Input::default() });
+        let service = RouterService::new(
+            http::router(gateway.clone()),
+            ClientLimits { max_connections: 32, ..ClientLimits::default() },
+        );
         server::serve_router(&service.into(), address, Security::Plaintext)
     });
     let admin = admin.transpose()?;
-    let mut chores = JoinSet::new();
-    chores.spawn(delivery::deliver(deliveries));
-    control::listen(&gateway, &mut chores)?;
-    chores.spawn(repeat(gateway.clone(), watched::POLL_INTERVAL, Gateway::refresh_files));
-    chores.spawn(repeat(gateway.clone(), Duration::from_secs(60), Gateway::sweep));
-    chores.spawn(repeat(gateway.clone(), SAMPLE_INTERVAL, Gateway::sample_traffic));
-    chores.spawn(crate::base::heap::trim_now_and_then());
+    let mut tasks = JoinSet::new();
+    tasks.spawn(delivery::deliver(deliveries));
+    control::listen(&gateway, &mut tasks)?;
+    tasks.spawn(repeat(gateway.clone(), watched::POLL_INTERVAL, Gateway::refresh_files));
+    tasks.spawn(repeat(gateway.clone(), Duration::from_secs(60), Gateway::sweep));
+    tasks.spawn(repeat(gateway.clone(), SAMPLE_INTERVAL, Gateway::sample_traffic));
+    tasks.spawn(crate::base::heap::trim_now_and_then());
 
     let count = config.workers.or_else(|| std::thread::available_parallelism().ok());
     let workers = Workers::start(count.unwrap_or(NonZeroUsize::MIN), &gateway)?;
     let mut accepting = JoinSet::new();
-    for ((listener, socket), lane) in gateway.listeners.iter().zip(sockets).zip(workers.lanes.iter().cycle())
+    for ((listener, socket), handle) in
+        gateway.listeners.iter().zip(sockets).zip(workers.handles.iter().cycle())
     {
-        let accept = listener.clone().accept(socket, workers.lanes.clone(), gateway.connections.clone());
-        accepting.spawn_on(accept, &lane.runtime);
+        let accept = listener.clone().accept(socket, workers.handles.clone(), gateway.connections.clone());
+        accepting.spawn_on(accept, &handle.runtime);
         tracing::info!("listening on {}", listener.url());
     }
     server::inherited::warn_of_unused();
     if let Some((listener, _)) = &admin {
         tracing::info!("admin pages on {}", listener.url());
     }
-    Ok(Running { gateway, admin, accepting, _chores: chores, _workers: workers, _lock: lock })
+    Ok(Running { gateway, admin, accepting, _tasks: tasks, _workers: workers, _lock: lock })
 }
 
 impl Running {

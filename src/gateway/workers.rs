@@ -9,11 +9,11 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::gateway::proxy::Worker;
 use crate::gateway::state::Gateway;
-use crate::net::server::Lane;
+use crate::net::server::WorkerHandle;
 
 /// The threads end when this is dropped.
 pub struct Workers {
-    pub lanes: Arc<[Lane<Worker>]>,
+    pub handles: Arc<[WorkerHandle<Worker>]>,
     _running: DropGuard,
 }
 
@@ -24,8 +24,10 @@ impl Workers {
         let start = |index| {
             let runtime =
                 tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
-            let lane = Lane { runtime: runtime.handle().clone(), service: Worker::new(gateway.clone()) };
-            let (worker, stop) = (lane.service.clone(), stop.clone());
+            let handle =
+                WorkerHandle { runtime: runtime.handle().clone(), service: Worker::new(gateway.clone()) };
+            let worker = handle.service.clone();
+            let stop = stop.clone();
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
                 runtime.block_on(stop.run_until_cancelled(async {
                     loop {
@@ -35,8 +37,8 @@ impl Workers {
                 }));
                 runtime.shutdown_background();
             })?;
-            Ok(lane)
+            Ok(handle)
         };
-        Ok(Self { lanes: (0..count.get()).map(start).collect::<Result<_>>()?, _running: running })
+        Ok(Self { handles: (0..count.get()).map(start).collect::<Result<_>>()?, _running: running })
     }
 }

@@ -15,12 +15,12 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use super::{CONFIG, SECRET, Site};
 use crate::auth::identity::credential::Credential;
 use crate::auth::identity::logouts::Logouts;
-use crate::auth::policy::limits::Claim;
+use crate::auth::policy::limits::LimitCheck;
 use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::gateway::spool::request::{Label, LaneKey, Parcel};
+use crate::gateway::spool::request::{Metadata, QueueKey, QueuedRequest};
 use crate::gateway::spool::{Delivery, Spool};
 use crate::gateway::state::identify::Identifier;
 use crate::gateway::state::snapshot::Snapshot;
@@ -38,8 +38,8 @@ pub struct Core {
 
 impl Core {
     pub fn new(keys: usize) -> Result<Self> {
-        let (site, mut records) =
-            (Site::new()?, "tenants = [{ id = 'acme', status = 'active' }]\n".to_owned());
+        let site = Site::new()?;
+        let mut records = "tenants = [{ id = 'acme', status = 'active' }]\n".to_owned();
         for number in 0..keys {
             let hash = Digest::of(format!("key-{number}"));
             writeln!(records, "[[keys]]\nid = 'k{number}'\nsha256 = '{hash}'\ntenant = 'acme'")?;
@@ -49,7 +49,8 @@ impl Core {
         let config = &snapshot.config;
         crate::base::files::create_folder(&config.state_dir, 0o700)?;
         let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &snapshot.upstreams.0)?;
-        let (logouts, lockout) = (Logouts::open(&config.state_dir)?, Lockout::default());
+        let logouts = Logouts::open(&config.state_dir)?;
+        let lockout = Lockout::default();
         Ok(Self { snapshot, logouts, lockout, spool, _deliveries: deliveries, _site: site })
     }
 
@@ -67,7 +68,8 @@ impl Core {
 
     /// Route, credential, verdict and limit, for a post with this Bearer.
     pub fn judge(&self, bearer: &str) -> Result<(), Refusal> {
-        let (address, now) = (Ipv4Addr::LOCALHOST.into(), self.snapshot.config.dialer.clock.moment());
+        let address = Ipv4Addr::LOCALHOST.into();
+        let now = self.snapshot.config.dialer.clock.moment();
         let route = self.snapshot.config.routes.select("/api/v1/ingest", &Method::POST)?;
         let identifier = Identifier {
             snapshot: &self.snapshot,
@@ -83,7 +85,7 @@ impl Core {
             .now_or_never()
             .ok_or(Refusal::Overloaded("It waited."))??;
         verdict::judge(&Facts { access: &route.access, known: &known, query: None, address, now: now.time })?;
-        Claim {
+        LimitCheck {
             limiters: &self.snapshot.limiters,
             limits: &route.limits,
             known: Some(&known),
@@ -97,15 +99,15 @@ impl Core {
     /// Queues this many requests at once, and returns when all are synced to disk.
     pub async fn queue(&self, count: usize, body: &'static [u8]) -> Result<()> {
         let keep = |_| {
-            let label = Label {
+            let metadata = Metadata {
                 id: RequestId::next().text().into(),
-                lane: LaneKey::default(),
+                queue: QueueKey::default(),
                 queued_at: self.snapshot.config.dialer.clock.now(),
                 route: "/api/v1/ingest".into(),
                 subject: None,
                 tenant: None,
             };
-            let parcel = Parcel {
+            let request = QueuedRequest {
                 method: Method::POST,
                 target: http::uri::PathAndQuery::from_static("/api/v1/ingest"),
                 headers: HeaderMap::new(),
@@ -113,7 +115,7 @@ impl Core {
                 is_public: false,
                 forwards_credential: false,
             };
-            self.spool.keep(label, Arc::new(parcel), false)
+            self.spool.keep(metadata, Arc::new(request), false)
         };
         try_join_all((0..count).map(keep)).await?;
         Ok(())

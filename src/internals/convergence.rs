@@ -8,12 +8,12 @@ use serde_json::json;
 use crate::auth::records::{Key, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::secret::Digest;
-use crate::gateway::replica::assembly::{Assembly, Update};
+use crate::gateway::replica::assembler::{PageAssembler, Update};
 use crate::gateway::replica::change::Change;
 use crate::gateway::replica::{Tables, page};
 use crate::store::db::Sql;
 use crate::store::feed::{Cursor, read_page};
-use crate::store::ledger::{self, Entry, Ledger};
+use crate::store::transaction::{self, AuditEntry, Transaction};
 
 #[derive(Clone, Debug)]
 enum Event {
@@ -51,7 +51,7 @@ fn event() -> impl Strategy<Value = Event> {
 /// The gateway is enrolled for the tenants t0 and t1, and not for t2.
 struct World {
     database: Connection,
-    assembly: Assembly,
+    assembler: PageAssembler,
     tables: Tables,
 }
 
@@ -59,10 +59,10 @@ impl World {
     fn new() -> Self {
         let mut world = Self {
             database: Connection::open_in_memory().unwrap(),
-            assembly: Assembly::default(),
+            assembler: PageAssembler::default(),
             tables: Tables::default(),
         };
-        world.sql(|sql| ledger::prepare(sql).unwrap());
+        world.sql(|sql| transaction::prepare(sql).unwrap());
         let enrol = format!(
             "INSERT INTO gateways VALUES ('g', 'g', '[]', '{}', 0, NULL, NULL); INSERT INTO enrolments VALUES ('g', 't0'), ('g', 't1')",
             Digest::of("token")
@@ -73,17 +73,17 @@ impl World {
     }
 
     fn sql<T>(&mut self, work: impl FnOnce(&mut dyn Sql) -> T) -> T {
-        let mut transaction = self.database.transaction().unwrap();
-        let outcome = work(&mut transaction);
-        transaction.commit().unwrap();
+        let mut sqlite = self.database.transaction().unwrap();
+        let outcome = work(&mut sqlite);
+        sqlite.commit().unwrap();
         outcome
     }
 
-    fn put<R: ledger::Record>(&mut self, records: serde_json::Value) {
+    fn put<R: transaction::Record>(&mut self, records: serde_json::Value) {
         let records: Vec<R> = serde_json::from_value(records).unwrap();
-        let entry = Entry { action: "test", tenant: None, target: None, detail: json!({}) };
-        let write = |ledger: &mut Ledger<'_>| Ok((ledger.put(&records)?, Some(entry)));
-        self.sql(|sql| ledger::commit(sql, "test", 12, write).unwrap());
+        let entry = AuditEntry { action: "test", tenant: None, target: None, detail: json!({}) };
+        let write = |transaction: &mut Transaction<'_>| Ok((transaction.put(&records)?, Some(entry)));
+        self.sql(|sql| transaction::commit(sql, "test", 12, write).unwrap());
     }
 
     fn back_up(&self) {
@@ -97,11 +97,11 @@ impl World {
     }
 
     fn poll(&mut self, page_size: i64) {
-        let cursor = self.assembly.next_cursor().and_then(Cursor::parse);
+        let cursor = self.assembler.next_cursor().and_then(Cursor::parse);
         let served =
             self.sql(|sql| read_page(sql, &Digest::of("token"), cursor, page_size).unwrap().unwrap());
         let page = page::parse(served.render(Time::PLAUSIBLE, None).as_bytes()).unwrap();
-        match self.assembly.take(page, &self.tables, 1000).unwrap() {
+        match self.assembler.take(page, &self.tables, 1000).unwrap() {
             Update::Partial => return,
             Update::Unchanged => {}
             Update::Changes(changes) => self.tables.apply(changes),
@@ -134,8 +134,8 @@ impl World {
                 json!([{ "jti": format!("j{n}"), "tenant": (n < 3).then(|| format!("t{n}")) }]),
             ),
             Event::Poll { page_size } => self.poll(page_size),
-            Event::LostAnswer => self.assembly.interrupted(),
-            Event::Restart => self.assembly = Assembly::from_cursor(self.assembly.cursor.clone()),
+            Event::LostAnswer => self.assembler.interrupted(),
+            Event::Restart => self.assembler = PageAssembler::from_cursor(self.assembler.cursor.clone()),
             Event::Backup => self.back_up(),
             Event::Restore => self.for_each_table("DELETE FROM @; INSERT INTO @ SELECT * FROM old_@"),
         }
@@ -149,6 +149,6 @@ proptest! {
         let mut world = World::new();
         events.into_iter().for_each(|event| world.play(event));
         world.poll(1000);
-        prop_assert!(!world.assembly.is_partial());
+        prop_assert!(!world.assembler.is_partial());
     }
 }

@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::Site;
-use crate::auth::identity::claims::{TokenHashes, Vouched};
+use crate::auth::identity::claims::{TokenHashes, VerifiedClaims};
 use crate::auth::identity::credential::{self, X_API_KEY};
 use crate::auth::identity::jwk::KeySet;
 use crate::auth::identity::jwt::Jwt;
@@ -26,7 +26,7 @@ use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 use crate::base::settings::units::{Network, Rate, Size};
 use crate::cli::presets::PRESETS;
-use crate::gateway::replica::assembly::{Assembly, Update};
+use crate::gateway::replica::assembler::{PageAssembler, Update};
 use crate::gateway::replica::{Tables, page};
 use crate::gateway::state::snapshot::Snapshot;
 use crate::store;
@@ -92,13 +92,13 @@ fn credentials(bytes: &[u8]) {
 fn claims(bytes: &[u8]) {
     static CONFIG: LazyLock<Snapshot> = LazyLock::new(|| SITE.load(super::CONFIG).unwrap());
     let Ok(claims) = serde_json::from_slice::<Value>(bytes) else { return };
-    let vouched = Vouched {
+    let verified = VerifiedClaims {
         claims: claims.clone(),
         hashes: TokenHashes::of_opaque(Digest::of("")),
         awaits_mfa: false,
         is_jwt: true,
     };
-    let Ok(caller) = CONFIG.issuers.all[0].rules.caller(vouched) else { return };
+    let Ok(caller) = CONFIG.issuers.all[0].rules.caller(verified) else { return };
     assert!(claims["exp"].is_number() && caller.expires_at.is_some());
     assert_eq!(claims["iss"], "https://sso.example.com");
     assert!(claims["aud"] == "ingest" || claims["aud"].as_array().unwrap().contains(&"ingest".into()));
@@ -121,13 +121,14 @@ fn jwks(bytes: &[u8]) {
 
 /// One page a line. After any run of them, no id has two hashes, and the copy would be equal.
 fn feed(bytes: &[u8]) {
-    let (mut assembly, mut tables) = (Assembly::default(), Tables::default());
+    let mut assembler = PageAssembler::default();
+    let mut tables = Tables::default();
     for line in bytes.split(|&byte| byte == b'\n').take(8) {
-        match page::parse(line).and_then(|page| assembly.take(page, &tables, 100)) {
+        match page::parse(line).and_then(|page| assembler.take(page, &tables, 100)) {
             Ok(Update::Everything(new)) => tables = *new,
             Ok(Update::Changes(changes)) => tables.apply(changes),
             Ok(Update::Partial | Update::Unchanged) => {}
-            Err(_) => assembly.interrupted(),
+            Err(_) => assembler.interrupted(),
         }
     }
     let ids: Vec<_> = tables.callers().map(|caller| caller.key_id.clone()).collect();
@@ -144,7 +145,8 @@ fn feed(bytes: &[u8]) {
 fn rates(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     if let Ok(rate) = text.parse::<Rate>() {
-        let (bucket, now) = (Bucket::new(), Duration::from_secs(1));
+        let bucket = Bucket::new();
+        let now = Duration::from_secs(1);
         for burst in [None, 1.try_into().ok(), u32::MAX.try_into().ok()] {
             let allowance = Allowance::new(rate, burst);
             assert!(Bucket::new().take(&allowance, now).is_ok());

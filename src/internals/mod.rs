@@ -38,7 +38,8 @@ struct Site(TempDir);
 
 impl Site {
     fn new() -> Result<Self> {
-        let (site, now) = (Self(tempfile::tempdir()?), Time::system());
+        let site = Self(tempfile::tempdir()?);
+        let now = Time::system();
         let server = SiteCa::generate(now)?.0.sign(&["localhost".into()], None, now, Validity::DEFAULT)?;
         site.write("certs/server.pem", &server.certificate)?;
         site.write("certs/server.key", &server.key)?;

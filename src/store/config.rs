@@ -16,15 +16,15 @@ use crate::auth::identity::config::IssuerConfig;
 use crate::auth::policy::lockout;
 use crate::base::name::Name;
 use crate::base::secret::Digest;
-use crate::base::settings::document::{Invalid, Place};
+use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{Loader, read};
 use crate::base::settings::units::Wait;
 use crate::base::watched::{self, Watched};
 use crate::base::{files, log};
 use crate::net::client::{Dialer, forward_proxy};
 use crate::net::server::config::Listener;
-use crate::net::server::{self, Input};
-use crate::net::tls::Pair;
+use crate::net::server::{self, ClientLimits};
+use crate::net::tls::CertFiles;
 use crate::net::tls::client::Trust;
 
 pub struct Config {
@@ -41,13 +41,13 @@ pub(super) struct Settings {
     pub lockout: lockout::Rules,
     pub log: log::Settings,
     pub issuers: Vec<IssuerConfig>,
-    pub input: Input,
+    pub client_limits: ClientLimits,
 }
 
 /// A store's config file, `store.toml`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// `sqlite:FILE`, or a `postgres://` URL.
     database: Option<String>,
     /// Holds PostgreSQL's password.
@@ -63,12 +63,12 @@ pub struct Written {
     /// The most records in one page of the feed.
     page_size: Option<NonZeroU32>,
     /// Who signs tenant admins' JWTs.
-    issuers: BTreeMap<Name, identity::config::Written>,
-    proxy: Option<forward_proxy::Written>,
+    issuers: BTreeMap<Name, identity::config::Raw>,
+    proxy: Option<forward_proxy::Raw>,
     log: log::Settings,
-    listeners: Vec<server::config::Written>,
+    listeners: Vec<server::config::Raw>,
     lockout: lockout::Rules,
-    input: Input,
+    input: ClientLimits,
 }
 
 /// Whether the file is a store's config and not a gateway's.
@@ -80,7 +80,7 @@ pub fn is_for_a_store(path: &Path) -> bool {
 pub fn load(path: &Path) -> Result<Config, Invalid> {
     let text = read(path)?;
     let mut loader = loader(path, &text)?;
-    let written: Written = loader.document.read()?;
+    let written: Raw = loader.document.read()?;
     loader.require(
         written.operator_token_file.is_some(),
         "operator_token_file",
@@ -89,7 +89,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
     written.input.check(&mut loader.document);
     if written.log.access {
         loader.document.problem(
-            &Place::of("log").at("access"),
+            &KeyPath::of("log").at("access"),
             "the store has no access log; its audit log holds every change",
         );
     }
@@ -97,10 +97,10 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
     let dialer = Dialer::configured(&mut loader, written.proxy.as_ref());
     let issuers = identity::config::build(&mut loader, &dialer, &written.issuers);
     let database = written.database(&loader);
-    let database = loader.document.check(&Place::of("database"), database);
+    let database = loader.document.check(&KeyPath::of("database"), database);
     let operator_token = written.operator_token_file.as_ref().and_then(|path| {
         let token = watched::token_hash(loader.path(path));
-        loader.document.check(&Place::of("operator_token_file"), token)
+        loader.document.check(&KeyPath::of("operator_token_file"), token)
     });
     let config = database.zip(operator_token).map(|(database, operator_token)| Config {
         settings: Settings {
@@ -111,7 +111,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
             lockout: written.lockout,
             log: written.log,
             issuers,
-            input: written.input,
+            client_limits: written.input,
         },
         database,
         listeners,
@@ -119,10 +119,10 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
     loader.document.finish(config)
 }
 
-pub fn certificates(path: &Path) -> Result<Vec<Pair>, Invalid> {
+pub fn certificates(path: &Path) -> Result<Vec<CertFiles>, Invalid> {
     let text = read(path)?;
     let mut loader = loader(path, &text)?;
-    let written: Written = loader.document.read()?;
+    let written: Raw = loader.document.read()?;
     Ok(written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect())
 }
 
@@ -132,7 +132,7 @@ fn loader<'a>(path: &'a Path, text: &'a str) -> Result<Loader<'a>, Invalid> {
     Ok(loader)
 }
 
-impl Written {
+impl Raw {
     fn database(&self, loader: &Loader<'_>) -> Result<Location> {
         let url = self.database.as_deref().unwrap_or("sqlite:store.db");
         match url.split_once(':') {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::db::{Row, Sql};
-use super::ledger::{Mark, Record};
+use super::transaction::{Record, Revision};
 use crate::auth::records::{Key, RevokedToken, Tenant, VERSION};
 use crate::base::clock::Time;
 use crate::base::secret::Digest;
@@ -41,7 +41,7 @@ impl Item {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cursor {
     pub(super) gateway: String,
-    pub(super) mark: Mark,
+    pub(super) revision: Revision,
     /// Between pages, the position of the last record that was sent.
     pub(super) paused_at: Option<i64>,
 }
@@ -49,16 +49,21 @@ pub struct Cursor {
 impl Cursor {
     pub fn parse(text: &str) -> Option<Self> {
         let mut parts = text.split('.').filter(|part| !part.contains('\0'));
-        let (gateway, position, nonce) =
-            (parts.next()?.into(), parts.next()?.parse().ok()?, parts.next()?.into());
+        let gateway = parts.next()?.into();
+        let position = parts.next()?.parse().ok()?;
+        let nonce = parts.next()?.into();
         let paused_at = parts.next().map(str::parse).transpose().ok()?;
-        (paused_at <= Some(position)).then_some(Self { gateway, mark: Mark { position, nonce }, paused_at })
+        (paused_at <= Some(position)).then_some(Self {
+            gateway,
+            revision: Revision { position, nonce },
+            paused_at,
+        })
     }
 }
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{}.{}", self.gateway, self.mark.position, self.mark.nonce)?;
+        write!(f, "{}.{}.{}", self.gateway, self.revision.position, self.revision.nonce)?;
         self.paused_at.iter().try_for_each(|position| write!(f, ".{position}"))
     }
 }
@@ -72,7 +77,8 @@ pub struct Page {
 impl Page {
     /// `nonce` is echoed, which proves to the gateway that `now` is fresh.
     pub fn render(&self, now: Time, nonce: Option<&str>) -> String {
-        let (cursor, more) = (self.cursor.to_string(), self.cursor.paused_at.is_some());
+        let cursor = self.cursor.to_string();
+        let more = self.cursor.paused_at.is_some();
         let head = json!({
             "version": VERSION, "cursor": cursor, "full": self.full, "first": self.full, "more": more, "now": now, "nonce": nonce,
             "removed": { "tenants": [], "keys": [] },
@@ -90,7 +96,7 @@ impl Page {
 pub struct Subscriber {
     pub id: String,
     pub tenants: HashSet<String>,
-    pub(super) head: Mark,
+    pub(super) head: Revision,
 }
 
 /// One statement, since a whole fleet asks again after every change.
@@ -101,7 +107,7 @@ pub fn subscriber(sql: &mut dyn Sql, token: &Digest) -> Result<Option<Subscriber
     Ok(Some(Subscriber {
         id: row.text(0)?.into(),
         tenants: row.json(1)?,
-        head: Mark { position: row.int(2)?, nonce: row.text(3)?.into() },
+        head: Revision { position: row.int(2)?, nonce: row.text(3)?.into() },
     }))
 }
 
@@ -115,8 +121,8 @@ pub fn read_page(
 ) -> Result<Option<Page>> {
     let Some(Subscriber { id, head, .. }) = subscriber(sql, token)? else { return Ok(None) };
     let after = match cursor {
-        Some(cursor) if cursor.gateway == id && cursor.mark.is_in_history(sql)? => {
-            Some(cursor.paused_at.unwrap_or(cursor.mark.position))
+        Some(cursor) if cursor.gateway == id && cursor.revision.is_in_history(sql)? => {
+            Some(cursor.paused_at.unwrap_or(cursor.revision.position))
         }
         _ => None,
     };
@@ -126,7 +132,9 @@ pub fn read_page(
          ORDER BY position LIMIT $4",
         Item::SELECT
     );
-    let (mut items, mut reached, mut window) = (Vec::new(), after.unwrap_or(0), size.max(1024));
+    let mut items = Vec::new();
+    let mut reached = after.unwrap_or(0);
+    let mut window = size.max(1024);
     while reached < head.position && items.len() as i64 <= size {
         let end = reached.saturating_add(window).min(head.position);
         let rows = sql.query(
@@ -144,5 +152,5 @@ pub fn read_page(
     let count = items.iter().take(size as usize).take_while(fits).count().max(1);
     let paused_at = (count < items.len()).then(|| items[count - 1].position);
     items.truncate(count);
-    Ok(Some(Page { cursor: Cursor { gateway: id, mark: head, paused_at }, full: after.is_none(), items }))
+    Ok(Some(Page { cursor: Cursor { gateway: id, revision: head, paused_at }, full: after.is_none(), items }))
 }

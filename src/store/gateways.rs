@@ -55,9 +55,9 @@ impl ShownGateway {
 /// When each gateway last asked, and from which position. Written in batches, so that a poll
 /// costs no write of its own.
 #[derive(Default)]
-pub struct Sightings(Mutex<BTreeMap<String, (Time, Option<i64>)>>);
+pub struct LastSeen(Mutex<BTreeMap<String, (Time, Option<i64>)>>);
 
-impl Sightings {
+impl LastSeen {
     pub fn note(&self, gateway: &str, position: Option<i64>) {
         self.0.lock().insert(gateway.into(), (Time::system(), position));
     }
@@ -78,10 +78,8 @@ impl Sightings {
             .into_iter()
             .map(|(id, (at, position))| vec![id.into(), at.secs().into(), Value::Int(position)])
             .collect();
-        let (before, after) = (
-            "WITH seen (id, seen_at, position) AS (",
-            ") UPDATE gateways SET seen_at = seen.seen_at, position = seen.position FROM seen WHERE gateways.id = seen.id",
-        );
+        let before = "WITH seen (id, seen_at, position) AS (";
+        let after = ") UPDATE gateways SET seen_at = seen.seen_at, position = seen.position FROM seen WHERE gateways.id = seen.id";
         database.run(Mode::Write, move |sql| sql.insert(before, &rows, after)).await
     }
 }

@@ -20,23 +20,22 @@ impl Store {
         on_known: impl Fn(),
     ) -> Result<Option<Page>> {
         let deadline = tokio::time::Instant::now() + wait;
-        let mut news = self.news.subscribe();
-        let Some(gateway) = self.database.run(Mode::Glance, move |sql| subscriber(sql, &token)).await? else {
+        let mut broadcast = self.broadcast.subscribe();
+        let Some(gateway) = self.database.run(Mode::Statement, move |sql| subscriber(sql, &token)).await?
+        else {
             return Ok(None);
         };
         on_known();
         let whole =
             cursor.as_ref().filter(|cursor| cursor.gateway == gateway.id && cursor.paused_at.is_none());
-        self.sightings.note(&gateway.id, whole.map(|cursor| cursor.mark.position));
-        let mut is_current = whole.is_some_and(|cursor| cursor.mark == gateway.head);
+        self.last_seen.note(&gateway.id, whole.map(|cursor| cursor.revision.position));
+        let mut is_current = whole.is_some_and(|cursor| cursor.revision == gateway.head);
         loop {
             let mut at = match cursor {
                 Some(cursor) if is_current => cursor,
                 cursor => {
-                    let (size, was_paused) = (
-                        self.settings.page_size,
-                        cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some()),
-                    );
+                    let size = self.settings.page_size;
+                    let was_paused = cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some());
                     match self
                         .database
                         .run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size))
@@ -48,17 +47,17 @@ impl Store {
                 }
             };
             tokio::select! {
-                Ok(()) = news.changed() => {}
+                Ok(()) = broadcast.changed() => {}
                 _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => return Ok(Some(Page { cursor: at, full: false, items: Vec::new() })),
             }
-            let step = news.borrow_and_update().clone();
-            is_current = step.to == at.mark;
-            if let Some(items) = step
+            let batch = broadcast.borrow_and_update().clone();
+            is_current = batch.to == at.revision;
+            if let Some(items) = batch
                 .items
                 .as_ref()
-                .filter(|items| step.from == at.mark && items.len() as i64 <= self.settings.page_size)
+                .filter(|items| batch.from == at.revision && items.len() as i64 <= self.settings.page_size)
             {
-                (at.mark, is_current) = (step.to.clone(), true);
+                (at.revision, is_current) = (batch.to.clone(), true);
                 let items: Vec<_> = items
                     .iter()
                     .filter(|item| item.tenant.is_empty() || gateway.tenants.contains(&item.tenant))

@@ -6,9 +6,9 @@ pub mod config;
 pub mod db;
 pub mod feed;
 mod gateways;
-pub mod ledger;
 mod long_poll;
 mod state;
+pub mod transaction;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -21,60 +21,68 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::api::Listing;
-use self::broadcast::News;
+use self::broadcast::Broadcast;
 use self::db::{Database, Mode};
-use self::gateways::Sightings;
+use self::gateways::LastSeen;
 pub use self::gateways::{Enrolment, ShownGateway};
 use self::state::Store;
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
 use crate::base::settings::units::Size;
 use crate::base::watched;
-use crate::net::server::{self, Listener, Routed};
+use crate::net::server::{self, Listener, RouterService};
 
 /// Serves until it is stopped or dropped.
 pub struct Running {
     pub listeners: Vec<Arc<Listener>>,
     store: Arc<Store>,
-    service: Arc<Routed>,
+    service: Arc<RouterService>,
     accepting: Vec<AbortOnDropHandle<()>>,
-    _chores: JoinSet<()>,
+    _tasks: JoinSet<()>,
 }
 
 pub async fn start(config_file: &Path) -> Result<Running> {
     let config::Config { settings, database, listeners } = config::load(config_file)?;
     settings.log.apply();
     let database = Database::new(database);
-    let head = database.run(Mode::Write, ledger::prepare).await.context("cannot use the database")?;
+    let head = database.run(Mode::Write, transaction::prepare).await.context("cannot use the database")?;
     let mut issuers = Issuers::default();
     issuers.configure(&settings.issuers);
     let store = Arc::new(Store {
         settings,
         database,
-        news: News::new(head),
+        broadcast: Broadcast::new(head),
         changed: Notify::new(),
-        sightings: Sightings::default(),
+        last_seen: LastSeen::default(),
         issuers,
         lockout: Lockout::default(),
         memory: Arc::default(),
         stopping: CancellationToken::new(),
     });
 
-    let roomy = Some((api::IMPORT_PATH, Size::mib(1024)));
-    let service =
-        Arc::new(Routed { roomy, ..Routed::new(api::router(store.clone()), store.settings.input.clone()) });
+    let large_body_path = Some((api::IMPORT_PATH, Size::mib(1024)));
+    let service = Arc::new(RouterService {
+        large_body_path,
+        ..RouterService::new(api::router(store.clone()), store.settings.client_limits.clone())
+    });
     let served = listeners
         .into_iter()
         .map(|listener| server::serve_router(&service, listener.address, listener.security));
     let (listeners, accepting): (Vec<_>, Vec<_>) = served.collect::<Result<_>>()?;
 
-    let mut chores = JoinSet::new();
-    let (follower, watcher, watched) = (store.clone(), store.clone(), listeners.clone());
-    chores.spawn(async move {
-        let Store { news, database, changed, sightings, .. } = &*follower;
-        tokio::join!(news.follow(database, changed), database.listen(changed), sightings.record(database));
+    let mut tasks = JoinSet::new();
+    let follower = store.clone();
+    let watcher = store.clone();
+    let watched = listeners.clone();
+    tasks.spawn(async move {
+        let Store { broadcast, database, changed, last_seen, .. } = &*follower;
+        tokio::join!(
+            broadcast.follow(database, changed),
+            database.listen(changed),
+            last_seen.record(database)
+        );
     });
-    chores.spawn(async move {
+    tasks.spawn(async move {
         loop {
             tokio::time::sleep(watched::POLL_INTERVAL).await;
             watched.iter().for_each(|listener| listener.refresh_files());
@@ -83,9 +91,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             watcher.lockout.sweep(crate::base::clock::uptime());
         }
     });
-    chores.spawn(crate::base::heap::trim_now_and_then());
+    tasks.spawn(crate::base::heap::trim_now_and_then());
     listeners.iter().for_each(|listener| tracing::info!("store listening on {}", listener.url()));
-    Ok(Running { listeners, store, service, accepting, _chores: chores })
+    Ok(Running { listeners, store, service, accepting, _tasks: tasks })
 }
 
 impl Running {

@@ -6,24 +6,24 @@ use anyhow::Result;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::broadcast::News;
+use super::broadcast::Broadcast;
 use super::config;
 use super::db::{Database, Mode};
-use super::gateways::Sightings;
-use super::ledger::{self, Entry, Ledger};
+use super::gateways::LastSeen;
+use super::transaction::{self, AuditEntry, Transaction};
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
-use crate::net::server::memory::Memory;
+use crate::net::server::memory::BodyMemory;
 
 pub(super) struct Store {
     pub settings: config::Settings,
     pub database: Arc<Database>,
-    pub news: News,
+    pub broadcast: Broadcast,
     pub changed: Notify,
-    pub sightings: Sightings,
+    pub last_seen: LastSeen,
     pub issuers: Issuers,
     pub lockout: Lockout,
-    pub memory: Arc<Memory>,
+    pub memory: Arc<BodyMemory>,
     pub stopping: CancellationToken,
 }
 
@@ -32,11 +32,11 @@ impl Store {
     pub async fn change<T: Send + 'static>(
         &self,
         actor: String,
-        work: impl FnOnce(&mut Ledger<'_>) -> Result<(T, Option<Entry>)> + Send + 'static,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<(T, Option<AuditEntry>)> + Send + 'static,
     ) -> Result<T> {
         let keep = self.settings.keep_changes;
         let outcome =
-            self.database.run(Mode::Write, move |sql| ledger::commit(sql, &actor, keep, work)).await;
+            self.database.run(Mode::Write, move |sql| transaction::commit(sql, &actor, keep, work)).await;
         self.changed.notify_one();
         outcome
     }

@@ -34,7 +34,7 @@ pub struct ClaimRules {
 }
 
 /// Claims that a signature or the issuer itself has vouched for.
-pub struct Vouched {
+pub struct VerifiedClaims {
     pub claims: Value,
     pub hashes: TokenHashes,
     pub awaits_mfa: bool,
@@ -73,7 +73,10 @@ impl ClaimRules {
     }
 
     /// Times are only noted here. The verdict reads them against the clock on every request.
-    pub fn caller(&self, Vouched { claims, hashes, awaits_mfa, is_jwt }: Vouched) -> Result<Caller, Refusal> {
+    pub fn caller(
+        &self,
+        VerifiedClaims { claims, hashes, awaits_mfa, is_jwt }: VerifiedClaims,
+    ) -> Result<Caller, Refusal> {
         let invalid = |why| Err(Refusal::InvalidToken(why));
         let mfa_pending = awaits_mfa
             || is_true(&claims["mfa_required"]) && !is_true(&claims["mfa_verified"])
@@ -82,8 +85,9 @@ impl ClaimRules {
             let kind = claims[*name].as_str().unwrap_or_default().to_ascii_lowercase();
             kind.starts_with("refresh") || matches!(&*kind, "id" | "offline" | "logout")
         };
-        let (expiry, issued_at, not_before) =
-            (time(&claims["exp"])?, time(&claims["iat"])?, time(&claims["nbf"])?);
+        let expiry = time(&claims["exp"])?;
+        let issued_at = time(&claims["iat"])?;
+        let not_before = time(&claims["nbf"])?;
         if !self.admits_iss(&claims) {
             return invalid("The token's issuer is missing, or not the expected one.");
         } else if !self.admits_aud(&claims) {
@@ -127,7 +131,7 @@ impl ClaimRules {
                 .super_admin
                 .as_ref()
                 .is_some_and(|(path, mark)| claim(&claims, path) == Some(mark)),
-            starts_at: issued_at.max(not_before).filter(|_| is_jwt),
+            starts_at: if is_jwt { issued_at.max(not_before) } else { None },
             hashes: hashes.spellings.iter().map(Digest::to_string).collect(),
             identity: hashes.identity,
             jti,

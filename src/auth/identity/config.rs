@@ -17,13 +17,13 @@ use super::jwks::{JwksConfig, Origin};
 use crate::auth::policy::bucket::Allowance;
 use crate::base::name::Name;
 use crate::base::settings::OneOrMany;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Rate, Size, Wait};
 use crate::base::watched::{self, Watched};
 use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
-use crate::net::tls::client::Dates;
+use crate::net::tls::client::DateCheck;
 
 #[derive(Clone)]
 pub struct IssuerConfig {
@@ -41,7 +41,7 @@ pub enum KeySource {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// What a token's `iss` must be.
     issuer: Option<String>,
     /// A token's `aud` must hold one of these.
@@ -109,9 +109,9 @@ enum Excusable {
     Aud,
 }
 
-pub fn build(loader: &mut Loader<'_>, dialer: &Dialer, all: &BTreeMap<Name, Written>) -> Vec<IssuerConfig> {
-    let build = |(name, written): (&Name, &Written)| {
-        let place = Place::of("issuers").at(name);
+pub fn build(loader: &mut Loader<'_>, dialer: &Dialer, all: &BTreeMap<Name, Raw>) -> Vec<IssuerConfig> {
+    let build = |(name, written): (&Name, &Raw)| {
+        let place = KeyPath::of("issuers").at(name);
         if all.len() > 1 && written.tenants.is_none() {
             loader
                 .document
@@ -124,7 +124,7 @@ pub fn build(loader: &mut Loader<'_>, dialer: &Dialer, all: &BTreeMap<Name, Writ
     all.iter().filter_map(build).collect()
 }
 
-impl Written {
+impl Raw {
     pub fn asks_about_tokens(&self) -> bool {
         self.introspection_url.is_some() || self.token_details_url.is_some() || self.client_id.is_some()
     }
@@ -133,7 +133,7 @@ impl Written {
         &self,
         loader: &mut Loader<'_>,
         dialer: &Dialer,
-        place: &Place,
+        place: &KeyPath,
         name: &Name,
     ) -> Result<IssuerConfig> {
         let sources =
@@ -177,7 +177,7 @@ impl Written {
         &self,
         loader: &mut Loader<'_>,
         dialer: &Dialer,
-        place: &Place,
+        place: &KeyPath,
         url: &Url,
         key: &str,
     ) -> Result<Arc<Watched<reqwest::Client>>> {
@@ -188,14 +188,14 @@ impl Written {
             system_roots: self.system_roots,
         }
         .trust(loader, place, key);
-        dialer.clone().watch(trust, Dates::Usual)
+        dialer.clone().watch(trust, DateCheck::Usual)
     }
 
     fn jwks(
         &self,
         loader: &mut Loader<'_>,
         dialer: &Dialer,
-        place: &Place,
+        place: &KeyPath,
         origin: &Origin,
     ) -> Result<JwksConfig> {
         let (Origin::Direct(url) | Origin::Discovered { url, .. }) = origin;
@@ -221,7 +221,8 @@ impl Written {
         else {
             return Ok(None);
         };
-        let (is_secret, file) = (self.secret_file.is_some(), path.display().to_string());
+        let is_secret = self.secret_file.is_some();
+        let file = path.display().to_string();
         let keys = Watched::load(vec![path.clone()], move |files| {
             if is_secret {
                 let secret = files.secret(&path)?;
@@ -245,7 +246,7 @@ impl Written {
         &self,
         loader: &mut Loader<'_>,
         dialer: &Dialer,
-        place: &Place,
+        place: &KeyPath,
         keys: Option<&KeySource>,
     ) -> Result<Option<IntrospectionConfig>> {
         ensure!(

@@ -26,7 +26,7 @@ use crate::net::client::url::Url;
 pub const UNAVAILABLE: Refusal =
     Refusal::AuthUnavailable("The token's issuer cannot be asked about it just now.");
 const INACTIVE: Refusal = Refusal::InvalidToken("The token's issuer says that it is not valid.");
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub enum Style {
@@ -38,13 +38,13 @@ pub enum Style {
 
 /// The issuer's word on a token.
 #[derive(Clone)]
-pub struct Word {
+pub struct Introspection {
     pub claims: Value,
     pub awaits_mfa: bool,
     pub is_one_time: bool,
 }
 
-type Lookup = Shared<BoxFuture<'static, Result<Word, Refusal>>>;
+type Lookup = Shared<BoxFuture<'static, Result<Introspection, Refusal>>>;
 
 #[derive(Clone)]
 pub struct IntrospectionConfig {
@@ -90,13 +90,13 @@ impl Introspector {
         key: Digest,
         token: &str,
         address: IpAddr,
-    ) -> Result<Word, Refusal> {
+    ) -> Result<Introspection, Refusal> {
         loop {
             let (lookup, is_own) = self.join(url, key, token, address)?;
-            let word = lookup.await?;
+            let answer = lookup.await?;
             // A one-time token is good for the request that asked, and for no other.
-            if is_own || !word.is_one_time {
-                return Ok(word);
+            if is_own || !answer.is_one_time {
+                return Ok(answer);
             }
         }
     }
@@ -116,17 +116,21 @@ impl Introspector {
             .budget
             .take(&self.config.rate, uptime())
             .map_err(|_| Refusal::AuthUnavailable("Too many new tokens are being looked up."))?;
-        let (this, request, name) = (self.clone(), self.request(url, token, address), url.to_string());
+        let this = self.clone();
+        let request = self.request(url, token, address);
+        let name = url.to_string();
         // Spawned, so that a client who hangs up cancels nobody else's lookup.
         let task = tokio::spawn(async move {
-            let outcome = tokio::time::timeout(PATIENCE, this.send(request, address))
+            let outcome = tokio::time::timeout(TIMEOUT, this.send(request, address))
                 .await
                 .context("no answer in time")
                 .flatten();
             this.state.under_way.lock().remove(&key);
             let problem = outcome.as_ref().err().map(|error| format!("{error:#}"));
             let before = std::mem::replace(&mut *this.state.problem.lock(), problem.clone());
-            if let Some(problem) = problem.filter(|_| before.is_none()) {
+            if let Some(problem) = problem
+                && before.is_none()
+            {
                 tracing::error!("cannot ask {name} about tokens: {problem}");
             }
             outcome.unwrap_or(Err(UNAVAILABLE))
@@ -139,25 +143,31 @@ impl Introspector {
     fn request(&self, url: &Url, token: &str, address: IpAddr) -> reqwest::RequestBuilder {
         // RFC 6749, 2.3.1: the id and the secret are form-encoded before they are joined.
         const FORM: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'*');
-        let (http, url) = (self.config.http.get(), url.0.clone());
+        let http = self.config.http.get();
+        let url = url.0.clone();
         let request = match &self.config.style {
             Style::Details => http.get(url).bearer_auth(token).header("X-Forwarded-For", address.to_string()),
             Style::Standard(client) => {
                 let request = http.post(url).form(&[("token", token), ("token_type_hint", "access_token")]);
-                client.iter().fold(request, |request, (id, secret)| {
-                    request.basic_auth(
+                match client {
+                    Some((id, secret)) => request.basic_auth(
                         utf8_percent_encode(id, FORM),
                         Some(utf8_percent_encode(&secret.get(), FORM)),
-                    )
-                })
+                    ),
+                    None => request,
+                }
             }
         };
         request.header(ACCEPT, "application/json")
     }
 
     /// The outer error is the issuer's failure to answer, and the inner one is its answer.
-    async fn send(&self, request: reqwest::RequestBuilder, address: IpAddr) -> Result<Result<Word, Refusal>> {
-        let answer = client::send(request, PATIENCE).await?;
+    async fn send(
+        &self,
+        request: reqwest::RequestBuilder,
+        address: IpAddr,
+    ) -> Result<Result<Introspection, Refusal>> {
+        let answer = client::send(request, TIMEOUT).await?;
         let status = answer.status();
         let body = serde_json::from_slice(client::without_bom(&client::read(answer, Size::kib(64)).await?))
             .unwrap_or_default();
@@ -168,9 +178,9 @@ impl Introspector {
     }
 }
 
-fn read_standard(status: StatusCode, claims: Value) -> Result<Result<Word, Refusal>> {
+fn read_standard(status: StatusCode, claims: Value) -> Result<Result<Introspection, Refusal>> {
     match (status.as_u16(), claims["active"].as_bool()) {
-        (200, Some(true)) => Ok(Ok(Word { claims, awaits_mfa: false, is_one_time: false })),
+        (200, Some(true)) => Ok(Ok(Introspection { claims, awaits_mfa: false, is_one_time: false })),
         (200, Some(false)) => Ok(Err(INACTIVE)),
         (401 | 403, _) => {
             bail!("it refuses this gateway ({status}); check `client_id` and `client_secret_file`")
@@ -180,7 +190,11 @@ fn read_standard(status: StatusCode, claims: Value) -> Result<Result<Word, Refus
 }
 
 /// The status of a failure is not documented, so the body is judged as well.
-fn read_details(status: StatusCode, mut claims: Value, address: IpAddr) -> Result<Result<Word, Refusal>> {
+fn read_details(
+    status: StatusCode,
+    mut claims: Value,
+    address: IpAddr,
+) -> Result<Result<Introspection, Refusal>> {
     let has_failed = claims["success"] == false || claims["error"].is_string();
     match claims["error"].as_str().unwrap_or_default() {
         "INVALID_IP" => return Ok(Err(Refusal::AddressNotAllowed(address))),
@@ -202,10 +216,15 @@ fn read_details(status: StatusCode, mut claims: Value, address: IpAddr) -> Resul
     };
     let expiry = first(["/expire", "/expiry"])
         .and_then(|expiry| expiry.as_f64().or_else(|| expiry.as_str()?.parse().ok()));
-    let (subject, guid) = (first(["/user/_meta/guid", "/user/username"]), first(["/_meta/guid", "/guid"]));
+    let subject = first(["/user/_meta/guid", "/user/username"]);
+    let guid = first(["/_meta/guid", "/guid"]);
     let (Some(expiry), Some(subject)) = (expiry, subject) else {
         bail!("its answer lacks `expire` or `user`")
     };
     (claims["exp"], claims["sub"], claims["jti"]) = (json!(expiry), subject, json!(guid));
-    Ok(Ok(Word { awaits_mfa: claims["verified"] == false, is_one_time: claims["onetime"] == true, claims }))
+    Ok(Ok(Introspection {
+        awaits_mfa: claims["verified"] == false,
+        is_one_time: claims["onetime"] == true,
+        claims,
+    }))
 }

@@ -10,7 +10,7 @@ use jsonwebtoken::AlgorithmFamily;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use super::claims::{TokenHashes, Vouched};
+use super::claims::{TokenHashes, VerifiedClaims};
 use super::config::IssuerConfig;
 use super::credential::Credential;
 use super::introspection::{self, Introspector, Style};
@@ -55,10 +55,10 @@ struct Verified {
 #[derive(Clone, Copy)]
 enum Proof {
     Signature { issuer: usize, key: u64 },
-    Word { until: Duration },
+    Introspection { until: Duration },
 }
 
-pub struct Asker<'a> {
+pub struct Requester<'a> {
     pub lockout: &'a Lockout,
     pub address: IpAddr,
     pub now: Moment,
@@ -128,7 +128,7 @@ impl Issuers {
         let Verified { caller, proof, .. } = self.verified.get(hash).or_else(bound)?;
         let holds = match proof {
             Proof::Signature { issuer, key } => self.all.get(issuer)?.keys.as_ref()?.current(now)?.holds(key),
-            Proof::Word { until } => now.uptime < until,
+            Proof::Introspection { until } => now.uptime < until,
         };
         holds.then_some(caller)
     }
@@ -137,45 +137,48 @@ impl Issuers {
     pub async fn verify(
         &self,
         credential: &Credential<'_>,
-        asker: &Asker<'_>,
+        requester: &Requester<'_>,
         may_ask: impl Fn(&str) -> bool,
     ) -> Result<Arc<Caller>, Refusal> {
         let is_jwt = jwt::is_jwt(credential.text);
         let mut askable = self.all.iter().filter(|issuer| may_ask(&issuer.rules.name));
         // An issuer with keys of its own never has its JWTs, or anyone else's, sent to it.
         let opaque = askable.find_map(|issuer| {
-            Some((issuer, issuer.introspector.as_ref()?)).filter(|_| !is_jwt || issuer.keys.is_none())
+            if is_jwt && issuer.keys.is_some() {
+                return None;
+            }
+            Some((issuer, issuer.introspector.as_ref()?))
         });
         if !is_jwt && opaque.is_none() {
             return Err(Refusal::InvalidKey);
         }
         let failure_key = Digest::of(
             [
-                &at_address(&credential.hash, asker.address).0,
+                &at_address(&credential.hash, requester.address).0,
                 opaque.map_or("", |(issuer, _)| &issuer.rules.name).as_bytes(),
             ]
             .concat(),
         );
         if let Some((refusal, _)) =
-            self.failed.get(&failure_key).filter(|(_, until)| asker.now.uptime < *until)
+            self.failed.get(&failure_key).filter(|(_, until)| requester.now.uptime < *until)
         {
             return Err(refusal);
         }
-        asker.lockout.allow_costly_work(asker.address, asker.now.uptime)?;
+        requester.lockout.allow_costly_work(requester.address, requester.now.uptime)?;
         self.failures
-            .peek(&FAILURES, asker.now.uptime)
+            .peek(&FAILURES, requester.now.uptime)
             .map_err(|_| Refusal::AuthUnavailable("Too many bad tokens are arriving to verify more."))?;
 
         let outcome = match opaque {
             Some((issuer, introspector)) if !is_jwt || !self.claims_a_signer(credential) => {
-                self.ask(issuer, introspector, credential, asker).await
+                self.ask(issuer, introspector, credential, requester).await
             }
-            _ => self.check_signature(credential, asker.now).await,
+            _ => self.check_signature(credential, requester.now).await,
         };
         if let Err(refusal) = &outcome
             && refusal.status() != 503
         {
-            let _ = self.failures.take(&FAILURES, asker.now.uptime);
+            let _ = self.failures.take(&FAILURES, requester.now.uptime);
             self.failed.insert(failure_key, (refusal.clone(), uptime() + REMEMBER_FAILURE));
         }
         outcome
@@ -219,7 +222,7 @@ impl Issuers {
                 }
                 let Some(key) = keys.current(now).and_then(|keys| jwt.signer(&keys)) else { continue };
 
-                match issuer.rules.caller(Vouched {
+                match issuer.rules.caller(VerifiedClaims {
                     claims: jwt.claims.clone(),
                     hashes: jwt.hashes(),
                     awaits_mfa: jwt.has_preauth_prefix,
@@ -248,7 +251,7 @@ impl Issuers {
         issuer: &Issuer,
         introspector: &Arc<Introspector>,
         credential: &Credential<'_>,
-        asker: &Asker<'_>,
+        requester: &Requester<'_>,
     ) -> Result<Arc<Caller>, Refusal> {
         let token =
             str::from_utf8(credential.text).map_err(|_| Refusal::InvalidToken("The token is malformed."))?;
@@ -259,42 +262,45 @@ impl Issuers {
                 .clone()
                 .or_else(|| issuer.jwks()?.cache.fetched.load().as_ref()?.introspection_url.clone())
         };
-        if let Some(jwks) = issuer.jwks().filter(|_| known_url().is_none()) {
+        if let Some(jwks) = issuer.jwks()
+            && known_url().is_none()
+        {
             jwks.look_for(None).await;
         }
         let url = known_url().ok_or(introspection::UNAVAILABLE)?;
         let key = if matches!(introspector.config.style, Style::Details) {
-            at_address(&credential.hash, asker.address)
+            at_address(&credential.hash, requester.address)
         } else {
             credential.hash
         };
-        let word = introspector.ask(&url, key, token, asker.address).await?;
-        let size = word.claims.to_string().len();
+        let answer = introspector.ask(&url, key, token, requester.address).await?;
+        let size = answer.claims.to_string().len();
         let hashes = match Jwt::parse(credential.text) {
             Ok(jwt) => jwt.hashes(),
             Err(_) => TokenHashes::of_opaque(credential.hash),
         };
-        let caller = issuer.rules.caller(Vouched {
-            claims: word.claims,
+        let caller = issuer.rules.caller(VerifiedClaims {
+            claims: answer.claims,
             hashes,
-            awaits_mfa: word.awaits_mfa,
+            awaits_mfa: answer.awaits_mfa,
             is_jwt: false,
         })?;
         // A second factor may be given at any moment, and the token must work right after. So a
         // pending one is cached only once such lookups threaten the budget that everyone shares.
         let is_pending = caller.token().is_some_and(|token| token.mfa_pending);
-        if word.is_one_time
-            || is_pending && self.pending_lookups.take(&PENDING_LOOKUPS, asker.now.uptime).is_ok()
+        if answer.is_one_time
+            || is_pending && self.pending_lookups.take(&PENDING_LOOKUPS, requester.now.uptime).is_ok()
         {
             return Ok(caller.into());
         }
         let until =
-            asker.now.uptime + if is_pending { REMEMBER_FAILURE } else { introspector.config.cache_for };
-        Ok(self.remember(key, caller, Proof::Word { until }, size))
+            requester.now.uptime + if is_pending { REMEMBER_FAILURE } else { introspector.config.cache_for };
+        Ok(self.remember(key, caller, Proof::Introspection { until }, size))
     }
 
     fn remember(&self, key: Digest, caller: Caller, proof: Proof, text_length: usize) -> Arc<Caller> {
-        let (caller, bytes) = (Arc::new(caller), u32::try_from(1500 + 4 * text_length).unwrap_or(u32::MAX));
+        let caller = Arc::new(caller);
+        let bytes = u32::try_from(1500 + 4 * text_length).unwrap_or(u32::MAX);
         self.verified.insert(key, Verified { caller: caller.clone(), proof, bytes });
         caller
     }

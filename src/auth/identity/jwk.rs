@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::base::secret::Digest;
 
 /// How many keys a token without a `kid` is tried against.
-const MOST_TRIES: usize = 8;
+const MAX_TRIES: usize = 8;
 
 pub struct VerifyKey {
     kid: Option<String>,
@@ -67,7 +67,7 @@ impl KeySet {
         let fits = move |key: &&VerifyKey| {
             if is_named { key.kid.as_deref() == kid } else { kid.is_none() || key.kid.is_none() }
         };
-        self.0.iter().filter(move |key| key.algorithms.contains(&algorithm)).filter(fits).take(MOST_TRIES)
+        self.0.iter().filter(move |key| key.algorithms.contains(&algorithm)).filter(fits).take(MAX_TRIES)
     }
 }
 

@@ -21,10 +21,10 @@ use crate::base::watched::Watched;
 use crate::net::client;
 use crate::net::client::url::Url;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a fetch that did not bring the `kid` that was asked for, none is made for this long.
 const COOL_DOWN: Duration = Duration::from_secs(10);
-const SHORTEST_REFRESH: Duration = Duration::from_secs(30);
+const MIN_REFRESH: Duration = Duration::from_secs(30);
 
 #[derive(Clone, PartialEq)]
 pub enum Origin {
@@ -104,10 +104,8 @@ impl Jwks {
             && let Some(Saved { fetched_at, jwks, introspection_url }) = files::load_state(&path)?
             && let Ok(keys) = KeySet::parse(&jwks)
         {
-            let (at, introspection_url) = (
-                Moment { time: fetched_at, uptime: uptime() },
-                introspection_url.and_then(|url| url.parse().ok()),
-            );
+            let at = Moment { time: fetched_at, uptime: uptime() };
+            let introspection_url = introspection_url.and_then(|url| url.parse().ok());
             self.cache.fetched.store(Some(Fetched { keys: keys.into(), at, introspection_url }.into()));
         }
         Ok(())
@@ -145,7 +143,7 @@ impl Jwks {
             }
             schedule.failures == 0
         });
-        matches!(tokio::time::timeout(PATIENCE + Duration::from_secs(1), looking).await, Ok(Ok(true)))
+        matches!(tokio::time::timeout(TIMEOUT + Duration::from_secs(1), looking).await, Ok(Ok(true)))
     }
 
     /// Fetches the set without keeping it.
@@ -155,7 +153,7 @@ impl Jwks {
 
     async fn fetch(&self, schedule: &mut Schedule) {
         let downloaded =
-            tokio::time::timeout(2 * PATIENCE, self.download()).await.context("it took too long").flatten();
+            tokio::time::timeout(2 * TIMEOUT, self.download()).await.context("it took too long").flatten();
         let problem = downloaded.as_ref().err().map(|error| format!("{error:#}"));
         if std::mem::replace(&mut *self.cache.problem.lock(), problem.clone()) != problem {
             match &problem {
@@ -174,14 +172,14 @@ impl Jwks {
         };
         let longest = self.config.longest_refresh.min(self.config.max_stale / 2);
         (schedule.failures, schedule.next_refresh) =
-            (0, uptime() + lifetime.unwrap_or(longest).max(SHORTEST_REFRESH).min(longest));
+            (0, uptime() + lifetime.unwrap_or(longest).max(MIN_REFRESH).min(longest));
 
         // An unchanged set is saved again only to keep its date fresh.
         let hash = Digest::of(&jwks);
         let is_saved = schedule
             .saved
             .is_some_and(|(saved, at)| saved == hash && uptime() - at < self.config.max_stale / 30);
-        if let Some(path) = self.cache.file.get().filter(|_| !is_saved).cloned() {
+        if !is_saved && let Some(path) = self.cache.file.get().cloned() {
             let saved = Saved {
                 fetched_at: fetched.at.time,
                 jwks,
@@ -241,7 +239,7 @@ impl Jwks {
     async fn get(&self, url: reqwest::Url) -> Result<(String, Option<Duration>)> {
         let request =
             self.config.http.get().get(url).header(ACCEPT, "application/json, application/jwk-set+json");
-        let answer = client::send(request, PATIENCE).await?;
+        let answer = client::send(request, TIMEOUT).await?;
         ensure!(answer.status() == 200, "it answered {}", answer.status());
         let lifetime = lifetime(answer.headers());
         Ok((files::decode(client::read(answer, self.config.max_size).await?)?, lifetime))

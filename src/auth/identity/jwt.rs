@@ -86,7 +86,8 @@ impl<'a> Jwt<'a> {
             }
             _ => return None,
         };
-        let (order, mut signature) = (hex::decode(order).ok()?, URL_SAFE_NO_PAD.decode(self.signature).ok()?);
+        let order = hex::decode(order).ok()?;
+        let mut signature = URL_SAFE_NO_PAD.decode(self.signature).ok()?;
         let mut borrow = false;
         for (digit, of_order) in signature.iter_mut().rev().zip(order.iter().rev()) {
             (*digit, borrow) = of_order.borrowing_sub(*digit, borrow);

@@ -50,7 +50,8 @@ impl Logouts {
     /// It takes effect at once, and is on disk when this returns, unless the disk is failing.
     pub async fn add(&self, identity: Digest, expires_at: Option<Time>, now: Time) {
         self.tokens.pin().insert(identity);
-        let (path, tokens) = (self.path.clone(), self.tokens.clone());
+        let path = self.path.clone();
+        let tokens = self.tokens.clone();
         let saving = tokio::task::spawn_blocking(move || match save(&path, identity, expires_at, now) {
             Ok(forgotten) => forgotten.iter().for_each(|identity| _ = tokens.pin().remove(identity)),
             Err(error) => tracing::error!(

@@ -60,8 +60,8 @@ impl Bucket {
 
     /// Spends one request. Returns how many are left, or how long to wait.
     pub fn take(&self, allowance: &Allowance, now: Duration) -> Result<u32, Duration> {
-        let (outcome, burst) =
-            (self.check(allowance, now, true), u64::from(allowance.quota.burst_size().get()));
+        let outcome = self.check(allowance, now, true);
+        let burst = u64::from(allowance.quota.burst_size().get());
         let percent = (burst.saturating_sub(outcome.unwrap_or(0).into()) * 100 / burst) as u32;
         if percent > self.peak_percent.load(Relaxed) {
             self.peak_percent.store(percent, Relaxed);

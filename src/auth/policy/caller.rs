@@ -45,7 +45,8 @@ impl Grant {
     /// The tenant, the scopes and the role, as the cloud gets them.
     pub fn headers(&self) -> &[Option<HeaderValue>; 3] {
         self.headers.get_or_init(|| {
-            let (scopes, roles) = (self.scopes.join(" "), self.roles.join(","));
+            let scopes = self.scopes.join(" ");
+            let roles = self.roles.join(",");
             Box::new([self.tenant.as_deref().unwrap_or_default(), &scopes, &roles].map(header_value))
         })
     }

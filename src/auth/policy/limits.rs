@@ -13,13 +13,13 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::bucket::{Allowance, Bucket};
-use super::verdict::Known;
+use super::verdict::Identity;
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
 use crate::net::server::Headroom;
 
 /// Outsiders can make up addresses, so only this many are remembered: those seen last.
-pub const MOST_ADDRESSES: u64 = 32_768;
+pub const MAX_ADDRESSES: u64 = 32_768;
 
 /// Whose requests share a budget. Narrowest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, JsonSchema)]
@@ -68,7 +68,7 @@ impl Limiters {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Spender {
+pub enum BudgetKey {
     Credential(u64),
     Address(IpAddr),
     Tenant(Name),
@@ -78,7 +78,7 @@ pub enum Spender {
 #[derive(Debug)]
 pub struct Budgets {
     /// Only those who have passed every check get in here, so it needs no bound.
-    callers: papaya::HashMap<Spender, Bucket, RandomState>,
+    callers: papaya::HashMap<BudgetKey, Bucket, RandomState>,
     addresses: Cache<IpAddr, Arc<Bucket>, RandomState>,
     /// Requests that were over the limit, whether or not it is a dry run.
     pub exceeded: AtomicU64,
@@ -86,7 +86,7 @@ pub struct Budgets {
 
 impl Default for Budgets {
     fn default() -> Self {
-        let addresses = Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru());
+        let addresses = Cache::builder().max_capacity(MAX_ADDRESSES).eviction_policy(EvictionPolicy::lru());
         let addresses = addresses.build_with_hasher(RandomState::default());
         // An incremental resize can stay half done for good, and every lookup then probes two tables.
         let callers = papaya::HashMap::builder().hasher(RandomState::default());
@@ -100,13 +100,14 @@ impl Default for Budgets {
 
 impl Budgets {
     /// Those who came closest to the limit, each with its peak and the times that it was over.
-    pub fn closest(&self, count: usize) -> Vec<(Spender, u32, u32)> {
-        let read = |spender, bucket: &Bucket| {
-            (spender, bucket.peak_percent.load(Relaxed), bucket.exceeded.load(Relaxed))
-        };
+    pub fn closest(&self, count: usize) -> Vec<(BudgetKey, u32, u32)> {
+        let read =
+            |key, bucket: &Bucket| (key, bucket.peak_percent.load(Relaxed), bucket.exceeded.load(Relaxed));
         let mut all: Vec<_> =
-            self.callers.pin().iter().map(|(spender, bucket)| read(spender.clone(), bucket)).collect();
-        all.extend(self.addresses.iter().map(|(address, bucket)| read(Spender::Address(*address), &bucket)));
+            self.callers.pin().iter().map(|(key, bucket)| read(key.clone(), bucket)).collect();
+        all.extend(
+            self.addresses.iter().map(|(address, bucket)| read(BudgetKey::Address(*address), &bucket)),
+        );
         all.sort_unstable_by_key(|(_, peak, exceeded)| std::cmp::Reverse((*exceeded, *peak)));
         all.truncate(count);
         all
@@ -120,16 +121,16 @@ impl Budgets {
 }
 
 /// One request against the limits of its route.
-pub struct Claim<'a> {
+pub struct LimitCheck<'a> {
     pub limiters: &'a Limiters,
     /// Positions among the limiters.
     pub limits: &'a [usize],
-    pub known: Option<&'a Known>,
+    pub known: Option<&'a Identity>,
     pub address: IpAddr,
     pub now: Duration,
 }
 
-impl Claim<'_> {
+impl LimitCheck<'_> {
     pub fn limiters(&self) -> impl Iterator<Item = &Limiter> {
         self.limits.iter().filter_map(|position| self.limiters.0.get(*position))
     }
@@ -192,18 +193,18 @@ impl Claim<'_> {
     }
 
     fn with_bucket<T>(&self, Limiter { limit, budgets }: &Limiter, act: impl FnOnce(&Bucket) -> T) -> T {
-        let spender = match (limit.per, self.known.map(|known| &*known.caller)) {
-            (Per::Gateway, _) => Spender::Everyone,
+        let key = match (limit.per, self.known.map(|known| &*known.caller)) {
+            (Per::Gateway, _) => BudgetKey::Everyone,
             (Per::Address, _) | (_, None) => {
                 return act(&budgets.addresses.get_with(self.address, Arc::default));
             }
             (Per::Tenant, Some(caller)) if let Some(tenant) = &caller.grant.tenant => {
-                Spender::Tenant(tenant.clone())
+                BudgetKey::Tenant(tenant.clone())
             }
-            (_, Some(caller)) => Spender::Credential(caller.holder),
+            (_, Some(caller)) => BudgetKey::Credential(caller.holder),
         };
         let callers = budgets.callers.pin();
-        act(callers.get(&spender).unwrap_or_else(|| callers.get_or_insert_with(spender, Bucket::new)))
+        act(callers.get(&key).unwrap_or_else(|| callers.get_or_insert_with(key, Bucket::new)))
     }
 
     fn allowance<'l>(&self, limit: &'l Limit) -> &'l Allowance {
@@ -212,7 +213,7 @@ impl Claim<'_> {
             _ if limit.overrides.is_empty() && limit.tiers.is_empty() => None,
             (Per::Address, _) => limit.overrides.get(&*self.address.to_string()),
             (Per::Gateway, _) | (_, None) => None,
-            (per, Some(known @ Known { caller, .. })) => {
+            (per, Some(known @ Identity { caller, .. })) => {
                 let own = || overridden(&caller.key_id).or_else(|| overridden(&caller.grant.subject));
                 let own = if per == Per::Credential { own() } else { None };
                 own.or_else(|| overridden(&caller.grant.tenant)).or_else(|| limit.tiers.get(known.tier()?))
@@ -247,7 +248,7 @@ mod tests {
     fn call(limits: &[Limiter], address: u32, now: Duration) -> Result<Option<Headroom>, Refusal> {
         let limiters = &Limiters(limits.to_vec());
         let limits = &Vec::from_iter(0..limits.len());
-        Claim { limiters, limits, known: None, address: IpAddr::V4(address.into()), now }.spend(|_| {})
+        LimitCheck { limiters, limits, known: None, address: IpAddr::V4(address.into()), now }.spend(|_| {})
     }
 
     #[test]
@@ -262,7 +263,8 @@ mod tests {
 
     #[test]
     fn a_new_rate_keeps_what_was_spent() {
-        let (bucket, now) = (Bucket::new(), Duration::from_secs(5));
+        let bucket = Bucket::new();
+        let now = Duration::from_secs(5);
         assert_eq!([(); 2].map(|()| bucket.take(&allowance("2/h"), now)), [Ok(1), Ok(0)]);
         assert_eq!(bucket.take(&allowance("10/min"), now), Ok(7));
         assert_eq!(bucket.take(&allowance("1/s"), now), Err(Duration::from_secs(1)));
@@ -276,7 +278,7 @@ mod tests {
             assert!(call(&limits, address, Duration::ZERO).is_ok());
             if address % 1000 == 0 {
                 assert!(call(&limits, 0, Duration::ZERO).is_err());
-                assert!(limits[0].budgets.addresses.entry_count() <= MOST_ADDRESSES + 1000);
+                assert!(limits[0].budgets.addresses.entry_count() <= MAX_ADDRESSES + 1000);
             }
         }
     }

@@ -16,7 +16,7 @@ use super::bucket::{Allowance, Bucket};
 use crate::base::refusal::Refusal;
 use crate::base::settings::units::Period;
 
-const MOST_ADDRESSES: u64 = 16_384;
+const MAX_ADDRESSES: u64 = 16_384;
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -41,28 +41,28 @@ impl Default for Rules {
 
 pub struct Lockout {
     /// Addresses that failed lately. A flood of new ones pushes out the oldest.
-    recent: Cache<IpAddr, Arc<Suspect>, RandomState>,
+    recent: Cache<IpAddr, Arc<AddressRecord>, RandomState>,
     /// Addresses that are locked out, which no flood pushes out. When it is full, further ones
     /// stay in `recent` alone.
-    locked: papaya::HashMap<IpAddr, Arc<Suspect>, RandomState>,
+    locked: papaya::HashMap<IpAddr, Arc<AddressRecord>, RandomState>,
 }
 
 #[derive(Default)]
-struct Suspect {
-    logins: Mutex<Tally>,
-    guesses: Mutex<Tally>,
+struct AddressRecord {
+    logins: Mutex<Failures>,
+    guesses: Mutex<Failures>,
     costly_work: Bucket,
 }
 
 #[derive(Default)]
-struct Tally {
+struct Failures {
     /// When each failure happened, and on which route or with which credential.
     failures: Vec<(Duration, u64)>,
     locked_until: Duration,
     unanswered: usize,
 }
 
-impl Tally {
+impl Failures {
     fn check(&mut self, rules: &Rules, now: Duration) -> Result<(), Refusal> {
         if now < self.locked_until {
             return Err(Refusal::LockedOut { wait: self.locked_until - now });
@@ -87,18 +87,18 @@ impl Tally {
 pub struct Attempt {
     address: IpAddr,
     route: u64,
-    suspect: Arc<Suspect>,
+    record: Arc<AddressRecord>,
 }
 
 impl Drop for Attempt {
     fn drop(&mut self) {
-        self.suspect.logins.lock().unanswered -= 1;
+        self.record.logins.lock().unanswered -= 1;
     }
 }
 
 impl Default for Lockout {
     fn default() -> Self {
-        let recent = Cache::builder().max_capacity(MOST_ADDRESSES).eviction_policy(EvictionPolicy::lru());
+        let recent = Cache::builder().max_capacity(MAX_ADDRESSES).eviction_policy(EvictionPolicy::lru());
         Self { recent: recent.build_with_hasher(RandomState::default()), locked: papaya::HashMap::default() }
     }
 }
@@ -112,21 +112,21 @@ impl Lockout {
         rules: &Rules,
         now: Duration,
     ) -> Result<(), Refusal> {
-        let suspect = self.suspect(address);
-        let mut guesses = suspect.guesses.lock();
+        let record = self.record(address);
+        let mut guesses = record.guesses.lock();
         guesses.check(rules, now)?;
         guesses.failures.retain(|(_, seen)| *seen != credential);
         if guesses.fail(credential, rules, now) {
-            self.lock(address, &suspect, "unknown credentials");
+            self.lock(address, &record, "unknown credentials");
         }
         Ok(())
     }
 
     /// Puts the signature checks and lookups of an address that is locked out on a small budget.
     pub fn allow_costly_work(&self, address: IpAddr, now: Duration) -> Result<(), Refusal> {
-        let suspect = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address));
-        match suspect.filter(|suspect| now < suspect.guesses.lock().locked_until) {
-            Some(suspect) if suspect.costly_work.take(&Allowance::per_second(5), now).is_err() => {
+        let record = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address));
+        match record.filter(|record| now < record.guesses.lock().locked_until) {
+            Some(record) if record.costly_work.take(&Allowance::per_second(5), now).is_err() => {
                 Err(Refusal::AuthUnavailable(
                     "Too many bad tokens have come from this address to verify more just now.",
                 ))
@@ -144,34 +144,34 @@ impl Lockout {
         rules: &Rules,
         now: Duration,
     ) -> Result<Option<Attempt>, Refusal> {
-        let suspect = self.suspect(address);
-        let mut logins = suspect.logins.lock();
+        let record = self.record(address);
+        let mut logins = record.logins.lock();
         logins.check(rules, now)?;
         if logins.unanswered > 0 && logins.failures.len() + logins.unanswered >= rules.failures.get() {
             return Ok(None);
         }
         logins.unanswered += 1;
         drop(logins);
-        Ok(Some(Attempt { address, route, suspect }))
+        Ok(Some(Attempt { address, route, record }))
     }
 
     pub fn login_failed(&self, attempt: Attempt, rules: &Rules, now: Duration) {
-        let mut logins = attempt.suspect.logins.lock();
+        let mut logins = attempt.record.logins.lock();
         if logins.check(rules, now).is_ok() && logins.fail(attempt.route, rules, now) {
-            self.lock(attempt.address, &attempt.suspect, "failed logins");
+            self.lock(attempt.address, &attempt.record, "failed logins");
         }
     }
 
     /// Clears only this route's failures, so a known password buys no guesses at the second factor.
     pub fn login_succeeded(&self, attempt: Attempt) {
-        attempt.suspect.logins.lock().failures.retain(|(_, route)| *route != attempt.route);
+        attempt.record.logins.lock().failures.retain(|(_, route)| *route != attempt.route);
     }
 
     /// Who is locked out, why, and for how much longer.
     pub fn locked(&self, now: Duration) -> Vec<(IpAddr, &'static str, Duration)> {
-        let reasons = |(address, suspect): (&IpAddr, &Arc<Suspect>)| {
-            [("failed logins", &suspect.logins), ("unknown credentials", &suspect.guesses)]
-                .map(|(cause, tally)| (*address, cause, tally.lock().locked_until.saturating_sub(now)))
+        let reasons = |(address, record): (&IpAddr, &Arc<AddressRecord>)| {
+            [("failed logins", &record.logins), ("unknown credentials", &record.guesses)]
+                .map(|(cause, failures)| (*address, cause, failures.lock().locked_until.saturating_sub(now)))
         };
         self.locked.pin().iter().flat_map(reasons).filter(|(.., left)| !left.is_zero()).collect()
     }
@@ -184,15 +184,15 @@ impl Lockout {
 
     pub fn sweep(&self, now: Duration) {
         let locked = self.locked.pin();
-        for (address, suspect) in &locked {
-            if [&suspect.logins, &suspect.guesses].iter().all(|tally| tally.lock().locked_until <= now) {
-                self.recent.insert(*address, suspect.clone());
+        for (address, record) in &locked {
+            if [&record.logins, &record.guesses].iter().all(|failures| failures.lock().locked_until <= now) {
+                self.recent.insert(*address, record.clone());
                 locked.remove(address);
             }
         }
     }
 
-    fn suspect(&self, address: IpAddr) -> Arc<Suspect> {
+    fn record(&self, address: IpAddr) -> Arc<AddressRecord> {
         self.locked
             .pin()
             .get(&address)
@@ -200,10 +200,10 @@ impl Lockout {
             .unwrap_or_else(|| self.recent.get_with(address, Arc::default))
     }
 
-    fn lock(&self, address: IpAddr, suspect: &Arc<Suspect>, cause: &str) {
+    fn lock(&self, address: IpAddr, record: &Arc<AddressRecord>, cause: &str) {
         tracing::warn!(%address, "locked out after too many {cause}");
-        if (self.locked.len() as u64) < MOST_ADDRESSES {
-            self.locked.pin().insert(address, suspect.clone());
+        if (self.locked.len() as u64) < MAX_ADDRESSES {
+            self.locked.pin().insert(address, record.clone());
         }
     }
 }
@@ -231,11 +231,11 @@ mod tests {
     fn a_flood_of_addresses_lifts_no_lockout() {
         let lockout = Lockout::default();
         (0..10).for_each(|n| guess(&lockout, n, 0).unwrap());
-        for n in 0..4 * MOST_ADDRESSES as u32 {
+        for n in 0..4 * MAX_ADDRESSES as u32 {
             lockout.note_guess(IpAddr::V4(n.into()), 1, &Rules::default(), Duration::ZERO).unwrap();
         }
         lockout.sweep(Duration::from_secs(1));
         assert!(guess(&lockout, 99, 1).is_err());
-        assert!(lockout.recent.entry_count() <= MOST_ADDRESSES + 1000);
+        assert!(lockout.recent.entry_count() <= MAX_ADDRESSES + 1000);
     }
 }

@@ -5,14 +5,14 @@
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 
-use super::pattern::{Pattern, Reading};
+use super::pattern::{Matching, Pattern};
 use crate::base::refusal::Refusal;
 
 /// Bounds the work that one path can cause, in bytes over all of its spellings.
-const MOST_WORK: usize = 48 * 1024;
-const MOST_SPELLINGS: usize = 96;
-const EXACT: Reading = Reading { any_case: false, any_trailing_slash: false };
-const LOOSE: Reading = Reading { any_case: true, any_trailing_slash: true };
+const MAX_WORK: usize = 48 * 1024;
+const MAX_SPELLINGS: usize = 96;
+const EXACT: Matching = Matching { any_case: false, any_trailing_slash: false };
+const LOOSE: Matching = Matching { any_case: true, any_trailing_slash: true };
 const ESCAPED: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'?').add(b'<').add(b'>').add(b'`');
 
@@ -27,8 +27,8 @@ pub fn resolve<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &str) -> Result<Opt
 
 fn judge<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &[u8]) -> Result<Option<&'a R>, &'static str> {
     let selected = find(routes, path, EXACT);
-    let selects_another = |spelling: &[u8], reading| {
-        find(routes, spelling, reading).map(std::ptr::from_ref) != selected.map(std::ptr::from_ref)
+    let selects_another = |spelling: &[u8], matching| {
+        find(routes, spelling, matching).map(std::ptr::from_ref) != selected.map(std::ptr::from_ref)
     };
     let differs = if is_plain(path) {
         check_characters(path)?;
@@ -36,7 +36,7 @@ fn judge<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &[u8]) -> Result<Option<&
     } else {
         let spellings = spellings(path)?;
         spellings.iter().try_for_each(|spelling| check_characters(spelling))?;
-        let same_case = Reading { any_case: false, ..LOOSE };
+        let same_case = Matching { any_case: false, ..LOOSE };
         spellings
             .iter()
             .any(|spelling| selects_another(spelling, LOOSE) || selects_another(spelling, same_case))
@@ -44,8 +44,8 @@ fn judge<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &[u8]) -> Result<Option<&
     if differs { Err("could be read as another route") } else { Ok(selected) }
 }
 
-fn find<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &[u8], reading: Reading) -> Option<&'a R> {
-    routes.iter().find(|route| route.as_ref().matches(path, reading))
+fn find<'a, R: AsRef<Pattern>>(routes: &'a [R], path: &[u8], matching: Matching) -> Option<&'a R> {
+    routes.iter().find(|route| route.as_ref().matches(path, matching))
 }
 
 /// Whether no step would change it.
@@ -64,7 +64,7 @@ fn spellings(path: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
                 all.push(tidied);
             }
         }
-        if all.len() > MOST_SPELLINGS || all.len() * path.len() > MOST_WORK {
+        if all.len() > MAX_SPELLINGS || all.len() * path.len() > MAX_WORK {
             return Err("has too many possible readings");
         }
         next += 1;
@@ -99,7 +99,8 @@ fn decode(path: &[u8]) -> Vec<u8> {
         char::from_u32(u16::from_be_bytes(code).into())
     };
     let mut decoded = Vec::with_capacity(path.len());
-    let (mut start, mut at) = (0, 0);
+    let mut start = 0;
+    let mut at = 0;
     while let Some(window) = path.get(at..at + 6) {
         match if window[..2].eq_ignore_ascii_case(b"%u") { wide(&window[2..]) } else { None } {
             Some(character) => {

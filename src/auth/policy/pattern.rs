@@ -7,7 +7,7 @@ use crate::base::text::from_text;
 
 /// How loosely a server might compare a path with its routes.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Reading {
+pub(super) struct Matching {
     pub any_case: bool,
     pub any_trailing_slash: bool,
 }
@@ -55,7 +55,7 @@ impl Pattern {
         self.segments.len() == other.segments.len() && self.segments.iter().zip(&other.segments).all(alike)
     }
 
-    pub(super) fn matches(&self, path: &[u8], reading: Reading) -> bool {
+    pub(super) fn matches(&self, path: &[u8], matching: Matching) -> bool {
         let mut rest = path;
         for (position, segment) in self.segments.iter().enumerate() {
             let Some(tail) = rest.strip_prefix(b"/") else { return false };
@@ -65,7 +65,7 @@ impl Pattern {
                 Segment::One => tail.iter().position(|&byte| byte == b'/').unwrap_or(tail.len()),
                 Segment::Literal(text) => match tail.get(..text.len()) {
                     Some(start) if start == text.as_bytes() => text.len(),
-                    Some(start) if reading.any_case && start.eq_ignore_ascii_case(text.as_bytes()) => {
+                    Some(start) if matching.any_case && start.eq_ignore_ascii_case(text.as_bytes()) => {
                         text.len()
                     }
                     _ => return false,
@@ -77,7 +77,7 @@ impl Pattern {
             rest = &tail[length..];
         }
         match rest {
-            b"" => !self.trailing_slash || reading.any_trailing_slash,
+            b"" => !self.trailing_slash || matching.any_trailing_slash,
             b"/" => self.trailing_slash,
             _ => false,
         }

@@ -83,7 +83,8 @@ impl Route {
 
     /// Why the two cannot both be in a config, if that is so.
     pub fn conflict(&self, other: &Route) -> Option<String> {
-        let (ours, theirs) = (&self.pattern, &other.pattern);
+        let ours = &self.pattern;
+        let theirs = &other.pattern;
         if !ours.is_loosely(theirs) {
             return None;
         }

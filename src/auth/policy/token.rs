@@ -63,12 +63,11 @@ pub struct TokenRule {
 
 impl Default for TokenRule {
     fn default() -> Self {
-        let (roles, scope, claims, issuers) = Default::default();
         Self {
-            roles,
-            scope,
-            claims,
-            issuers,
+            roles: None,
+            scope: None,
+            claims: BTreeMap::new(),
+            issuers: None,
             subscription: true,
             any_tenant: false,
             allow_mfa_pending: false,

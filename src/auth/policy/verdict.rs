@@ -14,7 +14,7 @@ use crate::base::refusal::Refusal;
 
 pub struct Facts<'a> {
     pub access: &'a Access,
-    pub known: &'a Known,
+    pub known: &'a Identity,
     pub query: Option<&'a str>,
     pub address: IpAddr,
     pub now: Time,
@@ -22,7 +22,7 @@ pub struct Facts<'a> {
 
 /// A caller, with what the records say about it.
 #[derive(Clone, Debug)]
-pub struct Known {
+pub struct Identity {
     pub caller: Arc<Caller>,
     /// Its tenant, where this box knows it.
     pub tenant: Option<Arc<Tenant>>,
@@ -30,7 +30,7 @@ pub struct Known {
     pub is_withdrawn: bool,
 }
 
-impl Known {
+impl Identity {
     /// The record is fresher than a token's claim, so it comes first.
     pub fn tier(&self) -> Option<&Name> {
         self.tenant
@@ -83,7 +83,10 @@ fn permission(facts: &Facts<'_>) -> Result<(), Refusal> {
     if let Some(scope) = terms(facts)?.scope.filter(|scope| !caller.grant.scopes.contains(scope)) {
         return Err(Refusal::MissingScope(scope.clone()));
     }
-    let Some(rule) = facts.access.tokens().filter(|_| !caller.is_api_key()) else { return Ok(()) };
+    if caller.is_api_key() {
+        return Ok(());
+    }
+    let Some(rule) = facts.access.tokens() else { return Ok(()) };
     if let Some(roles) =
         rule.roles.as_ref().filter(|roles| !caller.grant.roles.iter().any(|role| roles.contains(role)))
     {
@@ -93,8 +96,9 @@ fn permission(facts: &Facts<'_>) -> Result<(), Refusal> {
 }
 
 fn tenant(facts: &Facts<'_>) -> Result<(), Refusal> {
-    let (Known { caller, tenant, .. }, wrong) = (facts.known, |why| Err(Refusal::WrongTenant(why)));
-    let (own, token) = (caller.grant.tenant.as_deref(), caller.token());
+    let (Identity { caller, tenant, .. }, wrong) = (facts.known, |why| Err(Refusal::WrongTenant(why)));
+    let own = caller.grant.tenant.as_deref();
+    let token = caller.token();
     let is_super_admin = token.is_some_and(|token| token.is_super_admin);
     let issuer_covers = |tenant: &str| token.is_none_or(|token| token.may_speak_for(tenant));
     if !own.is_none_or(issuer_covers) {
@@ -150,7 +154,8 @@ struct Terms<'a> {
 }
 
 fn terms<'a>(&Facts { access, known, .. }: &Facts<'a>) -> Result<Terms<'a>, Refusal> {
-    let (caller, not_allowed) = (&known.caller, |why| Err(Refusal::CredentialNotAllowed(why)));
+    let caller = &known.caller;
+    let not_allowed = |why| Err(Refusal::CredentialNotAllowed(why));
     match (access.keys(), access.tokens()) {
         (None, None) => not_allowed("This route is closed on this gateway."),
         (Some(rule), _) if caller.is_api_key() => Ok(Terms {

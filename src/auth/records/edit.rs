@@ -111,13 +111,13 @@ fn patch_entry(entry: &mut dyn TableLike, old: Vec<(String, Json)>, new: Vec<(St
     }
     for (field, gone) in old {
         // A flag is switched off rather than removed, which keeps the comment beside it.
-        match entry.get_mut(&field).and_then(Item::as_value_mut).filter(|_| gone.is_boolean()) {
-            Some(written) => {
+        match entry.get_mut(&field).and_then(Item::as_value_mut) {
+            Some(written) if gone.is_boolean() => {
                 let decor = written.decor().clone();
                 *written = false.into();
                 *written.decor_mut() = decor;
             }
-            None => drop(entry.remove(&field)),
+            _ => drop(entry.remove(&field)),
         }
     }
 }

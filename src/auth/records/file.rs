@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::{Records, VERSION};
 use crate::base::files;
-use crate::base::settings::document::{Document, Invalid, Place, reword};
+use crate::base::settings::document::{Document, Invalid, KeyPath, reword};
 
 pub fn load(path: &Path) -> Result<Records, Invalid> {
     parse(path, &files::read_text(path)?)
@@ -27,7 +27,7 @@ fn parse_toml(path: &Path, text: &str) -> Result<Records, Invalid> {
     check_version(path, document.integer("version"))?;
     let records: Records = document.read()?;
     for (list, index, message) in conflicts(&records) {
-        document.problem(&Place::of(list).at(index), message);
+        document.problem(&KeyPath::of(list).at(index), message);
     }
     document.finish(Some(records))
 }
@@ -72,7 +72,9 @@ fn check_version(path: &Path, version: Option<u64>) -> Result<(), Invalid> {
 /// What is wrong between records, as list, position and message.
 fn conflicts(records: &Records) -> Vec<(&'static str, usize, String)> {
     let mut found = Vec::new();
-    let (mut tenants, mut ids, mut hashes) = (HashSet::new(), HashSet::new(), HashSet::new());
+    let mut tenants = HashSet::new();
+    let mut ids = HashSet::new();
+    let mut hashes = HashSet::new();
     for (index, tenant) in records.tenants.iter().enumerate() {
         if !tenants.insert(&tenant.id) {
             found.push(("tenants", index, format!("there is already a tenant with the id `{}`", tenant.id)));

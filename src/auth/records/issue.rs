@@ -16,7 +16,7 @@ pub const DEFAULT_OVERLAP: Duration = Duration::from_secs(24 * 3600);
 /// What is asked for in a new key.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct KeyOrder {
+pub struct NewKey {
     pub id: Option<Name>,
     pub name: Option<String>,
     pub tenant_id: Option<Name>,
@@ -78,7 +78,7 @@ pub struct Issued {
     pub secret: Option<String>,
 }
 
-impl KeyOrder {
+impl NewKey {
     /// Keeps one record small enough for any feed page.
     pub fn validate(&self) -> Result<(), &'static str> {
         if [&self.name, &self.prefix].into_iter().flatten().any(|text| text.chars().count() > 200) {
@@ -103,8 +103,8 @@ impl KeyOrder {
             None => secret::new_id("key")?.parse().map_err(|error: String| anyhow!(error))?,
         };
         let Self { name, expires_at, role, subject, .. } = self;
-        let (scopes, networks) =
-            (self.scopes.unwrap_or_else(default_scopes), self.networks.unwrap_or_default());
+        let scopes = self.scopes.unwrap_or_else(default_scopes);
+        let networks = self.networks.unwrap_or_default();
         let record = Key {
             id,
             sha256,
@@ -138,14 +138,14 @@ pub fn cannot_rotate(old: &Key, now: Time) -> Option<String> {
 /// Makes a key with the same rights and the same expiry, and ends the old one after the overlap.
 pub fn rotate(old: &mut Key, overlap: Duration, now: Time) -> Result<Issued> {
     let Key { name, tenant, scopes, expires_at, networks, role, subject, .. } = old.clone();
-    let order = KeyOrder {
+    let order = NewKey {
         name,
         scopes: Some(scopes),
         expires_at,
         networks: Some(networks),
         role,
         subject,
-        ..KeyOrder::default()
+        ..NewKey::default()
     };
     let end = (now + overlap).whole_secs();
     old.expires_at = Some(expires_at.map_or(end, |expiry| expiry.min(end)));

@@ -46,7 +46,7 @@ pub struct Clock {
 
 /// What a clock needs to carry on after a restart.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Memory {
+pub struct SavedClock {
     pub floor: Option<Time>,
     pub last_seen: Time,
 }
@@ -81,15 +81,17 @@ impl Clock {
 
     fn read(&self, system: impl FnOnce() -> Time, uptime: Duration) -> Time {
         let floor = self.floor.at(uptime);
-        if let Some(floor) = floor.filter(|_| self.synced.load(Relaxed)) {
+        if let Some(floor) = floor
+            && self.synced.load(Relaxed)
+        {
             return floor;
         }
         let system = system();
-        let stand_in =
-            || self.last_seen.at(uptime).max(self.config_date.at(uptime).filter(|_| floor.is_none()));
-        floor
-            .max(if system < Time::PLAUSIBLE { stand_in() } else { None })
-            .map_or(system, |least| system.max(least))
+        let mut earliest = floor;
+        if system < Time::PLAUSIBLE {
+            earliest = floor.or(self.config_date.at(uptime)).max(self.last_seen.at(uptime));
+        }
+        earliest.map_or(system, |earliest| system.max(earliest))
     }
 
     /// Follows a time from the store that is provably fresh, in either direction.
@@ -108,13 +110,13 @@ impl Clock {
     }
 
     /// Whether neither the store nor the system has said what time it is.
-    pub fn is_a_guess(&self) -> bool {
+    pub fn is_uncertain(&self) -> bool {
         !self.synced.load(Relaxed)
             && Time::system() < self.floor.at(uptime()).unwrap_or_default().max(Time::PLAUSIBLE)
     }
 
     /// What the time would be by the store alone, and by the system alone.
-    pub fn second_opinions(&self) -> [Option<Time>; 2] {
+    pub fn other_estimates(&self) -> [Option<Time>; 2] {
         [self.floor.at(uptime()), Some(Time::system()).filter(|time| *time >= Time::PLAUSIBLE)]
     }
 
@@ -125,17 +127,19 @@ impl Clock {
         }
     }
 
-    pub fn memory(&self, now: Moment) -> Memory {
-        Memory { floor: self.floor.at(now.uptime), last_seen: now.time }
+    pub fn saved(&self, now: Moment) -> SavedClock {
+        SavedClock { floor: self.floor.at(now.uptime), last_seen: now.time }
     }
 
-    pub fn restore(&self, memory: Memory, uptime: Duration) {
-        memory.floor.into_iter().for_each(|floor| self.floor.set(floor, uptime));
-        self.last_seen.set(memory.last_seen, uptime);
+    pub fn restore(&self, saved: SavedClock, uptime: Duration) {
+        if let Some(floor) = saved.floor {
+            self.floor.set(floor, uptime);
+        }
+        self.last_seen.set(saved.last_seen, uptime);
     }
 
     /// Whether what was saved at the uptime `saved_at` would now mislead a restart.
-    pub fn has_outgrown(&self, saved: Memory, saved_at: Duration, now: Moment) -> bool {
+    pub fn needs_saving(&self, saved: SavedClock, saved_at: Duration, now: Moment) -> bool {
         let floors = [self.floor.at(saved_at), saved.floor].map(Option::unwrap_or_default);
         let passed = Time(self.passed.load(Relaxed));
         floors[0].0.abs_diff(floors[1].0) > 5000 || saved.last_seen < passed && passed <= now.time
@@ -170,7 +174,7 @@ mod tests {
         clock.set_config_date(year(2030), HOUR);
         assert_eq!(clock.read(|| year(1970), 2 * HOUR), year(2030) + HOUR);
         assert_eq!(clock.read(|| year(2025), 2 * HOUR), year(2025));
-        clock.restore(Memory { floor: Some(year(2027)), last_seen: year(2027) }, HOUR);
+        clock.restore(SavedClock { floor: Some(year(2027)), last_seen: year(2027) }, HOUR);
         assert_eq!(clock.read(|| year(1970), 2 * HOUR), year(2027) + HOUR);
     }
 

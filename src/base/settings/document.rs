@@ -14,7 +14,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::suggestion;
 
-const MOST_PROBLEMS: usize = 50;
+const MAX_PROBLEMS: usize = 50;
 
 /// Bad usage or a bad file, which exits with status 2.
 #[derive(Debug)]
@@ -36,9 +36,9 @@ impl From<anyhow::Error> for Invalid {
 
 /// The way to an entry, such as `routes`, `2`, `path`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Place(Vec<String>);
+pub struct KeyPath(Vec<String>);
 
-impl Place {
+impl KeyPath {
     pub fn of(step: impl ToString) -> Self {
         Self::default().at(step)
     }
@@ -54,7 +54,7 @@ pub struct Document<'a> {
     root: Spanned<DeValue<'a>>,
     /// Where entries were taken out. What follows from their absence is not reported again.
     gaps: Vec<Range<usize>>,
-    dropped: Vec<Place>,
+    dropped: Vec<KeyPath>,
     problems: Vec<(Option<Range<usize>>, String)>,
 }
 
@@ -84,7 +84,7 @@ impl<'a> Document<'a> {
 
     /// Reads whatever makes sense. Call [`Self::finish`] to learn whether that was everything.
     pub fn read<T: DeserializeOwned>(&mut self) -> Result<T, Invalid> {
-        while self.problems.len() < MOST_PROBLEMS {
+        while self.problems.len() < MAX_PROBLEMS {
             let table = self.root.get_ref().as_table().cloned().unwrap_or_default();
             let error = match T::deserialize(toml::Deserializer::from(Spanned::new(0..0, table))) {
                 Ok(value) => return Ok(value),
@@ -104,33 +104,36 @@ impl<'a> Document<'a> {
     }
 
     /// Whether the entry, or something above or below it, was taken out for an error of its own.
-    pub fn dropped(&self, place: &Place) -> bool {
+    pub fn dropped(&self, place: &KeyPath) -> bool {
         self.dropped.iter().any(|dropped| dropped.0.starts_with(&place.0) || place.0.starts_with(&dropped.0))
     }
 
-    pub fn problem(&mut self, place: &Place, message: impl fmt::Display) {
+    pub fn problem(&mut self, place: &KeyPath, message: impl fmt::Display) {
         let span = self.find(place).map(Spanned::span);
         self.problems.push((span, format!("{message:#}")));
     }
 
     /// Reports that a table lacks something, unless that may be an entry which was taken out.
-    pub fn lacks(&mut self, place: &Place, message: impl fmt::Display) {
+    pub fn lacks(&mut self, place: &KeyPath, message: impl fmt::Display) {
         if !self.gaps.contains(&self.find(place).unwrap_or(&self.root).span()) {
             self.problem(place, message);
         }
     }
 
-    pub fn check<T>(&mut self, place: &Place, result: Result<T, impl fmt::Display>) -> Option<T> {
+    pub fn check<T>(&mut self, place: &KeyPath, result: Result<T, impl fmt::Display>) -> Option<T> {
         result.map_err(|error| self.problem(place, error)).ok()
     }
 
     /// `value` is absent only where a problem was reported.
     pub fn finish<T>(self, value: Option<T>) -> Result<T, Invalid> {
-        value.filter(|_| self.problems.is_empty()).ok_or_else(|| self.report())
+        match value {
+            Some(value) if self.problems.is_empty() => Ok(value),
+            _ => Err(self.report()),
+        }
     }
 
     /// The entry, or the nearest table above it that exists.
-    fn find(&self, place: &Place) -> Option<&Spanned<DeValue<'a>>> {
+    fn find(&self, place: &KeyPath) -> Option<&Spanned<DeValue<'a>>> {
         let mut found = None;
         for step in &place.0 {
             let next = match found.unwrap_or(&self.root).get_ref() {
@@ -148,11 +151,11 @@ impl<'a> Document<'a> {
     fn report(&self) -> Invalid {
         let name = self.path.display().to_string();
         let text = masked(self.text);
-        let mut problems: Vec<_> = self.problems.iter().take(MOST_PROBLEMS).collect();
+        let mut problems: Vec<_> = self.problems.iter().take(MAX_PROBLEMS).collect();
         problems.sort_by_key(|(span, _)| span.as_ref().map_or(usize::MAX, |span| span.start));
         let mut report = match self.problems.len() {
             1 => format!("{name} has 1 error"),
-            MOST_PROBLEMS.. => format!("{name} has {MOST_PROBLEMS} errors or more"),
+            MAX_PROBLEMS.. => format!("{name} has {MAX_PROBLEMS} errors or more"),
             count => format!("{name} has {count} errors"),
         };
         for (span, message) in problems {
@@ -237,9 +240,9 @@ fn dates_to_text(value: &mut DeValue<'_>) {
 }
 
 /// Removes the innermost entry at `span`. Returns its place and the span of what held it.
-fn take_out(holder: &mut Spanned<DeValue<'_>>, span: &Range<usize>) -> Option<(Place, Range<usize>)> {
+fn take_out(holder: &mut Spanned<DeValue<'_>>, span: &Range<usize>) -> Option<(KeyPath, Range<usize>)> {
     let own = holder.span();
-    let under = |step: String, (Place(rest), parent)| (Place([vec![step], rest].concat()), parent);
+    let under = |step: String, (KeyPath(rest), parent)| (KeyPath([vec![step], rest].concat()), parent);
     match holder.get_mut() {
         DeValue::Table(table) => {
             let mut entries = table.iter_mut();
@@ -250,7 +253,7 @@ fn take_out(holder: &mut Spanned<DeValue<'_>>, span: &Range<usize>) -> Option<(P
             }
             let key = table.iter().find(|(key, item)| key.span() == *span || item.span() == *span)?.0.clone();
             table.remove(&key);
-            Some((Place::of(key.get_ref()), own))
+            Some((KeyPath::of(key.get_ref()), own))
         }
         DeValue::Array(items) => {
             let mut entries = items.iter_mut().enumerate();
@@ -261,7 +264,7 @@ fn take_out(holder: &mut Spanned<DeValue<'_>>, span: &Range<usize>) -> Option<(P
             }
             let index = items.iter().position(|item| item.span() == *span)?;
             *items = items.iter().filter(|item| item.span() != *span).cloned().collect();
-            Some((Place::of(index), own))
+            Some((KeyPath::of(index), own))
         }
         _ => None,
     }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::document::{Document, Invalid, Place};
+use super::document::{Document, Invalid, KeyPath};
 use crate::base::clock::{self, Clock};
 use crate::base::files;
 
@@ -55,8 +55,8 @@ impl<'a> Loader<'a> {
 
     /// Reports that something which every config needs is absent.
     pub fn require(&mut self, present: bool, key: &str, message: &str) {
-        if !present && !self.document.dropped(&Place::of(key)) {
-            self.document.lacks(&Place::default(), message);
+        if !present && !self.document.dropped(&KeyPath::of(key)) {
+            self.document.lacks(&KeyPath::default(), message);
         }
     }
 }

@@ -39,13 +39,13 @@ pub struct Wait(pub Duration);
 impl FromStr for Wait {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {
-        const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+        const MAX_LENGTH: Duration = Duration::from_secs(100 * 365 * 86_400);
         let length = || {
             let span: jiff::Span = text.trim().parse().ok()?;
             Duration::try_from(span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok()?).ok()
         };
         let wanted = "a length of time, such as \"30s\", \"10min\", \"12h\" or \"7d\"";
-        length().filter(|length| *length <= LONGEST).map(Self).ok_or(format!("`{text}` is not {wanted}"))
+        length().filter(|length| *length <= MAX_LENGTH).map(Self).ok_or(format!("`{text}` is not {wanted}"))
     }
 }
 
@@ -61,11 +61,11 @@ pub fn roughly(length: Duration) -> String {
 
 /// A number of bytes, such as `"10MiB"` or `4096`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, JsonSchema)]
-pub struct Size(#[schemars(with = "WrittenSize")] pub u64);
+pub struct Size(#[schemars(with = "RawSize")] pub u64);
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "expected a size, such as \"10MiB\"")]
-enum WrittenSize {
+enum RawSize {
     Bytes(u64),
     Text(String),
 }
@@ -92,9 +92,9 @@ impl fmt::Display for Size {
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match WrittenSize::deserialize(deserializer)? {
-            WrittenSize::Bytes(bytes) => Ok(Self(bytes)),
-            WrittenSize::Text(text) => match text.trim().parse::<bytesize::ByteSize>() {
+        match RawSize::deserialize(deserializer)? {
+            RawSize::Bytes(bytes) => Ok(Self(bytes)),
+            RawSize::Text(text) => match text.trim().parse::<bytesize::ByteSize>() {
                 Ok(size) => Ok(Self(size.0)),
                 Err(_) => Err(de::Error::custom(format!("`{text}` is not a size, such as \"10MiB\""))),
             },

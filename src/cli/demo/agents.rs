@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 
 use crate::base::clock::Time;
 use crate::net::client::Dialer;
-use crate::net::tls::client::{Dates, Trust};
+use crate::net::tls::client::{DateCheck, Trust};
 
 pub const AGENTS: [&str; 3] = ["press-1", "lathe-2", "oven-3"];
 const BATCH: u64 = 5;
@@ -33,10 +33,13 @@ pub fn start(
     agents: impl Iterator<Item = (&'static str, String)>,
 ) -> Result<Agents> {
     let trust = Trust { ca_file: Some(ca_file.into()), system_roots: false };
-    let http = Dialer::default().client(Some(&trust), Dates::Usual)?;
-    let (counts, mut running) = (Arc::<Counts>::default(), JoinSet::new());
+    let http = Dialer::default().client(Some(&trust), DateCheck::Usual)?;
+    let counts = Arc::<Counts>::default();
+    let mut running = JoinSet::new();
     for (machine, key) in agents {
-        let (http, url, counts) = (http.clone(), url.to_owned(), counts.clone());
+        let http = http.clone();
+        let url = url.to_owned();
+        let counts = counts.clone();
         running.spawn(async move {
             loop {
                 let post = http.post(format!("{url}/api/v1/ingest")).header("X-API-Key", &key);

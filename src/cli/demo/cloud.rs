@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::agents::AGENTS;
 use crate::base::clock::Time;
-use crate::net::server::{self, Input, Routed, Security};
+use crate::net::server::{self, ClientLimits, RouterService, Security};
 
 pub struct Cloud {
     pub address: std::net::SocketAddr,
@@ -41,7 +41,7 @@ impl Cloud {
             .route("/api/v1/agent/heartbeat", get(Json(json!({ "status": "ok" }))))
             .route("/api/v1/machines", get(Json(json!(AGENTS))))
             .with_state(counts.clone());
-        let service = Arc::new(Routed::new(router, Input::default()));
+        let service = Arc::new(RouterService::new(router, ClientLimits::default()));
         let (listener, serving) =
             server::serve_router(&service, ([127, 0, 0, 1], 0).into(), Security::Plaintext)?;
         Ok(Self { address: listener.bound, counts, _serving: serving })

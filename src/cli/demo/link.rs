@@ -15,9 +15,10 @@ pub struct Link {
 
 impl Link {
     pub async fn to(cloud: std::net::SocketAddr) -> Result<Self> {
-        let (listener, is_up) =
-            (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, watch::Sender::new(true));
-        let (url, state) = (format!("http://{}", listener.local_addr()?), is_up.subscribe());
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        let is_up = watch::Sender::new(true);
+        let url = format!("http://{}", listener.local_addr()?);
+        let state = is_up.subscribe();
         let relaying = tokio::spawn(async move {
             while let Ok((mut near, _)) = listener.accept().await {
                 let mut state = state.clone();

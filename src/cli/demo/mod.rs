@@ -99,7 +99,8 @@ async fn show(folder: &Path) -> Result<()> {
     ))?;
     for (title, key, times) in examples {
         let targets = format!(" {url}/api/v1/ingest").repeat(times);
-        let (ca, body) = (ca_file.display(), agents::batch("bench-1", 1, running.gateway.clock.now()));
+        let ca = ca_file.display();
+        let body = agents::batch("bench-1", 1, running.gateway.clock.now());
         say(format!(
             "\n# {title}\ncurl -si -w '\\n' --cacert '{ca}' -H 'X-API-Key: {key}' -H 'Content-Type: application/json' -d '{body}'{targets}"
         ))?;
@@ -113,8 +114,9 @@ async fn show(folder: &Path) -> Result<()> {
     say(
         "Press Enter to cut the link to the cloud, and again to restore it. Left alone, it is cut once, from 30 s to 40 s.\n",
     )?;
-    let (mut presses, mut reports, mut is_left_alone) =
-        (enter_presses(), tokio::time::interval(Duration::from_secs(2)), true);
+    let mut presses = enter_presses();
+    let mut reports = tokio::time::interval(Duration::from_secs(2));
+    let mut is_left_alone = true;
     reports.tick().await;
     for round in 1.. {
         let pressed = tokio::select! {

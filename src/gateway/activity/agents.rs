@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 use crate::auth::policy::caller::Caller;
 use crate::base::clock::{Moment, Time};
 
-pub const MOST: usize = 2000;
+pub const MAX_AGENTS: usize = 2000;
 /// Each kind of act is noted at most once in this many seconds, so the lock is rarely taken.
-const GRAIN: u64 = 10;
+const RESOLUTION: u64 = 10;
 
 #[derive(Clone, Copy)]
-pub enum Act {
+pub enum AgentEvent {
     /// A request that carried data and was accepted.
     Reading,
     /// Any other that was accepted.
@@ -39,10 +39,8 @@ pub struct Agent {
 
 impl Agent {
     pub fn new(caller: &Caller) -> Self {
-        let (id, tenant) = (
-            caller.label().map(ToString::to_string).unwrap_or_default(),
-            caller.grant.tenant.as_ref().map(ToString::to_string),
-        );
+        let id = caller.label().map(ToString::to_string).unwrap_or_default();
+        let tenant = caller.grant.tenant.as_ref().map(ToString::to_string);
         Self {
             id,
             tenant,
@@ -61,31 +59,31 @@ impl Agent {
 pub struct Agents(Mutex<HashMap<u64, Agent>>);
 
 impl Agents {
-    pub fn note(&self, caller: &Caller, act: Act, address: IpAddr, now: Moment) {
-        let stamp = match act {
-            Act::Reading => &caller.acted[0],
-            Act::Heartbeat => &caller.acted[1],
-            Act::Refusal(_) => &caller.acted[2],
+    pub fn note(&self, caller: &Caller, event: AgentEvent, address: IpAddr, now: Moment) {
+        let stamp = match event {
+            AgentEvent::Reading => &caller.acted[0],
+            AgentEvent::Heartbeat => &caller.acted[1],
+            AgentEvent::Refusal(_) => &caller.acted[2],
         };
         // Never zero, which is what a new caller has.
-        let grain = (now.uptime.as_secs() / GRAIN) as u16 | 0x8000;
+        let grain = (now.uptime.as_secs() / RESOLUTION) as u16 | 0x8000;
         if stamp.load(Relaxed) == grain {
             return;
         }
         stamp.store(grain, Relaxed);
         let mut agents = self.0.lock();
         // Users get half of the places, so that they cannot crowd agents out.
-        if agents.len() >= if caller.is_api_key() { MOST } else { MOST / 2 }
+        if agents.len() >= if caller.is_api_key() { MAX_AGENTS } else { MAX_AGENTS / 2 }
             && !agents.contains_key(&caller.holder)
         {
             return;
         }
         let agent = agents.entry(caller.holder).or_insert_with(|| Agent::new(caller));
         agent.address = Some(address);
-        match act {
-            Act::Reading => agent.last_reading = Some(now.time),
-            Act::Heartbeat => agent.last_heartbeat = Some(now.time),
-            Act::Refusal(code) => {
+        match event {
+            AgentEvent::Reading => agent.last_reading = Some(now.time),
+            AgentEvent::Heartbeat => agent.last_heartbeat = Some(now.time),
+            AgentEvent::Refusal(code) => {
                 (agent.last_refusal, agent.refusal_code) = (Some(now.time), Some(code.into()))
             }
         }
@@ -98,7 +96,7 @@ impl Agents {
     /// Makes room by forgetting those that have done nothing for a day.
     pub fn sweep(&self, now: Time) {
         let mut agents = self.0.lock();
-        if agents.len() >= MOST / 2 {
+        if agents.len() >= MAX_AGENTS / 2 {
             agents.retain(|_, agent| {
                 now.since(agent.last_accepted().max(agent.last_refusal).unwrap_or_default()).as_secs()
                     < 86_400

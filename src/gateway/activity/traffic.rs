@@ -16,7 +16,7 @@ pub const SAMPLE_INTERVAL: Duration = Duration::from_secs(10);
 const SAMPLES: usize = 360;
 
 #[derive(Default)]
-pub struct Meter {
+pub struct WorkerCounts {
     counts: Mutex<Counts>,
     /// The uptime, in seconds, at which its worker was last seen to turn.
     pub alive_at: AtomicU64,
@@ -34,21 +34,21 @@ pub struct Counts {
 }
 
 #[derive(Clone, Copy)]
-pub enum Ending {
+pub enum Disposition {
     Forwarded(http::StatusCode),
     Queued,
     Refused(&'static str),
 }
 
-impl Meter {
-    pub fn count(&self, ending: Ending, took: Duration) {
+impl WorkerCounts {
+    pub fn count(&self, disposition: Disposition, took: Duration) {
         let mut counts = self.counts.lock();
-        match ending {
-            Ending::Forwarded(status) => {
+        match disposition {
+            Disposition::Forwarded(status) => {
                 counts.forwarded[usize::from(status.as_u16() / 100).clamp(1, 5) - 1] += 1
             }
-            Ending::Queued => counts.queued += 1,
-            Ending::Refused(code) => *counts.refused.entry(code).or_default() += 1,
+            Disposition::Queued => counts.queued += 1,
+            Disposition::Refused(code) => *counts.refused.entry(code).or_default() += 1,
         }
         counts.durations[BUCKETS.partition_point(|end| Duration::from_millis(*end) < took)] += 1;
         counts.total_duration += took;
@@ -67,24 +67,24 @@ pub struct Sample {
 
 #[derive(Default)]
 pub struct Traffic {
-    meters: Mutex<Vec<Arc<Meter>>>,
+    workers: Mutex<Vec<Arc<WorkerCounts>>>,
     history: Mutex<VecDeque<Sample>>,
 }
 
 impl Traffic {
-    pub fn new_meter(&self) -> Arc<Meter> {
-        let meter = Arc::<Meter>::default();
-        self.meters.lock().push(meter.clone());
-        meter
+    pub fn add_worker(&self) -> Arc<WorkerCounts> {
+        let counts = Arc::<WorkerCounts>::default();
+        self.workers.lock().push(counts.clone());
+        counts
     }
 
-    pub fn workers_have_turned_since(&self, uptime: Duration) -> bool {
-        self.meters.lock().iter().all(|meter| meter.alive_at.load(Relaxed) >= uptime.as_secs())
+    pub fn workers_alive_since(&self, uptime: Duration) -> bool {
+        self.workers.lock().iter().all(|counts| counts.alive_at.load(Relaxed) >= uptime.as_secs())
     }
 
     pub fn totals(&self) -> Counts {
         let mut totals = Counts::default();
-        for counts in self.meters.lock().iter().map(|meter| meter.counts.lock().clone()) {
+        for counts in self.workers.lock().iter().map(|counts| counts.counts.lock().clone()) {
             let sums = totals.forwarded.iter_mut().chain(&mut totals.durations);
             sums.zip(counts.forwarded.into_iter().chain(counts.durations))
                 .for_each(|(sum, count)| *sum += count);
@@ -100,8 +100,8 @@ impl Traffic {
 
     pub fn sample(&self, at: Time, backlog: u64, backlog_bytes: u64) -> Sample {
         let totals = self.totals();
-        let (accepted, refused) =
-            (totals.forwarded.iter().sum::<u64>() + totals.queued, totals.refused.values().sum());
+        let accepted = totals.forwarded.iter().sum::<u64>() + totals.queued;
+        let refused = totals.refused.values().sum();
         Sample { at, accepted, refused, backlog, backlog_bytes }
     }
 

@@ -31,7 +31,7 @@ pub enum Command {
     Status,
     Explain(Question),
     Unlock(IpAddr),
-    Spool(commands::Request),
+    Spool(commands::SpoolCommand),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -41,7 +41,7 @@ enum Reply {
     Failed(String),
 }
 
-async fn obey(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
+async fn execute(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
     Ok(match command {
         Command::Reload => spawn_blocking(move || gateway.reload()).await??.into(),
         Command::Status => serde_json::to_value(spawn_blocking(move || Status::of(&gateway)).await?)?,
@@ -55,7 +55,7 @@ async fn obey(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
     })
 }
 
-pub fn listen(gateway: &Arc<Gateway>, chores: &mut JoinSet<()>) -> Result<()> {
+pub fn listen(gateway: &Arc<Gateway>, tasks: &mut JoinSet<()>) -> Result<()> {
     let state_dir = &gateway.fixed.state_dir;
     let bind = |path: &Path| {
         let _ = fs::remove_file(path);
@@ -64,20 +64,20 @@ pub fn listen(gateway: &Arc<Gateway>, chores: &mut JoinSet<()>) -> Result<()> {
         Ok(listener)
     };
     match at_socket(state_dir, bind) {
-        Ok(listener) => drop(chores.spawn(accept(listener, gateway.clone()))),
+        Ok(listener) => drop(tasks.spawn(accept(listener, gateway.clone()))),
         // A full or failing disk must not keep the gateway from serving.
         Err(error) => tracing::error!(
             "commands cannot reach this gateway: no socket in {}: {error}",
             state_dir.display()
         ),
     }
-    if let Ok(signpost) = signpost(&gateway.config_file).and_then(|name| UnixListener::bind_addr(&name)) {
-        signpost.set_nonblocking(true)?;
-        let (signpost, answer) =
-            (tokio::net::UnixListener::from_std(signpost)?, format!("{}\n", state_dir.display()));
-        chores.spawn(async move {
+    if let Ok(locator) = locator(&gateway.config_file).and_then(|name| UnixListener::bind_addr(&name)) {
+        locator.set_nonblocking(true)?;
+        let locator = tokio::net::UnixListener::from_std(locator)?;
+        let answer = format!("{}\n", state_dir.display());
+        tasks.spawn(async move {
             loop {
-                let _ = next_client(&signpost).await.write_all(answer.as_bytes()).await;
+                let _ = next_client(&locator).await.write_all(answer.as_bytes()).await;
             }
         });
     }
@@ -95,13 +95,13 @@ async fn next_client(listener: &tokio::net::UnixListener) -> tokio::net::UnixStr
 
 async fn accept(listener: tokio::net::UnixListener, gateway: Arc<Gateway>) {
     loop {
-        let (mut stream, gateway) =
-            (tokio::io::BufReader::new(next_client(&listener).await), gateway.clone());
+        let mut stream = tokio::io::BufReader::new(next_client(&listener).await);
+        let gateway = gateway.clone();
         tokio::spawn(async move {
             let mut line = String::new();
             stream.read_line(&mut line).await?;
             let outcome = match serde_json::from_str(&line) {
-                Ok(command) => obey(gateway, command).await,
+                Ok(command) => execute(gateway, command).await,
                 Err(_) => {
                     Err(anyhow!("the running gateway is another version and lacks this command; restart it"))
                 }
@@ -129,7 +129,7 @@ pub fn ask<T: DeserializeOwned>(config_file: &Path, command: &Command) -> Result
     };
     let mut stream = located.as_deref().map_or(Ok(None), connect)?;
     if stream.is_none()
-        && let Ok(state_dir) = follow_signpost(config_file)
+        && let Ok(state_dir) = ask_locator(config_file)
     {
         stream = connect(&state_dir)?;
     }
@@ -155,13 +155,13 @@ fn at_socket<T>(state_dir: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> i
 
 /// An abstract socket that tells where a config's gateway keeps its state, for when the file is
 /// broken or names another `state_dir` by now. It takes no commands.
-fn signpost(config_file: &Path) -> io::Result<SocketAddr> {
+fn locator(config_file: &Path) -> io::Result<SocketAddr> {
     let name = Digest::of(fs::canonicalize(config_file)?.as_os_str().as_encoded_bytes());
     SocketAddr::from_abstract_name(format!("tollgate/{name}"))
 }
 
-fn follow_signpost(config_file: &Path) -> io::Result<PathBuf> {
-    let stream = UnixStream::connect_addr(&signpost(config_file)?)?;
+fn ask_locator(config_file: &Path) -> io::Result<PathBuf> {
+    let stream = UnixStream::connect_addr(&locator(config_file)?)?;
     stream.set_read_timeout(Some(Duration::from_secs(2)))?;
     let mut line = String::new();
     BufReader::new(io::Read::take(stream, 4096)).read_line(&mut line)?;

@@ -19,7 +19,7 @@ use crate::gateway::upstream::exchange;
 use crate::net::client::url::Url;
 use crate::net::client::{self, Dialer};
 
-const PATIENCE: Duration = Duration::from_secs(6);
+const TIMEOUT: Duration = Duration::from_secs(6);
 
 #[derive(Serialize)]
 pub struct Finding {
@@ -88,7 +88,7 @@ pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
             .await
             .is_some()
         {
-            let answer = tokio::time::timeout(PATIENCE, exchange::probe(upstream))
+            let answer = tokio::time::timeout(TIMEOUT, exchange::probe(upstream))
                 .await
                 .context("no answer in time")
                 .flatten();
@@ -132,7 +132,8 @@ impl Doctor<'_> {
     fn step<T>(&mut self, step: &'static str, outcome: Result<(T, String)>) -> Option<T> {
         let (found, detail) = outcome
             .map_or_else(|error| (None, format!("{error:#}")), |(found, detail)| (Some(found), detail));
-        let (subject, ok) = (self.subject.clone(), found.is_some());
+        let subject = self.subject.clone();
+        let ok = found.is_some();
         (self.report)(Finding { subject, step, ok, detail, next_step: (!ok).then(|| advice(step)) });
         found
     }
@@ -141,8 +142,9 @@ impl Doctor<'_> {
     async fn reach(&mut self, subject: String, url: &Url, dialer: &Dialer) -> Option<()> {
         self.subject = subject;
         let first_hop = dialer.proxy_for(url).map_or(url, |proxy| &proxy.url);
-        let (host, port) = (first_hop.host(), first_hop.port());
-        let found = tokio::time::timeout(PATIENCE, tokio::net::lookup_host((host, port)))
+        let host = first_hop.host();
+        let port = first_hop.port();
+        let found = tokio::time::timeout(TIMEOUT, tokio::net::lookup_host((host, port)))
             .await
             .context("no answer in time");
         let found = found
@@ -151,7 +153,7 @@ impl Doctor<'_> {
         let addresses = self
             .step("DNS", found.map(|addresses| (addresses.clone(), format!("{host} is at {addresses:?}"))))?;
         let is_proxy = first_hop != url;
-        let connected = tokio::time::timeout(PATIENCE, tokio::net::TcpStream::connect(&addresses[..]))
+        let connected = tokio::time::timeout(TIMEOUT, tokio::net::TcpStream::connect(&addresses[..]))
             .await
             .context("no answer in time");
         let connected = connected
@@ -162,7 +164,7 @@ impl Doctor<'_> {
             connected.map(|_| ((), format!("connected to {host}:{port}"))),
         )?;
         if is_proxy {
-            let tunnel = tokio::time::timeout(PATIENCE, dialer.tcp(url, PATIENCE))
+            let tunnel = tokio::time::timeout(TIMEOUT, dialer.tcp(url, TIMEOUT))
                 .await
                 .context("no answer in time")
                 .flatten();
@@ -195,7 +197,7 @@ impl Doctor<'_> {
         let AuthStore::Feed(settings) = &config.auth_store else { return None };
         let url = Url(settings.url.clone());
         self.reach("auth store".into(), &url, &config.dialer).await?;
-        let answer = client::send(settings.request(http::Method::GET, settings.url.clone()), PATIENCE).await;
+        let answer = client::send(settings.request(http::Method::GET, settings.url.clone()), TIMEOUT).await;
         let answer =
             self.answered(&url, answer.map(|answer| (answer.status(), answer.headers().clone(), answer)))?;
         let status = answer.status();
@@ -212,7 +214,7 @@ impl Doctor<'_> {
         let read = async {
             ensure!(status == 200, "it answered {status}");
             let page = page::parse(&client::read(answer, settings.max_page).await?)?;
-            ensure!(page.complaints.is_empty(), "it holds bad records, such as {}", page.complaints[0]);
+            ensure!(page.problems.is_empty(), "it holds bad records, such as {}", page.problems[0]);
             Ok(((), format!("records on its first page: {}", page.changes.len())))
         };
         let outcome = read.await;

@@ -6,8 +6,8 @@ use http::{Method, Uri};
 use serde::{Deserialize, Serialize};
 
 use crate::auth::identity::credential::Credential;
-use crate::auth::policy::limits::Claim;
-use crate::auth::policy::verdict::{CHECKS, Facts, Known};
+use crate::auth::policy::limits::LimitCheck;
+use crate::auth::policy::verdict::{CHECKS, Facts, Identity};
 use crate::base::refusal::Refusal;
 use crate::gateway::state::identify::Identifier;
 
@@ -44,8 +44,9 @@ impl Explanation {
         match &outcome {
             Ok(found) => self.passed.push((check.into(), describe(found))),
             Err(refusal) => {
-                let (status, code, detail) =
-                    (refusal.status().as_u16(), refusal.code().into(), refusal.to_string());
+                let status = refusal.status().as_u16();
+                let code = refusal.code().into();
+                let detail = refusal.to_string();
                 self.refusal = Some(Refused { check: check.into(), status, code, detail });
             }
         }
@@ -56,7 +57,9 @@ impl Explanation {
 /// It spends no budget, and counts toward no lockout.
 pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow::Result<Explanation> {
     let (method, uri): (Method, Uri) = (question.method.to_uppercase().parse()?, question.target.parse()?);
-    let (mut explanation, address, now) = (Explanation::default(), question.address, identifier.now);
+    let mut explanation = Explanation::default();
+    let address = question.address;
+    let now = identifier.now;
     let walk = async {
         let route = explanation.step(
             "route",
@@ -80,19 +83,19 @@ pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow:
             })?;
         }
         let limiters = &identifier.snapshot.limiters;
-        let claim =
-            Claim { limiters, limits: &route.limits, known: known.as_ref(), address, now: now.uptime };
-        let names: Vec<_> = claim.limiters().map(|limiter| &*limiter.limit.name).collect();
-        explanation.step("limits", claim.peek(), |()| names.join(", "))
+        let check =
+            LimitCheck { limiters, limits: &route.limits, known: known.as_ref(), address, now: now.uptime };
+        let names: Vec<_> = check.limiters().map(|limiter| &*limiter.limit.name).collect();
+        explanation.step("limits", check.peek(), |()| names.join(", "))
     };
     walk.await;
     Ok(explanation)
 }
 
-fn who(Known { caller, .. }: &Known) -> String {
+fn who(Identity { caller, .. }: &Identity) -> String {
     let kind = if caller.is_api_key() { "key" } else { "token of" };
-    let (label, tenant) =
-        (caller.label().map_or("nobody", |label| label), caller.grant.tenant.as_deref().unwrap_or("none"));
+    let label = caller.label().map_or("nobody", |label| label);
+    let tenant = caller.grant.tenant.as_deref().unwrap_or("none");
     format!(
         "{kind} {label}; tenant {tenant}; scopes [{}]; roles [{}]",
         caller.grant.scopes.join(" "),

@@ -23,7 +23,9 @@ impl Exposition {
 
     fn one(&mut self, name: &str, help: &str, value: Option<impl Display>) {
         self.head(name, kind_of(name), help);
-        value.into_iter().for_each(|value| self.line(name, None, value));
+        if let Some(value) = value {
+            self.line(name, None, value);
+        }
     }
 
     fn each<'a, V: Display>(
@@ -43,7 +45,9 @@ fn kind_of(name: &str) -> &'static str {
 }
 
 pub fn render(status: &Status, counts: &Counts) -> String {
-    let (mut out, spool, records) = (Exposition::default(), &status.spool, &status.records);
+    let mut out = Exposition::default();
+    let spool = &status.spool;
+    let records = &status.records;
     out.each("build_info", "The version that runs.", "version", [(&*status.version, 1)]);
     out.one("ready", "Whether requests can be judged.", Some(u8::from(status.not_ready.is_none())));
     out.one(

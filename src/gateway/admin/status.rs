@@ -9,7 +9,7 @@ use super::report::{
     Status, UpstreamStatus,
 };
 use crate::auth::identity::issuer::Issuer;
-use crate::auth::policy::limits::{Limiter, Spender};
+use crate::auth::policy::limits::{BudgetKey, Limiter};
 use crate::base::clock::{Moment, Time};
 use crate::gateway::activity::agents::{self, Agent};
 use crate::gateway::activity::traffic::Sample;
@@ -27,7 +27,8 @@ impl Status {
         let stats = gateway.spool.stats();
         let mut history = gateway.traffic.history();
         history.push(gateway.traffic.sample(now.time, stats.queued, stats.bytes));
-        let (seen, uptime) = (gateway.agents.all(), now.uptime.saturating_sub(gateway.started));
+        let seen = gateway.agents.all();
+        let uptime = now.uptime.saturating_sub(gateway.started);
         let certificate = |file: &std::path::PathBuf| {
             Some(CertificateStatus {
                 file: file.display().to_string(),
@@ -53,11 +54,11 @@ impl Status {
                 .map(|upstream| UpstreamStatus {
                     name: upstream.config.name.to_string(),
                     url: upstream.config.url.to_string(),
-                    problem: upstream.breaker.problem(),
+                    problem: upstream.link.problem(),
                 })
                 .collect(),
             records: RecordsStatus {
-                disk_problem: gateway.keeper.problem(),
+                disk_problem: gateway.disk_writer.problem(),
                 ..records(&snapshot.records, now)
             },
             issuers: snapshot.issuers.all.iter().map(|own| issuer(own, now)).collect(),
@@ -91,16 +92,16 @@ fn records(source: &Source, now: Moment) -> RecordsStatus {
     let tables = source.tables();
     let status = RecordsStatus {
         keys: tables.key_count(),
-        bad_records: tables.doubts().len(),
+        bad_records: tables.bad_records().len(),
         ..RecordsStatus::default()
     };
     let Source::Feed(settings, replica) = source else { return status };
-    let link = replica.link.load();
+    let sync = replica.sync.load();
     RecordsStatus {
         store: Some(settings.name.clone()),
-        sync_age_seconds: link.synced.map(|synced| now.since(synced).as_secs()),
+        sync_age_seconds: sync.synced.map(|synced| now.since(synced).as_secs()),
         max_stale_seconds: Some(settings.max_stale.as_secs()),
-        problem: link.problem.clone(),
+        problem: sync.problem.clone(),
         ..status
     }
 }
@@ -125,21 +126,22 @@ fn until_full(history: &[Sample], max_bytes: u64) -> Option<u64> {
         .rev()
         .take(60)
         .take_while(|pair| pair[0].backlog_bytes <= pair[1].backlog_bytes && pair[1].backlog > 0);
-    let (first, last) = (growing.last()?[0], history.last()?);
+    let first = growing.last()?[0];
+    let last = history.last()?;
     let growth =
         (last.backlog_bytes - first.backlog_bytes) as f64 / last.at.since(first.at).as_secs_f64().max(1.0);
     (growth > 0.0).then(|| (max_bytes.saturating_sub(last.backlog_bytes) as f64 / growth) as u64)
 }
 
 fn limit(Limiter { limit, budgets }: &Limiter, seen: &HashMap<u64, Agent>) -> LimitStatus {
-    let closeness = |(spender, peak_percent, exceeded)| {
-        let who = match spender {
-            Spender::Credential(holder) => {
+    let closeness = |(key, peak_percent, exceeded)| {
+        let who = match key {
+            BudgetKey::Credential(holder) => {
                 seen.get(&holder).map_or("an unlisted caller".into(), |agent| agent.id.clone())
             }
-            Spender::Address(address) => address.to_string(),
-            Spender::Tenant(tenant) => tenant.to_string(),
-            Spender::Everyone => "everyone together".into(),
+            BudgetKey::Address(address) => address.to_string(),
+            BudgetKey::Tenant(tenant) => tenant.to_string(),
+            BudgetKey::Everyone => "everyone together".into(),
         };
         Closeness { who, peak_percent, exceeded }
     };
@@ -162,7 +164,7 @@ fn all_agents(
     let tables = snapshot.records.tables();
     let mut retired = std::collections::HashSet::new();
     let listed =
-        if tables.key_count() <= agents::MOST as u64 { tables.callers().collect() } else { Vec::new() };
+        if tables.key_count() <= agents::MAX_AGENTS as u64 { tables.callers().collect() } else { Vec::new() };
     for caller in listed {
         if caller.revoked || caller.expires_at.is_some_and(|end| end <= now.time) {
             retired.insert(caller.holder);

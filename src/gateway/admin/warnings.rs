@@ -93,8 +93,8 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
 }
 
 fn spool(Status { spool, .. }: &Status, warnings: &mut Warnings) {
-    let (stats, refusing) =
-        (&spool.stats, "Agents get 503 while the cloud is out of reach, and some drop their readings.");
+    let stats = &spool.stats;
+    let refusing = "Agents get 503 while the cloud is out of reach, and some drop their readings.";
     if let Some(problem) = &stats.problem {
         warnings.fault(
             format!("The spool cannot take requests: {problem}."),

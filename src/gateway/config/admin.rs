@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::base::secret::Digest;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Period;
 use crate::base::watched::{self, Watched};
@@ -16,7 +16,7 @@ use crate::net::server::config::Address;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// Where to serve the status page, metrics and health checks, in plain HTTP.
     pub address: Address,
     /// Holds the token that the page and the metrics then need. Required beyond loopback.
@@ -34,8 +34,8 @@ pub struct Access {
     pub silent_after: Duration,
 }
 
-pub(super) fn build(loader: &mut Loader<'_>, written: Option<&Written>) -> Access {
-    let place = Place::of("admin");
+pub(super) fn build(loader: &mut Loader<'_>, written: Option<&Raw>) -> Access {
+    let place = KeyPath::of("admin");
     if written.is_some_and(|admin| admin.token_file.is_none() && !admin.address.0.ip().is_loopback()) {
         loader.document.lacks(&place, "beyond loopback, the admin listener needs a `token_file`");
     }

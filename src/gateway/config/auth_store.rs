@@ -9,21 +9,21 @@ use http::header::ACCEPT;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Size};
 use crate::base::watched::{self, Watched};
 use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
-use crate::net::tls::client::Dates;
+use crate::net::tls::client::DateCheck;
 
 /// Where the records come from.
 pub enum AuthStore {
     File(PathBuf),
-    Feed(Arc<FeedSettings>),
+    Feed(Arc<FeedConfig>),
 }
 
-pub struct FeedSettings {
+pub struct FeedConfig {
     pub url: reqwest::Url,
     /// The configured URL, fit for a log.
     pub name: String,
@@ -35,7 +35,7 @@ pub struct FeedSettings {
     pub max_page: Size,
 }
 
-impl FeedSettings {
+impl FeedConfig {
     pub fn request(&self, method: Method, url: reqwest::Url) -> reqwest::RequestBuilder {
         let request = self.http.get().request(method, url).header(ACCEPT, "application/json");
         match &self.token {
@@ -47,7 +47,7 @@ impl FeedSettings {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// A records file, `.toml` or `.json`, in place of a store.
     pub file: Option<PathBuf>,
     /// The store, or whatever else serves the feed.
@@ -70,9 +70,9 @@ pub struct Written {
     max_page: Option<Size>,
 }
 
-impl Written {
+impl Raw {
     pub(super) fn build(&self, loader: &mut Loader<'_>, dialer: &Dialer) -> Option<AuthStore> {
-        let place = Place::of("auth_store");
+        let place = KeyPath::of("auth_store");
         match (&self.file, &self.url) {
             (Some(file), None) => {
                 let for_a_store = [
@@ -107,9 +107,9 @@ impl Written {
         &self,
         loader: &mut Loader<'_>,
         dialer: &Dialer,
-        place: &Place,
+        place: &KeyPath,
         url: &Url,
-    ) -> Option<Arc<FeedSettings>> {
+    ) -> Option<Arc<FeedConfig>> {
         let remote = Remote {
             url,
             plaintext: self.plaintext == Some(true),
@@ -117,12 +117,12 @@ impl Written {
             system_roots: self.system_roots,
         };
         let trust = remote.trust(loader, place, "url");
-        let http = dialer.clone().watch(trust, Dates::Lenient);
+        let http = dialer.clone().watch(trust, DateCheck::Lenient);
         let http = loader.document.check(&place.at("ca_file"), http);
         let token = self.token_file.as_ref().map(|path| watched::secret(loader.path(path)));
         let token = loader.document.check(&place.at("token_file"), token.transpose());
         let is_file = url.0.path().ends_with(".json");
-        Some(Arc::new(FeedSettings {
+        Some(Arc::new(FeedConfig {
             url: if is_file { url.0.clone() } else { url.join("/api/v1/feed") },
             name: url.to_string(),
             http: http?,

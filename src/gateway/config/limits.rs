@@ -10,13 +10,13 @@ use serde::Deserialize;
 use crate::auth::policy::bucket::Allowance;
 use crate::auth::policy::limits::{Limit, Per};
 use crate::base::name::Name;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Rate;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// Whose requests share a budget.
     per: Per,
     /// Such as `"600/min"`, `"10/s"` or `"100/15min"`.
@@ -42,9 +42,9 @@ enum Exception {
     WithBurst { rate: Rate, burst: Option<NonZeroU32> },
 }
 
-impl Written {
+impl Raw {
     pub(super) fn build(&self, loader: &mut Loader<'_>, name: &Name) -> Limit {
-        let place = Place::of("limits").at(name);
+        let place = KeyPath::of("limits").at(name);
         if !self.tiers.is_empty() && matches!(self.per, Per::Address | Per::Gateway) {
             loader
                 .document

@@ -26,19 +26,19 @@ use crate::auth::policy::lockout;
 use crate::auth::policy::routes::Routes;
 use crate::base::log;
 use crate::base::name::Name;
-use crate::base::settings::document::{Invalid, Place};
+use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{Loader, read};
 use crate::base::settings::units::{Network, Period};
 use crate::net::client::{Dialer, forward_proxy};
 use crate::net::server::config::{Address, Listener};
-use crate::net::server::{self, ErrorFormat, Input};
+use crate::net::server::{self, ClientLimits, ErrorFormat};
 
 pub struct Config {
     pub state_dir: PathBuf,
     pub workers: Option<NonZeroUsize>,
     pub drain_timeout: Duration,
     pub error_format: ErrorFormat,
-    pub input: Arc<Input>,
+    pub client_limits: Arc<ClientLimits>,
     pub trusted_proxies: Vec<Network>,
     pub listeners: Vec<Listener>,
     pub admin: Option<Address>,
@@ -54,14 +54,14 @@ pub struct Config {
     pub upstreams: Vec<Arc<UpstreamConfig>>,
     pub limits: Vec<Limit>,
     pub lockout: lockout::Rules,
-    pub spool: spool::Settings,
+    pub spool: spool::SpoolConfig,
     pub routes: Routes,
 }
 
 /// A gateway's config file, `tollgate.toml`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// Where the gateway keeps what it must remember.
     state_dir: Option<PathBuf>,
     /// Threads that serve requests; one per core by default.
@@ -72,24 +72,24 @@ pub struct Written {
     error_format: ErrorFormat,
     /// Load balancers whose `X-Forwarded-For` is believed.
     trusted_proxies: Vec<Network>,
-    listeners: Vec<server::config::Written>,
-    admin: Option<admin::Written>,
+    listeners: Vec<server::config::Raw>,
+    admin: Option<admin::Raw>,
     log: log::Settings,
-    proxy: Option<forward_proxy::Written>,
-    auth_store: Option<auth_store::Written>,
-    upstreams: BTreeMap<Name, upstream::Written>,
-    issuers: BTreeMap<Name, identity::config::Written>,
+    proxy: Option<forward_proxy::Raw>,
+    auth_store: Option<auth_store::Raw>,
+    upstreams: BTreeMap<Name, upstream::Raw>,
+    issuers: BTreeMap<Name, identity::config::Raw>,
     cors: Option<routes::Cors>,
-    limits: BTreeMap<Name, limits::Written>,
+    limits: BTreeMap<Name, limits::Raw>,
     lockout: lockout::Rules,
-    spool: spool::Written,
-    input: Input,
-    routes: Vec<routes::Written>,
+    spool: spool::Raw,
+    input: ClientLimits,
+    routes: Vec<routes::Raw>,
 }
 
 /// Problems are left in the loader's document. The config may be used only if there are none.
 pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Invalid> {
-    let written = Written::read(loader, path)?;
+    let written = Raw::read(loader, path)?;
 
     loader.require(
         written.auth_store.is_some(),
@@ -103,7 +103,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         "there are no [[routes]], so every request would be refused",
     );
     if written.workers.is_some_and(|workers| workers.get() > 1024) {
-        loader.document.problem(&Place::of("workers"), "there can be at most 1024 workers");
+        loader.document.problem(&KeyPath::of("workers"), "there can be at most 1024 workers");
     }
     written.input.check(&mut loader.document);
     let dialer = Dialer::configured(loader, written.proxy.as_ref());
@@ -111,7 +111,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
     let listeners = server::config::build(loader, &written.listeners);
     let admin = written.admin.as_ref().map(|admin| admin.address);
     if admin.is_some_and(|admin| written.listeners.iter().any(|listener| listener.address.clashes(admin))) {
-        loader.document.problem(&Place::of("admin").at("address"), "a listener already has this address");
+        loader.document.problem(&KeyPath::of("admin").at("address"), "a listener already has this address");
     }
     let auth_store = written.auth_store.as_ref().and_then(|store| store.build(loader, &dialer));
     let upstreams: Vec<_> = written
@@ -138,7 +138,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         workers: written.workers,
         drain_timeout: written.drain_timeout.unwrap_or(Period::secs(30)).0,
         error_format: written.error_format,
-        input: written.input.into(),
+        client_limits: written.input.into(),
         trusted_proxies: written.trusted_proxies,
         lockout: written.lockout,
         cors_origins: written
@@ -161,7 +161,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
 pub struct Locations {
     pub state_dir: PathBuf,
     pub records_file: Option<PathBuf>,
-    pub certificates: Vec<crate::net::tls::Pair>,
+    pub certificates: Vec<crate::net::tls::CertFiles>,
     pub spool_key_file: PathBuf,
     /// Their names and URLs.
     pub upstreams: Vec<(String, String)>,
@@ -170,7 +170,7 @@ pub struct Locations {
 pub fn locations(path: &Path) -> Result<Locations, Invalid> {
     let text = read(path)?;
     let mut loader = Loader::new(path, &text, Arc::default())?;
-    let written = Written::read(&mut loader, path)?;
+    let written = Raw::read(&mut loader, path)?;
     let locations = Locations {
         state_dir: written.state_dir(&loader),
         spool_key_file: written.spool.key_file(&loader, &written.state_dir(&loader)),
@@ -185,7 +185,7 @@ pub fn locations(path: &Path) -> Result<Locations, Invalid> {
     loader.document.finish(Some(locations))
 }
 
-impl Written {
+impl Raw {
     fn read(loader: &mut Loader<'_>, path: &Path) -> Result<Self, Invalid> {
         if loader.document.has("operator_token_file") {
             return Err(Invalid(format!(

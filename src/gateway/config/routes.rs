@@ -9,7 +9,7 @@ use crate::auth::policy::pattern::Pattern;
 use crate::auth::policy::routes::{Access, KeyRule, Route, Routes};
 use crate::auth::policy::token::TokenRule;
 use crate::base::name::Name;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Size;
 use crate::base::settings::{OneOrMany, suggestion};
@@ -39,7 +39,7 @@ const METHODS: [&str; 19] = [
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// Such as `/api/v1/ingest`, `/machines/{id}` or `/sensor-data/{*rest}`; or a list of such.
     path: OneOrMany<Pattern>,
     /// All by default. GET includes HEAD.
@@ -89,12 +89,14 @@ pub struct Cors {
     limits: Vec<Name>,
 }
 
-pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[Limit]) -> Routes {
-    let preflight_limits =
-        config.cors.as_ref().map(|cors| find_limits(loader, &Place::of("cors"), &cors.limits, limits, true));
+pub(super) fn build(loader: &mut Loader<'_>, config: &super::Raw, limits: &[Limit]) -> Routes {
+    let preflight_limits = config
+        .cors
+        .as_ref()
+        .map(|cors| find_limits(loader, &KeyPath::of("cors"), &cors.limits, limits, true));
     let mut routes: Vec<Route> = Vec::new();
     for (index, written) in config.routes.iter().enumerate() {
-        let place = Place::of("routes").at(index);
+        let place = KeyPath::of("routes").at(index);
         let Some(first) = written.path.0.first() else {
             loader.document.lacks(&place.at("path"), "a route needs at least one path");
             continue;
@@ -113,9 +115,12 @@ pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[
             preflight: None,
         };
         for pattern in &written.path.0 {
-            (route.pattern, route.preflight) = (pattern.clone(), None);
-            route.preflight = preflight_limits.clone().filter(|_| !written.closed).map(|limits| {
-                Box::new(Route {
+            route.pattern = pattern.clone();
+            route.preflight = None;
+            if !written.closed
+                && let Some(limits) = preflight_limits.clone()
+            {
+                route.preflight = Some(Box::new(Route {
                     access: Access::Public,
                     limits,
                     max_body: Size(0),
@@ -123,8 +128,8 @@ pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[
                     is_logout: false,
                     spools: false,
                     ..route.clone()
-                })
-            });
+                }));
+            }
             if let Some(conflict) = routes.iter().find_map(|earlier| route.conflict(earlier)) {
                 loader.document.problem(&place.at("path"), conflict);
             }
@@ -134,8 +139,8 @@ pub(super) fn build(loader: &mut Loader<'_>, config: &super::Written, limits: &[
     Routes::new(routes)
 }
 
-impl Written {
-    fn methods(&self, loader: &mut Loader<'_>, route: &Place) -> Vec<Method> {
+impl Raw {
+    fn methods(&self, loader: &mut Loader<'_>, route: &KeyPath) -> Vec<Method> {
         let (Some(names), place) = (&self.methods, route.at("methods")) else { return Vec::new() };
         if names.is_empty() && !loader.document.dropped(&place) {
             loader.document.problem(&place, "an empty list allows nothing; leave `methods` out to allow all");
@@ -158,7 +163,7 @@ impl Written {
         methods
     }
 
-    fn access(&self, loader: &mut Loader<'_>, route: &Place, config: &super::Written) -> Access {
+    fn access(&self, loader: &mut Loader<'_>, route: &KeyPath, config: &super::Raw) -> Access {
         let is_guarded = self.keys.is_some() || self.tokens.is_some();
         match [is_guarded, self.public, self.closed].iter().filter(|is_set| **is_set).count() {
             0 => loader
@@ -184,13 +189,16 @@ impl Written {
         for (key, _, needed) in pointless.into_iter().filter(|(_, is_pointless, _)| *is_pointless) {
             loader.document.lacks(route, format!("`{key}` needs a route with {needed}"));
         }
-        self.tokens.iter().for_each(|rule| check_token_rule(loader, &route.at("tokens"), rule, config));
-        let (keys, tokens, tenant_parameter) =
-            (self.keys.clone(), self.tokens.clone().map(Box::new), self.tenant_parameter.clone());
+        if let Some(rule) = &self.tokens {
+            check_token_rule(loader, &route.at("tokens"), rule, config);
+        }
+        let keys = self.keys.clone();
+        let tokens = self.tokens.clone().map(Box::new);
+        let tenant_parameter = self.tenant_parameter.clone();
         if self.public { Access::Public } else { Access::Guarded { keys, tokens, tenant_parameter } }
     }
 
-    fn upstream(&self, loader: &mut Loader<'_>, route: &Place, config: &super::Written) -> usize {
+    fn upstream(&self, loader: &mut Loader<'_>, route: &KeyPath, config: &super::Raw) -> usize {
         let names = || config.upstreams.keys().map(|name| &**name);
         let Some(name) = &self.upstream else {
             if config.upstreams.len() > 1 {
@@ -206,7 +214,7 @@ impl Written {
         })
     }
 
-    fn login_failures(&self, loader: &mut Loader<'_>, route: &Place) -> Option<Vec<u16>> {
+    fn login_failures(&self, loader: &mut Loader<'_>, route: &KeyPath) -> Option<Vec<u16>> {
         let Some(statuses) = &self.login_failures else {
             return self.login.then(|| (400..500).filter(|status| ![408, 429].contains(status)).collect());
         };
@@ -220,19 +228,19 @@ impl Written {
 
 fn unknown<'a>(
     loader: &mut Loader<'_>,
-    place: &Place,
+    place: &KeyPath,
     table: &str,
     name: &str,
     known: impl Iterator<Item = &'a str>,
 ) {
-    if !loader.document.dropped(&Place::of(table).at(name)) {
+    if !loader.document.dropped(&KeyPath::of(table).at(name)) {
         loader.document.problem(place, format!("there is no [{table}.{name}]{}", suggestion(name, known)));
     }
 }
 
 fn find_limits(
     loader: &mut Loader<'_>,
-    route: &Place,
+    route: &KeyPath,
     names: &[Name],
     known: &[Limit],
     is_public: bool,
@@ -256,7 +264,7 @@ fn find_limits(
     limits
 }
 
-fn check_token_rule(loader: &mut Loader<'_>, place: &Place, rule: &TokenRule, config: &super::Written) {
+fn check_token_rule(loader: &mut Loader<'_>, place: &KeyPath, rule: &TokenRule, config: &super::Raw) {
     for (key, list) in [("roles", &rule.roles), ("issuers", &rule.issuers)] {
         if list.as_ref().is_some_and(Vec::is_empty) {
             loader.document.lacks(

@@ -9,12 +9,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::auth::policy::bucket::Allowance;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Rate, Size};
 
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct SpoolConfig {
     pub max_size: Size,
     pub share: Size,
     pub after: Duration,
@@ -29,7 +29,7 @@ pub struct Settings {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// How much may be queued, dead letters included.
     max_size: Option<Size>,
     /// How much of that one credential can fill; half by default.
@@ -50,9 +50,10 @@ pub struct Written {
     key_file: Option<PathBuf>,
 }
 
-impl Written {
-    pub(super) fn build(&self, loader: &mut Loader<'_>, state_dir: &Path) -> Settings {
-        let (place, max_size) = (Place::of("spool"), self.max_size.unwrap_or(Size::mib(1024)));
+impl Raw {
+    pub(super) fn build(&self, loader: &mut Loader<'_>, state_dir: &Path) -> SpoolConfig {
+        let place = KeyPath::of("spool");
+        let max_size = self.max_size.unwrap_or(Size::mib(1024));
         let status = StatusCode::from_u16(self.status.unwrap_or(202)).unwrap_or(StatusCode::CONTINUE);
         let share = self.max_size_per_credential.unwrap_or(Size(max_size.0 / 2));
         let rules = [
@@ -77,7 +78,7 @@ impl Written {
             NonZeroU32::new((f64::from(rate.count.get()) / rate.period.as_secs_f64() / 10.0) as u32)
                 .or(Some(NonZeroU32::MIN))
         };
-        Settings {
+        SpoolConfig {
             max_size,
             share,
             after: self.after.unwrap_or(Period::secs(5)).0,

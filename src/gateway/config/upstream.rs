@@ -13,14 +13,14 @@ use serde::Deserialize;
 
 use crate::base::files::Contents;
 use crate::base::name::Name;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Period;
 use crate::base::watched::Watched;
 use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
-use crate::net::tls::Pair;
-use crate::net::tls::client::{self, Dates, Trust};
+use crate::net::tls::CertFiles;
+use crate::net::tls::client::{self, DateCheck, Trust};
 
 pub struct UpstreamConfig {
     pub name: Name,
@@ -57,14 +57,18 @@ pub enum Protocol {
 
 impl UpstreamConfig {
     pub fn refresh_files(&self) {
-        self.tls.iter().for_each(|tls| tls.refresh());
-        self.own_credential.iter().for_each(|(_, value)| value.refresh());
+        if let Some(tls) = &self.tls {
+            tls.refresh();
+        }
+        if let Some((_, value)) = &self.own_credential {
+            value.refresh();
+        }
     }
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// The cloud's scheme, host and port.
     pub url: Url,
     /// `auto` takes HTTP/2 where TLS offers it.
@@ -100,14 +104,14 @@ pub struct Written {
     credential_header: Option<String>,
 }
 
-impl Written {
+impl Raw {
     pub(super) fn build(
         &self,
         loader: &mut Loader<'_>,
         dialer: &Dialer,
         name: &Name,
     ) -> Option<Arc<UpstreamConfig>> {
-        let place = Place::of("upstreams").at(name);
+        let place = KeyPath::of("upstreams").at(name);
         let Self { url, plaintext, ca_file, system_roots, .. } = self;
         let trust = Remote { url, plaintext: *plaintext, ca_file, system_roots: *system_roots }
             .trust(loader, &place, "url");
@@ -146,21 +150,23 @@ impl Written {
             "`client_cert_file` and `client_key_file` go together"
         );
         let pair = files.0.as_ref().zip(files.1.as_ref());
-        let pair = pair.map(|(cert, key)| Pair { cert_file: loader.path(cert), key_file: loader.path(key) });
+        let pair =
+            pair.map(|(cert, key)| CertFiles { cert_file: loader.path(cert), key_file: loader.path(key) });
         let Some(trust) = trust else {
             ensure!(pair.is_none(), "a client certificate needs an https:// URL");
             return Ok(None);
         };
-        let paths = pair.iter().flat_map(Pair::paths).chain(trust.ca_file.clone()).collect();
+        let paths = pair.iter().flat_map(CertFiles::paths).chain(trust.ca_file.clone()).collect();
         let clock = loader.clock.clone();
         let load = move |files: &mut Contents| {
             let roots = trust.roots(files)?;
             let identity = pair.as_ref().map(|pair| pair.load(files)).transpose()?;
-            let identified = identity
-                .map(|identity| client::config(roots.clone(), Some(identity), clock.clone(), Dates::Usual));
+            let identified = identity.map(|identity| {
+                client::config(roots.clone(), Some(identity), clock.clone(), DateCheck::Usual)
+            });
             Ok(UpstreamTls {
                 identified: identified.transpose()?,
-                anonymous: client::config(roots, None, clock.clone(), Dates::Usual)?,
+                anonymous: client::config(roots, None, clock.clone(), DateCheck::Usual)?,
             })
         };
         Watched::load(paths, load).map(Some)

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use http::request::Parts;
 
-use super::context::Visit;
+use super::context::RequestContext;
 use super::{cors, inspect, log};
 use crate::auth::identity::credential::{self, Credential};
-use crate::auth::policy::limits::Claim;
+use crate::auth::policy::limits::LimitCheck;
 use crate::auth::policy::lockout::Attempt;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::{self, Facts};
@@ -17,7 +17,7 @@ use crate::base::secret::Digest;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::{Holder, Reservation};
 
-impl<'a> Visit<'a> {
+impl<'a> RequestContext<'a> {
     /// Finds the route and judges the caller.
     pub(super) async fn admit(&mut self, head: &Parts) -> Result<&'a Route, Refusal> {
         let (route, credential) = self.route(head)?;
@@ -25,7 +25,8 @@ impl<'a> Visit<'a> {
         let identifier = self.gateway.identifier(self.snapshot, self.address, self.moment);
         let known = identifier.identify(&credential, &route.access).await;
         let known = known.map_err(|refusal| identifier.count_guess(refusal, &credential))?;
-        let (known, now) = (&*self.known.insert(known), self.moment.time);
+        let known = &*self.known.insert(known);
+        let now = self.moment.time;
         verdict::judge(&Facts {
             access: &route.access,
             known,
@@ -34,7 +35,7 @@ impl<'a> Visit<'a> {
             now,
         })
         .inspect_err(|_| {
-            let expiry = known.caller.expires_at.filter(|_| known.caller.key_id.is_some());
+            let expiry = if known.caller.key_id.is_some() { known.caller.expires_at } else { None };
             let deadlines = [expiry, known.tenant.as_ref().and_then(|tenant| tenant.grace_until)];
             for end in deadlines.into_iter().flatten() {
                 self.gateway.clock.keep_past(end, now);
@@ -56,7 +57,7 @@ impl<'a> Visit<'a> {
             Err(refusal @ Refusal::BadPath { .. }) => return Err(refusal),
             _ => {}
         }
-        let credential = credential::find(&head.headers, config.input.max_credential.bytes())?;
+        let credential = credential::find(&head.headers, config.client_limits.max_credential.bytes())?;
         Ok((route?, Some(credential.ok_or(Refusal::MissingCredential)?)))
     }
 
@@ -79,7 +80,7 @@ impl<'a> Visit<'a> {
 
     /// Spends the request's budgets, unless it is refused for them or for what `fits` says.
     pub(super) fn spend<T>(&mut self, route: &Route, fits: Result<T, Refusal>) -> Result<T, Refusal> {
-        let claim = Claim {
+        let check = LimitCheck {
             limiters: &self.snapshot.limiters,
             limits: &route.limits,
             known: self.known.as_ref(),
@@ -87,9 +88,9 @@ impl<'a> Visit<'a> {
             now: self.moment.uptime,
         };
         if fits.is_err() {
-            claim.peek()?;
+            check.peek()?;
         } else {
-            self.headroom = claim.spend(|limit| log::dry_run(limit, self))?;
+            self.headroom = check.spend(|limit| log::dry_run(limit, self))?;
         }
         fits
     }
@@ -100,11 +101,11 @@ impl<'a> Visit<'a> {
         let holder = self
             .known
             .as_ref()
-            .map_or(Holder::Stranger(self.address), |known| Holder::Credential(known.caller.holder));
+            .map_or(Holder::Anonymous(self.address), |known| Holder::Credential(known.caller.holder));
         self.gateway.memory.reserve(
             holder,
             crate::gateway::upstream::upload::memory_for(body),
-            self.config.input.memory(),
+            self.config.client_limits.memory(),
         )
     }
 }

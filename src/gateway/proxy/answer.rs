@@ -10,9 +10,9 @@ use hyper::body::{Body, Frame, SizeHint};
 use crate::gateway::upstream::exchange::Download;
 use crate::gateway::upstream::upload::STREAM_MEMORY;
 use crate::net::server::memory::{Bounds, Reservation};
-use crate::net::server::{BoxError, Patience};
+use crate::net::server::{BoxError, StallTimer};
 
-pub enum Answer {
+pub enum ResponseBody {
     Own(Bytes),
     Relayed(Box<Relay>),
 }
@@ -20,16 +20,16 @@ pub enum Answer {
 pub struct Relay {
     body: Download,
     timeout: Duration,
-    patience: Patience,
+    stall_timer: StallTimer,
     _reservation: Reservation,
 }
 
-impl Answer {
+impl ResponseBody {
     pub fn relay(body: Download, reservation: Reservation, timeout: Duration) -> Self {
         Self::Relayed(Box::new(Relay {
             body,
             timeout,
-            patience: Patience::default(),
+            stall_timer: StallTimer::default(),
             _reservation: reservation,
         }))
     }
@@ -43,13 +43,13 @@ pub fn make_room(body: &Download, reservation: &mut Reservation, bounds: Bounds)
     size <= SMALL || body.is_end_stream() || reservation.add_answer(size, bounds)
 }
 
-impl From<Bytes> for Answer {
+impl From<Bytes> for ResponseBody {
     fn from(bytes: Bytes) -> Self {
         Self::Own(bytes)
     }
 }
 
-impl Body for Answer {
+impl Body for ResponseBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -64,10 +64,10 @@ impl Body for Answer {
             Self::Relayed(relay) => relay,
         };
         let Poll::Ready(next) = Pin::new(&mut relay.body).poll_frame(cx) else {
-            ready!(relay.patience.poll_exhausted(cx, relay.timeout));
+            ready!(relay.stall_timer.poll_expired(cx, relay.timeout));
             return Poll::Ready(Some(Err("the cloud's answer stalled".into())));
         };
-        relay.patience.renew();
+        relay.stall_timer.reset();
         Poll::Ready(next)
     }
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::auth::policy::routes::Route;
-use crate::auth::policy::verdict::Known;
+use crate::auth::policy::verdict::Identity;
 use crate::base::clock::Moment;
 use crate::gateway::config::Config;
 use crate::gateway::state::Gateway;
@@ -12,7 +12,7 @@ use crate::gateway::state::snapshot::Snapshot;
 use crate::net::server::{Headroom, Peer, RequestId};
 
 /// One request, and what has been learnt about it so far.
-pub struct Visit<'a> {
+pub struct RequestContext<'a> {
     pub gateway: &'a Arc<Gateway>,
     pub snapshot: &'a Snapshot,
     pub config: &'a Config,
@@ -22,7 +22,7 @@ pub struct Visit<'a> {
     pub id: RequestId,
     pub moment: Moment,
     pub route: Option<&'a Route>,
-    pub known: Option<Known>,
+    pub known: Option<Identity>,
     pub headroom: Option<Headroom>,
     pub is_queued: bool,
 }

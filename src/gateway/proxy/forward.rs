@@ -7,12 +7,12 @@ use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 
-use super::answer::{self, Answer};
-use super::context::Visit;
+use super::answer::{self, ResponseBody};
+use super::context::RequestContext;
 use super::{headers, log, websocket};
 use crate::auth::policy::lockout::Attempt;
 use crate::auth::policy::routes::Route;
-use crate::auth::policy::verdict::Known;
+use crate::auth::policy::verdict::Identity;
 use crate::base::clock;
 use crate::base::refusal::Refusal;
 use crate::gateway::spool::delivery;
@@ -25,13 +25,13 @@ use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::upload::Upload;
 use crate::net::server::RequestBody;
 
-impl Visit<'_> {
+impl RequestContext<'_> {
     pub(super) async fn pass(
         &mut self,
         pools: &Pools,
         head: &mut Parts,
         mut body: RequestBody,
-    ) -> Result<Response<Answer>, Refusal> {
+    ) -> Result<Response<ResponseBody>, Refusal> {
         let route = self.admit(head).await?;
         let upstream = self.snapshot.upstreams.0.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
         let room = self.make_room(route, &mut body);
@@ -73,8 +73,9 @@ impl Visit<'_> {
         if let Some(attempt) = attempt {
             self.settle_login(route, attempt, response.status());
         }
-        if let Some(Known { caller, .. }) =
-            self.known.as_ref().filter(|_| route.is_logout && response.status().is_success())
+        if route.is_logout
+            && response.status().is_success()
+            && let Some(Identity { caller, .. }) = &self.known
             && let Some(token) = caller.token()
         {
             Box::pin(self.gateway.logouts.add(token.identity, caller.expires_at, self.moment.time)).await;
@@ -89,17 +90,17 @@ impl Visit<'_> {
         }
         headers::for_client(&mut response, tunnel.is_some())
             .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
-        if let Some(tunnel) = tunnel.filter(|_| upgraded) {
+        if upgraded && let Some(tunnel) = tunnel {
             tunnel.open(hyper::upgrade::on(&mut response));
             return Ok(response.map(|_| Bytes::new().into()));
         }
         // The answer to a request that has changed something goes back, whether it fits or not.
-        if !answer::make_room(response.body(), &mut reservation, self.config.input.memory())
+        if !answer::make_room(response.body(), &mut reservation, self.config.client_limits.memory())
             && head.method.is_safe()
         {
             return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
         }
-        Ok(response.map(|body| Answer::relay(body, reservation, upstream.config.timeout)))
+        Ok(response.map(|body| ResponseBody::relay(body, reservation, upstream.config.timeout)))
     }
 
     fn settle_login(&self, route: &Route, attempt: Attempt, status: StatusCode) {
@@ -135,7 +136,7 @@ fn count_hop(head: &mut Parts) -> bool {
 }
 
 /// TRACE is not echoed, since the request holds credentials.
-fn last_hop(method: &Method) -> Response<Answer> {
+fn last_hop(method: &Method) -> Response<ResponseBody> {
     let mut response = Response::new(Bytes::new().into());
     *response.status_mut() =
         if method == Method::OPTIONS { StatusCode::OK } else { StatusCode::NOT_IMPLEMENTED };

@@ -4,7 +4,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{Response, StatusCode, Version};
 
-use super::context::Visit;
+use super::context::RequestContext;
 use super::inspect::X_FORWARDED_FOR;
 use crate::auth::policy::caller::{Caller, header_value};
 use crate::gateway::upstream::dial::Purpose;
@@ -22,9 +22,11 @@ const X_TOLLGATE_SCOPES: HeaderName = HeaderName::from_static("x-tollgate-scopes
 const X_TOLLGATE_ROLE: HeaderName = HeaderName::from_static("x-tollgate-role");
 
 /// Writes the headers that the cloud gets, with the caller's own credential.
-pub fn for_upstream(head: &Parts, visit: &Visit<'_>, purpose: Purpose, out: &mut HeaderMap) {
+pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, purpose: Purpose, out: &mut HeaderMap) {
     out.reserve(16 - out.len().min(16));
-    let (mut host, mut has_options, mut has_te) = (None, false, false);
+    let mut host = None;
+    let mut has_options = false;
+    let mut has_te = false;
     for (name, value) in &head.headers {
         match name.as_str() {
             "host" => host = Some(value),
@@ -49,14 +51,15 @@ pub fn for_upstream(head: &Parts, visit: &Visit<'_>, purpose: Purpose, out: &mut
     } else if has_te && lists(&head.headers, header::TE, "trailers") {
         out.insert(header::TE, const { HeaderValue::from_static("trailers") });
     }
-    describe_hop(head, host, visit, out);
-    if let Some(known) = &visit.known {
+    describe_hop(head, host, context, out);
+    if let Some(known) = &context.known {
         identify(out, &known.caller);
     }
 }
 
-fn describe_hop(head: &Parts, host: Option<&HeaderValue>, visit: &Visit<'_>, out: &mut HeaderMap) {
-    let from_proxy = visit.config.trusted_proxies.iter().any(|proxies| proxies.contains(visit.peer.address));
+fn describe_hop(head: &Parts, host: Option<&HeaderValue>, context: &RequestContext<'_>, out: &mut HeaderMap) {
+    let from_proxy =
+        context.config.trusted_proxies.iter().any(|proxies| proxies.contains(context.peer.address));
     let relayed =
         |name| if from_proxy { head.headers.get_all(name).into_iter().next_back().cloned() } else { None };
     let via = match head.version {
@@ -65,10 +68,13 @@ fn describe_hop(head: &Parts, host: Option<&HeaderValue>, visit: &Visit<'_>, out
         _ => const { HeaderValue::from_static("1.1 tollgate") },
     };
     out.append(header::VIA, via);
-    let address =
-        if from_proxy { server::address_header(visit.address) } else { visit.peer.address_header.clone() };
+    let address = if from_proxy {
+        server::address_header(context.address)
+    } else {
+        context.peer.address_header.clone()
+    };
     out.insert(X_FORWARDED_FOR, address);
-    let own_scheme = match visit.peer.is_tls {
+    let own_scheme = match context.peer.is_tls {
         true => const { HeaderValue::from_static("https") },
         false => const { HeaderValue::from_static("http") },
     };
@@ -78,7 +84,7 @@ fn describe_hop(head: &Parts, host: Option<&HeaderValue>, visit: &Visit<'_>, out
     if let Some(host) = relayed(X_FORWARDED_HOST).or_else(authority).or_else(|| host.cloned()) {
         out.insert(X_FORWARDED_HOST, host);
     }
-    out.insert(X_REQUEST_ID, unindexed(visit.id.0.clone()));
+    out.insert(X_REQUEST_ID, unindexed(context.id.0.clone()));
 }
 
 fn identify(headers: &mut HeaderMap, caller: &Caller) {

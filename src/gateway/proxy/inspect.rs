@@ -60,8 +60,8 @@ pub fn check_request(head: &Parts) -> Result<(), Refusal> {
 
 /// The nearest address in the chain that is not one of our own proxies.
 pub fn client_address(headers: &HeaderMap, peer: IpAddr, proxies: &[Network]) -> IpAddr {
-    let is_proxy = |address| proxies.iter().any(|proxies| proxies.contains(address));
-    if !is_proxy(peer) {
+    let is_trusted_proxy = |address| proxies.iter().any(|proxies| proxies.contains(address));
+    if !is_trusted_proxy(peer) {
         return peer;
     }
     let parse = |item| {
@@ -75,7 +75,7 @@ pub fn client_address(headers: &HeaderMap, peer: IpAddr, proxies: &[Network]) ->
     let mut client = peer;
     for address in items(headers, X_FORWARDED_FOR).rev().map_while(parse) {
         client = address;
-        if !is_proxy(address) {
+        if !is_trusted_proxy(address) {
             break;
         }
     }

@@ -21,40 +21,40 @@ use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 
-use self::answer::Answer;
-use self::context::Visit;
-use crate::auth::policy::verdict::Known;
+use self::answer::ResponseBody;
+use self::context::RequestContext;
+use crate::auth::policy::verdict::Identity;
 use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
-use crate::gateway::activity::agents::Act;
-use crate::gateway::activity::traffic::{Ending, Meter};
+use crate::gateway::activity::agents::AgentEvent;
+use crate::gateway::activity::traffic::{Disposition, WorkerCounts};
 use crate::gateway::state::Gateway;
 use crate::gateway::upstream::pool::Pools;
-use crate::net::server::{self, Input, Peer, RequestBody, RequestId, Service};
+use crate::net::server::{self, ClientLimits, Peer, RequestBody, RequestId, Service};
 
 /// One thread's share of the work, with its own connections to the cloud.
 pub struct Worker {
     gateway: Arc<Gateway>,
     pools: Pools,
-    meter: Arc<Meter>,
+    counts: Arc<WorkerCounts>,
 }
 
 impl Worker {
     pub fn new(gateway: Arc<Gateway>) -> Arc<Self> {
-        Arc::new(Self { meter: gateway.traffic.new_meter(), gateway, pools: Pools::default() })
+        Arc::new(Self { counts: gateway.traffic.add_worker(), gateway, pools: Pools::default() })
     }
 
     /// Closes upstream connections that are no longer needed, and shows that this worker turns.
     pub fn sweep(&self) {
         self.pools.sweep();
-        self.meter.alive_at.store(uptime().as_secs(), Relaxed);
+        self.counts.alive_at.store(uptime().as_secs(), Relaxed);
     }
 
-    async fn serve(&self, head: &mut Parts, body: RequestBody, peer: &Arc<Peer>) -> Response<Answer> {
+    async fn serve(&self, head: &mut Parts, body: RequestBody, peer: &Arc<Peer>) -> Response<ResponseBody> {
         let snapshot = self.gateway.snapshot.load_full();
         let config = &*snapshot.config;
         let address = inspect::client_address(&head.headers, peer.address, &config.trusted_proxies);
-        let mut visit = Visit {
+        let mut context = RequestContext {
             gateway: &self.gateway,
             snapshot: &snapshot,
             config,
@@ -67,56 +67,62 @@ impl Worker {
             headroom: None,
             is_queued: false,
         };
-        let (mut response, ending) = match visit.pass(&self.pools, head, body).await {
-            Ok(response) if visit.is_queued => (response, Ending::Queued),
+        let (mut response, disposition) = match context.pass(&self.pools, head, body).await {
+            Ok(response) if context.is_queued => (response, Disposition::Queued),
             Ok(response) => {
                 let status = response.status();
-                (response, Ending::Forwarded(status))
+                (response, Disposition::Forwarded(status))
             }
             Err(refusal) => {
-                log::refused(&refusal, &visit, head);
-                let mut response = config.error_format.respond(&refusal, &visit.id, visit.moment.time);
+                log::refused(&refusal, &context, head);
+                let mut response = config.error_format.respond(&refusal, &context.id, context.moment.time);
                 cors::let_page_read(config, head, response.headers_mut());
-                (response.map(Answer::from), Ending::Refused(refusal.code()))
+                (response.map(ResponseBody::from), Disposition::Refused(refusal.code()))
             }
         };
-        self.account_for(&visit, head, ending, response.status());
-        if let Some(headroom) = visit.headroom {
+        self.account_for(&context, head, disposition, response.status());
+        if let Some(headroom) = context.headroom {
             let _ = response.headers_mut().try_reserve(3);
             server::set_rate_headers(response.headers_mut(), headroom);
         }
-        response.headers_mut().entry(server::X_REQUEST_ID).or_insert(visit.id.0);
+        response.headers_mut().entry(server::X_REQUEST_ID).or_insert(context.id.0);
         response
     }
 
-    fn account_for(&self, visit: &Visit<'_>, head: &Parts, ending: Ending, status: StatusCode) {
-        let took = uptime().saturating_sub(visit.moment.uptime);
-        self.meter.count(ending, took);
-        if visit.config.log.access {
-            log::access(visit, head, status, took);
+    fn account_for(
+        &self,
+        context: &RequestContext<'_>,
+        head: &Parts,
+        disposition: Disposition,
+        status: StatusCode,
+    ) {
+        let took = uptime().saturating_sub(context.moment.uptime);
+        self.counts.count(disposition, took);
+        if context.config.log.access {
+            log::access(context, head, status, took);
         }
-        let Some(Known { caller, .. }) = &visit.known else { return };
-        visit.snapshot.records.note_use(caller, visit.moment.time);
-        let act = match ending {
+        let Some(Identity { caller, .. }) = &context.known else { return };
+        context.snapshot.records.note_use(caller, context.moment.time);
+        let event = match disposition {
             // The agent is alive, and the link has a warning of its own.
-            _ if head.method.is_safe() && matches!(status.as_u16(), 502 | 504) => Act::Heartbeat,
-            Ending::Refused(code) => Act::Refusal(code),
-            _ if status.as_u16() >= 400 => Act::Refusal("the cloud's own error"),
-            _ if head.method.is_safe() => Act::Heartbeat,
-            _ => Act::Reading,
+            _ if head.method.is_safe() && matches!(status.as_u16(), 502 | 504) => AgentEvent::Heartbeat,
+            Disposition::Refused(code) => AgentEvent::Refusal(code),
+            _ if status.as_u16() >= 400 => AgentEvent::Refusal("the cloud's own error"),
+            _ if head.method.is_safe() => AgentEvent::Heartbeat,
+            _ => AgentEvent::Reading,
         };
-        self.gateway.agents.note(caller, act, visit.address, visit.moment);
+        self.gateway.agents.note(caller, event, context.address, context.moment);
     }
 }
 
 impl Service for Worker {
-    type Body = Answer;
+    type Body = ResponseBody;
 
-    fn input(&self) -> Arc<Input> {
-        self.gateway.snapshot.load().config.input.clone()
+    fn limits(&self) -> Arc<ClientLimits> {
+        self.gateway.snapshot.load().config.client_limits.clone()
     }
 
-    fn is_proxy(&self, address: IpAddr) -> bool {
+    fn is_trusted_proxy(&self, address: IpAddr) -> bool {
         self.gateway.snapshot.load().config.trusted_proxies.iter().any(|proxies| proxies.contains(address))
     }
 
@@ -124,15 +130,16 @@ impl Service for Worker {
         self: Arc<Self>,
         request: Request<RequestBody>,
         peer: Arc<Peer>,
-    ) -> BoxFuture<'static, Response<Answer>> {
+    ) -> BoxFuture<'static, Response<ResponseBody>> {
         let (mut head, body) = request.into_parts();
         Box::pin(async move { self.serve(&mut head, body, &peer).await })
     }
 
-    fn turn_away(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes> {
-        let (id, moment) = (RequestId::next(), self.gateway.clock.moment());
-        self.meter.count(Ending::Refused(refusal.code()), Duration::ZERO);
-        log::turned_away(&self.gateway.log_throttle, refusal, peer.address, &id, moment.uptime);
+    fn refuse(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes> {
+        let id = RequestId::next();
+        let moment = self.gateway.clock.moment();
+        self.counts.count(Disposition::Refused(refusal.code()), Duration::ZERO);
+        log::rejected(&self.gateway.log_throttle, refusal, peer.address, &id, moment.uptime);
         self.gateway.snapshot.load().config.error_format.respond(refusal, &id, moment.time)
     }
 }

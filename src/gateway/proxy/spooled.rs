@@ -8,13 +8,13 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body;
 
-use super::answer::{self, Answer};
-use super::context::Visit;
+use super::answer::{self, ResponseBody};
+use super::context::RequestContext;
 use super::headers;
 use crate::auth::policy::routes::Route;
 use crate::base::refusal::Refusal;
 use crate::gateway::spool::delivery;
-use crate::gateway::spool::request::{Label, LaneKey, Parcel};
+use crate::gateway::spool::request::{Metadata, QueueKey, QueuedRequest};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::Purpose;
 use crate::gateway::upstream::failure::Failure;
@@ -29,21 +29,23 @@ const X_TOLLGATE_QUEUED: HeaderName = HeaderName::from_static("x-tollgate-queued
 /// All public requests share one place in the spool.
 const PUBLIC: u64 = 0;
 
-impl Visit<'_> {
+impl RequestContext<'_> {
     pub(super) async fn pass_or_queue(
         &mut self,
         pools: &Pools,
         (route, upstream): (&Route, &Arc<Upstream>),
         (head, body): (&Parts, RequestBody),
         mut reservation: Reservation,
-    ) -> Result<Response<Answer>, Refusal> {
-        let (settings, spool) = (&self.config.spool, &self.gateway.spool);
-        let parcel = Arc::new(self.pack(route, head, self.read_whole(body, &mut reservation).await?)?);
-        let keep = |is_claimed| spool.keep(self.label(route, upstream), parcel.clone(), is_claimed);
+    ) -> Result<Response<ResponseBody>, Refusal> {
+        let settings = &self.config.spool;
+        let spool = &self.gateway.spool;
+        let request =
+            Arc::new(self.to_queued(route, head, self.read_whole(body, &mut reservation).await?)?);
+        let keep = |is_leased| spool.keep(self.metadata(route, upstream), request.clone(), is_leased);
 
         let must_wait_its_turn = settings.ordered && spool.has_backlog(self.holder());
         let mut no_room = None;
-        if must_wait_its_turn || upstream.breaker.is_down() {
+        if must_wait_its_turn || upstream.link.is_down() {
             match Box::pin(keep(false)).await {
                 Ok(_) => return Ok(self.acknowledge()),
                 Err(refusal) if must_wait_its_turn => return Err(refusal),
@@ -53,18 +55,18 @@ impl Visit<'_> {
         }
 
         let mut attempt =
-            Box::pin(delivery::attempt(pools.get(upstream, delivery::purpose(&parcel)), parcel.clone()));
+            Box::pin(delivery::attempt(pools.get(upstream, delivery::purpose(&request)), request.clone()));
         let sent = match (tokio::time::timeout(settings.after, attempt.as_mut()).await, no_room) {
             (Ok(sent), _) => sent,
             (Err(_), Some(refusal)) => return Err(refusal),
             (Err(_), None) => match Box::pin(keep(true)).await {
                 Err(_) => attempt.await,
-                Ok(claim) => {
+                Ok(lease) => {
                     delivery::note(upstream, Some("no answer in time"), false);
                     let upstream = upstream.clone();
                     let statuses = settings.queue_statuses.clone();
                     tokio::spawn(async move {
-                        claim.settle(delivery::outcome(&upstream, attempt.await, &statuses).await);
+                        lease.settle(delivery::outcome(&upstream, attempt.await, &statuses).await);
                         drop(reservation);
                     });
                     return Ok(self.acknowledge());
@@ -77,16 +79,16 @@ impl Visit<'_> {
         match sent {
             Ok(mut answer) if outage.is_none() => {
                 headers::for_client(&mut answer, false).map_err(|_| Refusal::UpstreamUnreachable)?;
-                answer::make_room(answer.body(), &mut reservation, self.config.input.memory());
-                Ok(answer.map(|body| Answer::relay(body, reservation, upstream.config.timeout)))
+                answer::make_room(answer.body(), &mut reservation, self.config.client_limits.memory());
+                Ok(answer.map(|body| ResponseBody::relay(body, reservation, upstream.config.timeout)))
             }
             sent => {
-                let claim = Box::pin(keep(true)).await?;
+                let lease = Box::pin(keep(true)).await?;
                 let upstream = upstream.clone();
                 let statuses = settings.queue_statuses.clone();
                 // The answer may hold a `Retry-After`.
                 tokio::spawn(
-                    async move { claim.settle(delivery::outcome(&upstream, sent, &statuses).await) },
+                    async move { lease.settle(delivery::outcome(&upstream, sent, &statuses).await) },
                 );
                 Ok(self.acknowledge())
             }
@@ -94,7 +96,8 @@ impl Visit<'_> {
     }
 
     async fn read_whole(&self, body: RequestBody, reservation: &mut Reservation) -> Result<Bytes, Refusal> {
-        let (bounds, declared) = (self.config.input.memory(), body.size_hint().lower());
+        let bounds = self.config.client_limits.memory();
+        let declared = body.size_hint().lower();
         let mut spare = memory_for(&body);
         if declared > spare {
             reservation.grow(declared - spare, bounds)?;
@@ -108,7 +111,7 @@ impl Visit<'_> {
         body.whole(grow).await
     }
 
-    fn pack(&self, route: &Route, head: &Parts, body: Bytes) -> Result<Parcel, Refusal> {
+    fn to_queued(&self, route: &Route, head: &Parts, body: Bytes) -> Result<QueuedRequest, Refusal> {
         let mut headers = HeaderMap::new();
         headers::for_upstream(
             head,
@@ -117,9 +120,9 @@ impl Visit<'_> {
             &mut headers,
         );
         headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| unindexed(self.id.0.clone()));
-        let (method, target) =
-            (head.method.clone(), head.uri.path_and_query().ok_or(Refusal::NoRoute)?.clone());
-        Ok(Parcel {
+        let method = head.method.clone();
+        let target = head.uri.path_and_query().ok_or(Refusal::NoRoute)?.clone();
+        Ok(QueuedRequest {
             method,
             target,
             headers,
@@ -133,11 +136,11 @@ impl Visit<'_> {
         self.known.as_ref().map_or(PUBLIC, |known| known.caller.holder)
     }
 
-    fn label(&self, route: &Route, upstream: &Upstream) -> Label {
+    fn metadata(&self, route: &Route, upstream: &Upstream) -> Metadata {
         let caller = self.known.as_ref().map(|known| &known.caller);
-        Label {
+        Metadata {
             id: self.id.text().into(),
-            lane: LaneKey {
+            queue: QueueKey {
                 holder: self.holder(),
                 upstream: upstream.config.name.to_string(),
                 url: upstream.config.url.0.to_string(),
@@ -149,9 +152,10 @@ impl Visit<'_> {
         }
     }
 
-    fn acknowledge(&mut self) -> Response<Answer> {
+    fn acknowledge(&mut self) -> Response<ResponseBody> {
         self.is_queued = true;
-        let (status, mut headers) = (self.config.spool.status, HeaderMap::new());
+        let status = self.config.spool.status;
+        let mut headers = HeaderMap::new();
         headers.insert(X_TOLLGATE_QUEUED, self.id.0.clone());
         let mut body = Bytes::new();
         if status != StatusCode::NO_CONTENT {

@@ -12,7 +12,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncWriteExt, copy_bidirectional};
 
-use super::context::Visit;
+use super::context::RequestContext;
 use crate::auth::identity::credential::{self, Credential};
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
@@ -42,17 +42,19 @@ pub struct Tunnel {
 }
 
 impl Tunnel {
-    pub(super) fn new(visit: &Visit<'_>, head: &mut Parts) -> Box<Self> {
+    pub(super) fn new(context: &RequestContext<'_>, head: &mut Parts) -> Box<Self> {
         let credential = credential::find(&head.headers, usize::MAX)
             .ok()
             .flatten()
             .map(|found| (found.text.to_vec(), found.is_bearer));
-        let (gateway, peer, uri) = (visit.gateway.clone(), visit.peer.clone(), head.uri.clone());
+        let gateway = context.gateway.clone();
+        let peer = context.peer.clone();
+        let uri = head.uri.clone();
         Box::new(Self {
             client: head.extensions.remove(),
             gateway,
             peer,
-            address: visit.address,
+            address: context.address,
             uri,
             credential,
         })
@@ -62,10 +64,11 @@ impl Tunnel {
         let Some(client) = self.client.take() else { return };
         tokio::spawn(async move {
             let Ok((client, cloud)) = tokio::try_join!(client, cloud) else { return };
-            let (mut client, mut cloud) = (TokioIo::new(client), TokioIo::new(cloud));
+            let mut client = TokioIo::new(client);
+            let mut cloud = TokioIo::new(cloud);
             tokio::select! {
                 _ = copy_bidirectional(&mut client, &mut cloud) => {}
-                () = self.peer.unwanted() => {}
+                () = self.peer.closing() => {}
                 refusal = self.lapsed() => tracing::info!(code = refusal.code(), address = %self.address, "closed a WebSocket"),
             }
             let _ =

@@ -12,7 +12,8 @@ pub enum Change {
     Tenant(Tenant),
     Key(Key),
     RevokedToken(RevokedToken),
-    Doubt(Doubt),
+    #[serde(rename = "doubt")]
+    BadRecord(BadRecord),
     Remove(Kind, Name),
 }
 
@@ -26,13 +27,13 @@ pub enum Kind {
 
 /// A record that could not be read, and as much as could be made out about what it names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Doubt {
+pub struct BadRecord {
     pub kind: Kind,
     pub id: Option<Name>,
     pub sha256: Option<Digest>,
 }
 
-impl Doubt {
+impl BadRecord {
     /// What a later record must be called to settle this. Only a full sync settles a nameless one.
     pub fn label(&self) -> String {
         match (&self.id, &self.sha256) {

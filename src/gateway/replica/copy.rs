@@ -49,14 +49,17 @@ impl DiskCopy {
         if position.feed != feed {
             return Ok(None);
         }
-        let (tables, mut batch, mut doubts) = (Tables::default(), Vec::new(), Vec::new());
+        let tables = Tables::default();
+        let mut batch = Vec::new();
+        let mut bad_records = Vec::new();
         let mut query = database.prepare("SELECT record, checksum FROM records")?;
-        let (mut rows, mut count) = (query.query([])?, 0);
+        let mut rows = query.query([])?;
+        let mut count = 0;
         while let Some(row) = rows.next()? {
             let record = row.get_ref(0)?.as_str()?;
             ensure!(checksum(record) == row.get::<_, i64>(1)?, "a record fails its checksum");
             match serde_json::from_str(record)? {
-                doubt @ Change::Doubt(_) => doubts.push(doubt),
+                bad_record @ Change::BadRecord(_) => bad_records.push(bad_record),
                 other => batch.push(other),
             }
             count += 1;
@@ -68,7 +71,7 @@ impl DiskCopy {
             database
                 .query_row("SELECT count(id) FROM records INDEXED BY records_by_id", [], |row| row.get(0))?;
         ensure!(indexed == count, "records are missing");
-        batch.extend(doubts);
+        batch.extend(bad_records);
         tables.apply(batch);
         Ok(Some((tables, position)))
     }
@@ -107,7 +110,7 @@ impl DiskCopy {
                     delete.execute([row_kind(*kind, false), id])?;
                     Some((*kind, id))
                 }
-                Change::RevokedToken(_) | Change::Doubt(_) => None,
+                Change::RevokedToken(_) | Change::BadRecord(_) => None,
             };
             if let Some((kind, id)) = settled {
                 delete.execute([row_kind(kind, true), id])?;
@@ -136,7 +139,7 @@ fn insert(transaction: &Transaction<'_>, change: &Change) -> Result<()> {
         Change::Tenant(tenant) => (row_kind(Kind::Tenant, false), tenant.id.to_string()),
         Change::Key(key) => (row_kind(Kind::Key, false), key.id.to_string()),
         Change::RevokedToken(token) => (row_kind(Kind::RevokedToken, false), token.id()),
-        Change::Doubt(doubt) => (row_kind(doubt.kind, true), doubt.label()),
+        Change::BadRecord(bad_record) => (row_kind(bad_record.kind, true), bad_record.label()),
         Change::Remove(..) => return Ok(()),
     };
     let record = serde_json::to_string(change)?;

@@ -11,36 +11,36 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::assembly::{Assembly, Update};
+use super::assembler::{PageAssembler, Update};
 use super::change::Kind;
 use super::copy::Position;
 use super::page::{self, Page};
-use super::source::{Link, Replica, Source};
-use super::writer::{Keeper, SAVE_INTERVAL};
+use super::source::{Replica, Source, SyncState};
+use super::writer::{DiskWriter, SAVE_INTERVAL};
 use crate::base::clock::{Moment, Time, uptime};
-use crate::gateway::config::auth_store::FeedSettings;
+use crate::gateway::config::auth_store::FeedConfig;
 use crate::net::client;
 use crate::net::server::RequestId;
 
-const LONGEST_WAIT: Duration = Duration::from_secs(25);
+const MAX_WAIT: Duration = Duration::from_secs(25);
 const USAGE_INTERVAL: Duration = Duration::from_secs(5);
 /// How soon a copy that could not be written, or records that could not be read, are tried again.
-const SECOND_TRY: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Follows a feed until the last clone is dropped.
 #[derive(Clone)]
-pub struct Following {
+pub struct FeedTasks {
     replica: Arc<Replica>,
-    settings: watch::Sender<Arc<FeedSettings>>,
+    settings: watch::Sender<Arc<FeedConfig>>,
     _tasks: Arc<[AbortOnDropHandle<()>; 2]>,
 }
 
-impl Following {
+impl FeedTasks {
     /// Blocks while the copy on disk is read. Carries on with `current` if the feed is the same.
     pub fn start(
         source: &Source,
         current: Option<&Self>,
-        keeper: &Keeper,
+        disk_writer: &DiskWriter,
         runtime: &Handle,
     ) -> Result<Option<Self>> {
         let Source::Feed(settings, replica) = source else { return Ok(None) };
@@ -49,7 +49,7 @@ impl Following {
             return Ok(Some(current.clone()));
         }
         let mut cursor = None;
-        if let Some((tables, position)) = keeper.load(settings.name.clone())? {
+        if let Some((tables, position)) = disk_writer.load(settings.name.clone())? {
             tracing::info!(
                 "read {} keys from the replica's copy, as of {}",
                 tables.key_count(),
@@ -61,8 +61,8 @@ impl Following {
         let (sender, settings) = watch::channel(settings.clone());
         let follower = Follower {
             replica: replica.clone(),
-            keeper: keeper.clone(),
-            assembly: Assembly::from_cursor(cursor),
+            disk_writer: disk_writer.clone(),
+            assembler: PageAssembler::from_cursor(cursor),
             etag: None,
             last_time: None,
             saved_at: None,
@@ -83,17 +83,17 @@ impl Following {
     /// Sends what usage is left, if the store answers promptly.
     pub async fn stop(self) {
         let settings = self.settings.borrow().clone();
-        if self.replica.link.load().in_touch {
+        if self.replica.sync.load().in_touch {
             let _ = tokio::time::timeout(Duration::from_secs(1), self.replica.usage.report(&settings)).await;
         }
     }
 }
 
-async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedSettings>>) {
+async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedConfig>>) {
     loop {
         tokio::time::sleep(USAGE_INTERVAL).await;
         let settings = settings.borrow().clone();
-        if replica.link.load().in_touch && !replica.usage.report(&settings).await {
+        if replica.sync.load().in_touch && !replica.usage.report(&settings).await {
             tokio::time::sleep(Duration::from_secs(3600)).await;
         }
     }
@@ -101,8 +101,8 @@ async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedS
 
 struct Follower {
     replica: Arc<Replica>,
-    keeper: Keeper,
-    assembly: Assembly,
+    disk_writer: DiskWriter,
+    assembler: PageAssembler,
     etag: Option<HeaderValue>,
     /// The feed's last `now`, and when it came.
     last_time: Option<Moment>,
@@ -112,11 +112,12 @@ struct Follower {
 }
 
 impl Follower {
-    async fn run(mut self, mut settings: watch::Receiver<Arc<FeedSettings>>) {
+    async fn run(mut self, mut settings: watch::Receiver<Arc<FeedConfig>>) {
         let mut failures = 0;
         loop {
             let current = settings.borrow_and_update().clone();
-            let (asked, wait) = (uptime(), self.wait(&current));
+            let asked = uptime();
+            let wait = self.wait(&current);
             let fetched = tokio::select! {
                 fetched = self.fetch(&current, wait) => fetched,
                 Ok(()) = settings.changed() => continue,
@@ -136,7 +137,7 @@ impl Follower {
                     self.failed(&error, &current).await;
                     client::backoff(failures, Duration::from_millis(250), Duration::from_secs(10))
                 }
-                Ok(_) if self.assembly.is_partial() || wait.is_zero() => Duration::ZERO,
+                Ok(_) if self.assembler.is_partial() || wait.is_zero() => Duration::ZERO,
                 Ok(true) => Duration::from_millis(20),
                 // A server that does not hold the request open is polled calmly.
                 Ok(false) if uptime() - asked < wait.min(Duration::from_secs(2)) / 2 => {
@@ -149,25 +150,28 @@ impl Follower {
     }
 
     /// No wait until contact is confirmed, since unknown keys get 503 until then.
-    fn wait(&self, settings: &FeedSettings) -> Duration {
-        let waits = self.replica.link.load().in_touch && !self.assembly.is_partial();
+    fn wait(&self, settings: &FeedConfig) -> Duration {
+        let waits = self.replica.sync.load().in_touch && !self.assembler.is_partial();
         if waits {
-            Duration::from_secs(LONGEST_WAIT.min(settings.max_stale / 3).as_secs().max(1))
+            Duration::from_secs(MAX_WAIT.min(settings.max_stale / 3).as_secs().max(1))
         } else {
             Duration::ZERO
         }
     }
 
     /// `None` means that the file has not changed.
-    async fn fetch(&mut self, settings: &FeedSettings, wait: Duration) -> Result<Option<Page>> {
-        let (nonce, cursor) = (RequestId::next(), self.assembly.next_cursor());
+    async fn fetch(&mut self, settings: &FeedConfig, wait: Duration) -> Result<Option<Page>> {
+        let nonce = RequestId::next();
+        let cursor = self.assembler.next_cursor();
         let mut request =
             settings.request(Method::GET, settings.url.clone()).header(CACHE_CONTROL, "no-cache");
         request = request
             .header("X-Tollgate-Nonce", &nonce.0)
             .query(&[("cursor", cursor), ("wait", Some(&wait.as_secs().to_string()))]);
-        let etag = self.etag.as_ref().filter(|_| !self.assembly.is_partial());
-        request = etag.into_iter().fold(request, |request, etag| request.header(IF_NONE_MATCH, etag));
+        let etag = self.etag.as_ref().filter(|_| !self.assembler.is_partial());
+        if let Some(etag) = etag {
+            request = request.header(IF_NONE_MATCH, etag);
+        }
 
         let answer = client::send(request, wait + Duration::from_secs(15)).await?;
         let arrived = uptime();
@@ -181,10 +185,11 @@ impl Follower {
             }
             status => bail!("it answered {status}"),
         }
-        let (etag, was_cached) = (answer.headers().get(ETAG).cloned(), answer.headers().contains_key(AGE));
+        let etag = answer.headers().get(ETAG).cloned();
+        let was_cached = answer.headers().contains_key(AGE);
         let body = client::read(answer, settings.max_page).await?;
         let page = spawn_blocking(move || page::parse(&body)).await??;
-        self.etag = etag.filter(|_| !page.more && !self.assembly.is_partial());
+        self.etag = etag.filter(|_| !page.more && !self.assembler.is_partial());
         if let Some(time) = page.now {
             self.follow_time(
                 Moment { time, uptime: arrived },
@@ -202,20 +207,21 @@ impl Follower {
                 && now.time.since(last.time).abs_diff(now.uptime - last.uptime) < Duration::from_millis(1500)
         });
         if echoed || keeps_pace && !was_cached {
-            self.keeper.clock.set(now.time, now.uptime);
+            self.disk_writer.clock.set(now.time, now.uptime);
         } else {
-            self.keeper.clock.not_before(now.time, now.uptime);
+            self.disk_writer.clock.not_before(now.time, now.uptime);
         }
     }
 
     /// Returns whether the answer held changes. The disk comes first, so that whatever has taken
     /// effect also survives a power cut.
-    async fn take(&mut self, page: Option<Page>, settings: &FeedSettings) -> Result<bool> {
+    async fn take(&mut self, page: Option<Page>, settings: &FeedConfig) -> Result<bool> {
         let update = match page {
             Some(page) => self.assemble(page, settings.max_keys).await?,
             None => Update::Unchanged,
         };
-        let (now, tables) = (self.keeper.clock.moment(), self.replica.tables.load_full());
+        let now = self.disk_writer.clock.moment();
+        let tables = self.replica.tables.load_full();
         let position = self.position(settings, now.time);
         let has_changes = matches!(update, Update::Changes(_));
         match update {
@@ -225,69 +231,73 @@ impl Follower {
                     .saved_at
                     .is_some_and(|at| now.uptime - at < SAVE_INTERVAL.min(settings.max_stale / 10)) => {}
             Update::Unchanged => {
-                self.keeper.update(Vec::new(), position.clone()).await;
+                self.disk_writer.update(Vec::new(), position.clone()).await;
                 self.saved_at = Some(now.uptime);
             }
             Update::Changes(changes) => {
-                self.keeper.update(changes.clone(), position.clone()).await;
+                self.disk_writer.update(changes.clone(), position.clone()).await;
                 spawn_blocking(move || tables.apply(changes)).await?;
             }
             Update::Everything(tables) => {
                 let tables = Arc::from(tables);
-                self.keeper.replace(Arc::clone(&tables), position.clone()).await;
+                self.disk_writer.replace(Arc::clone(&tables), position.clone()).await;
                 let old = self.replica.tables.swap(tables);
                 spawn_blocking(move || drop(old));
                 (self.full_at, self.saved_at) = (now.uptime, Some(now.uptime));
             }
         }
-        let before = self.replica.link.swap(Link { synced: Some(now), in_touch: true, problem: None }.into());
+        let before =
+            self.replica.sync.swap(SyncState { synced: Some(now), in_touch: true, problem: None }.into());
         if !before.in_touch {
             tracing::info!("in sync with {}: {} keys", settings.name, self.replica.tables.load().key_count());
         }
-        self.mend(position, has_changes, now.uptime).await;
+        self.repair(position, has_changes, now.uptime).await;
         Ok(has_changes)
     }
 
     async fn assemble(&mut self, mut page: Page, max_keys: u64) -> Result<Update> {
-        let complaints = std::mem::take(&mut page.complaints);
-        let (mut assembly, tables) = (std::mem::take(&mut self.assembly), self.replica.tables.load_full());
-        let assembled = spawn_blocking(move || (assembly.take(page, &tables, max_keys), assembly));
+        let problems = std::mem::take(&mut page.problems);
+        let mut assembler = std::mem::take(&mut self.assembler);
+        let tables = self.replica.tables.load_full();
+        let assembled = spawn_blocking(move || (assembler.take(page, &tables, max_keys), assembler));
         let update;
-        (update, self.assembly) = assembled.await.context("a page could not be applied")?;
+        (update, self.assembler) = assembled.await.context("a page could not be applied")?;
         if !matches!(update, Ok(Update::Unchanged)) {
-            complaints
+            problems
                 .iter()
                 .take(10)
-                .for_each(|complaint| tracing::error!("skipped a bad record in the feed: {complaint}"));
+                .for_each(|problem| tracing::error!("skipped a bad record in the feed: {problem}"));
         }
         update
     }
 
     /// Rewrites a copy that fell behind, and asks for everything again where only that can show
     /// that a bad record has been mended.
-    async fn mend(&mut self, position: Position, has_changes: bool, now: Duration) {
+    async fn repair(&mut self, position: Position, has_changes: bool, now: Duration) {
         let tables = self.replica.tables.load_full();
-        let doubts = tables.doubts();
-        let is_due = has_changes && doubts.iter().any(|doubt| doubt.kind == Kind::RevokedToken)
-            || now - self.full_at > 10 * SECOND_TRY;
-        if !doubts.is_empty() && is_due {
-            (self.assembly.wants_everything, self.etag, self.full_at) = (true, None, now);
+        let bad_records = tables.bad_records();
+        let is_due = has_changes
+            && bad_records.iter().any(|bad_record| bad_record.kind == Kind::RevokedToken)
+            || now - self.full_at > 10 * RETRY_INTERVAL;
+        if !bad_records.is_empty() && is_due {
+            (self.assembler.wants_everything, self.etag, self.full_at) = (true, None, now);
         }
-        if self.keeper.problem().is_some()
-            && (self.rewritten_at.is_zero() || now - self.rewritten_at > SECOND_TRY)
+        if self.disk_writer.problem().is_some()
+            && (self.rewritten_at.is_zero() || now - self.rewritten_at > RETRY_INTERVAL)
         {
             self.rewritten_at = now;
-            self.keeper.replace(tables, position).await;
+            self.disk_writer.replace(tables, position).await;
         }
     }
 
-    async fn failed(&mut self, error: &anyhow::Error, settings: &FeedSettings) {
-        self.assembly.interrupted();
+    async fn failed(&mut self, error: &anyhow::Error, settings: &FeedConfig) {
+        self.assembler.interrupted();
         self.etag = None;
-        let (before, problem) = (self.replica.link.load_full(), format!("{error:#}"));
-        self.replica
-            .link
-            .store(Link { synced: before.synced, in_touch: false, problem: Some(problem.clone()) }.into());
+        let before = self.replica.sync.load_full();
+        let problem = format!("{error:#}");
+        self.replica.sync.store(
+            SyncState { synced: before.synced, in_touch: false, problem: Some(problem.clone()) }.into(),
+        );
         if before.problem.as_ref() != Some(&problem) {
             let meanwhile = if before.synced.is_some() {
                 "serving from the copy until max_stale"
@@ -296,12 +306,14 @@ impl Follower {
             };
             tracing::error!("cannot sync with {}: {problem}; {meanwhile}", settings.name);
         }
-        if let Some(synced) = before.synced.filter(|_| before.in_touch) {
-            self.keeper.update(Vec::new(), self.position(settings, synced.time)).await;
+        if let Some(synced) = before.synced
+            && before.in_touch
+        {
+            self.disk_writer.update(Vec::new(), self.position(settings, synced.time)).await;
         }
     }
 
-    fn position(&self, settings: &FeedSettings, synced_at: Time) -> Position {
-        Position { feed: settings.name.clone(), cursor: self.assembly.cursor.clone(), synced_at }
+    fn position(&self, settings: &FeedConfig, synced_at: Time) -> Position {
+        Position { feed: settings.name.clone(), cursor: self.assembler.cursor.clone(), synced_at }
     }
 }

@@ -12,12 +12,12 @@ use crate::base::secret::Digest;
 
 const SEEN_WORDS: usize = 2048;
 
-type Shelf = Arc<[(Digest, Arc<Caller>)]>;
+type Group = Arc<[(Digest, Arc<Caller>)]>;
 
 /// moka's bookkeeping for an entry is larger than a key, so keys whose hashes start alike share
 /// an entry. Changes must come from one writer at a time.
 pub struct KeyIndex {
-    shelves: Cache<u16, Shelf, RandomState>,
+    groups: Cache<u16, Group, RandomState>,
     /// A bit for each start of a hash that has ever been here, which spares most wrong keys the lookup.
     seen: Box<[AtomicU64]>,
 }
@@ -25,7 +25,7 @@ pub struct KeyIndex {
 impl Default for KeyIndex {
     fn default() -> Self {
         let seen = std::iter::repeat_with(AtomicU64::default).take(SEEN_WORDS).collect();
-        Self { shelves: Cache::builder().build_with_hasher(RandomState::default()), seen }
+        Self { groups: Cache::builder().build_with_hasher(RandomState::default()), seen }
     }
 }
 
@@ -35,8 +35,8 @@ impl KeyIndex {
         if word.load(Acquire) & bit == 0 {
             return None;
         }
-        self.shelves
-            .get(&shelf_of(hash))?
+        self.groups
+            .get(&group_of(hash))?
             .iter()
             .find(|(own, _)| own == hash)
             .map(|(_, caller)| caller.clone())
@@ -46,14 +46,14 @@ impl KeyIndex {
     pub fn set(&self, hash: Digest, caller: Option<Caller>) {
         let (word, bit) = self.mark(&hash);
         word.fetch_or(bit, Release);
-        let old = self.shelves.get(&shelf_of(&hash)).unwrap_or_default();
+        let old = self.groups.get(&group_of(&hash)).unwrap_or_default();
         let others = old.iter().filter(|(own, _)| *own != hash).cloned();
-        self.shelves
-            .insert(shelf_of(&hash), others.chain(caller.map(|caller| (hash, caller.into()))).collect());
+        self.groups
+            .insert(group_of(&hash), others.chain(caller.map(|caller| (hash, caller.into()))).collect());
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Digest, Arc<Caller>)> {
-        self.shelves.iter().flat_map(|(_, shelf)| shelf.to_vec())
+        self.groups.iter().flat_map(|(_, group)| group.to_vec())
     }
 
     fn mark(&self, hash: &Digest) -> (&AtomicU64, u64) {
@@ -61,6 +61,6 @@ impl KeyIndex {
     }
 }
 
-fn shelf_of(hash: &Digest) -> u16 {
+fn group_of(hash: &Digest) -> u16 {
     u16::from_le_bytes([hash.0[30], hash.0[31]]) >> 1
 }

@@ -1,6 +1,6 @@
 //! The box's own copy of the records, and the file or feed that fills it.
 
-pub mod assembly;
+pub mod assembler;
 pub mod change;
 mod copy;
 mod feed;
@@ -11,7 +11,7 @@ mod tables;
 mod usage;
 mod writer;
 
-pub use self::feed::Following;
+pub use self::feed::FeedTasks;
 pub use self::source::{Source, View};
 pub use self::tables::Tables;
-pub use self::writer::{Keeper, restore_clock};
+pub use self::writer::{DiskWriter, restore_clock};

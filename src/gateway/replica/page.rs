@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::change::{Change, Doubt, Kind};
+use super::change::{BadRecord, Change, Kind};
 use crate::auth::records::{Key, RevokedToken, VERSION};
 use crate::base::clock::Time;
 use crate::base::name::Name;
@@ -28,7 +28,7 @@ pub struct Page {
     /// The same for two pages with the same records.
     pub fingerprint: u64,
     /// What is wrong with the records that were skipped.
-    pub complaints: Vec<String>,
+    pub problems: Vec<String>,
 }
 
 type List<'a> = Option<Vec<&'a RawValue>>;
@@ -115,10 +115,12 @@ pub fn parse(body: &[u8]) -> Result<Page> {
         for record in list.into_iter().flatten() {
             record.get().hash(&mut fingerprint);
             page.changes.push(read(kind, fields, record.get()).unwrap_or_else(|error| {
-                let doubt = doubt(kind, record.get());
-                page.complaints
-                    .push(format!("{kind:?} {}: {error}", doubt.id.as_deref().unwrap_or("without an id")));
-                Change::Doubt(doubt)
+                let bad_record = bad_record(kind, record.get());
+                page.problems.push(format!(
+                    "{kind:?} {}: {error}",
+                    bad_record.id.as_deref().unwrap_or("without an id")
+                ));
+                Change::BadRecord(bad_record)
             }));
         }
     }
@@ -127,8 +129,8 @@ pub fn parse(body: &[u8]) -> Result<Page> {
     for (kind, ids) in [(Kind::Tenant, removed.tenants), (Kind::Key, removed.keys)] {
         for id in ids.into_iter().flatten() {
             page.changes.push(read_id(&id).map(|id| Change::Remove(kind, id)).unwrap_or_else(|| {
-                page.complaints.push(format!("a removed {kind:?} has no usable id"));
-                Change::Doubt(Doubt { kind, id: None, sha256: None })
+                page.problems.push(format!("a removed {kind:?} has no usable id"));
+                Change::BadRecord(BadRecord { kind, id: None, sha256: None })
             }));
         }
     }
@@ -167,10 +169,10 @@ fn known_fields<T: DeserializeOwned>(record: &str, fields: &[&str]) -> serde_jso
     })
 }
 
-fn doubt(kind: Kind, record: &str) -> Doubt {
+fn bad_record(kind: Kind, record: &str) -> BadRecord {
     let record: Value = serde_json::from_str(record).unwrap_or_default();
     let id = read_id(&record["id"]).filter(|_| kind != Kind::RevokedToken);
-    Doubt {
+    BadRecord {
         kind,
         id,
         sha256: record["sha256"].as_str().and_then(|hash| hash.parse().ok()).filter(|_| kind == Kind::Key),

@@ -13,33 +13,34 @@ use crate::auth::records;
 use crate::base::clock::{Moment, Time, uptime};
 use crate::base::refusal::Refusal;
 use crate::base::watched::Watched;
-use crate::gateway::config::auth_store::{AuthStore, FeedSettings};
+use crate::gateway::config::auth_store::{AuthStore, FeedConfig};
 
 #[derive(Clone)]
 pub enum Source {
     File(Arc<Watched<Tables>>),
-    Feed(Arc<FeedSettings>, Arc<Replica>),
+    Feed(Arc<FeedConfig>, Arc<Replica>),
 }
 
 /// What has come from one feed. It outlives reloads that keep the feed's URL.
 #[derive(Default)]
 pub struct Replica {
     pub(super) tables: ArcSwap<Tables>,
-    pub link: ArcSwap<Link>,
+    pub sync: ArcSwap<SyncState>,
     pub(super) usage: Usage,
 }
 
 impl Replica {
     pub(super) fn restore(&self, tables: Tables, synced_at: Time) {
         self.tables.store(tables.into());
-        self.link.store(
-            Link { synced: Some(Moment { time: synced_at, uptime: uptime() }), ..Link::default() }.into(),
+        self.sync.store(
+            SyncState { synced: Some(Moment { time: synced_at, uptime: uptime() }), ..SyncState::default() }
+                .into(),
         );
     }
 }
 
 #[derive(Clone, Default)]
-pub struct Link {
+pub struct SyncState {
     /// When the feed last confirmed the records; never, if absent.
     pub synced: Option<Moment>,
     pub in_touch: bool,
@@ -98,13 +99,13 @@ impl Source {
             Self::File(tables) => return Ok(View { tables: tables.get(), in_touch: true }),
             Self::Feed(settings, replica) => (settings, replica),
         };
-        let link = replica.link.load();
-        match link.synced.map(|synced| now.since(synced)) {
+        let sync = replica.sync.load();
+        match sync.synced.map(|synced| now.since(synced)) {
             None => Err(Refusal::AuthUnavailable("This gateway has not yet heard from its auth store.")),
             Some(age) if age > settings.max_stale => Err(Refusal::AuthUnavailable(
                 "This gateway has been cut off from its auth store for too long.",
             )),
-            Some(_) => Ok(View { tables: replica.tables.load(), in_touch: link.in_touch }),
+            Some(_) => Ok(View { tables: replica.tables.load(), in_touch: sync.in_touch }),
         }
     }
 
@@ -137,7 +138,9 @@ impl Source {
             Self::File(tables) => tables.refresh(),
             Self::Feed(settings, _) => {
                 settings.http.refresh();
-                settings.token.iter().for_each(|token| token.refresh());
+                if let Some(token) = &settings.token {
+                    token.refresh();
+                }
             }
         }
     }

@@ -9,7 +9,7 @@ use foldhash::fast::RandomState;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
-use super::change::{Change, Doubt, Kind};
+use super::change::{BadRecord, Change, Kind};
 use super::key_index::KeyIndex;
 use crate::auth::policy::caller::{Caller, Grant};
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
@@ -30,31 +30,31 @@ pub struct Tables {
     /// By the `jti`, hash or subject that they name.
     revoked_tokens: Cache<String, Arc<[RevokedToken]>, RandomState>,
     has_revoked_tokens: AtomicBool,
-    doubts: ArcSwap<Doubts>,
+    bad_records: ArcSwap<BadRecords>,
     writer: Mutex<Writer>,
 }
 
 #[derive(Clone, Default)]
-struct Doubts {
-    by_kind: HashMap<Kind, HashMap<String, Doubt>>,
+struct BadRecords {
+    by_kind: HashMap<Kind, HashMap<String, BadRecord>>,
     hashes: HashSet<Digest>,
     may_lack_keys: bool,
 }
 
-impl Doubts {
+impl BadRecords {
     fn names(&self, kind: Kind, label: &str) -> bool {
-        self.by_kind.get(&kind).is_some_and(|doubts| doubts.contains_key(label))
+        self.by_kind.get(&kind).is_some_and(|bad_records| bad_records.contains_key(label))
     }
 
-    fn add(&mut self, doubt: Doubt) {
-        self.by_kind.entry(doubt.kind).or_default().insert(doubt.label(), doubt);
+    fn add(&mut self, bad_record: BadRecord) {
+        self.by_kind.entry(bad_record.kind).or_default().insert(bad_record.label(), bad_record);
     }
 
     fn settle(&mut self, kind: Kind, id: &str) {
-        self.by_kind.entry(kind).and_modify(|doubts| drop(doubts.remove(id)));
+        self.by_kind.entry(kind).and_modify(|bad_records| drop(bad_records.remove(id)));
     }
 
-    fn all(&self) -> impl Iterator<Item = &Doubt> {
+    fn all(&self) -> impl Iterator<Item = &BadRecord> {
         self.by_kind.values().flat_map(HashMap::values)
     }
 }
@@ -76,7 +76,7 @@ impl Default for Tables {
             tenants: Cache::builder().build_with_hasher(RandomState::default()),
             revoked_tokens: Cache::builder().build_with_hasher(RandomState::default()),
             has_revoked_tokens: false.into(),
-            doubts: ArcSwap::default(),
+            bad_records: ArcSwap::default(),
             writer: Mutex::default(),
         }
     }
@@ -98,17 +98,19 @@ impl From<Records> for Tables {
 
 impl Tables {
     pub fn key(&self, hash: &Digest) -> Result<Option<Arc<Caller>>, Refusal> {
-        let (caller, doubts) = (self.keys.get(hash), self.doubts.load());
+        let caller = self.keys.get(hash);
+        let bad_records = self.bad_records.load();
         let id = caller.as_ref().and_then(|caller| caller.key_id.as_ref());
-        if doubts.hashes.contains(hash) || id.is_some_and(|id| doubts.names(Kind::Key, id)) {
+        if bad_records.hashes.contains(hash) || id.is_some_and(|id| bad_records.names(Kind::Key, id)) {
             return Err(BAD_RECORD);
         }
         Ok(caller)
     }
 
     pub fn tenant(&self, id: &Name) -> Result<Option<Arc<Tenant>>, Refusal> {
-        let (tenant, doubts) = (self.tenants.get(id), self.doubts.load());
-        if doubts.names(Kind::Tenant, id) || tenant.is_none() && doubts.names(Kind::Tenant, " ") {
+        let tenant = self.tenants.get(id);
+        let bad_records = self.bad_records.load();
+        if bad_records.names(Kind::Tenant, id) || tenant.is_none() && bad_records.names(Kind::Tenant, " ") {
             return Err(BAD_RECORD);
         }
         Ok(tenant)
@@ -116,7 +118,7 @@ impl Tables {
 
     /// `hash` is that of the caller's credential.
     pub fn revokes(&self, caller: &Caller, hash: &Digest, now: Time) -> Result<bool, Refusal> {
-        if self.doubts.load().by_kind.contains_key(&Kind::RevokedToken) {
+        if self.bad_records.load().by_kind.contains_key(&Kind::RevokedToken) {
             return Err(Refusal::AuthUnavailable("The auth store sent a revocation that cannot be read."));
         }
         if !self.has_revoked_tokens.load(Relaxed) {
@@ -128,11 +130,11 @@ impl Tables {
 
     /// Whether an unreadable record stands for a key whose hash is not known.
     pub fn may_lack_keys(&self) -> bool {
-        self.doubts.load().may_lack_keys
+        self.bad_records.load().may_lack_keys
     }
 
-    pub fn doubts(&self) -> Vec<Doubt> {
-        self.doubts.load().all().cloned().collect()
+    pub fn bad_records(&self) -> Vec<BadRecord> {
+        self.bad_records.load().all().cloned().collect()
     }
 
     pub fn key_count(&self) -> u64 {
@@ -157,21 +159,21 @@ impl Tables {
         let keys = self.keys.iter().filter_map(|(hash, caller)| caller.to_key(hash)).map(Change::Key);
         let tokens =
             self.revoked_tokens.iter().flat_map(|(_, tokens)| tokens.to_vec()).map(Change::RevokedToken);
-        tenants.chain(keys).chain(tokens).chain(self.doubts().into_iter().map(Change::Doubt))
+        tenants.chain(keys).chain(tokens).chain(self.bad_records().into_iter().map(Change::BadRecord))
     }
 
     pub fn apply(&self, changes: Vec<Change>) {
         let mut writer = self.writer.lock();
-        let mut doubts = Doubts::clone(&self.doubts.load());
+        let mut bad_records = BadRecords::clone(&self.bad_records.load());
         let mut hashes = self.hashes_of_moving_keys(&changes, &writer);
         for change in changes {
             match change {
                 Change::Tenant(tenant) => {
-                    doubts.settle(Kind::Tenant, &tenant.id);
+                    bad_records.settle(Kind::Tenant, &tenant.id);
                     self.tenants.insert(tenant.id.clone(), tenant.into());
                 }
                 Change::Key(key) => {
-                    doubts.settle(Kind::Key, &key.id);
+                    bad_records.settle(Kind::Key, &key.id);
                     let owner = self
                         .keys
                         .get(&key.sha256)
@@ -180,15 +182,19 @@ impl Tables {
                     match owner {
                         // Two records claim one key, and nothing says which is right.
                         Some(owner) if !hashes.contains_key(&owner) => {
-                            doubts.add(Doubt { kind: Kind::Key, id: Some(key.id), sha256: Some(key.sha256) });
+                            bad_records.add(BadRecord {
+                                kind: Kind::Key,
+                                id: Some(key.id),
+                                sha256: Some(key.sha256),
+                            });
                         }
                         _ => self.insert_key(key, &mut hashes, &mut writer),
                     }
                 }
                 Change::RevokedToken(token) => self.insert_revoked_token(token),
-                Change::Doubt(doubt) => doubts.add(doubt),
+                Change::BadRecord(bad_record) => bad_records.add(bad_record),
                 Change::Remove(kind, id) => {
-                    doubts.settle(kind, &id);
+                    bad_records.settle(kind, &id);
                     if kind == Kind::Tenant {
                         self.tenants.invalidate(&id);
                     } else if let Some(hash) = hashes.get_mut(&id).and_then(Option::take) {
@@ -198,13 +204,15 @@ impl Tables {
                 }
             }
         }
-        doubts.by_kind.retain(|_, doubts| !doubts.is_empty());
-        let keys: Vec<_> = doubts.all().filter(|doubt| doubt.kind == Kind::Key).cloned().collect();
+        bad_records.by_kind.retain(|_, bad_records| !bad_records.is_empty());
+        let keys: Vec<_> =
+            bad_records.all().filter(|bad_record| bad_record.kind == Kind::Key).cloned().collect();
         let is_here = |id: &Name| writer.holders.contains(&Caller::holder_of_key(id));
-        doubts.may_lack_keys =
-            keys.iter().any(|doubt| doubt.sha256.is_none() && !doubt.id.as_ref().is_some_and(is_here));
-        doubts.hashes = keys.iter().filter_map(|doubt| doubt.sha256).collect();
-        self.doubts.store(doubts.into());
+        bad_records.may_lack_keys = keys
+            .iter()
+            .any(|bad_record| bad_record.sha256.is_none() && !bad_record.id.as_ref().is_some_and(is_here));
+        bad_records.hashes = keys.iter().filter_map(|bad_record| bad_record.sha256).collect();
+        self.bad_records.store(bad_records.into());
     }
 
     /// The present hash of each key that is to be removed or to get another hash. That is rare, so
@@ -258,7 +266,9 @@ impl Tables {
                     ..Grant::default()
                 })
             });
-        let (holder, name, grant) = (Caller::holder_of_key(&id), name.map(Into::into), grant.clone());
+        let holder = Caller::holder_of_key(&id);
+        let name = name.map(Into::into);
+        let grant = grant.clone();
         writer.holders.insert(holder);
         self.keys.set(
             sha256,

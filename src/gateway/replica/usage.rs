@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use crate::auth::policy::caller::Caller;
 use crate::base::clock::Time;
 use crate::base::name::Name;
-use crate::gateway::config::auth_store::FeedSettings;
+use crate::gateway::config::auth_store::FeedConfig;
 use crate::net::client;
 
 const BATCH: usize = 5000;
@@ -30,7 +30,7 @@ impl Usage {
     }
 
     /// Sends one batch. Returns false if the server takes no reports.
-    pub async fn report(&self, settings: &FeedSettings) -> bool {
+    pub async fn report(&self, settings: &FeedConfig) -> bool {
         let batch: HashMap<_, _> =
             self.0.lock().iter().take(BATCH).map(|(id, time)| (id.clone(), *time)).collect();
         if batch.is_empty() {

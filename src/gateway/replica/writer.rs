@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use super::change::Change;
 use super::copy::{DiskCopy, Position};
 use super::tables::Tables;
-use crate::base::clock::{Clock, Memory, uptime};
+use crate::base::clock::{Clock, SavedClock, uptime};
 use crate::base::files::{self, NewerFormat};
 
 /// These boxes run on flash, so what changes only with time is saved no more often than this.
@@ -23,7 +23,7 @@ const CLOCK_FILE: &str = "clock.json";
 type Job = Box<dyn FnOnce(&mut Disk) + Send>;
 
 #[derive(Clone)]
-pub struct Keeper {
+pub struct DiskWriter {
     jobs: mpsc::Sender<Job>,
     pub clock: Arc<Clock>,
     /// Why the copy is not up to date, if it is not.
@@ -35,40 +35,42 @@ struct Disk {
     problem: Arc<Mutex<Option<String>>>,
     clock: Arc<Clock>,
     clock_file: PathBuf,
-    saved: Option<(Memory, Duration)>,
+    saved: Option<(SavedClock, Duration)>,
 }
 
 pub fn restore_clock(state_dir: &Path, clock: &Clock) -> Result<(), NewerFormat> {
-    files::load_state(&state_dir.join(CLOCK_FILE))?
-        .into_iter()
-        .for_each(|memory| clock.restore(memory, uptime()));
+    if let Some(saved) = files::load_state(&state_dir.join(CLOCK_FILE))? {
+        clock.restore(saved, uptime());
+    }
     Ok(())
 }
 
-impl Keeper {
+impl DiskWriter {
     pub fn start(state_dir: &Path, clock: Arc<Clock>) -> Result<Self> {
         restore_clock(state_dir, &clock)?;
         let clock_file = state_dir.join(CLOCK_FILE);
         let (jobs, queue) = mpsc::channel::<Job>();
-        let keeper = Self { jobs, clock: clock.clone(), problem: Arc::default() };
+        let disk_writer = Self { jobs, clock: clock.clone(), problem: Arc::default() };
         let mut disk = Disk {
             copy: DiskCopy::in_folder(state_dir),
-            problem: keeper.problem.clone(),
+            problem: disk_writer.problem.clone(),
             clock,
             clock_file,
             saved: None,
         };
-        std::thread::Builder::new().name("keeper".into()).spawn(move || {
+        std::thread::Builder::new().name("replica-writer".into()).spawn(move || {
             loop {
                 let job = queue.recv_timeout(Duration::from_millis(250));
                 if matches!(job, Err(RecvTimeoutError::Disconnected)) {
                     return;
                 }
                 disk.save_clock_if_due();
-                job.into_iter().for_each(|job| job(&mut disk));
+                if let Ok(job) = job {
+                    job(&mut disk);
+                }
             }
         })?;
-        Ok(keeper)
+        Ok(disk_writer)
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -104,14 +106,14 @@ impl Keeper {
         self.wait_for(Disk::save_clock, Duration::from_secs(5)).await;
     }
 
-    /// A job that outlasts `patience` goes on unwatched.
-    async fn wait_for(&self, job: impl FnOnce(&mut Disk) + Send + 'static, patience: Duration) {
+    /// A job that outlasts `timeout` goes on unwatched.
+    async fn wait_for(&self, job: impl FnOnce(&mut Disk) + Send + 'static, timeout: Duration) {
         let (done, finished) = oneshot::channel();
         let _ = self.jobs.send(Box::new(move |disk| {
             job(disk);
             let _ = done.send(());
         }));
-        let _ = tokio::time::timeout(patience, finished).await;
+        let _ = tokio::time::timeout(timeout, finished).await;
     }
 }
 
@@ -152,7 +154,7 @@ impl Disk {
     fn save_clock_if_due(&mut self) {
         let now = self.clock.moment();
         if self.saved.is_none_or(|(saved, at)| {
-            now.uptime >= at + SAVE_INTERVAL || self.clock.has_outgrown(saved, at, now)
+            now.uptime >= at + SAVE_INTERVAL || self.clock.needs_saving(saved, at, now)
         }) {
             self.save_clock();
         }
@@ -160,9 +162,9 @@ impl Disk {
 
     fn save_clock(&mut self) {
         let now = self.clock.moment();
-        let memory = self.clock.memory(now);
-        self.saved = Some((memory, now.uptime));
-        if let Err(error) = files::save_state(&self.clock_file, &memory) {
+        let saved = self.clock.saved(now);
+        self.saved = Some((saved, now.uptime));
+        if let Err(error) = files::save_state(&self.clock_file, &saved) {
             tracing::warn!("{error:#}");
         }
     }

@@ -8,10 +8,10 @@ use http::header::AUTHORIZATION;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Ticket;
+use super::Position;
 use super::database::{Database, Entry};
 use super::recovery::{FILE, Opened};
-use super::request::{LaneKey, Parcel, header_text, is_secret};
+use super::request::{QueueKey, QueuedRequest, header_text, is_secret};
 use super::seal::Seal;
 use crate::auth::identity::credential::{self, X_API_KEY};
 use crate::base::clock::Time;
@@ -20,10 +20,10 @@ pub const GONE: &str = "it may have been delivered";
 const MASK: &str = "********";
 
 #[derive(Serialize, Deserialize)]
-pub enum Request {
+pub enum SpoolCommand {
     /// Answers with [`Listed`] entries.
     List {
-        after: Ticket,
+        after: Position,
         dead: Option<bool>,
         most: u32,
     },
@@ -40,18 +40,18 @@ pub enum Request {
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Selection {
     Ids(Vec<String>),
-    /// Up to a ticket, so that what arrives after ops were asked is spared.
+    /// Up to a position, so that what arrives after ops were asked is spared.
     Many {
         only_dead: bool,
         subject: Option<String>,
-        up_to: Ticket,
+        up_to: Position,
     },
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Listed {
     pub id: String,
-    pub position: Ticket,
+    pub position: Position,
     pub state: String,
     pub queued_at: Option<Time>,
     pub route: Option<String>,
@@ -62,14 +62,14 @@ pub struct Listed {
     pub reason: Option<String>,
 }
 
-impl Request {
+impl SpoolCommand {
     pub(super) fn changes_the_queue(&self) -> bool {
         matches!(self, Self::Retry { .. } | Self::Drop(_))
     }
 }
 
 /// For a gateway that is stopped. Unlike a gateway, this sets nothing aside.
-pub fn open(state_dir: &Path, key_file: &Path) -> Result<impl Fn(Request) -> Result<Value> + use<>> {
+pub fn open(state_dir: &Path, key_file: &Path) -> Result<impl Fn(SpoolCommand) -> Result<Value> + use<>> {
     let path = state_dir.join(FILE);
     let opened = path.try_exists()?.then(|| {
         let seal = Seal::load(key_file)?;
@@ -85,59 +85,62 @@ pub fn open(state_dir: &Path, key_file: &Path) -> Result<impl Fn(Request) -> Res
     });
     let opened = opened.transpose()?;
     Ok(move |request| match (&opened, request) {
-        (None, Request::List { .. }) => Ok(json!([])),
+        (None, SpoolCommand::List { .. }) => Ok(json!([])),
         (opened, request) => serve(opened.as_ref().context("the spool is empty")?, request, |_| None),
     })
 }
 
 pub(super) fn serve(
     opened: &Opened,
-    request: Request,
+    command: SpoolCommand,
     last_failure: impl Fn(&Entry) -> Option<String>,
 ) -> Result<Value> {
     let Opened { database, seal } = opened;
     let listed = |entry: Entry| {
-        let (reason, label) = (entry.dead.clone().or_else(|| last_failure(&entry)), entry.label.as_ref());
+        let reason = entry.dead.clone().or_else(|| last_failure(&entry));
+        let metadata = entry.metadata.as_ref();
         Listed {
-            position: entry.ticket,
+            position: entry.position,
             state: if entry.dead.is_some() { "dead" } else { "queued" }.into(),
-            queued_at: label.map(|label| label.queued_at),
-            route: label.map(|label| label.route.clone()),
-            subject: label.and_then(|label| label.subject.clone()),
-            tenant: label.and_then(|label| label.tenant.clone()),
+            queued_at: metadata.map(|metadata| metadata.queued_at),
+            route: metadata.map(|metadata| metadata.route.clone()),
+            subject: metadata.and_then(|metadata| metadata.subject.clone()),
+            tenant: metadata.and_then(|metadata| metadata.tenant.clone()),
             id: entry.id,
-            upstream: entry.lane.upstream,
+            upstream: entry.queue.upstream,
             size: entry.size,
             reason,
         }
     };
-    let parcel = |entry: &Entry| Parcel::decode(seal.open(&entry.id, database.parcel(entry.ticket)?)?);
-    match request {
-        Request::List { after, dead, most } => {
+    let request =
+        |entry: &Entry| QueuedRequest::decode(seal.open(&entry.id, database.request(entry.position)?)?);
+    match command {
+        SpoolCommand::List { after, dead, most } => {
             Ok(json!(database.after(after, dead, most)?.into_iter().map(listed).collect::<Vec<_>>()))
         }
-        Request::Show(id) => {
+        SpoolCommand::Show(id) => {
             let entry = find(database, &id)?;
-            let answer = database.answer(entry.ticket)?.and_then(|sealed| seal.open(&id, sealed).ok());
-            let (parcel, mut shown) = (parcel(&entry), json!(listed(entry)));
-            match parcel {
-                Ok(parcel) => describe(&parcel, answer, &mut shown),
+            let answer = database.answer(entry.position)?.and_then(|sealed| seal.open(&id, sealed).ok());
+            let request = request(&entry);
+            let mut shown = json!(listed(entry));
+            match request {
+                Ok(request) => describe(&request, answer, &mut shown),
                 Err(error) => shown["damaged"] = json!(format!("{error:#}")),
             }
             Ok(shown)
         }
-        Request::Retry { which, credential, upstream } => for_each(database, which, |entry| {
+        SpoolCommand::Retry { which, credential, upstream } => for_each(database, which, |entry| {
             // One that is damaged has no credential to replace, and will say so again.
-            if let (Some(credential), Ok(parcel)) = (&credential, parcel(entry)) {
-                database.set_parcel(
-                    entry.ticket,
-                    &seal.seal(&entry.id, with_credential(parcel, credential)?.encode()?)?,
+            if let (Some(credential), Ok(request)) = (&credential, request(entry)) {
+                database.set_request(
+                    entry.position,
+                    &seal.seal(&entry.id, with_credential(request, credential)?.encode()?)?,
                 )?;
             }
-            let lane = upstream.clone().map(|(upstream, url)| LaneKey { upstream, url, ..entry.lane });
-            database.requeue(entry.ticket, lane.as_ref().unwrap_or(&entry.lane))
+            let queue = upstream.clone().map(|(upstream, url)| QueueKey { upstream, url, ..entry.queue });
+            database.requeue(entry.position, queue.as_ref().unwrap_or(&entry.queue))
         }),
-        Request::Drop(which) => for_each(database, which, |entry| database.delete(entry.ticket)),
+        SpoolCommand::Drop(which) => for_each(database, which, |entry| database.delete(entry.position)),
     }
 }
 
@@ -155,34 +158,36 @@ fn for_each(database: &Database, which: Selection, act: impl Fn(&Entry) -> Resul
         }
         Selection::Many { only_dead, subject, up_to } => (only_dead, subject, up_to),
     };
-    let (mut after, mut count) = (0, 0);
+    let mut after = 0;
+    let mut count = 0;
     loop {
         let mut entries = database.after(after, only_dead.then_some(true), 256)?;
         let Some(last) = entries.last() else { return Ok(count.into()) };
-        after = last.ticket;
+        after = last.position;
         entries.retain(|entry| {
-            entry.ticket <= up_to
-                && (subject.is_none() || entry.label.as_ref().is_some_and(|label| label.subject == subject))
+            entry.position <= up_to
+                && (subject.is_none()
+                    || entry.metadata.as_ref().is_some_and(|metadata| metadata.subject == subject))
         });
         count += act_on(&entries)?;
     }
 }
 
 /// In the header that the old one came in.
-fn with_credential(mut parcel: Parcel, new: &str) -> Result<Parcel> {
+fn with_credential(mut request: QueuedRequest, new: &str) -> Result<QueuedRequest> {
     let was_bearer =
-        credential::find(&parcel.headers, usize::MAX).ok().flatten().is_some_and(|old| old.is_bearer);
+        credential::find(&request.headers, usize::MAX).ok().flatten().is_some_and(|old| old.is_bearer);
     if was_bearer {
-        parcel.headers.insert(AUTHORIZATION, format!("Bearer {new}").try_into()?);
+        request.headers.insert(AUTHORIZATION, format!("Bearer {new}").try_into()?);
     }
-    if !was_bearer || parcel.headers.contains_key(X_API_KEY) {
-        parcel.headers.insert(X_API_KEY, new.try_into()?);
+    if !was_bearer || request.headers.contains_key(X_API_KEY) {
+        request.headers.insert(X_API_KEY, new.try_into()?);
     }
-    Ok(parcel)
+    Ok(request)
 }
 
-fn describe(parcel: &Parcel, answer: Option<Vec<u8>>, shown: &mut Value) {
-    let credential = credential::find(&parcel.headers, usize::MAX)
+fn describe(request: &QueuedRequest, answer: Option<Vec<u8>>, shown: &mut Value) {
+    let credential = credential::find(&request.headers, usize::MAX)
         .ok()
         .flatten()
         .map(|found| String::from_utf8_lossy(found.text).into_owned());
@@ -193,7 +198,7 @@ fn describe(parcel: &Parcel, answer: Option<Vec<u8>>, shown: &mut Value) {
             .filter(|(name, _)| is_secret(name))
             .map_or(pair.into(), |(name, _)| format!("{name}={MASK}"))
     };
-    let query = parcel
+    let query = request
         .target
         .query()
         .map(|query| format!("?{}", query.split('&').map(parameter).collect::<Vec<String>>().join("&")));
@@ -203,13 +208,13 @@ fn describe(parcel: &Parcel, answer: Option<Vec<u8>>, shown: &mut Value) {
             if is_secret(name.as_str()) { MASK.into() } else { masked(&header_text(value)) }
         ])
     };
-    shown["method"] = json!(parcel.method.as_str());
-    shown["target"] = json!(masked(&format!("{}{}", parcel.target.path(), query.unwrap_or_default())));
-    shown["headers"] = parcel.headers.iter().map(header).collect();
-    match str::from_utf8(&parcel.body) {
+    shown["method"] = json!(request.method.as_str());
+    shown["target"] = json!(masked(&format!("{}{}", request.target.path(), query.unwrap_or_default())));
+    shown["headers"] = request.headers.iter().map(header).collect();
+    match str::from_utf8(&request.body) {
         Ok(text) => shown["body"] = json!(masked(text)),
         Err(_) => {
-            shown["body_base64"] = json!(base64::engine::general_purpose::STANDARD.encode(&parcel.body))
+            shown["body_base64"] = json!(base64::engine::general_purpose::STANDARD.encode(&request.body))
         }
     }
     shown["answer"] = json!(answer.map(|answer| masked(&String::from_utf8_lossy(&answer))));

@@ -5,8 +5,8 @@ use std::path::Path;
 use anyhow::Result;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::Ticket;
-use super::request::{Label, LaneKey};
+use super::Position;
+use super::request::{Metadata, QueueKey};
 use crate::base::files::{self, NewerFormat};
 
 const VERSION: u32 = 1;
@@ -14,7 +14,7 @@ pub const PAGE: u64 = 4096;
 /// What a request takes up besides its sealed bytes.
 pub const OVERHEAD: u64 = 400;
 
-/// Parcels have a table of their own, so that scanning and marking entries touches none of them.
+/// Requests have a table of their own, so that scanning and marking entries touches none of them.
 const SCHEMA: &str = "
     CREATE TABLE seal (key_id TEXT NOT NULL);
     CREATE TABLE entries (
@@ -27,12 +27,12 @@ const ENTRY: &str = "SELECT ticket, id, holder, upstream, url, size, label, dead
 
 #[derive(Clone, Debug)]
 pub struct Entry {
-    pub ticket: Ticket,
+    pub position: Position,
     pub id: String,
-    pub lane: LaneKey,
+    pub queue: QueueKey,
     pub size: u64,
     /// Absent where it cannot be read.
-    pub label: Option<Label>,
+    pub metadata: Option<Metadata>,
     /// Why it is a dead letter, if it is one.
     pub dead: Option<String>,
 }
@@ -43,14 +43,15 @@ fn entry(row: &Row<'_>) -> rusqlite::Result<Entry> {
             String::from_utf8_lossy(row.get_ref(column)?.as_bytes().unwrap_or_default()).into_owned(),
         )
     };
-    let lane = LaneKey { holder: row.get::<_, i64>(2)?.cast_unsigned(), upstream: text(3)?, url: text(4)? };
-    let (label, dead) = (serde_json::from_str(&text(6)?).ok(), Some(text(7)?).filter(|why| !why.is_empty()));
+    let queue = QueueKey { holder: row.get::<_, i64>(2)?.cast_unsigned(), upstream: text(3)?, url: text(4)? };
+    let metadata = serde_json::from_str(&text(6)?).ok();
+    let dead = Some(text(7)?).filter(|why| !why.is_empty());
     Ok(Entry {
-        ticket: row.get(0)?,
+        position: row.get(0)?,
         id: text(1)?,
-        lane,
+        queue,
         size: row.get::<_, u32>(5).unwrap_or(0).into(),
-        label,
+        metadata,
         dead,
     })
 }
@@ -104,15 +105,15 @@ impl Database {
 
     /// An entry whose id is here already is left out.
     pub fn insert(&self, entry: &Entry, sealed: &[u8]) -> Result<()> {
-        let Entry { ticket, id, lane, size, label, dead } = entry;
+        let Entry { position, id, queue, size, metadata, dead } = entry;
         let row = params![
-            ticket,
+            position,
             id,
-            lane.holder.cast_signed(),
-            lane.upstream,
-            lane.url,
+            queue.holder.cast_signed(),
+            queue.upstream,
+            queue.url,
             size.cast_signed(),
-            serde_json::to_string(label)?,
+            serde_json::to_string(metadata)?,
             dead
         ];
         match self
@@ -123,56 +124,58 @@ impl Database {
             .execute(row)?
         {
             0 => Ok(()),
-            _ => self.set_parcel(*ticket, sealed),
+            _ => self.set_request(*position, sealed),
         }
     }
 
-    pub fn set_parcel(&self, ticket: Ticket, sealed: &[u8]) -> Result<()> {
+    pub fn set_request(&self, position: Position, sealed: &[u8]) -> Result<()> {
         self.0
             .prepare_cached("INSERT OR REPLACE INTO parcels VALUES (?1, ?2)")?
-            .execute(params![ticket, sealed])?;
+            .execute(params![position, sealed])?;
         Ok(())
     }
 
-    pub fn delete(&self, ticket: Ticket) -> Result<()> {
+    pub fn delete(&self, position: Position) -> Result<()> {
         for statement in [
             "DELETE FROM entries WHERE ticket = ?1",
             "DELETE FROM parcels WHERE ticket = ?1",
             "DELETE FROM answers WHERE ticket = ?1",
         ] {
-            self.0.prepare_cached(statement)?.execute([ticket])?;
+            self.0.prepare_cached(statement)?.execute([position])?;
         }
         Ok(())
     }
 
-    pub fn bury(&self, ticket: Ticket, why: &str, sealed_answer: &[u8]) -> Result<()> {
-        if self.0.execute("UPDATE entries SET dead = ?2 WHERE ticket = ?1", params![ticket, why])? > 0 {
-            self.0
-                .execute("INSERT OR REPLACE INTO answers VALUES (?1, ?2)", params![ticket, sealed_answer])?;
+    pub fn mark_dead(&self, position: Position, why: &str, sealed_answer: &[u8]) -> Result<()> {
+        if self.0.execute("UPDATE entries SET dead = ?2 WHERE ticket = ?1", params![position, why])? > 0 {
+            self.0.execute(
+                "INSERT OR REPLACE INTO answers VALUES (?1, ?2)",
+                params![position, sealed_answer],
+            )?;
         }
         Ok(())
     }
 
-    pub fn requeue(&self, ticket: Ticket, lane: &LaneKey) -> Result<()> {
+    pub fn requeue(&self, position: Position, queue: &QueueKey) -> Result<()> {
         self.0.execute(
             "UPDATE entries SET dead = NULL, upstream = ?2, url = ?3 WHERE ticket = ?1",
-            params![ticket, lane.upstream, lane.url],
+            params![position, queue.upstream, queue.url],
         )?;
-        self.0.execute("DELETE FROM answers WHERE ticket = ?1", [ticket])?;
+        self.0.execute("DELETE FROM answers WHERE ticket = ?1", [position])?;
         Ok(())
     }
 
-    pub fn parcel(&self, ticket: Ticket) -> Result<Vec<u8>> {
+    pub fn request(&self, position: Position) -> Result<Vec<u8>> {
         Ok(self
             .0
             .prepare_cached("SELECT sealed FROM parcels WHERE ticket = ?1")?
-            .query_row([ticket], |row| row.get(0))?)
+            .query_row([position], |row| row.get(0))?)
     }
 
-    pub fn answer(&self, ticket: Ticket) -> Result<Option<Vec<u8>>> {
+    pub fn answer(&self, position: Position) -> Result<Option<Vec<u8>>> {
         Ok(self
             .0
-            .query_row("SELECT sealed FROM answers WHERE ticket = ?1", [ticket], |row| row.get(0))
+            .query_row("SELECT sealed FROM answers WHERE ticket = ?1", [position], |row| row.get(0))
             .optional()?)
     }
 
@@ -180,43 +183,43 @@ impl Database {
         Ok(self.0.query_row(&format!("{ENTRY} WHERE id = ?1"), [id], entry).optional()?)
     }
 
-    pub fn by_ticket(&self, ticket: Ticket) -> Result<Option<Entry>> {
+    pub fn by_position(&self, position: Position) -> Result<Option<Entry>> {
         Ok(self
             .0
             .prepare_cached(&format!("{ENTRY} WHERE ticket = ?1"))?
-            .query_row([ticket], entry)
+            .query_row([position], entry)
             .optional()?)
     }
 
     /// Oldest first: all entries, or only the dead or the queued ones.
-    pub fn after(&self, ticket: Ticket, dead: Option<bool>, most: u32) -> Result<Vec<Entry>> {
+    pub fn after(&self, position: Position, dead: Option<bool>, most: u32) -> Result<Vec<Entry>> {
         let mut query = self.0.prepare_cached(&format!(
             "{ENTRY} WHERE ticket > ?1 AND (?2 IS NULL OR (dead IS NOT NULL) = ?2) ORDER BY ticket LIMIT ?3"
         ))?;
-        Ok(query.query_map(params![ticket, dead, most], entry)?.collect::<Result<_, _>>()?)
+        Ok(query.query_map(params![position, dead, most], entry)?.collect::<Result<_, _>>()?)
     }
 
-    /// The tickets and sizes of a lane's next queued requests.
-    pub fn next_in(&self, lane: &LaneKey, after: Ticket, most: u32) -> Result<Vec<(Ticket, u64)>> {
+    /// The positions and sizes of a queue's next queued requests.
+    pub fn next_in(&self, queue: &QueueKey, after: Position, most: u32) -> Result<Vec<(Position, u64)>> {
         let mut query = self.0.prepare_cached(
             "SELECT ticket, size FROM entries INDEXED BY queued
              WHERE dead IS NULL AND holder = ?1 AND ticket > ?2 AND upstream = ?3 AND url = ?4 ORDER BY ticket LIMIT ?5",
         )?;
         let read = |row: &Row<'_>| Ok((row.get(0)?, row.get::<_, u32>(1).unwrap_or(0).into()));
         Ok(query
-            .query_map(params![lane.holder.cast_signed(), after, lane.upstream, lane.url, most], read)?
+            .query_map(params![queue.holder.cast_signed(), after, queue.upstream, queue.url, most], read)?
             .collect::<Result<_, _>>()?)
     }
 
     /// Visits every entry, without its label, in constant memory.
-    pub fn scan(&self, mut visit: impl FnMut(Entry)) -> Result<()> {
+    pub fn scan(&self, mut context: impl FnMut(Entry)) -> Result<()> {
         let mut query = self.0.prepare(
             "SELECT ticket, '', holder, upstream, url, size, '', dead FROM entries ORDER BY ticket",
         )?;
-        Ok(query.query_map([], entry)?.try_for_each(|entry| entry.map(&mut visit))?)
+        Ok(query.query_map([], entry)?.try_for_each(|entry| entry.map(&mut context))?)
     }
 
-    pub fn last_ticket(&self) -> Result<Ticket> {
+    pub fn last_position(&self) -> Result<Position> {
         Ok(self.0.query_row("SELECT coalesce(max(ticket), 0) FROM entries", [], |row| row.get(0))?)
     }
 

@@ -10,7 +10,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::Delivery;
 use super::outcome::Outcome;
-use super::request::Parcel;
+use super::request::QueuedRequest;
 use crate::gateway::upstream::dial::Purpose;
 use crate::gateway::upstream::exchange::{self, Download, Outbound};
 use crate::gateway::upstream::failure::Failure;
@@ -18,28 +18,29 @@ use crate::gateway::upstream::pool::{Pool, Pools};
 use crate::gateway::upstream::upload::Upload;
 use crate::gateway::upstream::{Upstream, headers};
 
-const MOST_KEPT: usize = 256 * 1024;
+const MAX_KEPT: usize = 256 * 1024;
 
 pub type Sent = Result<Response<Download>, Failure>;
 
-pub async fn attempt(pool: Arc<Pool>, parcel: Arc<Parcel>) -> Sent {
+pub async fn attempt(pool: Arc<Pool>, request: Arc<QueuedRequest>) -> Sent {
     let upstream = pool.upstream.clone();
     let write_headers = |out: &mut HeaderMap| {
         // Only `Host` can be there already, and it goes first.
         match out.is_empty() {
-            true => *out = parcel.headers.clone(),
-            false => parcel.headers.iter().for_each(|(name, value)| _ = out.append(name, value.clone())),
+            true => *out = request.headers.clone(),
+            false => request.headers.iter().for_each(|(name, value)| _ = out.append(name, value.clone())),
         }
-        if !parcel.is_public && !parcel.forwards_credential {
+        if !request.is_public && !request.forwards_credential {
             headers::replace_credential(out, &upstream.config);
         }
     };
-    let outbound = Outbound { method: &parcel.method, target: &parcel.target, write_headers: &write_headers };
-    exchange::send(pool, &outbound, Upload::from_memory(parcel.body.clone())).await
+    let outbound =
+        Outbound { method: &request.method, target: &request.target, write_headers: &write_headers };
+    exchange::send(pool, &outbound, Upload::from_memory(request.body.clone())).await
 }
 
-pub fn purpose(parcel: &Parcel) -> Purpose {
-    Purpose { anonymous: parcel.is_public, upgrade: false }
+pub fn purpose(request: &QueuedRequest) -> Purpose {
+    Purpose { anonymous: request.is_public, upgrade: false }
 }
 
 /// Why this counts as an outage, if it does.
@@ -55,10 +56,10 @@ pub fn outage(sent: &Sent, queue_statuses: &[u16]) -> Option<String> {
 /// Tells the upstream's breaker how an attempt went.
 pub fn note(upstream: &Upstream, outage: Option<&str>, could_not_connect: bool) {
     match outage {
-        None if upstream.breaker.succeeded() => {
+        None if upstream.link.succeeded() => {
             tracing::info!("the link to {} is up again", upstream.config.url)
         }
-        Some(cause) if upstream.breaker.failed(cause, could_not_connect) => {
+        Some(cause) if upstream.link.failed(cause, could_not_connect) => {
             tracing::warn!("the link to {} is down: {cause}", upstream.config.url)
         }
         _ => {}
@@ -68,8 +69,8 @@ pub fn note(upstream: &Upstream, outage: Option<&str>, could_not_connect: bool) 
 /// What an attempt at an acknowledged request comes to. Its bad answers do not count against the
 /// link, or requests that always fail could take it down for everyone.
 pub async fn outcome(upstream: &Upstream, sent: Sent, queue_statuses: &[u16]) -> Outcome {
-    let (outage, could_not_connect) =
-        (outage(&sent, queue_statuses), matches!(sent, Err(Failure::Unreachable(_))));
+    let outage = outage(&sent, queue_statuses);
+    let could_not_connect = matches!(sent, Err(Failure::Unreachable(_)));
     if outage.is_none() || could_not_connect {
         note(upstream, outage.as_deref(), could_not_connect);
     }
@@ -80,7 +81,7 @@ pub async fn outcome(upstream: &Upstream, sent: Sent, queue_statuses: &[u16]) ->
     };
     let mut kept = Vec::new();
     let read = async {
-        while let Some(frame) = body.frame().await.filter(|_| kept.len() < MOST_KEPT) {
+        while let Some(frame) = body.frame().await.filter(|_| kept.len() < MAX_KEPT) {
             kept.extend(frame.ok()?.into_data().unwrap_or_default());
         }
         Some(())
@@ -90,7 +91,7 @@ pub async fn outcome(upstream: &Upstream, sent: Sent, queue_statuses: &[u16]) ->
     {
         return Outcome::outage("the cloud's answer was cut off".into());
     }
-    let is_whole = kept.len() < MOST_KEPT;
+    let is_whole = kept.len() < MAX_KEPT;
     Outcome::of_answer(
         head.status,
         &head.headers,
@@ -102,9 +103,10 @@ pub async fn outcome(upstream: &Upstream, sent: Sent, queue_statuses: &[u16]) ->
 
 /// Delivers what the spool hands out, on connections of its own, so that live requests never wait behind the backlog.
 pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
-    let (mut pools, mut sweep) = (Pools::default(), tokio::time::interval(Duration::from_secs(5)));
+    let mut pools = Pools::default();
+    let mut sweep = tokio::time::interval(Duration::from_secs(5));
     loop {
-        let Delivery { upstream, mut parcel, claim, is_probe, queue_statuses } = tokio::select! {
+        let Delivery { upstream, mut request, lease, is_probe, queue_statuses } = tokio::select! {
             Some(delivery) = deliveries.recv() => delivery,
             _ = sweep.tick() => {
                 pools.sweep();
@@ -115,13 +117,13 @@ pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
             pools = Pools::default();
         }
         // The answer is now the gateway's to read.
-        if let Some(codings) = parcel.headers.get_mut(ACCEPT_ENCODING) {
+        if let Some(codings) = request.headers.get_mut(ACCEPT_ENCODING) {
             *codings = HeaderValue::from_static("identity");
         }
-        let pool = pools.get(&upstream, purpose(&parcel));
+        let pool = pools.get(&upstream, purpose(&request));
         tokio::spawn(async move {
-            let sent = attempt(pool, parcel.into()).await;
-            claim.settle(outcome(&upstream, sent, &queue_statuses).await);
+            let sent = attempt(pool, request.into()).await;
+            lease.settle(outcome(&upstream, sent, &queue_statuses).await);
         });
     }
 }

@@ -1,7 +1,7 @@
 //! Requests that wait on disk for the cloud.
 //!
-//! One thread, the clerk, owns the database and the schedule. Request threads hand it parcels to
-//! keep, and it hands out parcels to deliver.
+//! One thread, the writer, owns the database and the schedule. Request threads hand it requests to
+//! keep, and it hands out requests to deliver.
 
 pub mod commands;
 mod database;
@@ -25,11 +25,11 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::sync::oneshot;
 
 use self::outcome::Outcome;
-use self::request::{Label, Parcel};
-use self::writer::Clerk;
+use self::request::{Metadata, QueuedRequest};
+use self::writer::Writer;
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
-use crate::gateway::config::spool::Settings;
+use crate::gateway::config::spool::SpoolConfig;
 use crate::gateway::upstream::Upstream;
 
 pub const CANNOT_WRITE: Refusal =
@@ -54,42 +54,42 @@ pub struct Stats {
     pub set_aside: Vec<PathBuf>,
 }
 
-/// What the clerk shows to other threads.
+/// What the writer shows to other threads.
 #[derive(Default)]
-struct Board {
+struct Published {
     stats: Mutex<Stats>,
     /// How many requests each credential has queued.
     backlogs: Mutex<HashMap<u64, u64>>,
 }
 
 enum Message {
-    Keep(Intake),
-    Settle(Ticket, Outcome),
-    Configure(Settings, Vec<Arc<Upstream>>),
-    Serve(commands::Request, oneshot::Sender<Result<serde_json::Value>>),
+    Keep(Enqueue),
+    Settle(Position, Outcome),
+    Configure(SpoolConfig, Vec<Arc<Upstream>>),
+    Serve(commands::SpoolCommand, oneshot::Sender<Result<serde_json::Value>>),
     Stop(oneshot::Sender<()>),
 }
 
-struct Intake {
-    label: Label,
-    parcel: Arc<Parcel>,
-    is_claimed: bool,
-    reply: oneshot::Sender<Result<Claim, Refusal>>,
+struct Enqueue {
+    metadata: Metadata,
+    request: Arc<QueuedRequest>,
+    is_leased: bool,
+    reply: oneshot::Sender<Result<Lease, Refusal>>,
 }
 
-type Ticket = i64;
-const NO_TICKET: Ticket = 0;
+type Position = i64;
+const NO_POSITION: Position = 0;
 
 /// The right to make one attempt at a queued request. Dropping it hands the request back.
-pub struct Claim {
-    ticket: Ticket,
+pub struct Lease {
+    position: Position,
     outcome: Outcome,
-    clerk: mpsc::Sender<Message>,
+    writer: mpsc::Sender<Message>,
 }
 
-impl Claim {
-    fn new(ticket: Ticket, clerk: &mpsc::Sender<Message>) -> Self {
-        Self { ticket, outcome: Outcome::NotTried, clerk: clerk.clone() }
+impl Lease {
+    fn new(position: Position, writer: &mpsc::Sender<Message>) -> Self {
+        Self { position, outcome: Outcome::NotTried, writer: writer.clone() }
     }
 
     pub fn settle(mut self, outcome: Outcome) {
@@ -97,60 +97,67 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for Lease {
     fn drop(&mut self) {
-        if self.ticket != NO_TICKET {
-            let _ = self
-                .clerk
-                .send(Message::Settle(self.ticket, std::mem::replace(&mut self.outcome, Outcome::NotTried)));
+        if self.position != NO_POSITION {
+            let _ = self.writer.send(Message::Settle(
+                self.position,
+                std::mem::replace(&mut self.outcome, Outcome::NotTried),
+            ));
         }
     }
 }
 
 pub struct Delivery {
     pub upstream: Arc<Upstream>,
-    pub parcel: Parcel,
-    pub claim: Claim,
+    pub request: QueuedRequest,
+    pub lease: Lease,
     /// Whether the link is thought to be down, so that open connections cannot be trusted.
     pub is_probe: bool,
     pub queue_statuses: Vec<u16>,
 }
 
 pub struct Spool {
-    clerk: mpsc::Sender<Message>,
-    board: Arc<Board>,
+    writer: mpsc::Sender<Message>,
+    published: Arc<Published>,
 }
 
 impl Spool {
     /// Fails only for a database from a newer release. Anything else is reported, and the gateway serves.
     pub fn start(
         state_dir: &Path,
-        settings: &Settings,
+        settings: &SpoolConfig,
         upstreams: &[Arc<Upstream>],
     ) -> Result<(Self, UnboundedReceiver<Delivery>)> {
-        let ((sender, messages), (courier, deliveries)) = (mpsc::channel(), unbounded_channel());
-        let spool = Self { clerk: sender.clone(), board: Arc::default() };
-        let clerk = Clerk::new(
+        let (sender, messages) = mpsc::channel();
+        let (delivery_sender, deliveries) = unbounded_channel();
+        let spool = Self { writer: sender.clone(), published: Arc::default() };
+        let writer = Writer::new(
             state_dir,
             settings.clone(),
             upstreams.to_vec(),
-            spool.board.clone(),
+            spool.published.clone(),
             sender,
-            courier,
+            delivery_sender,
         )?;
-        std::thread::Builder::new().name("spool".into()).spawn(move || clerk.run(&messages))?;
+        std::thread::Builder::new().name("spool".into()).spawn(move || writer.run(&messages))?;
         Ok((spool, deliveries))
     }
 
-    pub fn configure(&self, settings: &Settings, upstreams: &[Arc<Upstream>]) {
-        let _ = self.clerk.send(Message::Configure(settings.clone(), upstreams.to_vec()));
+    pub fn configure(&self, settings: &SpoolConfig, upstreams: &[Arc<Upstream>]) {
+        let _ = self.writer.send(Message::Configure(settings.clone(), upstreams.to_vec()));
     }
 
-    /// Returns once the request has been synced to disk. With `is_claimed` the caller has an attempt
+    /// Returns once the request has been synced to disk. With `is_leased` the caller has an attempt
     /// to account for, and nobody else tries meanwhile; without, the claim is void.
-    pub async fn keep(&self, label: Label, parcel: Arc<Parcel>, is_claimed: bool) -> Result<Claim, Refusal> {
+    pub async fn keep(
+        &self,
+        metadata: Metadata,
+        request: Arc<QueuedRequest>,
+        is_leased: bool,
+    ) -> Result<Lease, Refusal> {
         let (reply, kept) = oneshot::channel();
-        let _ = self.clerk.send(Message::Keep(Intake { label, parcel, is_claimed, reply }));
+        let _ = self.writer.send(Message::Keep(Enqueue { metadata, request, is_leased, reply }));
         tokio::time::timeout(Duration::from_secs(20), kept)
             .await
             .ok()
@@ -159,23 +166,23 @@ impl Spool {
     }
 
     pub fn has_backlog(&self, holder: u64) -> bool {
-        self.board.backlogs.lock().contains_key(&holder)
+        self.published.backlogs.lock().contains_key(&holder)
     }
 
     pub fn stats(&self) -> Stats {
-        self.board.stats.lock().clone()
+        self.published.stats.lock().clone()
     }
 
-    pub async fn serve(&self, request: commands::Request) -> Result<serde_json::Value> {
+    pub async fn serve(&self, request: commands::SpoolCommand) -> Result<serde_json::Value> {
         let (reply, served) = oneshot::channel();
-        let _ = self.clerk.send(Message::Serve(request, reply));
+        let _ = self.writer.send(Message::Serve(request, reply));
         served.await.context("the spool has stopped")?
     }
 
     /// Waits a little for deliveries under way, which spares the cloud duplicates.
     pub async fn stop(&self) {
         let (reply, stopped) = oneshot::channel();
-        let _ = self.clerk.send(Message::Stop(reply));
+        let _ = self.writer.send(Message::Stop(reply));
         let _ = tokio::time::timeout(Duration::from_secs(5), stopped).await;
     }
 }

@@ -8,14 +8,14 @@ use serde_json::Value;
 
 use crate::base::clock::Time;
 
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
     Done,
     /// Nothing was sent.
     NotTried,
-    Again(Setback),
+    Again(Retry),
     Dead {
         why: String,
         answer: Vec<u8>,
@@ -23,7 +23,7 @@ pub enum Outcome {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Setback {
+pub struct Retry {
     pub why: String,
     /// Whether the link or the cloud is to blame, and not this request.
     pub is_outage: bool,
@@ -34,7 +34,7 @@ pub struct Setback {
 
 impl Outcome {
     pub fn outage(why: String) -> Self {
-        Self::Again(Setback { why, is_outage: true, ..Setback::default() })
+        Self::Again(Retry { why, is_outage: true, ..Retry::default() })
     }
 
     /// `body` is as much of the answer as was kept, and `is_whole` says whether that is all.
@@ -54,7 +54,7 @@ impl Outcome {
             },
             207 if reports_rejects(&body) => Self::Dead { why: format!("{why}, with rejects"), answer: body },
             200..300 => Self::Done,
-            code if is_outage || matches!(code, 402 | 408 | 429 | 500..) => Self::Again(Setback {
+            code if is_outage || matches!(code, 402 | 408 | 429 | 500..) => Self::Again(Retry {
                 why,
                 is_outage,
                 retry_after: retry_after(headers, now),
@@ -83,7 +83,7 @@ fn retry_after(headers: &HeaderMap, now: Time) -> Option<Duration> {
     let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
     let until_date =
         || jiff::fmt::rfc2822::parse(text).ok().map(|date| Time::from(date.timestamp()).since(now));
-    Some(text.parse().ok().map(Duration::from_secs).or_else(until_date)?.min(LONGEST_RETRY_AFTER))
+    Some(text.parse().ok().map(Duration::from_secs).or_else(until_date)?.min(MAX_RETRY_AFTER))
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::Ticket;
+use super::Position;
 use super::database::{Database, Entry, is_damage};
 use super::seal::Seal;
 use crate::base::files;
@@ -21,17 +21,18 @@ pub struct Opened {
     pub seal: Seal,
 }
 
-/// With `is_damaged`, the database is set aside even if it opens. What is copied in gets tickets
-/// above `last_ticket`, since attempts under the old ones may still be under way.
-pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool, last_ticket: Ticket) -> Result<Opened> {
-    let (path, seal) = (state_dir.join(FILE), load_or_replace_key(key_file)?);
+/// With `is_damaged`, the database is set aside even if it opens. What is copied in gets positions
+/// above `last_position`, since attempts under the old ones may still be under way.
+pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool, last_position: Position) -> Result<Opened> {
+    let path = state_dir.join(FILE);
+    let seal = load_or_replace_key(key_file)?;
     let opened = Database::open(&path, &seal.key_id).and_then(|database| {
         database.scan(drop)?;
-        Ok((database.key_id()? == seal.key_id, database.last_ticket()? == 0, database))
+        Ok((database.key_id()? == seal.key_id, database.last_position()? == 0, database))
     });
     match opened {
         Ok((true, _, database)) if !is_damaged => {
-            return Ok(take_back(state_dir, Opened { database, seal }, last_ticket));
+            return Ok(restore_set_aside(state_dir, Opened { database, seal }, last_position));
         }
         Ok((false, is_empty, database)) => {
             drop(database);
@@ -52,7 +53,11 @@ pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool, last_ticket: Ti
             files::move_aside(&path, &path, UNSALVAGED)?;
         }
     }
-    Ok(take_back(state_dir, Opened { database: Database::open(&path, &seal.key_id)?, seal }, last_ticket))
+    Ok(restore_set_aside(
+        state_dir,
+        Opened { database: Database::open(&path, &seal.key_id)?, seal },
+        last_position,
+    ))
 }
 
 fn load_or_replace_key(key_file: &Path) -> Result<Seal> {
@@ -70,18 +75,19 @@ fn load_or_replace_key(key_file: &Path) -> Result<Seal> {
 
 /// Takes in what is damaged, and what was set aside under the key that is now back. A copy that
 /// is interrupted goes on from the same place the next time.
-fn take_back(state_dir: &Path, opened: Opened, last_ticket: Ticket) -> Opened {
+fn restore_set_aside(state_dir: &Path, opened: Opened, last_position: Position) -> Opened {
     for aside in set_aside(state_dir) {
         let is_for = |reason| {
             aside.extension().is_some_and(|extension| extension.to_string_lossy().starts_with(reason))
         };
-        let (is_damaged, progress_file) = (is_for(UNSALVAGED), aside.with_added_extension("progress"));
+        let is_damaged = is_for(UNSALVAGED);
+        let progress_file = aside.with_added_extension("progress");
         let copy = || {
             let progress = match Database::open_to_salvage(&aside) {
                 Ok(from) if from.key_id().is_ok_and(|key_id| key_id != opened.seal.key_id) && !is_damaged => {
                     return Ok(());
                 }
-                Ok(from) => salvage(&from, &opened.database, last_ticket, &progress_file)?,
+                Ok(from) => salvage(&from, &opened.database, last_position, &progress_file)?,
                 Err(error) if is_damage(&error) => Progress { misses: 1, ..Progress::default() },
                 Err(error) => return Err(error),
             };
@@ -108,16 +114,21 @@ fn take_back(state_dir: &Path, opened: Opened, last_ticket: Ticket) -> Opened {
 
 #[derive(Default, Serialize, Deserialize)]
 struct Progress {
-    /// The last ticket in the source that has been dealt with.
-    at: Ticket,
+    /// The last position in the source that has been dealt with.
+    at: Position,
     copied: u64,
     misses: u64,
 }
 
 /// Copies whatever can be read.
-fn salvage(from: &Database, into: &Database, last_ticket: Ticket, progress_file: &Path) -> Result<Progress> {
+fn salvage(
+    from: &Database,
+    into: &Database,
+    last_position: Position,
+    progress_file: &Path,
+) -> Result<Progress> {
     let mut progress: Progress = files::load_state(progress_file)?.unwrap_or_default();
-    let mut ticket = into.last_ticket()?.max(last_ticket);
+    let mut position = into.last_position()?.max(last_position);
     while progress.misses < 20_000 {
         let Ok(batch) = from.after(progress.at, None, 256).or_else(|_| from.after(progress.at, None, 1))
         else {
@@ -125,17 +136,17 @@ fn salvage(from: &Database, into: &Database, last_ticket: Ticket, progress_file:
             continue;
         };
         let Some(last) = batch.last() else { break };
-        progress.at = last.ticket;
+        progress.at = last.position;
         into.transact(true, || {
             for entry in &batch {
-                let Ok(sealed) = from.parcel(entry.ticket) else {
+                let Ok(sealed) = from.request(entry.position) else {
                     progress.misses += 1;
                     continue;
                 };
-                (ticket, progress.copied) = (ticket + 1, progress.copied + 1);
-                into.insert(&Entry { ticket, ..entry.clone() }, &sealed)?;
-                if let (Some(why), Ok(Some(answer))) = (&entry.dead, from.answer(entry.ticket)) {
-                    into.bury(ticket, why, &answer)?;
+                (position, progress.copied) = (position + 1, progress.copied + 1);
+                into.insert(&Entry { position, ..entry.clone() }, &sealed)?;
+                if let (Some(why), Ok(Some(answer))) = (&entry.dead, from.answer(entry.position)) {
+                    into.mark_dead(position, why, &answer)?;
                 }
             }
             Ok(())
@@ -168,10 +179,8 @@ impl Reserve {
     /// How many bytes the spool may still add to the disk: none unless the reserve is in place.
     pub fn room(&mut self) -> u64 {
         let Ok(disk) = rustix::fs::statvfs(files::folder_of(&self.path)) else { return u64::MAX };
-        let (mut free, size) = (
-            disk.f_bavail.saturating_mul(disk.f_frsize),
-            (disk.f_blocks.saturating_mul(disk.f_frsize) / 8).min(4 << 20),
-        );
+        let mut free = disk.f_bavail.saturating_mul(disk.f_frsize);
+        let size = (disk.f_blocks.saturating_mul(disk.f_frsize) / 8).min(4 << 20);
         if !self.is_held && free > 2 * size {
             self.is_held = File::create(&self.path).is_ok_and(|mut file| {
                 rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, size).is_ok()

@@ -12,7 +12,7 @@ use crate::base::clock::Time;
 
 /// Everything that goes to the cloud. It is stored sealed.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Parcel {
+pub struct QueuedRequest {
     pub method: Method,
     pub target: PathAndQuery,
     /// With the caller's credential. The gateway's own takes its place only when it is sent.
@@ -24,10 +24,10 @@ pub struct Parcel {
 
 /// What is stored in the clear, to schedule and list requests by.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Label {
+pub struct Metadata {
     pub id: String,
     #[serde(skip)]
-    pub lane: LaneKey,
+    pub queue: QueueKey,
     pub queued_at: Time,
     pub route: String,
     pub subject: Option<String>,
@@ -36,7 +36,7 @@ pub struct Label {
 
 /// One credential's requests to one upstream.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct LaneKey {
+pub struct QueueKey {
     pub holder: u64,
     pub upstream: String,
     pub url: String,
@@ -56,12 +56,13 @@ pub fn header_text(value: &HeaderValue) -> Cow<'_, str> {
     encoding_rs::mem::decode_latin1(value.as_bytes())
 }
 
-impl Parcel {
+impl QueuedRequest {
     /// One line of JSON, and then the body.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let headers =
             self.headers.iter().map(|(name, value)| (name.as_str().into(), header_text(value))).collect();
-        let (method, target) = (self.method.to_string(), self.target.to_string());
+        let method = self.method.to_string();
+        let target = self.target.to_string();
         let mut bytes = Vec::with_capacity(self.body.len() + 1024);
         serde_json::to_writer(
             &mut bytes,
@@ -88,8 +89,8 @@ impl Parcel {
             value.set_sensitive(is_secret(&name));
             anyhow::Ok((HeaderName::try_from(&*name)?, value))
         };
-        let (headers, body) =
-            (headers.into_iter().map(header).collect::<Result<_>>()?, Bytes::from(bytes).slice(end + 1..));
+        let headers = headers.into_iter().map(header).collect::<Result<_>>()?;
+        let body = Bytes::from(bytes).slice(end + 1..);
         Ok(Self {
             method: method.parse()?,
             target: target.parse()?,

@@ -1,4 +1,4 @@
-//! Which queued request goes next. It holds only a window of each lane, so its memory does not
+//! Which queued request goes next. It holds only a window of each queue, so its memory does not
 //! grow with the backlog, and a retry costs no write.
 
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Ticket;
-use super::outcome::Setback;
-use super::request::LaneKey;
+use super::Position;
+use super::outcome::Retry;
+use super::request::QueueKey;
 use crate::net::client::backoff;
 
 pub const WINDOW: u32 = 32;
-const MOST_WAITING: usize = 256;
-/// Failures beyond `MOST_WAITING` are forgotten, and found again on the next pass.
+const MAX_WAITING: usize = 256;
+/// Failures beyond `MAX_WAITING` are forgotten, and found again on the next pass.
 const NEXT_PASS: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Default)]
 pub struct Slot {
-    pub ticket: Ticket,
+    pub position: Position,
     pub size: u64,
     pub failures: u32,
     pub last_failure: Option<String>,
@@ -28,30 +28,30 @@ pub struct Slot {
 }
 
 impl Slot {
-    pub fn new(ticket: Ticket, size: u64) -> Self {
-        Self { ticket, size, ..Self::default() }
+    pub fn new(position: Position, size: u64) -> Self {
+        Self { position, size, ..Self::default() }
     }
 
     /// Lower goes first: the oldest, except that requests which keep failing wait for the others.
-    pub fn rank(&self, turn: Turn) -> (u32, Ticket) {
-        let doubt = if turn.is_probe { self.failures } else { self.is_suspect.into() };
-        (if turn.ordered { 0 } else { doubt }, self.ticket)
+    pub fn rank(&self, turn: Turn) -> (u32, Position) {
+        let bad_record = if turn.is_probe { self.failures } else { self.is_suspect.into() };
+        (if turn.ordered { 0 } else { bad_record }, self.position)
     }
 }
 
 #[derive(Default)]
-pub struct Lane {
+pub struct Queue {
     pub queued: u64,
-    /// Its first ticket.
-    pub since: Ticket,
-    /// The last ticket that has been read from the database.
-    cursor: Ticket,
+    /// Its first position.
+    pub since: Position,
+    /// The last position that has been read from the database.
+    cursor: Position,
     is_read_to_end: bool,
     next_pass: Option<Duration>,
     fresh: VecDeque<Slot>,
     /// Tried before, oldest first.
     waiting: Vec<Slot>,
-    under_way: HashSet<Ticket>,
+    under_way: HashSet<Position>,
     paused_until: Duration,
 }
 
@@ -62,28 +62,28 @@ pub struct Turn {
     pub is_probe: bool,
 }
 
-impl Lane {
-    pub fn add(&mut self, ticket: Ticket) {
+impl Queue {
+    pub fn add(&mut self, position: Position) {
         if self.queued == 0 {
-            self.since = ticket;
+            self.since = position;
         }
         self.queued += 1;
         self.is_read_to_end = false;
     }
 
-    /// Reads the lane from its start again.
+    /// Reads the queue from its start again.
     pub fn rewind(&mut self) {
         (self.cursor, self.is_read_to_end, self.next_pass) = (0, false, None);
         self.fresh.clear();
     }
 
-    /// `read` gives the tickets and sizes after a ticket, and `is_settled` knows those that are only
+    /// `read` gives the positions and sizes after a position, and `is_settled` knows those that are only
     /// still in the database because it cannot be written.
     pub fn top_up(
         &mut self,
         now: Duration,
-        read: impl Fn(Ticket) -> Result<Vec<(Ticket, u64)>>,
-        is_settled: impl Fn(Ticket) -> bool,
+        read: impl Fn(Position) -> Result<Vec<(Position, u64)>>,
+        is_settled: impl Fn(Position) -> bool,
     ) -> Result<()> {
         if self.is_read_to_end && self.fresh.is_empty() && self.next_pass.is_some_and(|at| now >= at) {
             self.rewind();
@@ -91,13 +91,13 @@ impl Lane {
         while self.fresh.is_empty() && !self.is_read_to_end {
             let window = read(self.cursor)?;
             self.is_read_to_end = window.len() < WINDOW as usize;
-            for (ticket, size) in window {
-                self.cursor = ticket;
-                if !self.under_way.contains(&ticket)
-                    && !is_settled(ticket)
-                    && self.failure_of(ticket).is_none()
+            for (position, size) in window {
+                self.cursor = position;
+                if !self.under_way.contains(&position)
+                    && !is_settled(position)
+                    && self.failure_of(position).is_none()
                 {
-                    self.fresh.push_back(Slot::new(ticket, size));
+                    self.fresh.push_back(Slot::new(position, size));
                 }
             }
         }
@@ -115,22 +115,22 @@ impl Lane {
         head.filter(|slot| slot.due <= now)
     }
 
-    pub fn begin(&mut self, ticket: Ticket) {
-        self.fresh.retain(|slot| slot.ticket != ticket);
-        self.waiting.retain(|slot| slot.ticket != ticket);
-        self.under_way.insert(ticket);
+    pub fn begin(&mut self, position: Position) {
+        self.fresh.retain(|slot| slot.position != position);
+        self.waiting.retain(|slot| slot.position != position);
+        self.under_way.insert(position);
     }
 
-    pub fn finish(&mut self, ticket: Ticket) {
-        self.under_way.remove(&ticket);
+    pub fn finish(&mut self, position: Position) {
+        self.under_way.remove(&position);
         self.queued = self.queued.saturating_sub(1);
     }
 
-    /// Without a setback it was not tried, and may go again at once.
-    pub fn put_back(&mut self, mut slot: Slot, setback: Option<Setback>, link_is_down: bool, now: Duration) {
-        self.under_way.remove(&slot.ticket);
-        match setback {
-            Some(Setback { why, is_outage, retry_after, slows_credential }) => {
+    /// Without a failure it was not tried, and may go again at once.
+    pub fn put_back(&mut self, mut slot: Slot, retry: Option<Retry>, link_is_down: bool, now: Duration) {
+        self.under_way.remove(&slot.position);
+        match retry {
+            Some(Retry { why, is_outage, retry_after, slows_credential }) => {
                 (slot.failures, slot.last_failure) = (slot.failures.saturating_add(1), Some(why));
                 slot.is_suspect = !(is_outage && link_is_down);
                 let longest = Duration::from_secs(if is_outage { 10 } else { 300 });
@@ -148,27 +148,27 @@ impl Lane {
             None if slot.failures > 0 => {}
             // It is read again in its place, so it can be neither forgotten nor overtaken.
             None => {
-                self.fresh.retain(|other| other.ticket < slot.ticket);
-                (self.cursor, self.is_read_to_end) = (self.cursor.min(slot.ticket - 1), false);
+                self.fresh.retain(|other| other.position < slot.position);
+                (self.cursor, self.is_read_to_end) = (self.cursor.min(slot.position - 1), false);
                 return;
             }
         }
-        self.waiting.insert(self.waiting.partition_point(|other| other.ticket < slot.ticket), slot);
-        if self.waiting.len() > MOST_WAITING {
+        self.waiting.insert(self.waiting.partition_point(|other| other.position < slot.position), slot);
+        if self.waiting.len() > MAX_WAITING {
             self.next_pass =
                 self.next_pass.max(self.waiting.pop().map(|forgotten| forgotten.due.max(now + NEXT_PASS)));
         }
     }
 
-    pub fn failure_of(&self, ticket: Ticket) -> Option<&Slot> {
+    pub fn failure_of(&self, position: Position) -> Option<&Slot> {
         self.waiting
-            .binary_search_by_key(&ticket, |slot| slot.ticket)
+            .binary_search_by_key(&position, |slot| slot.position)
             .ok()
             .and_then(|at| self.waiting.get(at))
     }
 }
 
-pub type Lanes = HashMap<LaneKey, Lane>;
+pub type Queues = HashMap<QueueKey, Queue>;
 
 #[cfg(test)]
 mod tests {
@@ -176,24 +176,28 @@ mod tests {
 
     use super::*;
 
-    /// Runs a lane of tickets for an hour, and returns those that got through, in order.
-    fn drain(count: Ticket, ordered: bool, fails: impl Fn(Ticket, Duration) -> bool) -> Vec<Ticket> {
-        let (mut stored, mut lane, mut delivered): (BTreeSet<_>, _, _) =
-            ((1..=count).collect(), Lane::default(), Vec::new());
+    /// Runs a queue of positions for an hour, and returns those that got through, in order.
+    fn drain(count: Position, ordered: bool, fails: impl Fn(Position, Duration) -> bool) -> Vec<Position> {
+        let (mut stored, mut queue, mut delivered): (BTreeSet<_>, _, _) =
+            ((1..=count).collect(), Queue::default(), Vec::new());
         for now in (0..3600).step_by(5).map(Duration::from_secs) {
             loop {
                 let read = |after| {
-                    Ok(stored.range(after + 1..).take(WINDOW as usize).map(|ticket| (*ticket, 1)).collect())
+                    Ok(stored
+                        .range(after + 1..)
+                        .take(WINDOW as usize)
+                        .map(|position| (*position, 1))
+                        .collect())
                 };
-                lane.top_up(now, read, |_| false).unwrap();
-                assert!(lane.fresh.len() + lane.waiting.len() <= WINDOW as usize + MOST_WAITING);
-                let Some(slot) = lane.head(Turn { now, ordered, is_probe: false }).cloned() else { break };
-                lane.begin(slot.ticket);
-                if fails(slot.ticket, now) {
-                    lane.put_back(slot, Some(Setback::default()), false, now);
+                queue.top_up(now, read, |_| false).unwrap();
+                assert!(queue.fresh.len() + queue.waiting.len() <= WINDOW as usize + MAX_WAITING);
+                let Some(slot) = queue.head(Turn { now, ordered, is_probe: false }).cloned() else { break };
+                queue.begin(slot.position);
+                if fails(slot.position, now) {
+                    queue.put_back(slot, Some(Retry::default()), false, now);
                 } else {
-                    lane.finish(slot.ticket);
-                    delivered.extend(stored.take(&slot.ticket));
+                    queue.finish(slot.position);
+                    delivered.extend(stored.take(&slot.position));
                 }
             }
         }
@@ -202,7 +206,7 @@ mod tests {
 
     #[test]
     fn requests_that_always_fail_hold_up_no_others() {
-        assert_eq!(drain(400, false, |ticket, _| ticket <= 300), Vec::from_iter(301..=400));
+        assert_eq!(drain(400, false, |position, _| position <= 300), Vec::from_iter(301..=400));
     }
 
     #[test]
@@ -215,31 +219,32 @@ mod tests {
 
     #[test]
     fn requests_that_come_back_untried_keep_their_order_however_many() {
-        let (mut lane, now) = (Lane::default(), Duration::ZERO);
-        let read_up_to = |last: Ticket| {
-            move |after| Ok((after + 1..=last).take(WINDOW as usize).map(|ticket| (ticket, 1)).collect())
+        let mut queue = Queue::default();
+        let now = Duration::ZERO;
+        let read_up_to = |last: Position| {
+            move |after| Ok((after + 1..=last).take(WINDOW as usize).map(|position| (position, 1)).collect())
         };
-        for ticket in 1..=1000 {
-            lane.add(ticket);
-            lane.begin(ticket);
-            lane.top_up(now, read_up_to(ticket), |_| false).unwrap();
-            lane.put_back(Slot::new(ticket, 1), None, false, now);
+        for position in 1..=1000 {
+            queue.add(position);
+            queue.begin(position);
+            queue.top_up(now, read_up_to(position), |_| false).unwrap();
+            queue.put_back(Slot::new(position, 1), None, false, now);
         }
         for expected in 1..=1000 {
-            lane.top_up(now, read_up_to(1000), |_| false).unwrap();
+            queue.top_up(now, read_up_to(1000), |_| false).unwrap();
             assert_eq!(
-                lane.head(Turn { now, ordered: true, is_probe: false }).map(|slot| slot.ticket),
+                queue.head(Turn { now, ordered: true, is_probe: false }).map(|slot| slot.position),
                 Some(expected)
             );
-            lane.begin(expected);
-            lane.finish(expected);
+            queue.begin(expected);
+            queue.finish(expected);
         }
     }
 
     #[test]
-    fn an_ordered_lane_waits_for_its_oldest() {
+    fn an_ordered_queue_waits_for_its_oldest() {
         assert_eq!(
-            drain(100, true, |ticket, now| ticket % 40 == 0 && now.as_secs() < ticket as u64),
+            drain(100, true, |position, now| position % 40 == 0 && now.as_secs() < position as u64),
             Vec::from_iter(1..=100)
         );
     }

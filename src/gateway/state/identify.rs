@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::snapshot::Snapshot;
 use crate::auth::identity::credential::Credential;
-use crate::auth::identity::issuers::Asker;
+use crate::auth::identity::issuers::Requester;
 use crate::auth::identity::jwt;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::caller::Caller;
 use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::routes::Access;
-use crate::auth::policy::verdict::Known;
+use crate::auth::policy::verdict::Identity;
 use crate::base::clock::{Clock, Moment};
 use crate::base::refusal::Refusal;
 use crate::gateway::replica::View;
@@ -27,7 +27,7 @@ pub struct Identifier<'a> {
 }
 
 impl Identifier<'_> {
-    pub async fn identify(&self, credential: &Credential<'_>, access: &Access) -> Result<Known, Refusal> {
+    pub async fn identify(&self, credential: &Credential<'_>, access: &Access) -> Result<Identity, Refusal> {
         match self.recognise(credential)? {
             Some(known) => Ok(known),
             // Boxed, so that the usual case does not carry this one's state around.
@@ -36,7 +36,7 @@ impl Identifier<'_> {
     }
 
     /// The usual case, with no I/O: a key, or a token that has been verified before.
-    fn recognise(&self, credential: &Credential<'_>) -> Result<Option<Known>, Refusal> {
+    fn recognise(&self, credential: &Credential<'_>) -> Result<Option<Identity>, Refusal> {
         let view = self.snapshot.records.view(self.now)?;
         let caller = match view.tables.key(&credential.hash)? {
             None if credential.is_bearer => {
@@ -48,10 +48,10 @@ impl Identifier<'_> {
         caller.map(|caller| self.look_up(caller, credential, &view)).transpose()
     }
 
-    async fn verify(&self, credential: &Credential<'_>, access: &Access) -> Result<Known, Refusal> {
-        let asker = Asker { lockout: self.lockout, address: self.address, now: self.now };
+    async fn verify(&self, credential: &Credential<'_>, access: &Access) -> Result<Identity, Refusal> {
+        let requester = Requester { lockout: self.lockout, address: self.address, now: self.now };
         let may_ask = |issuer: &str| access.tokens().is_some_and(|rule| rule.admits_issuer(Some(issuer)));
-        let verified = self.snapshot.issuers.verify(credential, &asker, may_ask).await;
+        let verified = self.snapshot.issuers.verify(credential, &requester, may_ask).await;
         let view = self.snapshot.records.view(self.now)?;
         match verified {
             Ok(caller) => self.look_up(caller, credential, &view),
@@ -83,8 +83,8 @@ impl Identifier<'_> {
         caller: Arc<Caller>,
         credential: &Credential<'_>,
         view: &View,
-    ) -> Result<Known, Refusal> {
-        if caller.token().is_some_and(|token| token.is_early(self.now.time)) && self.clock.is_a_guess() {
+    ) -> Result<Identity, Refusal> {
+        if caller.token().is_some_and(|token| token.is_early(self.now.time)) && self.clock.is_uncertain() {
             return Err(Refusal::AuthUnavailable(
                 "The token seems to come from the future, but this gateway's clock was never set.",
             ));
@@ -93,6 +93,6 @@ impl Identifier<'_> {
         let is_withdrawn = !caller.is_api_key()
             && (view.tables.revokes(&caller, &credential.hash, self.now.time)?
                 || caller.token().is_some_and(|token| self.logouts.holds(&token.identity)));
-        Ok(Known { caller, tenant, is_withdrawn })
+        Ok(Identity { caller, tenant, is_withdrawn })
     }
 }

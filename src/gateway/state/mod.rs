@@ -26,10 +26,10 @@ use crate::gateway::activity::agents::Agents;
 use crate::gateway::activity::throttle::LogThrottle;
 use crate::gateway::activity::traffic::Traffic;
 use crate::gateway::config::Config;
-use crate::gateway::replica::{Following, Keeper};
+use crate::gateway::replica::{DiskWriter, FeedTasks};
 use crate::gateway::spool::{Delivery, Spool};
 use crate::net::server::config::Address;
-use crate::net::server::memory::Memory;
+use crate::net::server::memory::BodyMemory;
 use crate::net::server::{Connections, Listener};
 
 /// A reload replaces the snapshot. Everything else lasts until the gateway stops.
@@ -38,9 +38,9 @@ pub struct Gateway {
     pub clock: Arc<Clock>,
     pub lockout: Lockout,
     pub logouts: Logouts,
-    pub memory: Arc<Memory>,
+    pub memory: Arc<BodyMemory>,
     pub spool: Spool,
-    pub keeper: Keeper,
+    pub disk_writer: DiskWriter,
     pub listeners: Vec<Arc<Listener>>,
     pub connections: Arc<Connections>,
     pub traffic: Traffic,
@@ -53,7 +53,7 @@ pub struct Gateway {
     reload_problem: Mutex<Option<String>>,
     runtime: Handle,
     /// Locked for the whole of a reload.
-    following: Mutex<Option<Following>>,
+    feed_tasks: Mutex<Option<FeedTasks>>,
     stopping: AtomicBool,
 }
 
@@ -88,8 +88,8 @@ impl Gateway {
     /// Opens what is kept in `state_dir`, which the caller has locked, and binds the listeners.
     pub fn open(config_file: &Path, snapshot: Snapshot, clock: Arc<Clock>) -> Result<Opened> {
         let config = &snapshot.config;
-        let keeper = Keeper::start(&config.state_dir, clock.clone())?;
-        let following = Following::start(&snapshot.records, None, &keeper, &Handle::current())?;
+        let disk_writer = DiskWriter::start(&config.state_dir, clock.clone())?;
+        let feed_tasks = FeedTasks::start(&snapshot.records, None, &disk_writer, &Handle::current())?;
         snapshot.issuers.restore(&config.state_dir)?;
         let logouts = Logouts::open(&config.state_dir)?;
         let bound = config
@@ -106,7 +106,7 @@ impl Gateway {
             logouts,
             memory: Arc::default(),
             spool,
-            keeper,
+            disk_writer,
             listeners,
             connections: Connections::new(),
             traffic: Traffic::default(),
@@ -116,7 +116,7 @@ impl Gateway {
             started: uptime(),
             reload_problem: Mutex::default(),
             runtime: Handle::current(),
-            following: Mutex::new(following),
+            feed_tasks: Mutex::new(feed_tasks),
             stopping: AtomicBool::new(false),
         });
         Ok(Opened { gateway, sockets, deliveries })
@@ -172,10 +172,10 @@ impl Gateway {
 
     /// Reports and saves what is still in memory.
     pub async fn close(&self) {
-        let following = self.following.lock().take();
-        if let Some(following) = following {
-            following.stop().await;
+        let feed_tasks = self.feed_tasks.lock().take();
+        if let Some(feed_tasks) = feed_tasks {
+            feed_tasks.stop().await;
         }
-        tokio::join!(self.keeper.flush(), self.spool.stop());
+        tokio::join!(self.disk_writer.flush(), self.spool.stop());
     }
 }

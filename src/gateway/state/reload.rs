@@ -7,13 +7,13 @@ use anyhow::Result;
 use super::Gateway;
 use super::snapshot::Snapshot;
 use crate::gateway::config::Config;
-use crate::gateway::replica::{Following, Source};
+use crate::gateway::replica::{FeedTasks, Source};
 
 impl Gateway {
     /// Applies the config file as it is now. Returns what must wait for a restart.
     pub fn reload(&self) -> Result<Vec<String>> {
-        let mut following = self.following.lock();
-        let next = self.prepare_reload(&mut following);
+        let mut feed_tasks = self.feed_tasks.lock();
+        let next = self.prepare_reload(&mut feed_tasks);
         *self.reload_problem.lock() = next.is_err().then(|| "The last reload failed.".into());
         let next = next.inspect_err(|error| {
             tracing::error!("reload failed, so the old config still serves: {error:#}")
@@ -40,10 +40,10 @@ impl Gateway {
     }
 
     /// Every step of a reload that can fail.
-    fn prepare_reload(&self, following: &mut Option<Following>) -> Result<Snapshot> {
+    fn prepare_reload(&self, feed_tasks: &mut Option<FeedTasks>) -> Result<Snapshot> {
         let next = self.snapshot.load_full().reloaded(&self.config_file, &self.clock)?;
         next.issuers.restore(&self.fixed.state_dir)?;
-        *following = Following::start(&next.records, following.as_ref(), &self.keeper, &self.runtime)?;
+        *feed_tasks = FeedTasks::start(&next.records, feed_tasks.as_ref(), &self.disk_writer, &self.runtime)?;
         Ok(next)
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::limits::Limiters;
 use crate::base::clock::Clock;
-use crate::base::settings::document::{Invalid, Place};
+use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{self, Loader};
 use crate::gateway::config::{self, Config};
 use crate::gateway::replica::Source;
@@ -73,7 +73,7 @@ fn read(config_file: &Path, clock: &Arc<Clock>) -> Result<(Config, Source), Inva
     let mut loader = Loader::new(config_file, &text, clock.clone())?;
     let config = config::build(&mut loader, config_file)?;
     let records = config.as_ref().and_then(|config| {
-        loader.document.check(&Place::of("auth_store").at("file"), Source::open(&config.auth_store))
+        loader.document.check(&KeyPath::of("auth_store").at("file"), Source::open(&config.auth_store))
     });
     loader.document.finish(config.zip(records))
 }

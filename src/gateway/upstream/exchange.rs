@@ -12,13 +12,13 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::dial::Purpose;
 use super::failure::Failure;
-use super::pool::{Http1, Link, Pool, Pools};
+use super::pool::{Connection, Http1, Pool, Pools};
 use super::upload::{Progress, Upload};
 use super::{Upstream, http2};
 use crate::net::confirmed::Confirmed;
 use crate::net::server::BoxError;
 
-const MOST_TRIES: usize = 3;
+const MAX_TRIES: usize = 3;
 
 /// A request's head. Its headers are written anew for each try, which spares the usual case a copy.
 pub struct Outbound<'a> {
@@ -27,7 +27,7 @@ pub struct Outbound<'a> {
     pub write_headers: &'a (dyn Fn(&mut HeaderMap) + Sync),
 }
 
-enum Setback {
+enum SendError {
     Silent,
     NotSent(String, Option<Upload>),
     MaybeSent(String),
@@ -47,28 +47,32 @@ pub async fn send(
     loop {
         tries += 1;
         // After a failure the other idle connections are suspect too.
-        let (link, reused) = match pool.reuse(tries > 1) {
-            Some(link) => (link, true),
+        let (connection, reused) = match pool.reuse(tries > 1) {
+            Some(connection) => (connection, true),
             None => (Box::pin(pool.open()).await?, false),
         };
-        let outcome = match link {
-            Link::Http1(link) => over_http1(&pool, link, head, upload, progress.as_deref()).await,
-            Link::Http2(link) => over_http2(&pool.upstream, link, head, upload, progress.as_deref()).await,
+        let outcome = match connection {
+            Connection::Http1(connection) => {
+                over_http1(&pool, connection, head, upload, progress.as_deref()).await
+            }
+            Connection::Http2(connection) => {
+                over_http2(&pool.upstream, connection, head, upload, progress.as_deref()).await
+            }
         };
-        let setback = match outcome {
+        let error = match outcome {
             Ok(response) => return Ok(response),
-            Err(setback) => setback,
+            Err(error) => error,
         };
         if let Some(refusal) = progress.as_ref().and_then(|progress| progress.failure()) {
             return Err(Failure::Client(refusal));
         }
         let copy = whole.clone().map(Upload::Whole);
-        let (cause, again) = match setback {
-            Setback::Silent => return Err(Failure::Silent),
-            Setback::NotSent(cause, returned) => (cause, returned.or(copy)),
-            Setback::MaybeSent(cause) => (cause, copy.filter(|_| reused && head.method.is_idempotent())),
+        let (cause, again) = match error {
+            SendError::Silent => return Err(Failure::Silent),
+            SendError::NotSent(cause, returned) => (cause, returned.or(copy)),
+            SendError::MaybeSent(cause) => (cause, copy.filter(|_| reused && head.method.is_idempotent())),
         };
-        upload = again.filter(|_| tries < MOST_TRIES).ok_or(Failure::Broken(cause))?;
+        upload = again.filter(|_| tries < MAX_TRIES).ok_or(Failure::Broken(cause))?;
     }
 }
 
@@ -83,21 +87,21 @@ pub async fn probe(upstream: &Arc<Upstream>) -> anyhow::Result<Response<()>> {
 
 async fn over_http1(
     pool: &Arc<Pool>,
-    mut link: Http1,
+    mut connection: Http1,
     head: &Outbound<'_>,
     upload: Upload,
     progress: Option<&Progress>,
-) -> Result<Response<Download>, Setback> {
-    let sending = pin!(link.sender.try_send_request(for_http1(head, &pool.upstream, upload)));
+) -> Result<Response<Download>, SendError> {
+    let sending = pin!(connection.sender.try_send_request(for_http1(head, &pool.upstream, upload)));
     match await_answer(sending, &pool.upstream, progress).await? {
-        Ok(response) => Ok(response.map(|body| Download::Http1(body, Some((link, pool.clone()))))),
+        Ok(response) => Ok(response.map(|body| Download::Http1(body, Some((connection, pool.clone()))))),
         Err(mut error) => {
             let returned = error.take_message().map(Request::into_body);
             let cause = format!("{:#}", anyhow::Error::new(error.into_error()));
             Err(if returned.is_some() {
-                Setback::NotSent(cause, returned)
+                SendError::NotSent(cause, returned)
             } else {
-                Setback::MaybeSent(cause)
+                SendError::MaybeSent(cause)
             })
         }
     }
@@ -105,14 +109,14 @@ async fn over_http1(
 
 async fn over_http2(
     upstream: &Upstream,
-    link: Arc<http2::Connection>,
+    connection: Arc<http2::Connection>,
     head: &Outbound<'_>,
     upload: Upload,
     progress: Option<&Progress>,
-) -> Result<Response<Download>, Setback> {
-    let sent = link.send(for_http2(head, upstream), upload);
+) -> Result<Response<Download>, SendError> {
+    let sent = connection.send(for_http2(head, upstream), upload);
     let (mut answer, stream) =
-        sent.map_err(|(error, upload)| Setback::NotSent(error.to_string(), Some(upload)))?;
+        sent.map_err(|(error, upload)| SendError::NotSent(error.to_string(), Some(upload)))?;
     match await_answer(Pin::new(&mut answer), upstream, progress).await? {
         Ok(response) => {
             let length =
@@ -123,9 +127,9 @@ async fn over_http2(
             stream.failed(&error);
             let cause = error.to_string();
             Err(if http2::was_not_processed(&error) {
-                Setback::NotSent(cause, None)
+                SendError::NotSent(cause, None)
             } else {
-                Setback::MaybeSent(cause)
+                SendError::MaybeSent(cause)
             })
         }
     }
@@ -135,15 +139,15 @@ async fn await_answer<F: Future>(
     mut answer: Pin<&mut F>,
     upstream: &Upstream,
     progress: Option<&Progress>,
-) -> Result<F::Output, Setback> {
+) -> Result<F::Output, SendError> {
     let mut time_left = upstream.config.timeout;
     while !time_left.is_zero() {
         match tokio::time::timeout(time_left, answer.as_mut()).await {
             Ok(outcome) => return Ok(outcome),
-            Err(_) => time_left = progress.ok_or(Setback::Silent)?.time_left(upstream.config.timeout),
+            Err(_) => time_left = progress.ok_or(SendError::Silent)?.time_left(upstream.config.timeout),
         }
     }
-    Err(Setback::Silent)
+    Err(SendError::Silent)
 }
 
 fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Request<Upload> {
@@ -202,9 +206,9 @@ impl Download {
 
     fn give_back(&mut self) {
         if let Self::Http1(_, lease) = self
-            && let Some((link, pool)) = lease.take()
+            && let Some((connection, pool)) = lease.take()
         {
-            pool.give_back(link);
+            pool.give_back(connection);
         }
     }
 }

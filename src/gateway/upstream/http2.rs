@@ -20,7 +20,7 @@ use super::batched::Batched;
 use super::upload::{STREAM_MEMORY, Upload};
 use crate::net::tcp::Socket;
 
-const MOST_STREAMS: usize = 100;
+const MAX_STREAMS: usize = 100;
 const STREAM_WINDOW: u32 = STREAM_MEMORY as u32;
 
 /// Each stream under way holds a reference to this.
@@ -46,15 +46,16 @@ impl Connection {
         let socket = Batched::new(socket);
         let (sender, mut connection) = h2::client::Builder::new()
             .enable_push(false)
-            .initial_max_send_streams(MOST_STREAMS)
+            .initial_max_send_streams(MAX_STREAMS)
             .initial_window_size(STREAM_WINDOW)
             // Room for every stream, so that clients who read slowly hold up nobody else.
-            .initial_connection_window_size(STREAM_WINDOW * (MOST_STREAMS as u32 + 1))
+            .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS as u32 + 1))
             .max_send_buffer_size(64 * 1024)
             .max_header_list_size(64 * 1024)
             .handshake(socket.clone())
             .await?;
-        let (pings, health) = (connection.ping_pong(), Arc::<Health>::default());
+        let pings = connection.ping_pong();
+        let health = Arc::<Health>::default();
         let opened = Arc::new(Self { sender: sender.into(), health: health.clone() });
         tokio::spawn(async move {
             tokio::select! {
@@ -77,7 +78,7 @@ impl Connection {
     }
 
     pub fn has_room(self: &Arc<Self>) -> bool {
-        Arc::strong_count(self) <= self.sender.lock().current_max_send_streams().clamp(1, MOST_STREAMS)
+        Arc::strong_count(self) <= self.sender.lock().current_max_send_streams().clamp(1, MAX_STREAMS)
     }
 
     /// On failure nothing was sent, and the body is handed back.

@@ -1,23 +1,23 @@
 //! Connections to the cloud, and whether the link to it is up.
 
 mod batched;
-pub mod breaker;
 pub mod dial;
 pub mod exchange;
 pub mod failure;
 pub mod headers;
 mod http2;
+pub mod link;
 pub mod pool;
 pub mod upload;
 
 use std::sync::Arc;
 
-use self::breaker::Breaker;
+use self::link::LinkState;
 use crate::gateway::config::upstream::UpstreamConfig;
 
 pub struct Upstream {
     pub config: Arc<UpstreamConfig>,
-    pub breaker: Arc<Breaker>,
+    pub link: Arc<LinkState>,
 }
 
 /// One for each of the config's upstreams, in the same order.
@@ -30,8 +30,8 @@ impl Upstreams {
         let upstream = |config: &Arc<UpstreamConfig>| {
             let current =
                 self.0.iter().find(|own| own.config.url == config.url && own.config.name == config.name);
-            let breaker = current.map(|own| own.breaker.clone()).unwrap_or_default();
-            Arc::new(Upstream { config: config.clone(), breaker })
+            let link = current.map(|own| own.link.clone()).unwrap_or_default();
+            Arc::new(Upstream { config: config.clone(), link })
         };
         self.0 = configs.iter().map(upstream).collect();
     }

@@ -13,7 +13,7 @@ use super::{Upstream, http2};
 use crate::base::clock::uptime;
 use crate::gateway::config::upstream::Protocol;
 
-const MOST_IDLE: usize = 256;
+const MAX_IDLE: usize = 256;
 
 #[derive(Default)]
 pub struct Pools(Mutex<Vec<Arc<Pool>>>);
@@ -48,7 +48,9 @@ impl Pools {
         let now = uptime();
         self.0.lock().retain(|pool| {
             let mut state = pool.state.lock();
-            state.idle.retain(|link| !link.sender.is_closed() && pool.is_fresh(link.age, now));
+            state
+                .idle
+                .retain(|connection| !connection.sender.is_closed() && pool.is_fresh(connection.age, now));
             state.shared.retain(|(connection, age)| !connection.is_closed() && pool.is_fresh(*age, now));
             !state.idle.is_empty() || !state.shared.is_empty() || Arc::strong_count(pool) > 1
         });
@@ -82,18 +84,18 @@ pub struct Http1 {
     age: Age,
 }
 
-pub enum Link {
+pub enum Connection {
     Http1(Http1),
     Http2(Arc<http2::Connection>),
 }
 
 impl Pool {
     /// Takes back a connection whose answer has been read to its end.
-    pub fn give_back(&self, mut link: Http1) {
-        link.age.used = uptime();
+    pub fn give_back(&self, mut connection: Http1) {
+        connection.age.used = uptime();
         let mut state = self.state.lock();
-        if state.idle.len() < MOST_IDLE {
-            state.idle.push(link);
+        if state.idle.len() < MAX_IDLE {
+            state.idle.push(connection);
         }
     }
 
@@ -102,27 +104,29 @@ impl Pool {
             && now.saturating_sub(age.used) < self.upstream.config.idle_timeout
     }
 
-    pub fn reuse(&self, only_multiplexed: bool) -> Option<Link> {
+    pub fn reuse(&self, only_multiplexed: bool) -> Option<Connection> {
         let now = uptime();
         let mut state = self.state.lock();
         for (connection, age) in &mut state.shared {
             if !connection.is_closed() && self.is_fresh(*age, now) && connection.has_room() {
                 age.used = now;
-                return Some(Link::Http2(connection.clone()));
+                return Some(Connection::Http2(connection.clone()));
             }
         }
-        let ready =
-            state.idle.iter().rposition(|link| link.sender.is_ready() && self.is_fresh(link.age, now));
-        ready.filter(|_| !only_multiplexed).map(|at| Link::Http1(state.idle.remove(at)))
+        let ready = state
+            .idle
+            .iter()
+            .rposition(|connection| connection.sender.is_ready() && self.is_fresh(connection.age, now));
+        ready.filter(|_| !only_multiplexed).map(|at| Connection::Http1(state.idle.remove(at)))
     }
 
-    pub async fn open(&self) -> Result<Link, Failure> {
+    pub async fn open(&self) -> Result<Connection, Failure> {
         let asked = uptime();
         let mut turn = None;
         if self.state.lock().may_multiplex {
             turn = Some(self.dialing.lock().await);
-            if let Some(link) = self.reuse(true) {
-                return Ok(link);
+            if let Some(connection) = self.reuse(true) {
+                return Ok(connection);
             }
             let state = self.state.lock();
             match &state.last_failure {
@@ -132,12 +136,13 @@ impl Pool {
         }
         let dialed = dial(&self.upstream, self.purpose).await;
         let now = uptime();
-        let (age, mut state) = (Age { opened: now, used: now }, self.state.lock());
-        let link = match dialed {
-            Ok(Dialed::Http1(sender)) => Link::Http1(Http1 { sender, age }),
+        let age = Age { opened: now, used: now };
+        let mut state = self.state.lock();
+        let connection = match dialed {
+            Ok(Dialed::Http1(sender)) => Connection::Http1(Http1 { sender, age }),
             Ok(Dialed::Http2(connection)) => {
                 state.shared.push((connection.clone(), age));
-                Link::Http2(connection)
+                Connection::Http2(connection)
             }
             Err(error) => {
                 let failure = Failure::Unreachable(format!("{error:#}"));
@@ -145,8 +150,8 @@ impl Pool {
                 return Err(failure);
             }
         };
-        state.may_multiplex = matches!(link, Link::Http2(_));
+        state.may_multiplex = matches!(connection, Connection::Http2(_));
         drop(turn);
-        Ok(link)
+        Ok(connection)
     }
 }

@@ -55,7 +55,7 @@ impl Upload {
     }
 
     pub async fn from_client(mut body: RequestBody) -> Result<Self, Refusal> {
-        body.invite();
+        body.send_continue();
         Ok(match small_size(&body) {
             Some(_) => Self::Whole(body.whole(|_| Ok(())).await?),
             None => Self::Stream(Box::new(body), Arc::default()),

@@ -13,13 +13,13 @@ use crate::base::files;
 use crate::base::settings::loader::Loader;
 
 /// A corporate proxy that takes CONNECT.
-pub struct Proxy {
+pub struct ForwardProxy {
     pub url: Url,
     pub authorization: Option<HeaderValue>,
     pub bypass: Vec<String>,
 }
 
-impl Proxy {
+impl ForwardProxy {
     pub fn carries(&self, url: &Url) -> bool {
         let is_under = |domain: &String| {
             url.host().strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
@@ -30,7 +30,7 @@ impl Proxy {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// The corporate proxy, such as `http://proxy.example.com:3128`.
     url: Url,
     /// For Basic authentication.
@@ -42,8 +42,8 @@ pub struct Written {
     bypass: Vec<String>,
 }
 
-impl Written {
-    pub(super) fn build(&self, loader: &Loader<'_>) -> Result<Proxy> {
+impl Raw {
+    pub(super) fn build(&self, loader: &Loader<'_>) -> Result<ForwardProxy> {
         ensure!(
             !self.url.is_tls() && self.url.is_bare_origin(),
             "a proxy's URL is http://HOST:PORT; TLS runs inside its tunnels"
@@ -64,6 +64,6 @@ impl Written {
             });
         let bypass =
             self.bypass.iter().map(|host| host.trim_start_matches(['*', '.']).to_ascii_lowercase()).collect();
-        Ok(Proxy { url: self.url.clone(), authorization: authorization.transpose()?, bypass })
+        Ok(ForwardProxy { url: self.url.clone(), authorization: authorization.transpose()?, bypass })
     }
 }

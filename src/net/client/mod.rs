@@ -13,35 +13,35 @@ use rustls::RootCertStore;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
-use self::forward_proxy::Proxy;
+use self::forward_proxy::ForwardProxy;
 use self::url::Url;
 use crate::base::clock::Clock;
 use crate::base::files::Contents;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Size;
 use crate::base::watched::Watched;
-use crate::net::tls::client::{self, Dates, Trust};
+use crate::net::tls::client::{self, DateCheck, Trust};
 
 /// What every outgoing connection has in common.
 #[derive(Clone, Default)]
 pub struct Dialer {
     pub clock: Arc<Clock>,
-    pub proxy: Option<Arc<Proxy>>,
+    pub proxy: Option<Arc<ForwardProxy>>,
     /// For commands, which have no config to name a proxy.
     pub reads_proxy_variables: bool,
 }
 
 impl Dialer {
     /// For the connections of a config that has this `[proxy]`.
-    pub fn configured(loader: &mut Loader<'_>, proxy: Option<&forward_proxy::Written>) -> Self {
+    pub fn configured(loader: &mut Loader<'_>, proxy: Option<&forward_proxy::Raw>) -> Self {
         let proxy = proxy.map(|written| written.build(loader)).transpose();
-        let proxy = loader.document.check(&Place::of("proxy"), proxy).flatten();
+        let proxy = loader.document.check(&KeyPath::of("proxy"), proxy).flatten();
         Self { clock: loader.clock.clone(), proxy: proxy.map(Arc::new), reads_proxy_variables: false }
     }
 
     /// It follows no redirect, since that could take a credential to another host.
-    pub fn client(&self, trust: Option<&Trust>, dates: Dates) -> Result<reqwest::Client> {
+    pub fn client(&self, trust: Option<&Trust>, dates: DateCheck) -> Result<reqwest::Client> {
         self.client_from(&mut Contents::default(), trust, dates)
     }
 
@@ -49,7 +49,7 @@ impl Dialer {
         &self,
         files: &mut Contents,
         trust: Option<&Trust>,
-        dates: Dates,
+        dates: DateCheck,
     ) -> Result<reqwest::Client> {
         let roots = match trust {
             Some(trust) => trust.roots(files)?,
@@ -65,10 +65,13 @@ impl Dialer {
         let builder = match self.proxy.clone() {
             Some(proxy) => {
                 let authorization = proxy.authorization.clone();
-                let chosen = reqwest::Proxy::custom(move |url| {
+                let mut chosen = reqwest::Proxy::custom(move |url| {
                     proxy.carries(&Url(url.clone())).then(|| proxy.url.0.clone())
                 });
-                builder.proxy(authorization.into_iter().fold(chosen, reqwest::Proxy::custom_http_auth))
+                if let Some(authorization) = authorization {
+                    chosen = chosen.custom_http_auth(authorization);
+                }
+                builder.proxy(chosen)
             }
             None if self.reads_proxy_variables => builder,
             None => builder.no_proxy(),
@@ -76,7 +79,7 @@ impl Dialer {
         Ok(builder.build()?)
     }
 
-    pub fn proxy_for(&self, url: &Url) -> Option<&Proxy> {
+    pub fn proxy_for(&self, url: &Url) -> Option<&ForwardProxy> {
         self.proxy.as_deref().filter(|proxy| proxy.carries(url))
     }
 
@@ -94,11 +97,10 @@ impl Dialer {
         let target = format!("{}://{}:{}", url.0.scheme(), url.0.host_str().unwrap_or_default(), url.port())
             .parse()?;
         let Some(proxy) = self.proxy_for(url) else { return Ok(connector.call(target).await?.into_inner()) };
-        let mut tunnel = proxy
-            .authorization
-            .clone()
-            .into_iter()
-            .fold(Tunnel::new(proxy.url.0.as_str().parse()?, connector), Tunnel::with_auth);
+        let mut tunnel = Tunnel::new(proxy.url.0.as_str().parse()?, connector);
+        if let Some(authorization) = &proxy.authorization {
+            tunnel = tunnel.with_auth(authorization.clone());
+        }
         Ok(tunnel
             .call(target)
             .await
@@ -107,15 +109,15 @@ impl Dialer {
     }
 
     /// A client that follows changes to its CA file.
-    pub fn watch(self, trust: Option<Trust>, dates: Dates) -> Result<Arc<Watched<reqwest::Client>>> {
+    pub fn watch(self, trust: Option<Trust>, dates: DateCheck) -> Result<Arc<Watched<reqwest::Client>>> {
         let paths = trust.iter().filter_map(|trust| trust.ca_file.clone()).collect();
         Watched::load(paths, move |files| self.client_from(files, trust.as_ref(), dates))
     }
 }
 
 /// Errors name no URL, since a query may hold a secret.
-pub async fn send(request: reqwest::RequestBuilder, patience: Duration) -> Result<reqwest::Response> {
-    within(patience, request.send()).await
+pub async fn send(request: reqwest::RequestBuilder, timeout: Duration) -> Result<reqwest::Response> {
+    within(timeout, request.send()).await
 }
 
 pub async fn read(mut response: reqwest::Response, most: Size) -> Result<Vec<u8>> {
@@ -127,12 +129,12 @@ pub async fn read(mut response: reqwest::Response, most: Size) -> Result<Vec<u8>
     Ok(body)
 }
 
-async fn within<T>(patience: Duration, work: impl Future<Output = reqwest::Result<T>>) -> Result<T> {
-    match tokio::time::timeout(patience, work).await {
+async fn within<T>(timeout: Duration, work: impl Future<Output = reqwest::Result<T>>) -> Result<T> {
+    match tokio::time::timeout(timeout, work).await {
         Ok(outcome) => {
             outcome.map_err(|error| anyhow!("{}", anyhow::Error::new(error.without_url()).root_cause()))
         }
-        Err(_) => Err(anyhow!("no answer within {} s", patience.as_secs())),
+        Err(_) => Err(anyhow!("no answer within {} s", timeout.as_secs())),
     }
 }
 

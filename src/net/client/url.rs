@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::text::from_text;
 use crate::net::tls::client::Trust;
@@ -81,7 +81,7 @@ pub struct Remote<'a> {
 
 impl Remote<'_> {
     /// Whom to believe; nobody where the URL is plain HTTP.
-    pub fn trust(&self, loader: &mut Loader<'_>, table: &Place, url_key: &str) -> Option<Trust> {
+    pub fn trust(&self, loader: &mut Loader<'_>, table: &KeyPath, url_key: &str) -> Option<Trust> {
         if self.url.is_exposed() && !self.plaintext {
             let message = "plain http:// would show credentials to the network; use https://, or set `plaintext = true`";
             loader.document.problem(&table.at(url_key), message);

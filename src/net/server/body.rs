@@ -12,8 +12,8 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep};
 
 use super::peer::{Busy, Peer};
-use super::streams::{Charge, STREAM, Unsent};
-use super::wakeups::Hushed;
+use super::streams::{STREAM, StreamMemory, Unsent};
+use super::wakeups::QuietBody;
 use crate::base::refusal::Refusal;
 use crate::base::settings::units::Size;
 use crate::net::confirmed::Confirmed;
@@ -24,17 +24,17 @@ const CUT_OFF: Refusal = Refusal::BadRequest("The request's body was cut off or 
 
 /// Times a silence. It sets no timer unless there is something to wait for.
 #[derive(Default)]
-pub struct Patience {
+pub struct StallTimer {
     timer: Option<Pin<Box<Sleep>>>,
     waiting: bool,
 }
 
-impl Patience {
-    pub fn renew(&mut self) {
+impl StallTimer {
+    pub fn reset(&mut self) {
         self.waiting = false;
     }
 
-    pub fn poll_exhausted(&mut self, cx: &mut Context<'_>, length: Duration) -> Poll<()> {
+    pub fn poll_expired(&mut self, cx: &mut Context<'_>, length: Duration) -> Poll<()> {
         let timer = match (&mut self.timer, std::mem::replace(&mut self.waiting, true)) {
             (Some(timer), true) => timer,
             (Some(timer), false) => {
@@ -49,20 +49,20 @@ impl Patience {
 
 pub struct RequestBody {
     /// Absent once the body has ended or failed.
-    incoming: Option<Confirmed<Hushed>>,
+    incoming: Option<Confirmed<QuietBody>>,
     peer: Arc<Peer>,
     /// The client sends nothing until the body is first polled.
     awaits_continue: bool,
     most: Size,
     seen: u64,
-    patience: Patience,
+    stall_timer: StallTimer,
 }
 
 impl RequestBody {
     pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
-        let (incoming, most) =
-            ((!incoming.is_end_stream()).then(|| Confirmed::new(Hushed(incoming))), peer.input.max_body);
-        Self { incoming, peer, awaits_continue, most, seen: 0, patience: Patience::default() }
+        let incoming = (!incoming.is_end_stream()).then(|| Confirmed::new(QuietBody(incoming)));
+        let most = peer.limits.max_body;
+        Self { incoming, peer, awaits_continue, most, seen: 0, stall_timer: StallTimer::default() }
     }
 
     /// Sets the largest size, and refuses a body that is declared to be larger.
@@ -72,8 +72,10 @@ impl RequestBody {
     }
 
     /// Has the 100 that the client waits for sent now. No data can come before it.
-    pub fn invite(&mut self) {
-        if let Some(incoming) = self.incoming.as_mut().filter(|_| std::mem::take(&mut self.awaits_continue)) {
+    pub fn send_continue(&mut self) {
+        if let Some(incoming) = &mut self.incoming
+            && std::mem::take(&mut self.awaits_continue)
+        {
             let _ = Pin::new(incoming).poll_frame(&mut Context::from_waker(Waker::noop()));
         }
     }
@@ -113,10 +115,10 @@ impl Body for RequestBody {
         let Some(incoming) = &mut this.incoming else { return Poll::Ready(None) };
         this.awaits_continue = false;
         let Poll::Ready(next) = Pin::new(&mut *incoming).poll_frame(cx) else {
-            ready!(this.patience.poll_exhausted(cx, this.peer.input.stall_timeout.0));
+            ready!(this.stall_timer.poll_expired(cx, this.peer.limits.stall_timeout.0));
             return this.fail(Refusal::BodyTimeout);
         };
-        this.patience.renew();
+        this.stall_timer.reset();
         match next {
             Some(Ok(frame)) => {
                 this.seen += frame.data_ref().map_or(0, |data| data.len() as u64);
@@ -155,19 +157,23 @@ impl Drop for RequestBody {
             return;
         }
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(discard(incoming, Busy::new(self.peer.clone()), Charge::new(&self.peer, STREAM)));
+            runtime.spawn(discard(
+                incoming,
+                Busy::new(self.peer.clone()),
+                StreamMemory::new(&self.peer, STREAM),
+            ));
         }
     }
 }
 
-async fn discard(incoming: Confirmed<Hushed>, busy: Busy, _charge: Charge) {
+async fn discard(incoming: Confirmed<QuietBody>, busy: Busy, _memory: StreamMemory) {
     let peer = &busy.0;
     let mut rest = http_body_util::Limited::new(incoming, Size(WORTH_DISCARDING).bytes());
     let read = async {
         while rest.frame().await.transpose().ok()?.is_some() {}
         Some(())
     };
-    if !matches!(tokio::time::timeout(peer.input.head_timeout.0, read).await, Ok(Some(()))) {
+    if !matches!(tokio::time::timeout(peer.limits.head_timeout.0, read).await, Ok(Some(()))) {
         peer.activity.unread_input.store(true, Relaxed);
     }
 }
@@ -179,7 +185,7 @@ pub(super) struct Tracked<B> {
     /// HTTP/1.0 marks the end of a body of unknown length by closing, so until then a close must be a reset.
     pub ends_by_closing: bool,
     /// Present for HTTP/2.
-    pub charge: Option<Charge>,
+    pub memory: Option<StreamMemory>,
 }
 
 impl<B: Body<Data = Bytes> + Unpin> Body for Tracked<B> {
@@ -191,7 +197,7 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Tracked<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         let mut next = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        if self.charge.is_some() {
+        if self.memory.is_some() {
             next = next.map(|frame| Ok(frame?.map_data(|piece| Unsent::track(piece, &self.busy.0))));
         }
         let is_last = |frame: &Frame<_>| frame.is_trailers() || self.body.is_end_stream();

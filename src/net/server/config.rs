@@ -8,10 +8,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::listener::Security;
-use crate::base::settings::document::Place;
+use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::text::from_text;
-use crate::net::tls::Pair;
+use crate::net::tls::CertFiles;
 use crate::net::tls::server::ServerTls;
 
 pub struct Listener {
@@ -21,7 +21,7 @@ pub struct Listener {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct Raw {
     /// The IP address and port to listen on.
     pub address: Address,
     /// The server certificate, followed by any intermediates, in PEM form.
@@ -35,10 +35,10 @@ pub struct Written {
     plaintext: bool,
 }
 
-pub fn build(loader: &mut Loader<'_>, all: &[Written]) -> Vec<Listener> {
+pub fn build(loader: &mut Loader<'_>, all: &[Raw]) -> Vec<Listener> {
     loader.require(!all.is_empty(), "listeners", "there are no [[listeners]], so nobody could connect");
-    let build = |(index, written): (usize, &Written)| {
-        let place = Place::of("listeners").at(index);
+    let build = |(index, written): (usize, &Raw)| {
+        let place = KeyPath::of("listeners").at(index);
         if all[..index].iter().any(|earlier| earlier.address.clashes(written.address)) {
             loader.document.problem(&place.at("address"), "another listener already has this address");
         }
@@ -47,15 +47,15 @@ pub fn build(loader: &mut Loader<'_>, all: &[Written]) -> Vec<Listener> {
     all.iter().enumerate().filter_map(build).collect()
 }
 
-impl Written {
-    pub fn pair(&self, loader: &Loader<'_>) -> Option<Pair> {
-        Some(Pair {
+impl Raw {
+    pub fn pair(&self, loader: &Loader<'_>) -> Option<CertFiles> {
+        Some(CertFiles {
             cert_file: loader.path(self.cert_file.as_ref()?),
             key_file: loader.path(self.key_file.as_ref()?),
         })
     }
 
-    fn security(&self, loader: &mut Loader<'_>, place: &Place) -> Option<Security> {
+    fn security(&self, loader: &mut Loader<'_>, place: &KeyPath) -> Option<Security> {
         if self.plaintext {
             if [&self.cert_file, &self.key_file, &self.client_ca_file].iter().any(|file| file.is_some()) {
                 loader

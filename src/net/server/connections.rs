@@ -9,11 +9,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::peer::{Order, Peer};
+use super::peer::{Directive, Peer};
 
 const ANONYMOUS: u64 = 0;
 /// Connections kept just long enough to be told that there is no room.
-const MOST_TURNED_AWAY: usize = 16;
+const MAX_REJECTED: usize = 16;
 
 pub struct Connections {
     /// How many connections the file limit leaves room for.
@@ -26,7 +26,7 @@ pub struct Connections {
 struct State {
     next_id: u64,
     open: usize,
-    turned_away: usize,
+    rejected: usize,
     draining: bool,
     by_address: HashMap<IpAddr, usize>,
     /// By address and credential, oldest first. A connection is filed as anonymous until room is
@@ -61,7 +61,7 @@ impl Connections {
         {
             let mut state = self.state.lock();
             state.draining = true;
-            state.groups.values().flat_map(BTreeMap::values).for_each(|peer| peer.give(Order::Drain));
+            state.groups.values().flat_map(BTreeMap::values).for_each(|peer| peer.give(Directive::Drain));
         }
         let emptied = async {
             while self.open() > 0 {
@@ -72,11 +72,12 @@ impl Connections {
         self.open()
     }
 
-    pub(super) fn admit(self: &Arc<Self>, peer: Peer, is_proxy: bool) -> Option<Slot> {
-        let most = peer.input.max_connections.min(self.most);
+    pub(super) fn admit(self: &Arc<Self>, peer: Peer, is_trusted_proxy: bool) -> Option<Slot> {
+        let most = peer.limits.max_connections.min(self.most);
         let most_here =
-            if is_proxy { most } else { peer.input.max_connections_per_address.unwrap_or(most / 2) };
-        let (peer, connections) = (Arc::new(peer), self.clone());
+            if is_trusted_proxy { most } else { peer.limits.max_connections_per_address.unwrap_or(most / 2) };
+        let peer = Arc::new(peer);
+        let connections = self.clone();
         let mut state = self.state.lock();
         let has_room = if state.by_address.get(&peer.address).is_some_and(|open| *open >= most_here) {
             state.make_room(Some(peer.address), most)
@@ -84,14 +85,14 @@ impl Connections {
             state.open < most || state.make_room(None, most)
         };
         if !has_room {
-            if state.turned_away >= MOST_TURNED_AWAY {
+            if state.rejected >= MAX_REJECTED {
                 return None;
             }
-            state.turned_away += 1;
+            state.rejected += 1;
             return Some(Slot { connections, peer, id: None });
         }
         if state.draining {
-            peer.give(Order::Drain);
+            peer.give(Directive::Drain);
         }
         let id = state.next_id;
         state.next_id += 1;
@@ -111,16 +112,17 @@ impl State {
     /// Closes an old connection of the largest anonymous group, sparing a slow agent's handshake if it can. A
     /// credential that hoards connections counts as anonymous, or it could keep the rest of its line out.
     fn make_room(&mut self, only: Option<IpAddr>, most: usize) -> bool {
-        let hoard = (most / 8).max(32);
+        let fair_share = (most / 8).max(32);
         loop {
             let candidates = self.groups.iter().filter(|((address, holder), group)| {
-                only.is_none_or(|only| only == *address) && (*holder == ANONYMOUS || group.len() > hoard)
+                only.is_none_or(|only| only == *address) && (*holder == ANONYMOUS || group.len() > fair_share)
             });
             let largest =
                 candidates.max_by_key(|(_, group)| (group.len(), group.keys().next().map(|id| !id)));
             let Some((&(_, filed_as), group)) = largest else { return false };
             let mut older = group.iter().take((group.len() / 2).min(256));
-            let Some((&id, peer)) = older.find(|(_, peer)| !peer.is_promising()).or(group.first_key_value())
+            let Some((&id, peer)) =
+                older.find(|(_, peer)| !peer.awaits_first_verdict()).or(group.first_key_value())
             else {
                 return false;
             };
@@ -129,7 +131,7 @@ impl State {
                 self.refile();
                 continue;
             }
-            peer.give(Order::Close);
+            peer.give(Directive::Close);
             self.remove(&peer, id);
             return true;
         }
@@ -167,7 +169,7 @@ impl State {
 }
 
 impl Slot {
-    pub fn is_turned_away(&self) -> bool {
+    pub fn is_rejected(&self) -> bool {
         self.id.is_none()
     }
 }
@@ -177,7 +179,7 @@ impl Drop for Slot {
         let mut state = self.connections.state.lock();
         match self.id {
             Some(id) => state.remove(&self.peer, id),
-            None => state.turned_away -= 1,
+            None => state.rejected -= 1,
         }
     }
 }

@@ -4,12 +4,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::memory::Bounds;
-use crate::base::settings::document::{Document, Place};
+use crate::base::settings::document::{Document, KeyPath};
 use crate::base::settings::units::{Period, Size};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Input {
+pub struct ClientLimits {
     /// The request line and headers together.
     pub max_head: Size,
     /// How many headers a request may have.
@@ -36,7 +36,7 @@ pub struct Input {
     pub body_memory_per_credential: Option<Size>,
 }
 
-impl Default for Input {
+impl Default for ClientLimits {
     fn default() -> Self {
         Self {
             max_head: Size::kib(32),
@@ -55,7 +55,7 @@ impl Default for Input {
     }
 }
 
-impl Input {
+impl ClientLimits {
     /// hyper parses up to this many headers without allocating.
     pub(super) const USUAL_MAX_HEADERS: usize = 100;
 
@@ -79,7 +79,7 @@ impl Input {
             ("body_memory_per_credential", share <= self.body_memory.0, "this cannot exceed `body_memory`"),
         ];
         if let Some((key, _, message)) = rules.into_iter().find(|(_, holds, _)| !holds) {
-            document.problem(&Place::of("input").at(key), message);
+            document.problem(&KeyPath::of("input").at(key), message);
         }
     }
 

@@ -26,7 +26,7 @@ pub enum Security {
 }
 
 /// A worker's runtime, and the service as that worker runs it.
-pub struct Lane<S> {
+pub struct WorkerHandle<S> {
     pub runtime: Handle,
     pub service: Arc<S>,
 }
@@ -72,11 +72,11 @@ impl Listener {
         }
     }
 
-    /// Accepts until it is dropped, giving each connection to the least busy lane.
+    /// Accepts until it is dropped, giving each connection to the least busy worker.
     pub async fn accept<S: Service>(
         self: Arc<Self>,
         socket: Socket,
-        lanes: Arc<[Lane<S>]>,
+        workers: Arc<[WorkerHandle<S>]>,
         connections: Arc<Connections>,
     ) {
         let socket = match tokio::net::TcpListener::from_std(socket.into()) {
@@ -85,7 +85,7 @@ impl Listener {
         };
         for turn in (0..16).cycle() {
             match socket.accept().await {
-                Ok((client, address)) => self.hand_over(client, address, &lanes, &connections),
+                Ok((client, address)) => self.hand_over(client, address, &workers, &connections),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) {
@@ -104,21 +104,23 @@ impl Listener {
         &self,
         client: TcpStream,
         from: SocketAddr,
-        lanes: &[Lane<S>],
+        workers: &[WorkerHandle<S>],
         all: &Arc<Connections>,
     ) {
-        // Every connection and request on a lane holds a reference to its service.
-        let Some(lane) = lanes.iter().min_by_key(|lane| Arc::strong_count(&lane.service)) else { return };
+        // Every connection and request on a worker holds a reference to its service.
+        let Some(worker) = workers.iter().min_by_key(|worker| Arc::strong_count(&worker.service)) else {
+            return;
+        };
         let tls = match &**self.security.load() {
             Security::Tls(tls) => Some(tls.get().clone()),
             Security::Plaintext => None,
         };
         let address = from.ip().to_canonical();
-        let peer = Peer::new(address, tls.is_some(), lane.service.input(), all.stream_memory.clone());
-        if let Some(slot) = all.admit(peer, lane.service.is_proxy(address))
-            && let Ok(client) = moved_to(&lane.runtime, client)
+        let peer = Peer::new(address, tls.is_some(), worker.service.limits(), all.stream_memory.clone());
+        if let Some(slot) = all.admit(peer, worker.service.is_trusted_proxy(address))
+            && let Ok(client) = moved_to(&worker.runtime, client)
         {
-            lane.runtime.spawn(serve::serve(client, tls, slot, lane.service.clone()));
+            worker.runtime.spawn(serve::serve(client, tls, slot, worker.service.clone()));
         }
     }
 }
@@ -127,7 +129,8 @@ fn moved_to(runtime: &Handle, client: TcpStream) -> io::Result<TcpStream> {
     if runtime.id() == Handle::current().id() {
         return Ok(client);
     }
-    let (client, _there) = (client.into_std()?, runtime.enter());
+    let client = client.into_std()?;
+    let _there = runtime.enter();
     TcpStream::from_std(client)
 }
 

@@ -13,9 +13,9 @@ const SLOTS: usize = 2048;
 
 /// Each holder counts in two slots, and is over its share only when both are. So nobody is
 /// refused for a neighbour's use, short of sharing both.
-pub struct Memory {
+pub struct BodyMemory {
     used: AtomicU64,
-    used_by_strangers: AtomicU64,
+    used_anonymously: AtomicU64,
     slots: [[AtomicU64; SLOTS]; 2],
     hasher: RandomState,
 }
@@ -24,7 +24,7 @@ pub struct Memory {
 pub enum Holder {
     Credential(u64),
     /// Someone on a public route. All of them together count as one credential.
-    Stranger(IpAddr),
+    Anonymous(IpAddr),
 }
 
 #[derive(Clone, Copy)]
@@ -35,25 +35,25 @@ pub struct Bounds {
 
 /// Memory that is counted as in use until this is dropped.
 pub struct Reservation {
-    memory: Arc<Memory>,
+    memory: Arc<BodyMemory>,
     slots: [usize; 2],
-    is_stranger: bool,
+    is_anonymous: bool,
     bytes: u64,
 }
 
-impl Default for Memory {
+impl Default for BodyMemory {
     fn default() -> Self {
         let slots = [(); 2].map(|()| std::array::from_fn(|_| AtomicU64::new(0)));
         Self {
             used: AtomicU64::new(0),
-            used_by_strangers: AtomicU64::new(0),
+            used_anonymously: AtomicU64::new(0),
             slots,
             hasher: RandomState::default(),
         }
     }
 }
 
-impl Memory {
+impl BodyMemory {
     pub fn reserve(
         self: &Arc<Self>,
         holder: Holder,
@@ -62,8 +62,8 @@ impl Memory {
     ) -> Result<Reservation, Refusal> {
         let hash = self.hasher.hash_one(holder);
         let slots = [hash as usize % SLOTS, (hash >> 32) as usize % SLOTS];
-        let is_stranger = matches!(holder, Holder::Stranger(_));
-        let mut reservation = Reservation { memory: self.clone(), slots, is_stranger, bytes: 0 };
+        let is_anonymous = matches!(holder, Holder::Anonymous(_));
+        let mut reservation = Reservation { memory: self.clone(), slots, is_anonymous, bytes: 0 };
         reservation.grow(bytes, bounds)?;
         Ok(reservation)
     }
@@ -71,13 +71,13 @@ impl Memory {
 
 impl Reservation {
     pub fn grow(&mut self, bytes: u64, bounds: Bounds) -> Result<(), Refusal> {
-        let [total, first, second, strangers] = self.add(bytes);
+        let [total, first, second, anonymous] = self.add(bytes);
         // A holder's only request may exceed its share, or a large body could never be sent.
-        let share = if self.is_stranger { bounds.share / 4 } else { bounds.share };
+        let share = if self.is_anonymous { bounds.share / 4 } else { bounds.share };
         if first.min(second) > share.max(self.bytes) {
             return Err(Refusal::Overloaded("This caller has too many requests under way at once."));
         }
-        if total > bounds.total || strangers > bounds.share.max(self.bytes) {
+        if total > bounds.total || anonymous > bounds.share.max(self.bytes) {
             return Err(Refusal::Overloaded("The gateway has too many requests under way."));
         }
         Ok(())
@@ -85,8 +85,8 @@ impl Reservation {
 
     /// Counts an answer's buffers. Returns false if its holder then has over half of all the memory.
     pub fn add_answer(&mut self, bytes: u64, bounds: Bounds) -> bool {
-        let [_, first, second, strangers] = self.add(bytes);
-        first.min(second).max(strangers) <= (bounds.total / 2).max(self.bytes)
+        let [_, first, second, anonymous] = self.add(bytes);
+        first.min(second).max(anonymous) <= (bounds.total / 2).max(self.bytes)
     }
 
     /// Returns the new totals.
@@ -96,12 +96,12 @@ impl Reservation {
     }
 
     fn counters(&self) -> [Option<&AtomicU64>; 4] {
-        let Memory { used, used_by_strangers, slots: [first, second], .. } = &*self.memory;
+        let BodyMemory { used, used_anonymously, slots: [first, second], .. } = &*self.memory;
         [
             Some(used),
             first.get(self.slots[0]),
             second.get(self.slots[1]),
-            self.is_stranger.then_some(used_by_strangers),
+            self.is_anonymous.then_some(used_anonymously),
         ]
     }
 }

@@ -17,11 +17,11 @@ mod socket;
 mod streams;
 mod wakeups;
 
-pub use self::body::{Patience, RequestBody};
+pub use self::body::{RequestBody, StallTimer};
 pub use self::connections::Connections;
-pub use self::limits::Input;
-pub use self::listener::{Lane, Listener, Security};
+pub use self::limits::ClientLimits;
+pub use self::listener::{Listener, Security, WorkerHandle};
 pub use self::peer::{Peer, address_header};
 pub use self::problem::{ErrorFormat, Headroom, RequestId, X_REQUEST_ID, problem, set_rate_headers};
-pub use self::router::{Routed, serve_router};
+pub use self::router::{RouterService, serve_router};
 pub use self::service::{BoxError, Service};

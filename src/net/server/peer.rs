@@ -10,22 +10,22 @@ use std::time::Duration;
 use futures_util::task::AtomicWaker;
 use http::HeaderValue;
 
-use super::limits::Input;
+use super::limits::ClientLimits;
 
 /// During a drain, an idle client gets this long in case its next request is already on the way.
-const LAST_CALL: Duration = Duration::from_millis(500);
+const DRAIN_GRACE: Duration = Duration::from_millis(500);
 
 pub struct Peer {
     pub address: IpAddr,
     pub address_header: HeaderValue,
     pub is_tls: bool,
-    pub(super) input: Arc<Input>,
+    pub(super) limits: Arc<ClientLimits>,
     /// The first credential accepted on this connection; zero before that.
     pub(super) holder: AtomicU64,
     pub(super) activity: Activity,
     /// The sum of every connection's `stream_memory`.
     pub(super) all_stream_memory: Arc<AtomicUsize>,
-    order: AtomicU8,
+    directive: AtomicU8,
     waker: AtomicWaker,
 }
 
@@ -56,8 +56,8 @@ pub(super) struct Activity {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Order {
-    CarryOn,
+pub(super) enum Directive {
+    Continue,
     Drain,
     Close,
 }
@@ -76,20 +76,19 @@ impl Peer {
     pub(super) fn new(
         address: IpAddr,
         is_tls: bool,
-        input: Arc<Input>,
+        limits: Arc<ClientLimits>,
         all_stream_memory: Arc<AtomicUsize>,
     ) -> Self {
-        let (holder, activity, order, waker) = Default::default();
         Self {
             address,
             address_header: address_header(address),
             is_tls,
-            input,
-            holder,
-            activity,
+            limits,
+            holder: AtomicU64::new(0),
+            activity: Activity::default(),
             all_stream_memory,
-            order,
-            waker,
+            directive: AtomicU8::new(Directive::Continue as u8),
+            waker: AtomicWaker::new(),
         }
     }
 
@@ -101,36 +100,36 @@ impl Peer {
     }
 
     /// Resolves when the gateway stops, or needs this connection's place.
-    pub async fn unwanted(&self) {
-        let ready = |cx: &mut Context<'_>| match self.poll_order(cx) {
-            Order::CarryOn => std::task::Poll::Pending,
+    pub async fn closing(&self) {
+        let ready = |cx: &mut Context<'_>| match self.poll_directive(cx) {
+            Directive::Continue => std::task::Poll::Pending,
             _ => std::task::Poll::Ready(()),
         };
         std::future::poll_fn(ready).await;
     }
 
     /// Whether it is on the way to its first verdict, and so may yet prove to be an agent.
-    pub(super) fn is_promising(&self) -> bool {
+    pub(super) fn awaits_first_verdict(&self) -> bool {
         let Activity { has_spoken, requests, open, .. } = &self.activity;
         has_spoken.load(Relaxed) && requests.load(Relaxed) <= open.load(Relaxed).min(1)
     }
 
-    pub(super) fn give(&self, order: Order) {
-        self.order.fetch_max(order as u8, SeqCst);
+    pub(super) fn give(&self, directive: Directive) {
+        self.directive.fetch_max(directive as u8, SeqCst);
         self.waker.wake();
     }
 
-    pub(super) fn order(&self) -> Order {
-        match self.order.load(SeqCst) {
-            0 => Order::CarryOn,
-            1 => Order::Drain,
-            _ => Order::Close,
+    pub(super) fn directive(&self) -> Directive {
+        match self.directive.load(SeqCst) {
+            0 => Directive::Continue,
+            1 => Directive::Drain,
+            _ => Directive::Close,
         }
     }
 
-    pub(super) fn poll_order(&self, cx: &Context<'_>) -> Order {
+    pub(super) fn poll_directive(&self, cx: &Context<'_>) -> Directive {
         self.waker.register(cx.waker());
-        self.order()
+        self.directive()
     }
 
     pub(super) fn phase(&self) -> Phase {
@@ -151,10 +150,10 @@ impl Peer {
 
     pub(super) fn allowance(&self, phase: Phase) -> Duration {
         match phase {
-            Phase::Head(_) | Phase::Lingering => self.input.head_timeout.0,
-            Phase::Busy | Phase::Stalled(_) => self.input.stall_timeout.0,
-            Phase::Idle(_) if self.order() == Order::Drain => LAST_CALL,
-            Phase::Idle(_) => self.input.idle_timeout.0,
+            Phase::Head(_) | Phase::Lingering => self.limits.head_timeout.0,
+            Phase::Busy | Phase::Stalled(_) => self.limits.stall_timeout.0,
+            Phase::Idle(_) if self.directive() == Directive::Drain => DRAIN_GRACE,
+            Phase::Idle(_) => self.limits.idle_timeout.0,
         }
     }
 }

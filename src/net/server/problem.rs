@@ -43,7 +43,9 @@ struct Problem<'a> {
 
 impl ErrorFormat {
     pub fn respond(self, refusal: &Refusal, id: &RequestId, now: Time) -> Response<Bytes> {
-        let (status, code, detail) = (refusal.status(), refusal.code(), refusal.detail());
+        let status = refusal.status();
+        let code = refusal.code();
+        let detail = refusal.detail();
         let mut response = match self.own_shape(refusal, &detail, now) {
             Some(body) => with_body(status, code, id, "application/json", body.to_string().into()),
             None => problem(status, code, &detail, id),

@@ -11,10 +11,10 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 
 use super::body::{RequestBody, Tracked};
-use super::peer::{Busy, Order, Peer};
+use super::peer::{Busy, Directive, Peer};
 use super::service::Service;
 use super::socket::{Explain, HEAD_TOO_LARGE};
-use super::streams::{self, Charge, STREAM, WINDOW};
+use super::streams::{self, STREAM, StreamMemory, WINDOW};
 use crate::base::refusal::Refusal;
 
 const NO_ROOM: Refusal = Refusal::Overloaded("There are too many open connections.");
@@ -23,7 +23,7 @@ pub(super) fn answer<S: Service>(
     service: &Arc<S>,
     request: Request<Incoming>,
     peer: &Arc<Peer>,
-    turned_away: bool,
+    rejected: bool,
 ) -> impl Future<Output = Result<Response<Tracked<S::Body>>, h2::Error>> + use<S> {
     let version = request.version();
     if version == Version::HTTP_2 && !streams::has_room(peer) {
@@ -32,15 +32,15 @@ pub(super) fn answer<S: Service>(
     }
     let head_size = (version == Version::HTTP_2).then(|| head_size(&request));
     let unread = || request.body().size_hint().upper().unwrap_or(u64::MAX).min(WINDOW.into()) as usize;
-    let charge = head_size.map(|size| Charge::new(peer, size + STREAM + unread()));
+    let memory = head_size.map(|size| StreamMemory::new(peer, size + STREAM + unread()));
     let is_one_off = peer.activity.requests.load(Relaxed) == 0 && asks_to_close(&request);
     let busy = Busy::with_request(peer.clone());
     let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
     let is_head = request.method() == Method::HEAD;
     let refusal = match head_size {
-        _ if turned_away => Some(NO_ROOM),
+        _ if rejected => Some(NO_ROOM),
         Some(size)
-            if size > peer.input.max_head.bytes() || request.headers().len() > peer.input.max_headers =>
+            if size > peer.limits.max_head.bytes() || request.headers().len() > peer.limits.max_headers =>
         {
             Some(Refusal::BadRequest(HEAD_TOO_LARGE))
         }
@@ -48,13 +48,13 @@ pub(super) fn answer<S: Service>(
     };
     let request = request.map(|incoming| RequestBody::new(incoming, peer.clone(), awaits_continue));
     let handled = match refusal {
-        Some(refusal) => std::future::ready(service.turn_away(&refusal, peer).map(Into::into)).boxed(),
+        Some(refusal) => std::future::ready(service.refuse(&refusal, peer).map(Into::into)).boxed(),
         None => service.clone().handle(request, peer.clone()),
     };
     Either::Right(handled.map(move |mut response| {
         let peer = &busy.0;
         let is_last =
-            turned_away || peer.order() != Order::CarryOn || peer.activity.unread_input.load(Relaxed);
+            rejected || peer.directive() != Directive::Continue || peer.activity.unread_input.load(Relaxed);
         if is_last && version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
             response.headers_mut().insert(CONNECTION, const { HeaderValue::from_static("close") });
         }
@@ -75,7 +75,7 @@ pub(super) fn answer<S: Service>(
         if ends_by_closing {
             peer.activity.must_reset.store(true, Relaxed);
         }
-        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, charge }))
+        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, memory }))
     }))
 }
 
@@ -102,7 +102,7 @@ fn head_size(request: &Request<Incoming>) -> usize {
 /// Writes out a refusal for a request that hyper could not parse.
 pub(super) fn explainer<S: Service>(service: Arc<S>, peer: Arc<Peer>) -> Explain {
     Box::new(move |refusal| {
-        let (head, body) = service.turn_away(refusal, &peer).into_parts();
+        let (head, body) = service.refuse(refusal, &peer).into_parts();
         let mut bytes = BytesMut::from(&*format!("HTTP/1.1 {}\r\nConnection: close\r\n", head.status));
         for (name, value) in &head.headers {
             let capitals = std::iter::once(true).chain(name.as_str().bytes().map(|byte| byte == b'-'));

@@ -13,8 +13,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::body::RequestBody;
 use super::connections::Connections;
-use super::limits::Input;
-use super::listener::{Lane, Listener, Security};
+use super::limits::ClientLimits;
+use super::listener::{Listener, Security, WorkerHandle};
 use super::peer::Peer;
 use super::problem::{ErrorFormat, RequestId};
 use super::service::Service;
@@ -23,37 +23,37 @@ use crate::base::refusal::Refusal;
 use crate::base::settings::units::Size;
 
 /// Handlers find the [`Peer`] among the request's extensions.
-pub struct Routed {
+pub struct RouterService {
     pub router: Router,
-    pub input: Arc<Input>,
+    pub limits: Arc<ClientLimits>,
     pub connections: Arc<Connections>,
     /// A path that takes larger bodies than the rest.
-    pub roomy: Option<(&'static str, Size)>,
+    pub large_body_path: Option<(&'static str, Size)>,
 }
 
-impl Routed {
-    pub fn new(router: Router, input: Input) -> Self {
-        Self { router, input: input.into(), connections: Connections::new(), roomy: None }
+impl RouterService {
+    pub fn new(router: Router, limits: ClientLimits) -> Self {
+        Self { router, limits: limits.into(), connections: Connections::new(), large_body_path: None }
     }
 }
 
 /// Serves on the current runtime until the handle is dropped.
 pub fn serve_router(
-    service: &Arc<Routed>,
+    service: &Arc<RouterService>,
     address: std::net::SocketAddr,
     security: Security,
 ) -> Result<(Arc<Listener>, AbortOnDropHandle<()>)> {
     let (listener, socket) = Listener::bind(address, security)?;
-    let lanes = Arc::new([Lane { runtime: Handle::current(), service: service.clone() }]);
-    let accepting = tokio::spawn(listener.clone().accept(socket, lanes, service.connections.clone()));
+    let workers = Arc::new([WorkerHandle { runtime: Handle::current(), service: service.clone() }]);
+    let accepting = tokio::spawn(listener.clone().accept(socket, workers, service.connections.clone()));
     Ok((listener, AbortOnDropHandle::new(accepting)))
 }
 
-impl Service for Routed {
+impl Service for RouterService {
     type Body = axum::body::Body;
 
-    fn input(&self) -> Arc<Input> {
-        self.input.clone()
+    fn limits(&self) -> Arc<ClientLimits> {
+        self.limits.clone()
     }
 
     fn handle(
@@ -61,16 +61,18 @@ impl Service for Routed {
         mut request: Request<RequestBody>,
         peer: Arc<Peer>,
     ) -> BoxFuture<'static, Response<Self::Body>> {
-        let roomy = self.roomy.filter(|(path, _)| *path == request.uri().path());
-        if let Err(refusal) = request.body_mut().limit(roomy.map_or(self.input.max_body, |(_, size)| size)) {
-            return std::future::ready(self.turn_away(&refusal, &peer).map(Into::into)).boxed();
+        let large_body_path = self.large_body_path.filter(|(path, _)| *path == request.uri().path());
+        if let Err(refusal) =
+            request.body_mut().limit(large_body_path.map_or(self.limits.max_body, |(_, size)| size))
+        {
+            return std::future::ready(self.refuse(&refusal, &peer).map(Into::into)).boxed();
         }
         request.extensions_mut().insert(peer);
         let routed = tower_service::Service::call(&mut self.router.clone(), request);
         routed.map(|Ok(response)| response).boxed()
     }
 
-    fn turn_away(&self, refusal: &Refusal, _: &Peer) -> Response<Bytes> {
+    fn refuse(&self, refusal: &Refusal, _: &Peer) -> Response<Bytes> {
         ErrorFormat::Problem.respond(refusal, &RequestId::next(), Time::system())
     }
 }

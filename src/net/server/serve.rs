@@ -16,13 +16,13 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use super::connections::Slot;
-use super::limits::Input;
-use super::peer::{Order, Peer, Phase};
+use super::limits::ClientLimits;
+use super::peer::{Directive, Peer, Phase};
 use super::request::{answer, explainer};
 use super::service::Service;
-use super::socket::Wire;
+use super::socket::ClientSocket;
 use super::streams::WINDOW;
-use super::wakeups::hushable_waker;
+use super::wakeups::suppressible_waker;
 use crate::net::tcp::{Socket, Tcp};
 use crate::net::tls::server::ServerTls;
 
@@ -38,16 +38,16 @@ pub(super) async fn serve<S: Service>(
     let peer = slot.peer.clone();
     // Boxed, so that an idle connection does not carry the handshake's state around.
     let Some((socket, peeked, is_http2)) = Box::pin(open(client, tls, &peer)).await else { return };
-    let turned_away = slot.is_turned_away();
+    let rejected = slot.is_rejected();
     let explain = (!is_http2).then(|| explainer(service.clone(), peer.clone()));
-    let wire = TokioIo::new(Wire::new(socket, slot, peeked, explain));
-    let handler = service_fn(|request| answer(&service, request, &peer, turned_away));
-    let input = &peer.input;
+    let client = TokioIo::new(ClientSocket::new(socket, slot, peeked, explain));
+    let handler = service_fn(|request| answer(&service, request, &peer, rejected));
+    let limits = &peer.limits;
 
     if is_http2 {
         // The slack lets a head that is somewhat too large get a refusal that explains itself.
         let longest_head =
-            u32::try_from(2 * input.max_head.bytes() + 32 * input.max_headers).unwrap_or(u32::MAX);
+            u32::try_from(2 * limits.max_head.bytes() + 32 * limits.max_headers).unwrap_or(u32::MAX);
         let connection = http2::Builder::new(TokioExecutor::new())
             .max_concurrent_streams(100)
             .max_header_list_size(longest_head)
@@ -55,25 +55,28 @@ pub(super) async fn serve<S: Service>(
             // Room for every stream, so that uploads which are held up starve no other.
             .initial_connection_window_size(100 * WINDOW)
             .max_send_buf_size(BUFFER)
-            .serve_connection(wire, handler);
-        if turned_away {
-            peer.give(Order::Drain);
+            .serve_connection(client, handler);
+        if rejected {
+            peer.give(Directive::Drain);
         }
         supervise(Box::pin(connection).as_mut(), &peer, |connection, _| connection.graceful_shutdown()).await;
     } else {
         let connection = {
             let mut builder = http1::Builder::new();
             builder.half_close(true).title_case_headers(true).header_read_timeout(None);
-            builder.max_header_size(input.max_head.bytes()).max_buf_size(input.max_head.bytes().max(BUFFER));
-            if input.max_headers != Input::USUAL_MAX_HEADERS {
-                builder.max_headers(input.max_headers);
+            builder
+                .max_header_size(limits.max_head.bytes())
+                .max_buf_size(limits.max_head.bytes().max(BUFFER));
+            if limits.max_headers != ClientLimits::USUAL_MAX_HEADERS {
+                builder.max_headers(limits.max_headers);
             }
-            builder.serve_connection(wire, handler).with_upgrades()
+            builder.serve_connection(client, handler).with_upgrades()
         };
-        let (connection, waker) = (pin!(connection), hushable_waker().await);
-        let mut supervised = pin!(supervise(connection, &peer, |connection, goodbye| {
+        let connection = pin!(connection);
+        let waker = suppressible_waker().await;
+        let mut supervised = pin!(supervise(connection, &peer, |connection, when| {
             // HTTP/1 cannot warn of a close, other than in an answer.
-            if goodbye == Goodbye::Now {
+            if when == Shutdown::Now {
                 connection.graceful_shutdown();
             }
         }));
@@ -87,7 +90,7 @@ async fn open(
     tls: Option<Arc<ServerTls>>,
     peer: &Peer,
 ) -> Option<(Box<dyn Socket>, Bytes, bool)> {
-    let timeout = if tls.is_some() { peer.input.handshake_timeout } else { peer.input.head_timeout };
+    let timeout = if tls.is_some() { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
     let opening = async {
         tcp.peek(&mut [0]).await?;
         peer.activity.has_spoken.store(true, Relaxed);
@@ -102,7 +105,9 @@ async fn open(
         io::Result::Ok((Box::new(tcp) as _, peeked.freeze(), is_http2))
     };
     let evicted =
-        poll_fn(|cx| if peer.poll_order(cx) == Order::Close { Poll::Ready(()) } else { Poll::Pending });
+        poll_fn(
+            |cx| if peer.poll_directive(cx) == Directive::Close { Poll::Ready(()) } else { Poll::Pending },
+        );
     tokio::select! {
         biased;
         () = evicted => None,
@@ -111,7 +116,7 @@ async fn open(
 }
 
 #[derive(PartialEq)]
-enum Goodbye {
+enum Shutdown {
     Soon,
     Now,
 }
@@ -121,19 +126,21 @@ enum Goodbye {
 async fn supervise<C: Future>(
     mut connection: Pin<&mut C>,
     peer: &Peer,
-    say_goodbye: impl Fn(Pin<&mut C>, Goodbye),
+    shut_down: impl Fn(Pin<&mut C>, Shutdown),
 ) {
-    let (mut phase, mut since, mut said_goodbye) = (peer.phase(), Instant::now(), false);
+    let mut phase = peer.phase();
+    let mut since = Instant::now();
+    let mut is_shutting_down = false;
     let mut timer = pin!(tokio::time::sleep_until(since + peer.allowance(phase)));
     poll_fn(|cx| {
         loop {
-            match peer.poll_order(cx) {
-                Order::Close => return Poll::Ready(()),
-                Order::Drain
+            match peer.poll_directive(cx) {
+                Directive::Close => return Poll::Ready(()),
+                Directive::Drain
                     if peer.activity.requests.load(Relaxed) > 0
-                        && !std::mem::replace(&mut said_goodbye, true) =>
+                        && !std::mem::replace(&mut is_shutting_down, true) =>
                 {
-                    say_goodbye(connection.as_mut(), Goodbye::Soon);
+                    shut_down(connection.as_mut(), Shutdown::Soon);
                     since = Instant::now();
                 }
                 _ => {}
@@ -156,13 +163,13 @@ async fn supervise<C: Future>(
                 _ if now < deadline => {}
                 // Whatever it is waiting for has a timeout of its own.
                 Phase::Busy => since = now,
-                Phase::Idle(_) if !std::mem::replace(&mut said_goodbye, true) => {
-                    say_goodbye(connection.as_mut(), Goodbye::Soon);
-                    peer.give(Order::Drain);
+                Phase::Idle(_) if !std::mem::replace(&mut is_shutting_down, true) => {
+                    shut_down(connection.as_mut(), Shutdown::Soon);
+                    peer.give(Directive::Drain);
                     since = now;
                 }
                 Phase::Idle(_) => {
-                    say_goodbye(connection.as_mut(), Goodbye::Now);
+                    shut_down(connection.as_mut(), Shutdown::Now);
                     let _ = connection.as_mut().poll(cx);
                     return Poll::Ready(());
                 }

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use http::{Request, Response};
 
 use super::body::RequestBody;
-use super::limits::Input;
+use super::limits::ClientLimits;
 use super::peer::Peer;
 use crate::base::refusal::Refusal;
 
@@ -17,10 +17,10 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub trait Service: Send + Sync + 'static {
     type Body: hyper::body::Body<Data = Bytes, Error: Into<BoxError>> + From<Bytes> + Send + Unpin;
 
-    fn input(&self) -> Arc<Input>;
+    fn limits(&self) -> Arc<ClientLimits>;
 
     /// Whether many clients stand behind this address, so that no cap per address fits it.
-    fn is_proxy(&self, _address: IpAddr) -> bool {
+    fn is_trusted_proxy(&self, _address: IpAddr) -> bool {
         false
     }
 
@@ -31,5 +31,5 @@ pub trait Service: Send + Sync + 'static {
     ) -> BoxFuture<'static, Response<Self::Body>>;
 
     /// Answers a request that never reached [`Self::handle`].
-    fn turn_away(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes>;
+    fn refuse(&self, refusal: &Refusal, peer: &Peer) -> Response<Bytes>;
 }

@@ -15,13 +15,13 @@ use crate::base::refusal::Refusal;
 use crate::net::tcp::Socket;
 
 /// After reading this much without a pause, a connection lets the others have a turn.
-const LONGEST_BURST: usize = 64 * 1024;
+const MAX_BURST: usize = 64 * 1024;
 
 pub(super) const HEAD_TOO_LARGE: &str = "The request's head is too large, or has too many headers.";
 
 pub(super) type Explain = Box<dyn Fn(&Refusal) -> Bytes + Send>;
 
-pub(super) struct Wire {
+pub(super) struct ClientSocket {
     socket: Box<dyn Socket>,
     slot: Slot,
     /// Read already, to tell the protocol.
@@ -36,7 +36,7 @@ pub(super) struct Wire {
     burst: usize,
 }
 
-impl Wire {
+impl ClientSocket {
     pub fn new(socket: Box<dyn Socket>, slot: Slot, peeked: Bytes, explain: Option<Explain>) -> Self {
         slot.peer.activity.settled.store(true, Relaxed);
         Self {
@@ -92,14 +92,15 @@ impl Wire {
     }
 }
 
-impl AsyncRead for Wire {
+impl AsyncRead for ClientSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (before, burst) = (buf.filled().len(), std::mem::take(&mut self.burst));
-        if burst >= LONGEST_BURST {
+        let before = buf.filled().len();
+        let burst = std::mem::take(&mut self.burst);
+        if burst >= MAX_BURST {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -123,7 +124,7 @@ impl AsyncRead for Wire {
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for ClientSocket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if self.replace_bare_refusal(bytes) {
             return Poll::Ready(Ok(bytes.len()));
@@ -179,7 +180,7 @@ impl AsyncWrite for Wire {
     }
 }
 
-impl Drop for Wire {
+impl Drop for ClientSocket {
     fn drop(&mut self) {
         // A reset also frees what the kernel holds for a client that stopped reading.
         self.reset_on_close(

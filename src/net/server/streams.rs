@@ -16,16 +16,16 @@ const ALWAYS_ALLOWED: usize = 48 * 1024;
 
 pub fn has_room(peer: &Peer) -> bool {
     peer.activity.stream_memory.load(Relaxed) < ALWAYS_ALLOWED
-        || peer.all_stream_memory.load(Relaxed) < peer.input.body_memory.bytes() / 2
+        || peer.all_stream_memory.load(Relaxed) < peer.limits.body_memory.bytes() / 2
 }
 
 /// Memory that is counted against a connection until this is dropped.
-pub struct Charge {
+pub struct StreamMemory {
     peer: Arc<Peer>,
     bytes: usize,
 }
 
-impl Charge {
+impl StreamMemory {
     pub fn new(peer: &Arc<Peer>, bytes: usize) -> Self {
         peer.activity.stream_memory.fetch_add(bytes, Relaxed);
         peer.all_stream_memory.fetch_add(bytes, Relaxed);
@@ -33,7 +33,7 @@ impl Charge {
     }
 }
 
-impl Drop for Charge {
+impl Drop for StreamMemory {
     fn drop(&mut self) {
         self.peer.activity.stream_memory.fetch_sub(self.bytes, Relaxed);
         self.peer.all_stream_memory.fetch_sub(self.bytes, Relaxed);
@@ -41,13 +41,13 @@ impl Drop for Charge {
 }
 
 /// A piece of an answer, which h2 keeps for as long as the client's window stays shut.
-pub struct Unsent(Bytes, Charge);
+pub struct Unsent(Bytes, StreamMemory);
 
 impl Unsent {
     pub fn track(piece: Bytes, peer: &Arc<Peer>) -> Bytes {
         peer.activity.unread.fetch_add(1, Relaxed);
-        let charge = Charge::new(peer, piece.len() + STREAM / 4);
-        Bytes::from_owner(Self(piece, charge))
+        let memory = StreamMemory::new(peer, piece.len() + STREAM / 4);
+        Bytes::from_owner(Self(piece, memory))
     }
 }
 

@@ -12,27 +12,31 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 thread_local! {
     static IS_TAKING: Cell<bool> = const { Cell::new(false) };
-    static HELD_BACK: RefCell<Vec<Arc<Hushable>>> = const { RefCell::new(Vec::new()) };
+    static SUPPRESSED: RefCell<Vec<Arc<SuppressibleWaker>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// The current task's waker, in a form that [`Hushed`] can hold back.
-pub async fn hushable_waker() -> Waker {
+/// The current task's waker, in a form that [`QuietBody`] can hold back.
+pub async fn suppressible_waker() -> Waker {
     let of_task = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-    Arc::new(Hushable(of_task)).into()
+    Arc::new(SuppressibleWaker(of_task)).into()
 }
 
-struct Hushable(Waker);
+struct SuppressibleWaker(Waker);
 
-impl Wake for Hushable {
+impl Wake for SuppressibleWaker {
     fn wake(self: Arc<Self>) {
-        if IS_TAKING.get() { HELD_BACK.with_borrow_mut(|held| held.push(self)) } else { self.0.wake_by_ref() }
+        if IS_TAKING.get() {
+            SUPPRESSED.with_borrow_mut(|held| held.push(self))
+        } else {
+            self.0.wake_by_ref()
+        }
     }
 }
 
 /// A body whose last piece wakes nobody.
-pub struct Hushed(pub Incoming);
+pub struct QuietBody(pub Incoming);
 
-impl Body for Hushed {
+impl Body for QuietBody {
     type Data = Bytes;
     type Error = hyper::Error;
 
@@ -43,7 +47,7 @@ impl Body for Hushed {
         let taking = Taking::begin();
         let next = Pin::new(&mut self.0).poll_frame(cx);
         if self.0.is_end_stream() {
-            HELD_BACK.with_borrow_mut(Vec::clear);
+            SUPPRESSED.with_borrow_mut(Vec::clear);
         }
         drop(taking);
         next
@@ -71,6 +75,6 @@ impl Taking {
 impl Drop for Taking {
     fn drop(&mut self) {
         IS_TAKING.set(false);
-        HELD_BACK.with_borrow_mut(|held| held.drain(..).for_each(|waker| waker.0.wake_by_ref()));
+        SUPPRESSED.with_borrow_mut(|held| held.drain(..).for_each(|waker| waker.0.wake_by_ref()));
     }
 }

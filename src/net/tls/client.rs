@@ -37,7 +37,7 @@ impl Trust {
 
 /// How far a server's certificate may disagree with a clock that could be wrong.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Dates {
+pub enum DateCheck {
     /// A trusted chain's start date moves the clock forward, but only if the clock was never set.
     Usual,
     /// For the store, which is where a wrong clock gets put right: the certificate need only be
@@ -49,7 +49,7 @@ pub fn config(
     roots: Arc<RootCertStore>,
     identity: Option<Arc<SingleCertAndKey>>,
     clock: Arc<Clock>,
-    dates: Dates,
+    dates: DateCheck,
 ) -> Result<ClientConfig> {
     let builder = ClientConfig::builder_with_details(provider().into(), clock.clone())
         .with_safe_default_protocol_versions()?;
@@ -70,7 +70,7 @@ pub fn config(
 struct Verifier {
     usual: Arc<WebPkiServerVerifier>,
     clock: Arc<Clock>,
-    dates: Dates,
+    dates: DateCheck,
 }
 
 impl ServerCertVerifier for Verifier {
@@ -102,11 +102,14 @@ impl ServerCertVerifier for Verifier {
             }
             None
         };
-        let is_lenient = self.dates == Dates::Lenient;
-        let own = Some(now).filter(|_| is_lenient || self.clock.is_a_guess());
-        let others =
-            self.clock.second_opinions().into_iter().flatten().filter(|_| is_lenient).map(UnixTime::from);
-        own.into_iter().chain(others).find_map(at_or_after).ok_or(error)
+        let mut times = Vec::new();
+        if self.dates == DateCheck::Lenient || self.clock.is_uncertain() {
+            times.push(now);
+        }
+        if self.dates == DateCheck::Lenient {
+            times.extend(self.clock.other_estimates().into_iter().flatten().map(UnixTime::from));
+        }
+        times.into_iter().find_map(at_or_after).ok_or(error)
     }
 
     fn verify_tls12_signature(

@@ -18,18 +18,19 @@ use crate::base::files::{self, Contents};
 
 /// A certificate chain and its private key.
 #[derive(Clone, Debug)]
-pub struct Pair {
+pub struct CertFiles {
     pub cert_file: PathBuf,
     pub key_file: PathBuf,
 }
 
-impl Pair {
+impl CertFiles {
     pub fn paths(&self) -> [PathBuf; 2] {
         [self.cert_file.clone(), self.key_file.clone()]
     }
 
     pub fn load(&self, files: &mut Contents) -> Result<Arc<SingleCertAndKey>> {
-        let (cert, key) = (self.cert_file.display(), self.key_file.display());
+        let cert = self.cert_file.display();
+        let key = self.key_file.display();
         match CertifiedKey::from_der(
             certificates(files, &self.cert_file)?,
             private_key(files, &self.key_file)?,

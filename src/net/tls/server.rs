@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::{Pair, add_roots, provider};
+use super::{CertFiles, add_roots, provider};
 use crate::base::clock::Clock;
 use crate::base::watched::Watched;
 
@@ -27,7 +27,7 @@ pub struct ServerTls {
 
 impl ServerTls {
     pub fn watch(
-        pair: Pair,
+        pair: CertFiles,
         client_ca_file: Option<PathBuf>,
         clock: Arc<Clock>,
     ) -> Result<Arc<Watched<Self>>> {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 
-use super::error::{Answer, Problem};
+use super::error::{ApiResult, Problem};
 use crate::auth::identity::credential::{self, Credential};
-use crate::auth::identity::issuers::Asker;
+use crate::auth::identity::issuers::Requester;
 use crate::auth::policy::caller::Caller;
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
 use crate::auth::policy::routes::Access;
 use crate::auth::policy::token::TokenRule;
-use crate::auth::policy::verdict::{self, Facts, Known};
+use crate::auth::policy::verdict::{self, Facts, Identity};
 use crate::base::clock::{Moment, Time, uptime};
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
@@ -28,8 +28,8 @@ pub struct Presented {
 }
 
 impl Presented {
-    fn find<'a>(parts: &'a Parts, store: &Store) -> Answer<(Self, Credential<'a>)> {
-        let token = credential::find(&parts.headers, store.settings.input.max_credential.bytes())?
+    fn find<'a>(parts: &'a Parts, store: &Store) -> ApiResult<(Self, Credential<'a>)> {
+        let token = credential::find(&parts.headers, store.settings.client_limits.max_credential.bytes())?
             .ok_or(Refusal::MissingCredential)?;
         let peer = parts.extensions.get::<Arc<Peer>>().ok_or(Refusal::MissingCredential)?.clone();
         Ok((Self { hash: token.hash, peer }, token))
@@ -51,7 +51,7 @@ impl Presented {
 impl FromRequestParts<Arc<Store>> for Presented {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> ApiResult<Self> {
         Ok(Self::find(parts, store)?.0)
     }
 }
@@ -68,7 +68,7 @@ pub struct Manager {
 impl FromRequestParts<Arc<Store>> for Manager {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> ApiResult<Self> {
         let (presented, credential) = Presented::find(parts, store)?;
         // Hashes are compared, so the time that it takes says nothing about the token.
         let manager = match presented.hash == **store.settings.operator_token.get() {
@@ -82,13 +82,20 @@ impl FromRequestParts<Arc<Store>> for Manager {
 
 /// Judges a JWT as a gateway would on a route for the role `admin`. An unpaid tenant may still
 /// revoke its keys.
-async fn tenant_admin(store: &Store, presented: &Presented, credential: &Credential<'_>) -> Answer<Manager> {
-    let (issuers, address, now) =
-        (&store.issuers, presented.peer.address, Moment { time: Time::system(), uptime: uptime() });
+async fn tenant_admin(
+    store: &Store,
+    presented: &Presented,
+    credential: &Credential<'_>,
+) -> ApiResult<Manager> {
+    let issuers = &store.issuers;
+    let address = presented.peer.address;
+    let now = Moment { time: Time::system(), uptime: uptime() };
     let verified = match issuers.recall(&credential.hash, address, now) {
         Some(caller) => Ok(caller),
         None if !credential.is_bearer => Err(Refusal::InvalidKey),
-        None => issuers.verify(credential, &Asker { lockout: &store.lockout, address, now }, |_| true).await,
+        None => {
+            issuers.verify(credential, &Requester { lockout: &store.lockout, address, now }, |_| true).await
+        }
     };
     let caller = verified.map_err(|refusal| {
         if refusal.status() == 401 { presented.refuse(store, fastrand::u64(..)) } else { refusal.into() }
@@ -110,7 +117,7 @@ async fn tenant_admin(store: &Store, presented: &Presented, credential: &Credent
     })
 }
 
-fn look_up(sql: &mut dyn Sql, caller: Arc<Caller>, hash: &Digest, now: Time) -> anyhow::Result<Known> {
+fn look_up(sql: &mut dyn Sql, caller: Arc<Caller>, hash: &Digest, now: Time) -> anyhow::Result<Identity> {
     let id = caller.grant.tenant.as_deref().unwrap_or_default();
     let tenant = sql
         .first("SELECT record FROM records WHERE kind = 'tenants' AND id = $1", &[id.into()])?
@@ -126,7 +133,7 @@ fn look_up(sql: &mut dyn Sql, caller: Arc<Caller>, hash: &Digest, now: Time) -> 
             is_withdrawn |= is_revoked_by(&row.json(0)?, &caller, now);
         }
     }
-    Ok(Known { caller, tenant, is_withdrawn })
+    Ok(Identity { caller, tenant, is_withdrawn })
 }
 
 /// Holds the operator's name for the audit log.
@@ -135,7 +142,7 @@ pub struct Operator(pub String);
 impl FromRequestParts<Arc<Store>> for Operator {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, store: &Arc<Store>) -> ApiResult<Self> {
         match Manager::from_request_parts(parts, store).await? {
             Manager { actor, tenant: None } => Ok(Self(actor)),
             _ => Err(Problem::forbidden("A tenant's admin manages that tenant's keys and nothing else.")),

@@ -21,7 +21,7 @@ use crate::net::server::memory::Holder;
 use crate::net::server::{ErrorFormat, RequestId, problem};
 use crate::store::state::Store;
 
-pub type Answer<T> = Result<T, Problem>;
+pub type ApiResult<T> = Result<T, Problem>;
 
 #[derive(Debug)]
 pub enum Problem {
@@ -105,12 +105,12 @@ impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Store>> for Body<T> {
     type Rejection = Problem;
 
     /// Only callers that have been let in get this far, so no stranger takes up memory.
-    async fn from_request(request: Request, store: &Arc<Store>) -> Answer<Self> {
-        let input = &store.settings.input;
+    async fn from_request(request: Request, store: &Arc<Store>) -> ApiResult<Self> {
+        let limits = &store.settings.client_limits;
         let holder = credential::find(request.headers(), usize::MAX)?.map_or(0, |token| token.hash.short());
         // An import may be larger than a share, and then has that share to itself.
-        let size = request.body().size_hint().exact().unwrap_or(input.max_body.0).min(input.memory().share);
-        let _room = store.memory.reserve(Holder::Credential(holder), size, input.memory())?;
+        let size = request.body().size_hint().exact().unwrap_or(limits.max_body.0).min(limits.memory().share);
+        let _room = store.memory.reserve(Holder::Credential(holder), size, limits.memory())?;
         let bytes = Bytes::from_request(request, store).await.map_err(|rejection| {
             let mut causes =
                 std::iter::successors(Some(&rejection as &dyn std::error::Error), |error| error.source());
@@ -131,7 +131,7 @@ pub struct Id(pub Name);
 impl<S: Sync + Send> FromRequestParts<S> for Id {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
         let id = axum::extract::Path::from_request_parts(parts, state).await;
         id.map(|id| Self(id.0)).map_err(|rejection| Problem::bad_request(rejection.body_text()))
     }
@@ -142,7 +142,7 @@ pub struct Query<T>(pub T);
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         let query = axum::extract::Query::try_from_uri(&parts.uri);
         query.map(|query| Self(query.0)).map_err(|rejection| Problem::bad_request(rejection.body_text()))
     }

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::Shared;
 use super::caller::Presented;
-use super::error::{Answer, Body, Query};
+use super::error::{ApiResult, Body, Query};
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::store::db::Mode;
@@ -28,9 +28,9 @@ pub async fn poll(
     token: Presented,
     Query(poll): Query<Poll>,
     headers: HeaderMap,
-) -> Answer<impl IntoResponse> {
-    let (cursor, wait) =
-        (poll.cursor.as_deref().and_then(Cursor::parse), Duration::from_secs(poll.wait.unwrap_or(0).min(60)));
+) -> ApiResult<impl IntoResponse> {
+    let cursor = poll.cursor.as_deref().and_then(Cursor::parse);
+    let wait = Duration::from_secs(poll.wait.unwrap_or(0).min(60));
     let page =
         store.poll(token.hash, cursor, wait, || token.peer.authenticated_as(token.hash.short())).await?;
     let page = page.ok_or_else(|| token.refuse(&store, token.hash.short()))?;
@@ -44,8 +44,8 @@ struct Usage {
 }
 
 /// A gateway can speak only of its own tenants' keys, and not of the future.
-pub async fn usage(State(store): Shared, token: Presented, request: Request) -> Answer<StatusCode> {
-    let gateway = store.database.run(Mode::Glance, move |sql| subscriber(sql, &token.hash)).await?;
+pub async fn usage(State(store): Shared, token: Presented, request: Request) -> ApiResult<StatusCode> {
+    let gateway = store.database.run(Mode::Statement, move |sql| subscriber(sql, &token.hash)).await?;
     let gateway = gateway.ok_or_else(|| token.refuse(&store, token.hash.short()))?;
     let Body(Usage { last_used }) = Body::from_request(request, &store).await?;
     let now = Time::system();

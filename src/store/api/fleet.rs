@@ -7,33 +7,34 @@ use serde_json::{Value, json};
 
 use super::Shared;
 use super::caller::Operator;
-use super::error::{Answer, Body, Id, Problem, Query};
+use super::error::{ApiResult, Body, Id, Problem, Query};
 use super::paging::{Listing, Paging};
 use crate::auth::records::tenant_change::TenantChange;
 use crate::auth::records::{RevokedToken, Tenant};
 use crate::base::secret::{self, Digest};
 use crate::store::gateways::{Enrolment, ShownGateway};
-use crate::store::ledger::Entry;
+use crate::store::transaction::AuditEntry;
 
 pub async fn set_tenant(
     State(store): Shared,
     Operator(actor): Operator,
     Id(id): Id,
     Body(change): Body<TenantChange>,
-) -> Answer<Json<Tenant>> {
+) -> ApiResult<Json<Tenant>> {
     let grace = store.settings.grace;
-    let tenant = store.change(actor, move |ledger| {
-        let old = ledger.get::<Tenant>(&id)?;
-        let tenant =
-            change.apply(id.clone(), old.as_ref(), Some(grace), ledger.now).map_err(Problem::bad_request)?;
+    let tenant = store.change(actor, move |transaction| {
+        let old = transaction.get::<Tenant>(&id)?;
+        let tenant = change
+            .apply(id.clone(), old.as_ref(), Some(grace), transaction.now)
+            .map_err(Problem::bad_request)?;
         if old.as_ref() == Some(&tenant) {
             return Ok((tenant, None));
         }
-        ledger.put(std::slice::from_ref(&tenant))?;
+        transaction.put(std::slice::from_ref(&tenant))?;
         let detail = json!({ "from": old, "to": tenant });
         Ok((
             tenant,
-            Some(Entry { action: "tenant.set", target: Some(id.to_string()), tenant: Some(id), detail }),
+            Some(AuditEntry { action: "tenant.set", target: Some(id.to_string()), tenant: Some(id), detail }),
         ))
     });
     Ok(Json(tenant.await?))
@@ -43,7 +44,7 @@ pub async fn tenants(
     State(store): Shared,
     _: Operator,
     Query(paging): Query<Paging>,
-) -> Answer<Json<Listing<Tenant>>> {
+) -> ApiResult<Json<Listing<Tenant>>> {
     let query = "SELECT id, record FROM records WHERE kind = 'tenants' AND id > $1 ORDER BY id";
     paging.list(&store, query.into(), vec![paging.after()], |row| row.json(1)).await
 }
@@ -52,17 +53,17 @@ pub async fn revoke_token(
     State(store): Shared,
     Operator(actor): Operator,
     Body(token): Body<RevokedToken>,
-) -> Answer<(StatusCode, Json<RevokedToken>)> {
+) -> ApiResult<(StatusCode, Json<RevokedToken>)> {
     token.validate().map_err(Problem::bad_request)?;
-    let token = store.change(actor, move |ledger| {
+    let token = store.change(actor, move |transaction| {
         if let Some(tenant) = &token.tenant {
-            ledger.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
+            transaction.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
         }
-        if ledger.get::<RevokedToken>(&token.id())?.is_some() {
+        if transaction.get::<RevokedToken>(&token.id())?.is_some() {
             return Ok((token, None));
         }
-        ledger.put(std::slice::from_ref(&token))?;
-        let entry = Entry {
+        transaction.put(std::slice::from_ref(&token))?;
+        let entry = AuditEntry {
             action: "token.revoke",
             tenant: token.tenant.clone(),
             target: None,
@@ -77,19 +78,20 @@ pub async fn enrol(
     State(store): Shared,
     Operator(actor): Operator,
     Body(enrolment): Body<Enrolment>,
-) -> Answer<(StatusCode, Json<ShownGateway>)> {
+) -> ApiResult<(StatusCode, Json<ShownGateway>)> {
     let Enrolment { name, mut tenants } = enrolment;
     tenants.sort();
     tenants.dedup();
     if tenants.is_empty() {
         return Err(Problem::bad_request("`tenants` must name at least one tenant."));
     }
-    let gateway = store.change(actor, move |ledger| {
-        let (id, token, created_at) =
-            (secret::new_id("gw")?, secret::new_secret("tgw")?, ledger.now.whole_secs());
+    let gateway = store.change(actor, move |transaction| {
+        let id = secret::new_id("gw")?;
+        let token = secret::new_secret("tgw")?;
+        let created_at = transaction.now.whole_secs();
         let mut enrolments = Vec::new();
         for tenant in &tenants {
-            ledger.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
+            transaction.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
             enrolments.push(vec![id.as_str().into(), (&**tenant).into()]);
         }
         let row = [
@@ -99,9 +101,9 @@ pub async fn enrol(
             Digest::of(&token).to_string().into(),
             created_at.secs().into(),
         ];
-        ledger.sql.query("INSERT INTO gateways VALUES ($1, $2, $3, $4, $5, NULL, NULL)", &row)?;
-        ledger.sql.insert("INSERT INTO enrolments", &enrolments, "")?;
-        let entry = Entry {
+        transaction.sql.query("INSERT INTO gateways VALUES ($1, $2, $3, $4, $5, NULL, NULL)", &row)?;
+        transaction.sql.insert("INSERT INTO enrolments", &enrolments, "")?;
+        let entry = AuditEntry {
             action: "gateway.add",
             tenant: None,
             target: Some(id.clone()),
@@ -128,8 +130,8 @@ pub async fn gateways(
     State(store): Shared,
     _: Operator,
     Query(paging): Query<Paging>,
-) -> Answer<Json<Listing<ShownGateway>>> {
-    store.sightings.flush(&store.database).await?;
+) -> ApiResult<Json<Listing<ShownGateway>>> {
+    store.last_seen.flush(&store.database).await?;
     let query = format!("{} WHERE id > $1 ORDER BY id", ShownGateway::SELECT);
     paging.list(&store, query, vec![paging.after()], ShownGateway::from_row).await
 }
@@ -138,17 +140,17 @@ pub async fn remove_gateway(
     State(store): Shared,
     Operator(actor): Operator,
     Id(id): Id,
-) -> Answer<StatusCode> {
-    let removed = store.change(actor, move |ledger| {
+) -> ApiResult<StatusCode> {
+    let removed = store.change(actor, move |transaction| {
         let parameters = [(&*id).into()];
-        let row = ledger
+        let row = transaction
             .sql
             .first("DELETE FROM gateways WHERE id = $1 RETURNING name", &parameters)?
             .ok_or(Problem::not_found("gateway"))?;
-        ledger.sql.query("DELETE FROM enrolments WHERE gateway = $1", &parameters)?;
+        transaction.sql.query("DELETE FROM enrolments WHERE gateway = $1", &parameters)?;
         Ok((
             (),
-            Some(Entry {
+            Some(AuditEntry {
                 action: "gateway.remove",
                 tenant: None,
                 target: Some(id.to_string()),
@@ -165,7 +167,7 @@ pub async fn audit(
     State(store): Shared,
     _: Operator,
     Query(paging): Query<Paging>,
-) -> Answer<Json<Listing<Value>>> {
+) -> ApiResult<Json<Listing<Value>>> {
     let before = paging.cursor.as_ref().map_or(Ok(i64::MAX), |cursor| cursor.parse());
     let before =
         before.map_err(|_| Problem::bad_request("`cursor` is not the `next` of an earlier page."))?;

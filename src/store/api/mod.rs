@@ -17,11 +17,11 @@ use axum::routing::{MethodFilter, MethodRouter, on};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, StatusCode};
 
-use self::error::{Answer, Problem};
+use self::error::{ApiResult, Problem};
 pub use self::paging::Listing;
 use super::db::Mode;
-use super::ledger::Mark;
 use super::state::Store;
+use super::transaction::Revision;
 
 pub const IMPORT_PATH: &str = "/api/v1/settings/api-keys/import";
 const OPENAPI: &str = include_str!("../../../docs/openapi.json");
@@ -83,8 +83,8 @@ async fn keep_private(mut response: Response) -> Response {
     response
 }
 
-async fn ready(State(store): Shared) -> Answer<&'static str> {
-    store.database.run(Mode::Glance, Mark::head).await?;
+async fn ready(State(store): Shared) -> ApiResult<&'static str> {
+    store.database.run(Mode::Statement, Revision::head).await?;
     Ok("ready\n")
 }
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use axum::Json;
 use serde::{Deserialize, Serialize};
 
-use super::error::{Answer, Problem};
+use super::error::{ApiResult, Problem};
 use crate::base::name::Name;
 use crate::store::db::{Mode, Row, Value};
 use crate::store::state::Store;
@@ -32,14 +32,14 @@ impl Paging {
         query: String,
         parameters: Vec<Value>,
         read: fn(&Row) -> Result<T>,
-    ) -> Answer<Json<Listing<T>>> {
+    ) -> ApiResult<Json<Listing<T>>> {
         let limit = usize::from(self.limit.unwrap_or(100));
         if !(1..=1000).contains(&limit) {
             return Err(Problem::bad_request("`limit` is from 1 to 1000."));
         }
         let query = format!("{query} LIMIT ${}", parameters.len() + 1);
         let parameters = [parameters, vec![(limit as i64 + 1).into()]].concat();
-        let rows = store.database.run(Mode::Glance, move |sql| sql.query(&query, &parameters)).await?;
+        let rows = store.database.run(Mode::Statement, move |sql| sql.query(&query, &parameters)).await?;
         let last = rows.get(limit - 1).filter(|_| rows.len() > limit);
         let next = last.and_then(|row| {
             row.maybe_text(0).map(Into::into).or(row.maybe_int(0).map(|number| number.to_string()))

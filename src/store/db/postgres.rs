@@ -15,7 +15,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::sql::{Mode, READERS, Row, Sql, Value};
 use crate::base::files::Contents;
-use crate::net::tls::client::{self, Dates, Trust};
+use crate::net::tls::client::{self, DateCheck, Trust};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
@@ -63,7 +63,7 @@ impl Postgres {
         } else {
             trust.roots(&mut Contents::default())?
         };
-        let tls = MakeRustlsConnect::new(client::config(roots, None, Arc::default(), Dates::Usual)?);
+        let tls = MakeRustlsConnect::new(client::config(roots, None, Arc::default(), DateCheck::Usual)?);
         let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(READERS + 1).build()?;
         Ok(Self { config, tls, pool })
     }
@@ -117,7 +117,7 @@ struct Session {
 impl Session {
     fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
         match mode {
-            Mode::Glance => return work(self),
+            Mode::Statement => return work(self),
             Mode::Snapshot => self.batch("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?,
             Mode::Write => self.batch(BEGIN_WRITE)?,
         }
@@ -168,10 +168,10 @@ fn parameter(value: &Value) -> (Type, &(dyn ToSql + Sync)) {
 }
 
 fn wait<T, E: std::error::Error + Send + Sync + 'static>(
-    patience: Duration,
+    timeout: Duration,
     work: impl Future<Output = Result<T, E>>,
 ) -> Result<T> {
     Ok(Handle::current()
-        .block_on(tokio::time::timeout(patience, work))
+        .block_on(tokio::time::timeout(timeout, work))
         .context("the database did not answer")??)
 }

@@ -88,7 +88,7 @@ pub trait Sql {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     /// One statement, with no transaction around it.
-    Glance,
+    Statement,
     /// Every statement sees the same moment.
     Snapshot,
     /// One at a time, over all replicas.

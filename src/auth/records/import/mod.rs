@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::cells::DateOrder;
 use super::Key;
-use super::issue::KeyOrder;
+use super::issue::NewKey;
 use crate::base::name::Name;
 use crate::base::secret::Digest;
 
@@ -27,7 +27,7 @@ pub struct Import {
 pub struct Row {
     /// Where it stands in the file, for errors.
     pub row: u64,
-    pub key: KeyOrder,
+    pub key: NewKey,
     #[serde(default)]
     pub revoked: bool,
 }
@@ -63,8 +63,10 @@ impl Import {
             ids: HashMap::new(),
             hashes: HashMap::new(),
         };
-        let (mut writes, mut summary, mut problems, mut named) =
-            (Vec::new(), Summary::default(), Vec::new(), HashSet::new());
+        let mut writes = Vec::new();
+        let mut summary = Summary::default();
+        let mut problems = Vec::new();
+        let mut named = HashSet::new();
         for row in self.rows {
             let number = row.row;
             match planner.resolve(row) {
@@ -134,7 +136,7 @@ impl<'a> Planner<'a> {
             if old.tenant != tenant {
                 return Err(format!("key `{id}` belongs to another tenant"));
             }
-            order = KeyOrder {
+            order = NewKey {
                 name: order.name.or(old.name),
                 prefix: order.prefix.or(old.prefix),
                 scopes: order.scopes.or(Some(old.scopes)),
@@ -145,7 +147,7 @@ impl<'a> Planner<'a> {
                 ..order
             };
         }
-        let key = KeyOrder { id: Some(id), ..order }.issue(tenant).map_err(|error| error.to_string())?.record;
+        let key = NewKey { id: Some(id), ..order }.issue(tenant).map_err(|error| error.to_string())?.record;
         Ok((Key { revoked: revoked || old.is_some_and(|old| old.revoked), ..key }, old))
     }
 }

@@ -63,7 +63,8 @@ type Cells = Vec<(Column, String)>;
 impl Reader {
     pub fn read(&mut self, bytes: Vec<u8>, on_row: impl Fn()) -> Result<Vec<Row>, Invalid> {
         let text = self.decode(bytes);
-        let (mut rows, mut problems) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut problems = Vec::new();
         let order = self.date_order;
         let mut take = |row: u64, cells: Result<Cells, String>| {
             match cells.and_then(|cells| to_row(row, cells, order)) {
@@ -166,7 +167,8 @@ impl Reader {
     fn columns<'a>(&mut self, titles: impl Iterator<Item = &'a str>) -> Result<Vec<Option<Column>>, String> {
         let mut columns = Vec::new();
         for title in titles {
-            let (plain, column) = (plain(title), column(title));
+            let plain = plain(title);
+            let column = column(title);
             if column.is_some() && columns.contains(&column) {
                 return Err(format!("`{title}` means the same as an earlier column"));
             }

@@ -1,7 +1,7 @@
 //! The spool's thread, and the accounts that it keeps.
 
 mod dispatch;
-mod intake;
+mod enqueue;
 mod outcomes;
 
 use std::collections::HashMap;
@@ -15,92 +15,92 @@ use tokio::sync::oneshot;
 
 use super::database::{PAGE, is_damage};
 use super::recovery::{self, Opened, Reserve};
-use super::request::LaneKey;
-use super::schedule::{Lanes, Slot};
-use super::{Board, Delivery, Message, Stats, Ticket, commands};
+use super::request::QueueKey;
+use super::schedule::{Queues, Slot};
+use super::{Delivery, Message, Position, Published, Stats, commands};
 use crate::auth::policy::bucket::Bucket;
 use crate::base::clock::uptime;
 use crate::base::files::NewerFormat;
-use crate::gateway::config::spool::Settings;
+use crate::gateway::config::spool::SpoolConfig;
 use crate::gateway::upstream::Upstream;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) struct Clerk {
+pub(super) struct Writer {
     state_dir: PathBuf,
-    settings: Settings,
+    settings: SpoolConfig,
     upstreams: Vec<Arc<Upstream>>,
-    board: Arc<Board>,
+    published: Arc<Published>,
     own: mpsc::Sender<Message>,
-    courier: UnboundedSender<Delivery>,
+    deliveries: UnboundedSender<Delivery>,
     opened: Option<Opened>,
     reserve: Reserve,
     stats: Stats,
-    lanes: Lanes,
+    queues: Queues,
     bytes_by_holder: HashMap<u64, u64>,
-    under_way: HashMap<Ticket, (LaneKey, Slot)>,
+    under_way: HashMap<Position, (QueueKey, Slot)>,
     /// Outcomes that the database has yet to take: a dead letter's reason and answer, or else a delivery.
-    unwritten: HashMap<Ticket, Option<(String, Vec<u8>)>>,
-    last_ticket: Ticket,
+    unwritten: HashMap<Position, Option<(String, Vec<u8>)>>,
+    last_position: Position,
     /// When each upstream that is down was last probed.
     probed: HashMap<String, Duration>,
     pace: Bucket,
-    next_chores: Duration,
+    next_maintenance: Duration,
     next_write: Duration,
     refused_at: Option<Duration>,
     stopping: Option<(oneshot::Sender<()>, Duration)>,
 }
 
-impl Clerk {
+impl Writer {
     pub fn new(
         state_dir: &Path,
-        settings: Settings,
+        settings: SpoolConfig,
         upstreams: Vec<Arc<Upstream>>,
-        board: Arc<Board>,
+        published: Arc<Published>,
         own: mpsc::Sender<Message>,
-        courier: UnboundedSender<Delivery>,
+        deliveries: UnboundedSender<Delivery>,
     ) -> Result<Self> {
-        let mut clerk = Self {
+        let mut writer = Self {
             state_dir: state_dir.to_owned(),
             settings,
             upstreams,
-            board,
+            published,
             own,
-            courier,
+            deliveries,
             opened: None,
             reserve: Reserve::new(state_dir),
             stats: Stats::default(),
-            lanes: Lanes::default(),
+            queues: Queues::default(),
             bytes_by_holder: HashMap::new(),
             under_way: HashMap::new(),
             unwritten: HashMap::new(),
-            last_ticket: 0,
+            last_position: 0,
             probed: HashMap::new(),
             pace: Bucket::new(),
-            next_chores: Duration::ZERO,
+            next_maintenance: Duration::ZERO,
             next_write: Duration::ZERO,
             refused_at: None,
             stopping: None,
         };
-        match clerk.open(false) {
+        match writer.open(false) {
             Err(error) if error.is::<NewerFormat>() => return Err(error),
-            outcome => clerk.note(outcome),
+            outcome => writer.note(outcome),
         }
-        clerk.do_chores(uptime());
-        Ok(clerk)
+        writer.maintain(uptime());
+        Ok(writer)
     }
 
     pub fn run(mut self, messages: &mpsc::Receiver<Message>) {
         let mut pause = Duration::ZERO;
-        while !self.courier.is_closed() {
+        while !self.deliveries.is_closed() {
             // Whatever arrived during the last sync shares the next one.
             let mut intakes = Vec::new();
             for message in messages.recv_timeout(pause).into_iter().chain(messages.try_iter()).take(1024) {
                 match message {
                     Message::Keep(intake) => intakes.push(intake),
-                    Message::Settle(ticket, outcome) => self.settle(ticket, outcome),
+                    Message::Settle(position, outcome) => self.settle(position, outcome),
                     Message::Configure(settings, upstreams) => {
-                        self.settings = Settings { key_file: self.settings.key_file.clone(), ..settings };
+                        self.settings = SpoolConfig { key_file: self.settings.key_file.clone(), ..settings };
                         self.upstreams = upstreams;
                     }
                     Message::Serve(request, reply) => drop(reply.send(self.serve(request))),
@@ -123,7 +123,7 @@ impl Clerk {
                 PROBE_INTERVAL
             });
             self.write_outcomes(now);
-            self.do_chores(now);
+            self.maintain(now);
         }
     }
 
@@ -131,41 +131,41 @@ impl Clerk {
         self.opened = None;
         self.under_way.clear();
         self.unwritten.clear();
-        let opened = recovery::open(&self.state_dir, &self.settings.key_file, is_damaged, self.last_ticket);
+        let opened = recovery::open(&self.state_dir, &self.settings.key_file, is_damaged, self.last_position);
         self.stats.set_aside = recovery::set_aside(&self.state_dir);
         self.opened = Some(opened.inspect_err(|_| self.reserve.release())?);
         self.recount()
     }
 
-    /// Rebuilds the accounts and the lanes from the database.
+    /// Rebuilds the accounts and the queues from the database.
     fn recount(&mut self) -> Result<()> {
         let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
-        (self.lanes, self.bytes_by_holder, self.stats.dead) = Default::default();
+        (self.queues, self.bytes_by_holder, self.stats.dead) = Default::default();
         let mut still_under_way = HashMap::new();
         database.scan(|entry| {
-            self.last_ticket = self.last_ticket.max(entry.ticket);
-            let unwritten = self.unwritten.get(&entry.ticket);
+            self.last_position = self.last_position.max(entry.position);
+            let unwritten = self.unwritten.get(&entry.position);
             if matches!(unwritten, Some(None)) {
                 return;
             }
-            *self.bytes_by_holder.entry(entry.lane.holder).or_default() += entry.size;
+            *self.bytes_by_holder.entry(entry.queue.holder).or_default() += entry.size;
             if entry.dead.is_some() || unwritten.is_some() {
                 self.stats.dead += 1;
                 return;
             }
-            let lane = self.lanes.entry(entry.lane.clone()).or_default();
-            lane.add(entry.ticket);
-            if let Some((_, slot)) = self.under_way.remove(&entry.ticket) {
-                lane.begin(entry.ticket);
-                still_under_way.insert(entry.ticket, (entry.lane, slot));
+            let queue = self.queues.entry(entry.queue.clone()).or_default();
+            queue.add(entry.position);
+            if let Some((_, slot)) = self.under_way.remove(&entry.position) {
+                queue.begin(entry.position);
+                still_under_way.insert(entry.position, (entry.queue, slot));
             }
         })?;
         self.under_way = still_under_way;
         self.stats.bytes = self.bytes_by_holder.values().sum();
-        self.stats.queued = self.lanes.values().map(|lane| lane.queued).sum();
+        self.stats.queued = self.queues.values().map(|queue| queue.queued).sum();
         let mut backlogs = HashMap::new();
-        self.lanes.iter().for_each(|(key, lane)| *backlogs.entry(key.holder).or_default() += lane.queued);
-        *self.board.backlogs.lock() = backlogs;
+        self.queues.iter().for_each(|(key, queue)| *backlogs.entry(key.holder).or_default() += queue.queued);
+        *self.published.backlogs.lock() = backlogs;
         Ok(())
     }
 
@@ -196,9 +196,9 @@ impl Clerk {
     }
 
     /// Once a second: what is shown, a second try at opening, and handing disk space back.
-    fn do_chores(&mut self, now: Duration) {
-        if now >= self.next_chores {
-            self.next_chores = now + Duration::from_secs(1);
+    fn maintain(&mut self, now: Duration) {
+        if now >= self.next_maintenance {
+            self.next_maintenance = now + Duration::from_secs(1);
             self.stats.refused_lately =
                 self.stats.bytes > 0 && self.refused_at.is_some_and(|at| now < at + Duration::from_secs(120));
             let outcome = if self.opened.is_some() { self.tidy() } else { self.open(false) };
@@ -211,16 +211,16 @@ impl Clerk {
                 self.note(outcome);
             }
         }
-        self.board.stats.lock().clone_from(&self.stats);
+        self.published.stats.lock().clone_from(&self.stats);
     }
 
     fn tidy(&mut self) -> Result<()> {
         let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
         let stranded = self
-            .lanes
+            .queues
             .iter()
             .filter(|(key, _)| destination(&self.upstreams, key).is_none())
-            .map(|(_, lane)| lane.queued)
+            .map(|(_, queue)| queue.queued)
             .sum();
         if std::mem::replace(&mut self.stats.stranded, stranded) == 0 && stranded > 0 {
             tracing::warn!(
@@ -229,11 +229,11 @@ impl Clerk {
         }
         self.stats.set_aside.retain(|path| path.exists());
         let oldest = if self.stats.queued > 0 { database.after(0, Some(false), 1)?.pop() } else { None };
-        self.stats.oldest = oldest.and_then(|entry| Some(entry.label?.queued_at));
+        self.stats.oldest = oldest.and_then(|entry| Some(entry.metadata?.queued_at));
         if self.stats.queued + self.stats.dead == 0
             && self.unwritten.is_empty()
             && database.space()?.1 > 16 * PAGE
-            && database.last_ticket()? == 0
+            && database.last_position()? == 0
         {
             self.remove_files();
             return self.open(false);
@@ -246,30 +246,30 @@ impl Clerk {
         Ok(())
     }
 
-    fn serve(&mut self, request: commands::Request) -> Result<serde_json::Value> {
+    fn serve(&mut self, request: commands::SpoolCommand) -> Result<serde_json::Value> {
         self.write_outcomes(Duration::MAX);
         let opened = self.opened.as_ref().with_context(|| {
             format!("the spool is not open: {}", self.stats.problem.as_deref().unwrap_or_default())
         })?;
         let changes = request.changes_the_queue();
         let answer = commands::serve(opened, request, |entry| {
-            self.lanes.get(&entry.lane)?.failure_of(entry.ticket)?.last_failure.clone()
+            self.queues.get(&entry.queue)?.failure_of(entry.position)?.last_failure.clone()
         });
         if changes {
             if answer.is_err() {
                 self.reserve.release();
             }
             self.recount()?;
-            self.board.stats.lock().clone_from(&self.stats);
+            self.published.stats.lock().clone_from(&self.stats);
         }
         answer
     }
 }
 
 /// The upstream with the URL that a request was queued for, or else the one with its name.
-fn destination<'a>(upstreams: &'a [Arc<Upstream>], lane: &LaneKey) -> Option<&'a Arc<Upstream>> {
+fn destination<'a>(upstreams: &'a [Arc<Upstream>], queue: &QueueKey) -> Option<&'a Arc<Upstream>> {
     let likeness = |upstream: &Upstream| {
-        (upstream.config.url.0.as_str() == lane.url, *upstream.config.name == *lane.upstream)
+        (upstream.config.url.0.as_str() == queue.url, *upstream.config.name == *queue.upstream)
     };
     upstreams
         .iter()

@@ -2,37 +2,36 @@
 
 use std::time::Duration;
 
-use super::{Clerk, destination, reduce};
+use super::{Writer, destination, reduce};
 use crate::base::clock::uptime;
-use crate::gateway::spool::Ticket;
+use crate::gateway::spool::Position;
 use crate::gateway::spool::outcome::Outcome;
 use crate::gateway::spool::recovery::Opened;
 
 /// Dead letters' answers that may wait in memory for a disk that cannot be written.
-const MOST_ANSWERS_HELD: usize = 64;
+const MAX_ANSWERS_HELD: usize = 64;
 
-impl Clerk {
-    pub(super) fn settle(&mut self, ticket: Ticket, outcome: Outcome) {
-        let Some((key, slot)) = self.under_way.remove(&ticket) else { return };
-        let link_is_down =
-            destination(&self.upstreams, &key).is_some_and(|upstream| upstream.breaker.is_down());
-        let Some(lane) = self.lanes.get_mut(&key) else { return };
+impl Writer {
+    pub(super) fn settle(&mut self, position: Position, outcome: Outcome) {
+        let Some((key, slot)) = self.under_way.remove(&position) else { return };
+        let link_is_down = destination(&self.upstreams, &key).is_some_and(|upstream| upstream.link.is_down());
+        let Some(queue) = self.queues.get_mut(&key) else { return };
         let dead = match outcome {
-            Outcome::NotTried => return lane.put_back(slot, None, link_is_down, uptime()),
-            Outcome::Again(setback) => return lane.put_back(slot, Some(setback), link_is_down, uptime()),
+            Outcome::NotTried => return queue.put_back(slot, None, link_is_down, uptime()),
+            Outcome::Again(retry) => return queue.put_back(slot, Some(retry), link_is_down, uptime()),
             Outcome::Done => None,
             Outcome::Dead { why, .. }
-                if self.stats.problem.is_some() && self.unwritten.len() > MOST_ANSWERS_HELD =>
+                if self.stats.problem.is_some() && self.unwritten.len() > MAX_ANSWERS_HELD =>
             {
                 Some((why, Vec::new()))
             }
             Outcome::Dead { why, answer } => Some((why, answer)),
         };
-        lane.finish(ticket);
-        if lane.queued == 0 {
-            self.lanes.remove(&key);
+        queue.finish(position);
+        if queue.queued == 0 {
+            self.queues.remove(&key);
         }
-        reduce(&mut self.board.backlogs.lock(), key.holder, 1);
+        reduce(&mut self.published.backlogs.lock(), key.holder, 1);
         self.stats.queued = self.stats.queued.saturating_sub(1);
         match &dead {
             Some((why, _)) => {
@@ -49,7 +48,7 @@ impl Clerk {
                 self.discharge(key.holder, slot.size);
             }
         }
-        self.unwritten.insert(ticket, dead);
+        self.unwritten.insert(position, dead);
     }
 
     /// These need no sync: losing one to a power cut costs only a duplicate.
@@ -63,16 +62,17 @@ impl Clerk {
                 .unwritten
                 .iter()
                 .filter(|(_, dead)| dead.is_none() == has_deliveries)
-                .map(|(ticket, _)| *ticket);
+                .map(|(position, _)| *position);
             let batch: Vec<_> = batch.take(if self.stats.problem.is_some() { 8 } else { 256 }).collect();
-            let write = |ticket: &Ticket| match (&self.unwritten[ticket], database.by_ticket(*ticket)?) {
-                (Some((why, answer)), Some(entry)) => {
-                    database.bury(*ticket, why, &seal.seal(&entry.id, answer.clone())?)
-                }
-                _ => database.delete(*ticket),
-            };
+            let write =
+                |position: &Position| match (&self.unwritten[position], database.by_position(*position)?) {
+                    (Some((why, answer)), Some(entry)) => {
+                        database.mark_dead(*position, why, &seal.seal(&entry.id, answer.clone())?)
+                    }
+                    _ => database.delete(*position),
+                };
             let Err(error) = database.transact(false, || batch.iter().try_for_each(write)) else {
-                batch.iter().for_each(|ticket| drop(self.unwritten.remove(ticket)));
+                batch.iter().for_each(|position| drop(self.unwritten.remove(position)));
                 continue;
             };
             self.reserve.release();

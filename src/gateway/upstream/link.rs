@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 const IN_A_ROW: u32 = 3;
 
 #[derive(Default)]
-pub struct Breaker {
+pub struct LinkState {
     failures: AtomicU32,
     cause: Mutex<String>,
 }
 
-impl Breaker {
+impl LinkState {
     pub fn is_down(&self) -> bool {
         self.failures.load(Relaxed) >= IN_A_ROW
     }

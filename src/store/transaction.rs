@@ -18,12 +18,12 @@ const VERSION: u32 = 1;
 
 /// A point in one history of the store.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Mark {
+pub struct Revision {
     pub position: i64,
     pub nonce: String,
 }
 
-impl Mark {
+impl Revision {
     pub fn head(sql: &mut dyn Sql) -> Result<Self> {
         let row = sql.first("SELECT position, nonce FROM commits ORDER BY position DESC LIMIT 1", &[])?;
         let row = row.context("the database has no commits")?;
@@ -38,21 +38,21 @@ impl Mark {
 }
 
 /// Makes the tables if there are none.
-pub fn prepare(sql: &mut dyn Sql) -> Result<Mark> {
+pub fn prepare(sql: &mut dyn Sql) -> Result<Revision> {
     if !sql.has_table("tollgate")? {
         for statement in include_str!("schema.sql").split(';') {
             sql.query(statement, &[])?;
         }
         sql.query("INSERT INTO tollgate VALUES ($1)", &[i64::from(VERSION).into()])?;
-        add_mark(sql, 0)?;
+        add_revision(sql, 0)?;
     }
     let version =
         sql.first("SELECT version FROM tollgate", &[])?.context("the database has no version")?.int(0)?;
     NewerFormat::check(Path::new("the database"), version.try_into()?, VERSION)?;
-    Mark::head(sql)
+    Revision::head(sql)
 }
 
-fn add_mark(sql: &mut dyn Sql, position: i64) -> Result<()> {
+fn add_revision(sql: &mut dyn Sql, position: i64) -> Result<()> {
     sql.query(
         "INSERT INTO commits VALUES ($1, $2)",
         &[position.into(), hex::encode(secret::random::<8>()?).into()],
@@ -61,14 +61,14 @@ fn add_mark(sql: &mut dyn Sql, position: i64) -> Result<()> {
 }
 
 /// What the audit log says of a change.
-pub struct Entry {
+pub struct AuditEntry {
     pub action: &'static str,
     pub tenant: Option<Name>,
     pub target: Option<String>,
     pub detail: serde_json::Value,
 }
 
-pub struct Ledger<'a> {
+pub struct Transaction<'a> {
     pub sql: &'a mut dyn Sql,
     pub now: Time,
     position: i64,
@@ -79,13 +79,13 @@ pub fn commit<T>(
     sql: &mut dyn Sql,
     actor: &str,
     keep: i64,
-    work: impl FnOnce(&mut Ledger<'_>) -> Result<(T, Option<Entry>)>,
+    work: impl FnOnce(&mut Transaction<'_>) -> Result<(T, Option<AuditEntry>)>,
 ) -> Result<T> {
-    let head = Mark::head(sql)?.position;
-    let mut ledger = Ledger { sql, now: Time::system(), position: head };
-    let (outcome, entry) = work(&mut ledger)?;
-    let Ledger { sql, now, position } = ledger;
-    let Some(Entry { action, tenant, target, detail }) = entry else {
+    let head = Revision::head(sql)?.position;
+    let mut transaction = Transaction { sql, now: Time::system(), position: head };
+    let (outcome, entry) = work(&mut transaction)?;
+    let Transaction { sql, now, position } = transaction;
+    let Some(AuditEntry { action, tenant, target, detail }) = entry else {
         anyhow::ensure!(position == head, "a change has no audit entry");
         return Ok(outcome);
     };
@@ -98,7 +98,7 @@ pub fn commit<T>(
         entry.to_string().into(),
     ];
     sql.query("INSERT INTO audit VALUES ($1, $2, $3, $4)", &row)?;
-    add_mark(sql, position)?;
+    add_revision(sql, position)?;
     sql.query("DELETE FROM commits WHERE position < $1", &[(position - keep).min(head).into()])?;
     sql.announce()?;
     Ok(outcome)
@@ -133,7 +133,7 @@ impl Record for RevokedToken {
     }
 }
 
-impl Ledger<'_> {
+impl Transaction<'_> {
     pub fn get<R: Record>(&mut self, id: &str) -> Result<Option<R>> {
         let row = self
             .sql
@@ -154,7 +154,8 @@ impl Ledger<'_> {
             let row = |record: &R| {
                 let (id, tenant, sha256) = record.columns();
                 self.position += 1;
-                let (tenant, text) = (tenant.map_or("", |tenant| tenant), serde_json::to_string(record)?);
+                let tenant = tenant.map_or("", |tenant| tenant);
+                let text = serde_json::to_string(record)?;
                 Ok(vec![
                     R::KIND.into(),
                     id.into(),

@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use anyhow::{Result, bail, ensure};
 
-use super::change::{Change, Doubt, Kind};
+use super::change::{BadRecord, Change, Kind};
 use super::page::Page;
 use super::tables::Tables;
 
@@ -17,7 +17,7 @@ pub enum Update {
 }
 
 #[derive(Default)]
-pub struct Assembly {
+pub struct PageAssembler {
     /// Where the records that are in effect stand.
     pub cursor: Option<String>,
     /// Asks for everything once. If that fails, changes are followed from the cursor as before.
@@ -39,7 +39,7 @@ struct Pending {
     is_unmarked_snapshot: bool,
 }
 
-impl Assembly {
+impl PageAssembler {
     pub fn from_cursor(cursor: Option<String>) -> Self {
         Self { cursor, ..Self::default() }
     }
@@ -135,7 +135,8 @@ impl Assembly {
 /// New keys beyond the limit are left out, so that revocations in the same batch still apply.
 /// Unknown keys then get 503.
 fn within_limit(mut changes: Vec<Change>, in_effect: &Tables, max_keys: u64) -> Vec<Change> {
-    let (mut room, before) = (max_keys.saturating_sub(in_effect.key_count()), changes.len());
+    let mut room = max_keys.saturating_sub(in_effect.key_count());
+    let before = changes.len();
     changes.retain(|change| match change {
         Change::Key(key) if !in_effect.has_key(&key.id) => {
             room.checked_sub(1).map(|left| room = left).is_some()
@@ -144,7 +145,7 @@ fn within_limit(mut changes: Vec<Change>, in_effect: &Tables, max_keys: u64) -> 
     });
     if changes.len() < before {
         tracing::error!("the feed holds more than `max_keys` ({max_keys}) allows, so new keys were left out");
-        changes.push(Change::Doubt(Doubt { kind: Kind::Key, id: None, sha256: None }));
+        changes.push(Change::BadRecord(BadRecord { kind: Kind::Key, id: None, sha256: None }));
     }
     changes
 }
