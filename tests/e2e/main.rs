@@ -19,6 +19,7 @@ mod forwarding;
 mod framing;
 mod import;
 mod input;
+mod layout;
 mod lifecycle;
 mod limits;
 mod links;
