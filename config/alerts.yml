@@ -17,6 +17,16 @@ groups:
         for: 15m
         annotations:
           summary: The spool will be full within 12 hours, and agents will then get 503.
+      - alert: TollgateQueueHeld
+        expr: tollgate_spool_held_queues > 0
+        for: 5m
+        annotations:
+          summary: The cloud keeps turning queued readings down. `tollgate status` gives its answer.
+      - alert: TollgateSlowDrain
+        expr: tollgate_spool_drain_seconds > 6 * 3600
+        for: 30m
+        annotations:
+          summary: The backlog needs another {{ $value | humanizeDuration }}. Consider `compress`, or a higher `drain_rate`.
       - alert: TollgateDeadLetters
         expr: tollgate_spool_requests{state="dead"} > 0
         annotations:

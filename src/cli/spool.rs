@@ -62,7 +62,7 @@ enum Action {
 struct Which {
     #[arg(value_name = "ID", conflicts_with_all = ["dead", "all", "subject"])]
     ids: Vec<String>,
-    /// Every dead letter
+    /// Every dead letter; for `retry` and `export`, the requests of paused queues too
     #[arg(long, conflicts_with = "all")]
     dead: bool,
     /// Every request, queued or dead
@@ -71,6 +71,12 @@ struct Which {
     /// Of those, only the ones from this key id or subject
     #[arg(long)]
     subject: Option<String>,
+}
+
+#[derive(PartialEq)]
+enum Paused {
+    CountAsDead,
+    AreSpared,
 }
 
 /// The running gateway's spool, or the files of a stopped one.
@@ -121,7 +127,7 @@ impl SpoolClient {
     }
 
     /// What `which` names just now, and how many requests that is.
-    fn select(&self, Which { ids, dead, all, subject }: Which) -> Result<(Selection, usize)> {
+    fn select(&self, Which { ids, dead, all, subject }: Which, paused: Paused) -> Result<(Selection, usize)> {
         if !ids.is_empty() {
             return Ok((Selection::Ids(ids.clone()), ids.len()));
         }
@@ -130,7 +136,8 @@ impl SpoolClient {
         }
         let mut up_to = 0;
         let mut count = 0;
-        self.each(dead, |entry| {
+        let with_paused = paused == Paused::CountAsDead;
+        self.each(dead && !with_paused, |entry| {
             (up_to, count) =
                 (entry.position, count + usize::from(subject.is_none() || entry.subject == subject));
             Ok(true)
@@ -143,7 +150,7 @@ impl SpoolClient {
                 harmless(subject)
             ));
         }
-        Ok((Selection::Many { only_dead: dead, subject, up_to }, count))
+        Ok((Selection::Many { only_dead: dead, with_paused, subject, up_to }, count))
     }
 }
 
@@ -167,12 +174,16 @@ impl Spool {
                     .transpose()?;
                 let upstream = upstream.map(|name| find_upstream(config, name)).transpose()?;
                 (
-                    spool.0(SpoolCommand::Retry { which: spool.select(which)?.0, credential, upstream })?,
+                    spool.0(SpoolCommand::Retry {
+                        which: spool.select(which, Paused::CountAsDead)?.0,
+                        credential,
+                        upstream,
+                    })?,
                     "queued",
                 )
             }
             Action::Drop { which, yes } => {
-                let (which, count) = spool.select(which)?;
+                let (which, count) = spool.select(which, Paused::AreSpared)?;
                 ensure!(
                     yes || count == 0
                         || agrees(&format!(
@@ -223,8 +234,9 @@ fn export(spool: &SpoolClient, which: Which) -> Result<()> {
     if !which.ids.is_empty() {
         return which.ids.into_iter().try_for_each(|id| say(spool.0(SpoolCommand::Show(id))?));
     }
-    spool.each(which.dead, |entry| {
-        if which.subject.is_none() || entry.subject == which.subject {
+    spool.each(false, |entry| {
+        let is_wanted = !which.dead || entry.state == "dead" || entry.paused;
+        if is_wanted && (which.subject.is_none() || entry.subject == which.subject) {
             match spool.0(SpoolCommand::Show(entry.id)) {
                 Ok(shown) => say(shown)?,
                 Err(error) if error.to_string().contains(commands::GONE) => {}

@@ -89,6 +89,7 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let times = [
         ("the oldest is from", spool.oldest_age_seconds, " ago"),
         ("full in about", spool.seconds_until_full, ""),
+        ("drained in about", spool.stats.seconds_until_drained, ""),
     ];
     let times: String = times
         .into_iter()

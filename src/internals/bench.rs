@@ -9,7 +9,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
-use http::{HeaderMap, Method};
+use http::Method;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::{CONFIG, SECRET, Site};
@@ -20,8 +20,8 @@ use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::gateway::spool::request::{Metadata, QueueKey, QueuedRequest};
-use crate::gateway::spool::{Delivery, Spool};
+use crate::gateway::spool::request::{Destination, Marks, Metadata, QueuedRequest};
+use crate::gateway::spool::{Delivery, NewRequest, Spool};
 use crate::gateway::state::identify::Identifier;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::net::server::RequestId;
@@ -101,21 +101,20 @@ impl Core {
         let keep = |_| {
             let metadata = Metadata {
                 id: RequestId::next().text().into(),
-                queue: QueueKey::default(),
                 queued_at: self.snapshot.config.dialer.clock.now(),
                 route: "/api/v1/ingest".into(),
                 subject: None,
                 tenant: None,
+                marks: Marks::default(),
             };
-            let request = QueuedRequest {
-                method: Method::POST,
-                target: http::uri::PathAndQuery::from_static("/api/v1/ingest"),
-                headers: HeaderMap::new(),
-                body: body.into(),
-                is_public: false,
-                forwards_credential: false,
-            };
-            self.spool.keep(metadata, Arc::new(request), false)
+            let request = Arc::new(QueuedRequest::post("/api/v1/ingest", body.into()));
+            self.spool.keep(NewRequest {
+                holder: 0,
+                destination: Destination::default(),
+                metadata,
+                request,
+                is_leased: false,
+            })
         };
         try_join_all((0..count).map(keep)).await?;
         Ok(())

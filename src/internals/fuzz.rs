@@ -27,7 +27,8 @@ use crate::base::secret::Digest;
 use crate::base::settings::units::{Network, Rate, Size};
 use crate::cli::presets::PRESETS;
 use crate::gateway::replica::assembler::{PageAssembler, Update};
-use crate::gateway::replica::{Tables, page};
+use crate::gateway::replica::page;
+use crate::gateway::replica::tables::Tables;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::store;
 

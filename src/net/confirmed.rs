@@ -16,6 +16,10 @@ pub struct Confirmed<B> {
 }
 
 impl<B> Confirmed<B> {
+    pub fn get_ref(&self) -> &B {
+        &self.body
+    }
+
     pub fn new(body: B) -> Self {
         Self { body, last_piece: Bytes::new(), trailers: None }
     }

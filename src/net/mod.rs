@@ -2,7 +2,9 @@
 
 pub mod client;
 pub mod confirmed;
+pub mod grpc;
 pub mod headers;
+pub mod meter;
 pub mod server;
 pub mod tcp;
 pub mod tls;

@@ -2,17 +2,22 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::net::meter::{Meter, Recorder};
+
 /// rustls asks for no more than this at a time.
 const SMALL_READ: usize = 4096;
 const LARGE_READ: usize = 32 * 1024;
 
 pub struct Tcp {
+    /// First, so that it is dropped while the stream is still open.
+    recorder: Option<Recorder>,
     pub stream: TcpStream,
     /// Whether the last read was large, so that the next likely is.
     reads_ahead: bool,
@@ -21,7 +26,29 @@ pub struct Tcp {
 
 impl From<TcpStream> for Tcp {
     fn from(stream: TcpStream) -> Self {
-        Self { stream, reads_ahead: false, ahead: BytesMut::new() }
+        Self { recorder: None, stream, reads_ahead: false, ahead: BytesMut::new() }
+    }
+}
+
+impl Tcp {
+    pub fn metered(stream: TcpStream) -> (Self, Arc<Meter>) {
+        let recorder = Recorder::new(&stream);
+        let meter = recorder.0.clone();
+        (Self { recorder: Some(recorder), ..Self::from(stream) }, meter)
+    }
+
+    fn note_read(&mut self, count: usize) {
+        self.reads_ahead = count >= SMALL_READ;
+        if let Some(recorder) = &self.recorder {
+            recorder.note_read(count);
+        }
+    }
+
+    fn note_write(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        if let Some(recorder) = &self.recorder {
+            recorder.note_write(&outcome);
+        }
+        outcome
     }
 }
 
@@ -32,13 +59,13 @@ impl AsyncRead for Tcp {
             if !this.reads_ahead {
                 let before = buf.filled().len();
                 ready!(Pin::new(&mut this.stream).poll_read(cx, buf))?;
-                this.reads_ahead = buf.filled().len() - before >= SMALL_READ;
+                this.note_read(buf.filled().len() - before);
                 return Poll::Ready(Ok(()));
             }
             ready!(this.stream.poll_read_ready(cx))?;
             let mut ahead = BytesMut::with_capacity(LARGE_READ);
-            this.reads_ahead =
-                ready!(std::pin::pin!(this.stream.read_buf(&mut ahead)).poll(cx))? >= SMALL_READ;
+            let count = ready!(std::pin::pin!(this.stream.read_buf(&mut ahead)).poll(cx))?;
+            this.note_read(count);
             this.ahead = ahead;
         }
         let count = this.ahead.len().min(buf.remaining());
@@ -54,7 +81,8 @@ impl AsyncRead for Tcp {
 
 impl AsyncWrite for Tcp {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        let outcome = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.note_write(outcome)
     }
 
     fn poll_write_vectored(
@@ -65,7 +93,10 @@ impl AsyncWrite for Tcp {
         match parts {
             // `send` takes a shorter way through the kernel than `writev`.
             [only] => self.poll_write(cx, only),
-            _ => Pin::new(&mut self.stream).poll_write_vectored(cx, parts),
+            _ => {
+                let outcome = Pin::new(&mut self.stream).poll_write_vectored(cx, parts);
+                self.note_write(outcome)
+            }
         }
     }
 
@@ -90,6 +121,12 @@ pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
 impl Socket for TcpStream {
     fn tcp(&self) -> &TcpStream {
         self
+    }
+}
+
+impl Socket for Tcp {
+    fn tcp(&self) -> &TcpStream {
+        &self.stream
     }
 }
 

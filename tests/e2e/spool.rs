@@ -10,12 +10,6 @@ use parking_lot::Mutex;
 
 use crate::support::*;
 
-fn cut_off(extra: &str) -> Gateway {
-    let site = Site::new(extra).spooling();
-    site.cloud.down();
-    site.start()
-}
-
 #[test]
 fn every_kind_of_outage_leads_to_the_spool_and_the_request_arrives_unchanged() {
     let reset_in_mid_body = scripted(|cloud| {
@@ -60,10 +54,10 @@ fn only_answers_that_mean_an_outage_are_queued() {
     let gateway = Site::new("spool = { queue_statuses = [530], status = 200 }").spooling().start();
     for (status, is_queued) in [
         (207, false),
+        (429, false),
         (502, true),
         (400, false),
         (503, true),
-        (429, false),
         (504, true),
         (500, false),
         (530, true),
@@ -106,7 +100,7 @@ fn a_link_that_is_known_to_be_down_is_not_waited_for() {
 
 #[test]
 fn answers_to_queued_requests_are_done_retried_or_dead() {
-    let gateway = cut_off("");
+    let gateway = Site::new("").start_cut_off();
     let answers = [
         "200",
         "207 fine",
@@ -150,7 +144,7 @@ fn answers_to_queued_requests_are_done_retried_or_dead() {
 
 #[test]
 fn live_requests_overtake_a_backlog_that_drains_oldest_first_under_its_cap() {
-    let gateway = cut_off("spool = { drain_rate = '5/s', parallel = 1 }");
+    let gateway = Site::new("spool = { drain_rate = '5/s', parallel = 1 }").start_cut_off();
     (0..15).for_each(|n| drop(gateway.queues(&[if n % 2 == 0 { KEY } else { OTHER_KEY }], n.to_string())));
     gateway.cloud.up();
     gateway.process.wait_for("is up again");
@@ -164,7 +158,7 @@ fn live_requests_overtake_a_backlog_that_drains_oldest_first_under_its_cap() {
 
 #[test]
 fn ordered_keeps_each_credentials_order_through_failures() {
-    let gateway = cut_off("spool.ordered = true");
+    let gateway = Site::new("spool.ordered = true").start_cut_off();
     let (is_stuck, accepted) = (Arc::new(AtomicBool::new(true)), Arc::new(Mutex::new(Vec::new())));
     let (stuck, log) = (is_stuck.clone(), accepted.clone());
     gateway.cloud.answer_with(move |seen| {
@@ -191,7 +185,8 @@ fn ordered_keeps_each_credentials_order_through_failures() {
 
 #[test]
 fn a_full_spool_refuses_and_drops_nothing_and_one_credential_fills_only_its_share() {
-    let gateway = cut_off("spool = { max_size = '100KiB', max_size_per_credential = '70KiB' }");
+    let gateway =
+        Site::new("spool = { max_size = '100KiB', max_size_per_credential = '70KiB' }").start_cut_off();
     let fill = |key| {
         (0..20)
             .take_while(|_| gateway.connect().ask(request(INGEST, &[key], noise(10_000))).status == 202)
@@ -207,7 +202,7 @@ fn a_full_spool_refuses_and_drops_nothing_and_one_credential_fills_only_its_shar
 
 #[test]
 fn queued_requests_outlive_renames_and_never_go_to_a_host_that_was_not_chosen() {
-    let (gateway, other) = (cut_off(""), Cloud::start());
+    let (gateway, other) = (Site::new("").start_cut_off(), Cloud::start());
     let upstream = |url: String| json!({ "url": url, "ca_file": "ca.pem" });
     let (first, _) = (gateway.queues(&[KEY], "first"), gateway.queues(&[KEY], "second"));
     gateway.set("/routes/0", json!({ "path": "/moved" }));
@@ -230,7 +225,7 @@ fn queued_requests_outlive_renames_and_never_go_to_a_host_that_was_not_chosen() 
 #[test]
 fn dead_letters_are_shown_masked_retried_and_dropped_with_the_gateway_running_or_stopped() {
     for stops in [false, true] {
-        let gateway = cut_off("");
+        let gateway = Site::new("").start_cut_off();
         let ids = [
             gateway.queues(&[KEY, "Cookie: session=hush"], "reading-1"),
             gateway.queues(&[&bearer("lathe-secret")], [0xff]),

@@ -142,7 +142,8 @@ fn a_damaged_database_is_kept_aside_and_what_can_be_read_is_saved() {
             .unwrap();
         let (mut bytes, at) =
             (fs::read(site.path("state/spool.db")).unwrap(), if spares_most { page as usize - 1 } else { 0 });
-        bytes[at * 4096..][..4096].fill(7);
+        let page_size = usize::from(u16::from_be_bytes([bytes[16], bytes[17]]));
+        bytes[at * page_size..][..page_size].fill(7);
         site.write("state/spool.db", &bytes);
         let gateway = site.start();
         gateway.process.wait_for("the spool is damaged");

@@ -3,6 +3,7 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
+use crate::base::secret::Digest;
 use crate::base::text::from_text;
 
 /// How loosely a server might compare a path with its routes.
@@ -16,6 +17,8 @@ pub(super) struct Matching {
 #[derive(Clone, Debug)]
 pub struct Pattern {
     pub text: Arc<str>,
+    /// Stands for the text, and is the same in every run.
+    pub id: u64,
     segments: Vec<Segment>,
     trailing_slash: bool,
 }
@@ -38,6 +41,10 @@ impl Segment {
 }
 
 impl Pattern {
+    pub fn id_of(text: &str) -> u64 {
+        Digest::number(&[text])
+    }
+
     /// Sorts the most specific pattern first.
     pub(super) fn breadth(&self) -> Vec<u8> {
         self.segments.iter().map(Segment::breadth).collect()
@@ -110,7 +117,7 @@ impl FromStr for Pattern {
         if segments.iter().rev().skip(usize::from(!trailing_slash)).any(|segment| *segment == Segment::Rest) {
             return Err("nothing can follow `{*rest}`".into());
         }
-        Ok(Self { text: text.into(), segments, trailing_slash })
+        Ok(Self { text: text.into(), id: Self::id_of(text), segments, trailing_slash })
     }
 }
 

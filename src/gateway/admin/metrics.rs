@@ -106,6 +106,17 @@ pub fn render(status: &Status, counts: &Counts) -> String {
         [("queued", spool.stats.queued), ("dead", spool.stats.dead)],
     );
     out.one("spool_delivered_total", "Queued requests that the cloud accepted.", Some(spool.stats.delivered));
+    out.each(
+        "spool_held_queues",
+        "Queues that send only probes.",
+        "state",
+        [("paused", spool.stats.paused_queues), ("backed_off", spool.stats.backed_off_queues)],
+    );
+    out.one(
+        "spool_drain_seconds",
+        "How long the backlog will take, while it shrinks.",
+        spool.stats.seconds_until_drained,
+    );
     out.one("spool_bytes", "What the spool holds.", Some(spool.stats.bytes));
     out.one("spool_max_bytes", "What the spool may hold.", Some(spool.max_bytes));
     out.one(

@@ -40,6 +40,8 @@ pub struct UpstreamStatus {
     pub name: String,
     pub url: String,
     pub problem: Option<String>,
+    /// The status with which it turned a compressed request down.
+    pub refused_gzip: Option<u16>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -55,6 +55,7 @@ impl Status {
                     name: upstream.config.name.to_string(),
                     url: upstream.config.url.to_string(),
                     problem: upstream.link.problem(),
+                    refused_gzip: upstream.gzip.refusal().map(u16::from),
                 })
                 .collect(),
             records: RecordsStatus {

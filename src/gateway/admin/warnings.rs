@@ -54,6 +54,18 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
         let consequence = "Requests are queued on routes that spool, and fail on all others.";
         warnings.fault(format!("The link to {} is down: {problem}.", upstream.url), consequence, DOCTOR);
     }
+    for upstream in upstreams {
+        if let Some(status) = upstream.refused_gzip {
+            warnings.notice(
+                format!("{} answered {status} to a compressed request, and accepted it plain.", upstream.url),
+                "Requests go uncompressed until the next reload.",
+                &format!(
+                    "Remove `compress` under [upstreams.{}], or have the cloud accept gzip.",
+                    upstream.name
+                ),
+            );
+        }
+    }
     if let Some(problem) = &records.problem {
         let left = records
             .max_stale_seconds
@@ -113,11 +125,44 @@ fn spool(Status { spool, .. }: &Status, warnings: &mut Warnings) {
             "Restore the link, drop dead letters, or raise `max_size` under [spool] and reload.",
         );
     }
+    for queue in &stats.held {
+        let (state, next_step) = if queue.paused {
+            (
+                "is paused",
+                "If the key was replaced, run `tollgate spool retry --dead --subject ID --credential-file FILE`. Otherwise it resumes by itself once the cloud accepts again.",
+            )
+        } else {
+            ("has backed off", "It resumes by itself. If this lasts, tell whoever runs the cloud.")
+        };
+        warnings.fault(
+            format!(
+                "The queue of {} on {} {state}: {}.",
+                queue.subject.as_deref().unwrap_or("anonymous callers"),
+                queue.route,
+                queue.cause
+            ),
+            &format!(
+                "Requests that wait on disk: {}. One is tried again in about {}.",
+                queue.queued,
+                about(queue.seconds_until_probe)
+            ),
+            next_step,
+        );
+    }
+    if let more @ 1.. =
+        (stats.paused_queues + stats.backed_off_queues).saturating_sub(stats.held.len() as u64)
+    {
+        warnings.fault(
+            format!("Further queues that are paused or have backed off: {more}."),
+            "Their requests wait on disk.",
+            "`tollgate spool list` gives the reason for each request.",
+        );
+    }
     if stats.dead > 0 {
         let next_step = "See why with `tollgate spool list --dead`, then retry, export or drop them.";
         warnings.fault(
             format!("Dead letters: {}.", stats.dead),
-            "The cloud has not accepted these requests, and they are not tried again.",
+            "The cloud has not accepted these requests. Only those that died as their queue paused are tried again.",
             next_step,
         );
     }

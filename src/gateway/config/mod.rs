@@ -54,7 +54,7 @@ pub struct Config {
     pub upstreams: Vec<Arc<UpstreamConfig>>,
     pub limits: Vec<Limit>,
     pub lockout: lockout::Rules,
-    pub spool: spool::SpoolConfig,
+    pub spool: Arc<spool::SpoolConfig>,
     pub routes: Routes,
 }
 
@@ -121,10 +121,10 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         .collect();
     let limits: Vec<_> = written.limits.iter().map(|(name, limit)| limit.build(loader, name)).collect();
     let issuers = identity::config::build(loader, &dialer, &written.issuers);
-    let routes = routes::build(loader, &written, &limits);
 
     let state_dir = written.state_dir(loader);
-    let spool = written.spool.build(loader, &state_dir);
+    let mut spool = written.spool.build(loader, &state_dir);
+    let routes = routes::build(loader, &written, &limits, &mut spool);
     let certificate_files: BTreeSet<_> =
         written.listeners.iter().filter_map(|listener| Some(listener.pair(loader)?.cert_file)).collect();
     Ok(auth_store.map(|auth_store| Config {
@@ -134,7 +134,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         files: loader.named_paths(),
         certificate_files: certificate_files.into_iter().collect(),
         state_dir,
-        spool,
+        spool: Arc::new(spool),
         workers: written.workers,
         drain_timeout: written.drain_timeout.unwrap_or(Period::secs(30)).0,
         error_format: written.error_format,

@@ -4,6 +4,7 @@ use http::Method;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::spool::{RawChoice, SpoolConfig, SpoolingRoute};
 use crate::auth::policy::limits::{Limit, Per};
 use crate::auth::policy::pattern::Pattern;
 use crate::auth::policy::routes::{Access, KeyRule, Route, Routes};
@@ -59,9 +60,8 @@ pub struct Raw {
     /// A 2xx answer revokes the caller's token on this box at once.
     #[serde(default)]
     logout: bool,
-    /// Queues requests on disk while the cloud is out of reach.
-    #[serde(default)]
-    spool: bool,
+    /// Queues requests on disk while the cloud is out of reach: true, or a table of this route's own settings.
+    spool: Option<RawChoice>,
     /// Lets everyone in, and looks at no credential.
     #[serde(default)]
     public: bool,
@@ -89,7 +89,12 @@ pub struct Cors {
     limits: Vec<Name>,
 }
 
-pub(super) fn build(loader: &mut Loader<'_>, config: &super::Raw, limits: &[Limit]) -> Routes {
+pub(super) fn build(
+    loader: &mut Loader<'_>,
+    config: &super::Raw,
+    limits: &[Limit],
+    spool: &mut SpoolConfig,
+) -> Routes {
     let preflight_limits = config
         .cors
         .as_ref()
@@ -110,10 +115,21 @@ pub(super) fn build(loader: &mut Loader<'_>, config: &super::Raw, limits: &[Limi
             upstream: written.upstream(loader, &place, config),
             login_failures: written.login_failures(loader, &place),
             is_logout: written.logout,
-            spools: written.spool,
+            spools: written.spools(),
             forwards_credential: written.forward_credential,
             preflight: None,
         };
+        if let Some(choice) = &written.spool
+            && choice.is_on()
+        {
+            let settings = choice.build(loader, &place.at("spool"), spool.usual);
+            let spooling = |pattern: &Pattern| SpoolingRoute {
+                pattern_id: pattern.id,
+                methods: route.methods.clone(),
+                settings,
+            };
+            spool.routes.extend(written.path.0.iter().map(spooling));
+        }
         for pattern in &written.path.0 {
             route.pattern = pattern.clone();
             route.preflight = None;
@@ -140,6 +156,10 @@ pub(super) fn build(loader: &mut Loader<'_>, config: &super::Raw, limits: &[Limi
 }
 
 impl Raw {
+    fn spools(&self) -> bool {
+        self.spool.as_ref().is_some_and(RawChoice::is_on)
+    }
+
     fn methods(&self, loader: &mut Loader<'_>, route: &KeyPath) -> Vec<Method> {
         let (Some(names), place) = (&self.methods, route.at("methods")) else { return Vec::new() };
         if names.is_empty() && !loader.document.dropped(&place) {
@@ -175,7 +195,7 @@ impl Raw {
                 "a route is `public`, `closed`, or guarded by `keys` and `tokens`: choose one",
             ),
         }
-        if self.spool && (self.login || self.logout) {
+        if self.spools() && (self.login || self.logout) {
             loader.document.problem(
                 &route.at("spool"),
                 "a login or logout needs the cloud's own answer, so it cannot spool",

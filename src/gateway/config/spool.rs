@@ -4,9 +4,9 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 use crate::auth::policy::bucket::Allowance;
 use crate::base::settings::document::KeyPath;
@@ -18,13 +18,133 @@ pub struct SpoolConfig {
     pub max_size: Size,
     pub share: Size,
     pub after: Duration,
-    pub status: StatusCode,
-    /// The cloud's answers that count as "unreachable".
+    /// For requests whose route is gone.
+    pub usual: RouteSpool,
+    /// Each route that spools.
+    pub routes: Vec<SpoolingRoute>,
+    /// Further answers that count as an outage.
     pub queue_statuses: Vec<u16>,
     pub drain_rate: Option<Allowance>,
     pub parallel: NonZeroUsize,
-    pub ordered: bool,
     pub key_file: PathBuf,
+}
+
+/// What a route can set for itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RouteSpool {
+    pub status: StatusCode,
+    pub order: Order,
+    pub accept_html: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    Any,
+    WithinRoute,
+    /// Together with every other route that takes its order from `[spool]`.
+    AcrossRoutes,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SpoolingRoute {
+    pub pattern_id: u64,
+    /// Empty for every method.
+    pub methods: Vec<Method>,
+    pub settings: RouteSpool,
+}
+
+impl SpoolConfig {
+    pub fn for_request(&self, pattern_id: u64, method: &Method) -> RouteSpool {
+        let takes = |route: &&SpoolingRoute| {
+            route.pattern_id == pattern_id && (route.methods.is_empty() || route.methods.contains(method))
+        };
+        self.routes.iter().find(takes).map_or(self.usual, |route| route.settings)
+    }
+
+    /// Routes that share a path share a queue, which is ordered if any of them is.
+    pub fn order_of(&self, pattern_id: u64) -> Order {
+        let orders = self
+            .routes
+            .iter()
+            .filter(|route| route.pattern_id == pattern_id)
+            .map(|route| route.settings.order);
+        orders
+            .reduce(|first, next| if first == Order::Any { next } else { first })
+            .unwrap_or(self.usual.order)
+    }
+}
+
+/// A route's `spool`: true, false, or a table whose absent keys follow `[spool]`.
+#[derive(JsonSchema)]
+#[serde(untagged)]
+pub enum RawChoice {
+    Switch(bool),
+    Own(RawRoute),
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RawRoute {
+    /// What a queued request is answered with.
+    status: Option<u16>,
+    /// Keeps each credential's requests on this route in order.
+    ordered: Option<bool>,
+    /// This cloud really answers with a web page when it has stored a request.
+    accept_html: Option<bool>,
+}
+
+/// By hand, so that a misspelt key in the table gets its own error.
+impl<'de> Deserialize<'de> for RawChoice {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either;
+        impl<'de> de::Visitor<'de> for Either {
+            type Value = RawChoice;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str("true or false, without quotes, or a table such as { ordered = true }")
+            }
+
+            fn visit_bool<E: de::Error>(self, is_on: bool) -> Result<RawChoice, E> {
+                Ok(RawChoice::Switch(is_on))
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<RawChoice, A::Error> {
+                RawRoute::deserialize(de::value::MapAccessDeserializer::new(table)).map(RawChoice::Own)
+            }
+        }
+        deserializer.deserialize_any(Either)
+    }
+}
+
+impl RawChoice {
+    pub(super) fn is_on(&self) -> bool {
+        !matches!(self, Self::Switch(false))
+    }
+
+    pub(super) fn build(&self, loader: &mut Loader<'_>, place: &KeyPath, usual: RouteSpool) -> RouteSpool {
+        let Self::Own(own) = self else { return usual };
+        RouteSpool {
+            status: own.status.map_or(usual.status, |status| acknowledgement(loader, place, status)),
+            order: match own.ordered {
+                None => usual.order,
+                Some(true) => Order::WithinRoute,
+                Some(false) => Order::Any,
+            },
+            accept_html: own.accept_html.unwrap_or(usual.accept_html),
+        }
+    }
+}
+
+fn acknowledgement(loader: &mut Loader<'_>, table: &KeyPath, status: u16) -> StatusCode {
+    match StatusCode::from_u16(status) {
+        Ok(status) if status.is_success() && status != StatusCode::RESET_CONTENT => status,
+        _ => {
+            loader
+                .document
+                .problem(&table.at("status"), "this must be a status of success, such as 200 or 202");
+            StatusCode::ACCEPTED
+        }
+    }
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -38,14 +158,16 @@ pub struct Raw {
     after: Option<Period>,
     /// What a queued request is answered with.
     status: Option<u16>,
-    /// Answers that count as "unreachable", besides 502, 503 and 504.
+    /// Answers that count as "unreachable", besides 502, 503, 504 and CDNs' words for the same.
     queue_statuses: Vec<u16>,
     /// Caps how fast the backlog is sent.
     drain_rate: Option<Rate>,
-    /// How many queued requests are sent at once.
+    /// The most queued requests that are sent at once.
     parallel: Option<NonZeroUsize>,
     /// Keeps each credential's requests in order.
     ordered: bool,
+    /// The cloud really answers with a web page when it has stored a request.
+    accept_html: bool,
     /// What queued requests are encrypted under; made if it is absent.
     key_file: Option<PathBuf>,
 }
@@ -54,16 +176,11 @@ impl Raw {
     pub(super) fn build(&self, loader: &mut Loader<'_>, state_dir: &Path) -> SpoolConfig {
         let place = KeyPath::of("spool");
         let max_size = self.max_size.unwrap_or(Size::mib(1024));
-        let status = StatusCode::from_u16(self.status.unwrap_or(202)).unwrap_or(StatusCode::CONTINUE);
+        let status = acknowledgement(loader, &place, self.status.unwrap_or(202));
         let share = self.max_size_per_credential.unwrap_or(Size(max_size.0 / 2));
         let rules = [
             ("max_size", max_size >= Size::kib(4), "this must be at least 4KiB"),
             ("max_size_per_credential", share <= max_size, "this cannot exceed `max_size`"),
-            (
-                "status",
-                status.is_success() && status != StatusCode::RESET_CONTENT,
-                "this must be a status of success, such as 200 or 202",
-            ),
             (
                 "queue_statuses",
                 self.queue_statuses.iter().all(|status| (300..600).contains(status)),
@@ -82,11 +199,16 @@ impl Raw {
             max_size,
             share,
             after: self.after.unwrap_or(Period::secs(5)).0,
-            status,
-            queue_statuses: [502, 503, 504].iter().chain(&self.queue_statuses).copied().collect(),
+            usual: RouteSpool {
+                status,
+                order: if self.ordered { Order::AcrossRoutes } else { Order::Any },
+                accept_html: self.accept_html,
+            },
+            routes: Vec::new(),
+            queue_statuses: self.queue_statuses.clone(),
             drain_rate: self.drain_rate.map(|rate| Allowance::new(rate, smooth(rate))),
             parallel: self.parallel.unwrap_or(NonZeroUsize::MIN.saturating_add(159)),
-            ordered: self.ordered,
+
             key_file: self.key_file(loader, state_dir),
         }
     }

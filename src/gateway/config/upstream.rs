@@ -30,6 +30,7 @@ pub struct UpstreamConfig {
     pub authority: Authority,
     pub host_header: HeaderValue,
     pub protocol: Protocol,
+    pub compress: Compress,
     pub timeout: Duration,
     pub connect_timeout: Duration,
     pub idle_timeout: Duration,
@@ -55,6 +56,14 @@ pub enum Protocol {
     Http2,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Compress {
+    #[default]
+    None,
+    Gzip,
+}
+
 impl UpstreamConfig {
     pub fn refresh_files(&self) {
         if let Some(tls) = &self.tls {
@@ -74,6 +83,9 @@ pub struct Raw {
     /// `auto` takes HTTP/2 where TLS offers it.
     #[serde(default)]
     protocol: Protocol,
+    /// Compresses request bodies that are worth it, for as long as the cloud takes them.
+    #[serde(default)]
+    compress: Compress,
     /// How long the cloud may stay silent, before or during its answer.
     timeout: Option<Period>,
     /// How long DNS, TCP and TLS may take together.
@@ -131,6 +143,7 @@ impl Raw {
             authority,
             host_header,
             protocol: self.protocol,
+            compress: self.compress,
             timeout,
             connect_timeout: length(self.connect_timeout, 10).min(timeout),
             idle_timeout: length(self.idle_timeout, 50),

@@ -13,7 +13,6 @@ use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::clock;
 use crate::base::refusal::Refusal;
-use crate::base::secret::Digest;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::{Holder, Reservation};
 
@@ -62,11 +61,10 @@ impl<'a> RequestContext<'a> {
     }
 
     pub(super) async fn begin_login(&mut self, route: &Route) -> Result<Attempt, Refusal> {
-        let name = Digest::number(&[&route.pattern.text]);
         for _ in 0..1500 {
             match self.gateway.lockout.begin_login(
                 self.address,
-                name,
+                route.pattern.id,
                 &self.config.lockout,
                 clock::uptime(),
             )? {

@@ -5,15 +5,17 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use hyper::body::{Body, Frame, SizeHint};
 
-use crate::gateway::upstream::exchange::Download;
+use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::upload::STREAM_MEMORY;
 use crate::net::server::memory::{Bounds, Reservation};
 use crate::net::server::{BoxError, StallTimer};
 
 pub enum ResponseBody {
     Own(Bytes),
+    WithTrailers(Bytes, Option<Box<HeaderMap>>),
     Relayed(Box<Relay>),
 }
 
@@ -61,6 +63,10 @@ impl Body for ResponseBody {
             Self::Own(bytes) => {
                 return Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))));
             }
+            Self::WithTrailers(bytes, trailers) if bytes.is_empty() => {
+                return Poll::Ready(trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))));
+            }
+            Self::WithTrailers(bytes, _) => return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Self::Relayed(relay) => relay,
         };
         let Poll::Ready(next) = Pin::new(&mut relay.body).poll_frame(cx) else {
@@ -74,6 +80,7 @@ impl Body for ResponseBody {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Own(bytes) => bytes.is_empty(),
+            Self::WithTrailers(_, trailers) => trailers.is_none(),
             Self::Relayed(relay) => relay.body.is_end_stream(),
         }
     }
@@ -81,6 +88,7 @@ impl Body for ResponseBody {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::WithTrailers(..) => SizeHint::new(),
             Self::Relayed(relay) => relay.body.size_hint(),
         }
     }

@@ -26,3 +26,10 @@ pub struct RequestContext<'a> {
     pub headroom: Option<Headroom>,
     pub is_queued: bool,
 }
+
+impl RequestContext<'_> {
+    /// Stands for the caller in the spool and on the link. All public requests count as one caller.
+    pub fn holder(&self) -> u64 {
+        self.known.as_ref().map_or(0, |known| known.caller.holder)
+    }
+}

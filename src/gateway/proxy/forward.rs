@@ -6,24 +6,31 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
+use hyper::body::Body;
 
 use super::answer::{self, ResponseBody};
 use super::context::RequestContext;
+use super::intake::{self, Intake};
+use super::spooled::Admitted;
 use super::{headers, log, websocket};
 use crate::auth::policy::lockout::Attempt;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::Identity;
 use crate::base::clock;
 use crate::base::refusal::Refusal;
-use crate::gateway::spool::delivery;
+use crate::gateway::spool::answer::is_outage;
 use crate::gateway::upstream::Upstream;
+use crate::gateway::upstream::compress::{self, Trial};
 use crate::gateway::upstream::dial::Purpose;
 use crate::gateway::upstream::exchange::{self, Outbound};
 use crate::gateway::upstream::failure::Failure;
 use crate::gateway::upstream::headers::replace_credential;
+use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
-use crate::gateway::upstream::upload::Upload;
+use crate::gateway::upstream::upload::Payload;
+use crate::net::grpc;
 use crate::net::server::RequestBody;
+use crate::net::server::memory::{Bounds, Reservation};
 
 impl RequestContext<'_> {
     pub(super) async fn pass(
@@ -45,11 +52,28 @@ impl RequestContext<'_> {
         }
 
         let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head));
-        if route.spools && tunnel.is_none() {
-            return Box::pin(self.pass_or_queue(pools, (route, upstream), (head, body), reservation)).await;
-        }
+        let bounds = self.config.client_limits.memory();
+        let payload = if route.spools && tunnel.is_none() {
+            let intake = if grpc::is_grpc(&head.headers) {
+                Box::pin(intake::read_call(body, &mut reservation, bounds)).await?
+            } else {
+                Intake::Whole(intake::read_whole(body, &mut reservation, bounds).await?)
+            };
+            match intake {
+                Intake::Whole(body) => {
+                    return Box::pin(
+                        self.pass_or_queue(pools, Admitted { route, upstream, head, body, reservation }),
+                    )
+                    .await;
+                }
+                Intake::Streaming(start, rest) => Payload::streamed(start, rest, &reservation, bounds),
+            }
+        } else if is_worth_holding(upstream, head, &body, &mut reservation, bounds) {
+            Payload::Whole(body.whole(|_| Ok(())).await?)
+        } else {
+            Payload::from_client(body, &reservation, bounds).await?
+        };
         let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some() };
-        let upload = Upload::from_client(body).await?;
         let outbound = Outbound {
             method: &head.method,
             target: head.uri.path_and_query().ok_or(Refusal::NoRoute)?,
@@ -60,12 +84,27 @@ impl RequestContext<'_> {
                 }
             },
         };
-        let sent = exchange::send(pools.get(upstream, purpose), &outbound, upload).await;
-        match &sent {
-            Ok(answer) if !self.config.spool.queue_statuses.contains(&answer.status().as_u16()) => {
-                delivery::note(upstream, None, false)
+        let pool = pools.get(upstream, purpose);
+        let progress = Arc::default();
+        let sent = match payload {
+            // A login that is sent again plain would count as a second guess.
+            Payload::Whole(body)
+                if attempt.is_none() && compress::applies(upstream, &head.headers, body.len() as u64) =>
+            {
+                let trial = Trial { route: route.pattern.id, has_failed_before: false };
+                Box::pin(compress::send(pool, &outbound, body, &progress, trial)).await
             }
-            Err(Failure::Unreachable(cause)) => delivery::note(upstream, Some(cause), true),
+            payload => exchange::send(pool, &outbound, payload, &progress).await,
+        };
+        match &sent {
+            Ok(answer)
+                if !is_outage(answer.status(), answer.headers(), &self.config.spool.queue_statuses) =>
+            {
+                upstream.link.note(&upstream.config, Evidence::Answered);
+            }
+            Err(Failure::Unreachable(cause)) => {
+                upstream.link.note(&upstream.config, Evidence::CouldNotConnect(cause))
+            }
             _ => {}
         }
         let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
@@ -86,7 +125,7 @@ impl RequestContext<'_> {
         }
         let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if upgraded {
-            response.body_mut().keep_connection_out_of_pool();
+            response.body_mut().retire_connection();
         }
         headers::for_client(&mut response, tunnel.is_some())
             .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
@@ -95,9 +134,7 @@ impl RequestContext<'_> {
             return Ok(response.map(|_| Bytes::new().into()));
         }
         // The answer to a request that has changed something goes back, whether it fits or not.
-        if !answer::make_room(response.body(), &mut reservation, self.config.client_limits.memory())
-            && head.method.is_safe()
-        {
+        if !answer::make_room(response.body(), &mut reservation, bounds) && head.method.is_safe() {
             return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
         }
         Ok(response.map(|body| ResponseBody::relay(body, reservation, upstream.config.timeout)))
@@ -116,11 +153,26 @@ impl RequestContext<'_> {
         let refusal = match &failure {
             Failure::Client(refusal) => return refusal.clone(),
             Failure::Silent => Refusal::UpstreamTimeout,
-            Failure::Unreachable(_) | Failure::Broken(_) => Refusal::UpstreamUnreachable,
+            Failure::Unreachable(_) | Failure::Broken(_) | Failure::Unreadable(_) => {
+                Refusal::UpstreamUnreachable
+            }
         };
         log::upstream_failed(&self.gateway.log_throttle, upstream, &failure.cause(), clock::uptime());
         refusal
     }
+}
+
+/// A large body is read whole to be compressed, if there is memory to spare. It may have to be sent again plain.
+fn is_worth_holding(
+    upstream: &Upstream,
+    head: &Parts,
+    body: &RequestBody,
+    reservation: &mut Reservation,
+    bounds: Bounds,
+) -> bool {
+    let size = body.size_hint().exact().unwrap_or(0);
+    compress::applies(upstream, &head.headers, size)
+        && reservation.try_grow(size.saturating_sub(reservation.bytes()), bounds)
 }
 
 /// RFC 9110, 7.6.2. Returns whether the request may go further.

@@ -7,6 +7,7 @@ mod cors;
 mod forward;
 mod headers;
 mod inspect;
+mod intake;
 mod log;
 mod spooled;
 mod websocket;

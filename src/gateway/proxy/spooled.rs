@@ -1,114 +1,146 @@
 //! A request on a route that spools: to the cloud if it answers, and else to disk.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
-use hyper::body::Body;
 
 use super::answer::{self, ResponseBody};
 use super::context::RequestContext;
 use super::headers;
 use crate::auth::policy::routes::Route;
 use crate::base::refusal::Refusal;
-use crate::gateway::spool::delivery;
-use crate::gateway::spool::request::{Metadata, QueueKey, QueuedRequest};
+use crate::gateway::config::spool::Order;
+use crate::gateway::spool::answer::{Verdict, page};
+use crate::gateway::spool::delivery::{IDEMPOTENCY_KEY, read_so_far};
+use crate::gateway::spool::request::{Destination, Marks, Metadata, QueueId, QueuedRequest};
+use crate::gateway::spool::{Attempt, Lease, NewRequest};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::Purpose;
-use crate::gateway::upstream::failure::Failure;
+use crate::gateway::upstream::download::Download;
+use crate::gateway::upstream::exchange::Sent;
+use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
-use crate::gateway::upstream::upload::memory_for;
-use crate::net::headers::unindexed;
-use crate::net::server::RequestBody;
+use crate::net::grpc;
+use crate::net::headers::{items, unindexed};
 use crate::net::server::memory::Reservation;
 
-const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 const X_TOLLGATE_QUEUED: HeaderName = HeaderName::from_static("x-tollgate-queued");
-/// All public requests share one place in the spool.
-const PUBLIC: u64 = 0;
+/// With this many uploads overdue the link is full, and further requests go straight to the queue.
+const MAX_SLOW_UPLOADS: usize = 3;
+
+/// A request that has passed every check, with its body in memory.
+pub struct Admitted<'a> {
+    pub route: &'a Route,
+    pub upstream: &'a Arc<Upstream>,
+    pub head: &'a Parts,
+    pub body: Bytes,
+    pub reservation: Reservation,
+}
 
 impl RequestContext<'_> {
     pub(super) async fn pass_or_queue(
         &mut self,
         pools: &Pools,
-        (route, upstream): (&Route, &Arc<Upstream>),
-        (head, body): (&Parts, RequestBody),
-        mut reservation: Reservation,
+        admitted: Admitted<'_>,
     ) -> Result<Response<ResponseBody>, Refusal> {
-        let settings = &self.config.spool;
-        let spool = &self.gateway.spool;
-        let request =
-            Arc::new(self.to_queued(route, head, self.read_whole(body, &mut reservation).await?)?);
-        let keep = |is_leased| spool.keep(self.metadata(route, upstream), request.clone(), is_leased);
-
-        let must_wait_its_turn = settings.ordered && spool.has_backlog(self.holder());
+        let Admitted { route, upstream, head, body, mut reservation } = admitted;
+        let attempt = Attempt {
+            upstream: upstream.clone(),
+            config: self.config.spool.clone(),
+            request: Arc::new(self.to_queued(route, head, body)?),
+            pattern_id: route.pattern.id,
+            progress: Arc::default(),
+            has_failed_before: false,
+        };
+        let queue = QueueId::new(&attempt.config, self.holder(), route.pattern.id);
+        let must_wait_its_turn =
+            attempt.config.order_of(route.pattern.id) != Order::Any && self.gateway.spool.is_waiting(queue);
+        let is_cut_off = upstream.link.reach().is_down_for(queue.holder)
+            || upstream.slow_uploads.load(Relaxed) >= MAX_SLOW_UPLOADS;
         let mut no_room = None;
-        if must_wait_its_turn || upstream.link.is_down() {
-            match Box::pin(keep(false)).await {
-                Ok(_) => return Ok(self.acknowledge()),
+        if must_wait_its_turn || is_cut_off {
+            match Box::pin(self.gateway.spool.keep(self.to_new(route, &attempt))).await {
+                Ok(_) => return Ok(self.acknowledge(&attempt)),
                 Err(refusal) if must_wait_its_turn => return Err(refusal),
                 // The link may be back, and then the spool is not needed.
                 Err(refusal) => no_room = Some(refusal),
             }
         }
 
-        let mut attempt =
-            Box::pin(delivery::attempt(pools.get(upstream, delivery::purpose(&request)), request.clone()));
-        let sent = match (tokio::time::timeout(settings.after, attempt.as_mut()).await, no_room) {
+        let pool = attempt.pool(pools);
+        let own = attempt.clone();
+        let mut sending = Box::pin(async move {
+            let mut response = own.send(pool).await?;
+            peek(&mut response).await;
+            Ok(response)
+        });
+        let sent = match (tokio::time::timeout(attempt.config.after, sending.as_mut()).await, no_room) {
             (Ok(sent), _) => sent,
             (Err(_), Some(refusal)) => return Err(refusal),
-            (Err(_), None) => match Box::pin(keep(true)).await {
-                Err(_) => attempt.await,
+            (Err(_), None) => match Box::pin(self.keep_leased(route, &attempt)).await {
+                Err(_) => sending.await,
                 Ok(lease) => {
-                    delivery::note(upstream, Some("no answer in time"), false);
-                    let upstream = upstream.clone();
-                    let statuses = settings.queue_statuses.clone();
-                    tokio::spawn(async move {
-                        lease.settle(delivery::outcome(&upstream, attempt.await, &statuses).await);
-                        drop(reservation);
-                    });
-                    return Ok(self.acknowledge());
+                    let acknowledgement = self.acknowledge(&attempt);
+                    tokio::spawn(see_through(attempt, queue.holder, sending, lease, reservation));
+                    return Ok(acknowledgement);
                 }
             },
         };
 
-        let outage = delivery::outage(&sent, &settings.queue_statuses);
-        delivery::note(upstream, outage.as_deref(), matches!(sent, Err(Failure::Unreachable(_))));
-        match sent {
-            Ok(mut answer) if outage.is_none() => {
-                headers::for_client(&mut answer, false).map_err(|_| Refusal::UpstreamUnreachable)?;
-                answer::make_room(answer.body(), &mut reservation, self.config.client_limits.memory());
-                Ok(answer.map(|body| ResponseBody::relay(body, reservation, upstream.config.timeout)))
-            }
-            sent => {
-                let lease = Box::pin(keep(true)).await?;
-                let upstream = upstream.clone();
-                let statuses = settings.queue_statuses.clone();
-                // The answer may hold a `Retry-After`.
-                tokio::spawn(
-                    async move { lease.settle(delivery::outcome(&upstream, sent, &statuses).await) },
-                );
-                Ok(self.acknowledge())
-            }
+        if self.must_queue(&attempt, queue, &sent) {
+            let lease = Box::pin(self.keep_leased(route, &attempt)).await?;
+            let acknowledgement = self.acknowledge(&attempt);
+            tokio::spawn(async move { lease.settle(attempt.conclude(sent).await) });
+            return Ok(acknowledgement);
         }
+        let mut response = sent.map_err(|_| Refusal::UpstreamUnreachable)?;
+        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+            self.headroom = None;
+        }
+        headers::for_client(&mut response, false).map_err(|_| Refusal::UpstreamUnreachable)?;
+        answer::make_room(response.body(), &mut reservation, self.config.client_limits.memory());
+        Ok(response.map(|body| ResponseBody::relay(body, reservation, upstream.config.timeout)))
     }
 
-    async fn read_whole(&self, body: RequestBody, reservation: &mut Reservation) -> Result<Bytes, Refusal> {
-        let bounds = self.config.client_limits.memory();
-        let declared = body.size_hint().lower();
-        let mut spare = memory_for(&body);
-        if declared > spare {
-            reservation.grow(declared - spare, bounds)?;
-            spare = declared;
+    /// Also tells the link and the spool what the answer shows.
+    fn must_queue(&self, attempt: &Attempt, queue: QueueId, sent: &Sent) -> bool {
+        let Upstream { link, config, .. } = &*attempt.upstream;
+        let spool = &self.gateway.spool;
+        if let Ok(response) = sent
+            && let Some(body) = success(response)
+        {
+            link.note(config, Evidence::Answered);
+            if !page::is_page(&body) {
+                spool.note_plain_route(attempt.pattern_id);
+            } else if !attempt.config.for_request(attempt.pattern_id, &attempt.request.method).accept_html {
+                return spool.is_plain_route(attempt.pattern_id) || page::announces_an_outage(&body);
+            }
+            spool.note_success(queue);
+            return false;
         }
-        let grow = |bytes: u64| {
-            let more = bytes.saturating_sub(spare);
-            spare = spare.saturating_sub(bytes);
-            if more > 0 { reservation.grow(more, bounds) } else { Ok(()) }
+        let meaning = attempt.meaning(sent);
+        let cause = meaning.why.replace("the cloud answered", "it answered");
+        let evidence = match meaning.verdict {
+            Verdict::Unreachable => Evidence::CouldNotConnect(&cause),
+            Verdict::Outage => Evidence::Failed { holder: queue.holder, cause: &cause },
+            _ => Evidence::Answered,
         };
-        body.whole(grow).await
+        link.note(config, evidence);
+        // The backlog may be what has used up the cloud's limit.
+        sent.is_err()
+            || meaning.verdict == Verdict::Outage
+            || meaning.verdict == Verdict::Throttled && spool.has_backlog(queue.holder)
+    }
+
+    async fn keep_leased(&self, route: &Route, attempt: &Attempt) -> Result<Lease, Refusal> {
+        let lease =
+            self.gateway.spool.keep(NewRequest { is_leased: true, ..self.to_new(route, attempt) }).await?;
+        lease.ok_or(Refusal::UpstreamUnreachable)
     }
 
     fn to_queued(&self, route: &Route, head: &Parts, body: Bytes) -> Result<QueuedRequest, Refusal> {
@@ -120,11 +152,10 @@ impl RequestContext<'_> {
             &mut headers,
         );
         headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| unindexed(self.id.0.clone()));
-        let method = head.method.clone();
-        let target = head.uri.path_and_query().ok_or(Refusal::NoRoute)?.clone();
+        offer_only_known_codings(&mut headers);
         Ok(QueuedRequest {
-            method,
-            target,
+            method: head.method.clone(),
+            target: head.uri.path_and_query().ok_or(Refusal::NoRoute)?.clone(),
             headers,
             body,
             is_public: route.is_public(),
@@ -132,39 +163,99 @@ impl RequestContext<'_> {
         })
     }
 
-    fn holder(&self) -> u64 {
-        self.known.as_ref().map_or(PUBLIC, |known| known.caller.holder)
-    }
-
-    fn metadata(&self, route: &Route, upstream: &Upstream) -> Metadata {
+    fn to_new(&self, route: &Route, attempt: &Attempt) -> NewRequest {
         let caller = self.known.as_ref().map(|known| &known.caller);
-        Metadata {
-            id: self.id.text().into(),
-            queue: QueueKey {
-                holder: self.holder(),
-                upstream: upstream.config.name.to_string(),
-                url: upstream.config.url.0.to_string(),
+        let upstream = &attempt.upstream.config;
+        NewRequest {
+            holder: self.holder(),
+            destination: Destination { name: upstream.name.to_string(), url: upstream.url.0.to_string() },
+            metadata: Metadata {
+                id: self.id.text().into(),
+                queued_at: self.moment.time,
+                route: route.pattern.text.to_string(),
+                subject: caller.and_then(|caller| caller.label()).map(ToString::to_string),
+                tenant: caller.and_then(|caller| caller.grant.tenant.as_ref()).map(ToString::to_string),
+                marks: Marks::default(),
             },
-            queued_at: self.moment.time,
-            route: route.pattern.text.to_string(),
-            subject: caller.and_then(|caller| caller.label()).map(ToString::to_string),
-            tenant: caller.and_then(|caller| caller.grant.tenant.as_ref()).map(ToString::to_string),
+            request: attempt.request.clone(),
+            is_leased: false,
         }
     }
 
-    fn acknowledge(&mut self) -> Response<ResponseBody> {
+    fn acknowledge(&mut self, attempt: &Attempt) -> Response<ResponseBody> {
         self.is_queued = true;
-        let status = self.config.spool.status;
-        let mut headers = HeaderMap::new();
-        headers.insert(X_TOLLGATE_QUEUED, self.id.0.clone());
-        let mut body = Bytes::new();
-        if status != StatusCode::NO_CONTENT {
-            body = format!(r#"{{"queued":true,"id":"{}"}}"#, self.id.text()).into();
-            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-            headers.insert(CONTENT_LENGTH, body.len().into());
+        let mut response = Response::new(Bytes::new().into());
+        response.headers_mut().insert(X_TOLLGATE_QUEUED, self.id.0.clone());
+        if grpc::is_grpc(&attempt.request.headers) {
+            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+            let trailers = HeaderMap::from_iter([(grpc::STATUS, 0.into())]);
+            *response.body_mut() =
+                ResponseBody::WithTrailers(Bytes::from_static(grpc::EMPTY_MESSAGE), Some(trailers.into()));
+            return response;
         }
-        let mut response = Response::new(body.into());
-        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        *response.status_mut() =
+            attempt.config.for_request(attempt.pattern_id, &attempt.request.method).status;
+        if response.status() != StatusCode::NO_CONTENT {
+            let body = format!(r#"{{"queued":true,"id":"{}"}}"#, self.id.text());
+            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            response.headers_mut().insert(CONTENT_LENGTH, body.len().into());
+            *response.body_mut() = Bytes::from(body).into();
+        }
         response
     }
+}
+
+/// An attempt goes on after its request has been acknowledged, and its answer counts.
+async fn see_through(
+    attempt: Attempt,
+    holder: u64,
+    sending: impl Future<Output = Sent>,
+    lease: Lease,
+    _memory: Reservation,
+) {
+    let upstream = &attempt.upstream;
+    let is_uploading = attempt.progress.is_moving();
+    if is_uploading {
+        upstream.slow_uploads.fetch_add(1, Relaxed);
+    } else {
+        upstream.link.note(&upstream.config, Evidence::Failed { holder, cause: "no answer in time" });
+    }
+    let sent = sending.await;
+    if is_uploading {
+        upstream.slow_uploads.fetch_sub(1, Relaxed);
+    }
+    lease.settle(attempt.conclude(sent).await);
+}
+
+/// Reads enough of a success to see whether it is one: a page may stand in for the cloud, and gRPC fails with 200.
+async fn peek(response: &mut Response<Download>) {
+    let kind = response.headers().get(CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
+    let is =
+        |start: &str| kind.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start.as_bytes()));
+    if !response.status().is_success() || is("application/json") || is("text/event-stream") {
+        return;
+    }
+    let enough = if is("text/html") { 16 * 1024 } else { 1 };
+    let _ = tokio::time::timeout(Duration::from_secs(2), response.body_mut().read_ahead(enough)).await;
+}
+
+/// The start of the body, if the status is one of success in both HTTP and gRPC.
+fn success(response: &Response<Download>) -> Option<std::borrow::Cow<'_, [u8]>> {
+    let answer = read_so_far(response);
+    let has_failed = answer.grpc_status().is_some_and(|status| status.code != "OK");
+    (answer.status.is_success() && !has_failed)
+        .then(|| if answer.body.is_empty() { (&[]).into() } else { answer.decoded().unwrap_or_default() })
+}
+
+/// The gateway may have to read the answer itself, so it must not come in a coding that only the agent knows.
+fn offer_only_known_codings(headers: &mut HeaderMap) {
+    let is_known = |coding: &&[u8]| {
+        [&b"gzip"[..], b"deflate", b"identity"].iter().any(|known| coding.starts_with(known))
+    };
+    if items(headers, ACCEPT_ENCODING).all(|coding| is_known(&coding)) {
+        return;
+    }
+    let known = items(headers, ACCEPT_ENCODING).filter(is_known).collect::<Vec<_>>().join(&b", "[..]);
+    let offer = HeaderValue::from_bytes(&known).ok().filter(|offer| !offer.is_empty());
+    headers.insert(ACCEPT_ENCODING, offer.unwrap_or(HeaderValue::from_static("identity")));
 }

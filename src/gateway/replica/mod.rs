@@ -7,11 +7,10 @@ mod feed;
 mod key_index;
 pub mod page;
 mod source;
-mod tables;
+pub mod tables;
 mod usage;
 mod writer;
 
 pub use self::feed::FeedTasks;
 pub use self::source::{Source, View};
-pub use self::tables::Tables;
 pub use self::writer::{DiskWriter, restore_clock};

@@ -1,5 +1,6 @@
 //! What ops can ask of the spool, whether the gateway is running or not.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -8,16 +9,14 @@ use http::header::AUTHORIZATION;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Position;
 use super::database::{Database, Entry};
 use super::recovery::{FILE, Opened};
-use super::request::{QueueKey, QueuedRequest, header_text, is_secret};
+use super::request::{Destination, MASK, Marks, Position, QueuedRequest, header_text, is_secret};
 use super::seal::Seal;
 use crate::auth::identity::credential::{self, X_API_KEY};
 use crate::base::clock::Time;
 
 pub const GONE: &str = "it may have been delivered";
-const MASK: &str = "********";
 
 #[derive(Serialize, Deserialize)]
 pub enum SpoolCommand {
@@ -43,6 +42,9 @@ pub enum Selection {
     /// Up to a position, so that what arrives after ops were asked is spared.
     Many {
         only_dead: bool,
+        /// Takes the requests of paused queues as dead.
+        #[serde(default)]
+        with_paused: bool,
         subject: Option<String>,
         up_to: Position,
     },
@@ -60,6 +62,23 @@ pub struct Listed {
     pub upstream: String,
     pub size: u64,
     pub reason: Option<String>,
+    /// Whether it waits in a queue that is paused for longer than a passing fault explains.
+    #[serde(default)]
+    pub paused: bool,
+}
+
+/// What is known of a queued request beyond its entry.
+#[derive(Default)]
+pub struct Standing {
+    pub reason: Option<String>,
+    pub pause: Option<Pause>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pause {
+    /// It began moments ago, and may be no more than a balancer's hiccup.
+    New,
+    Lasting,
 }
 
 impl SpoolCommand {
@@ -84,20 +103,35 @@ pub fn open(state_dir: &Path, key_file: &Path) -> Result<impl Fn(SpoolCommand) -
         Ok(Opened { database, seal })
     });
     let opened = opened.transpose()?;
-    Ok(move |request| match (&opened, request) {
-        (None, SpoolCommand::List { .. }) => Ok(json!([])),
-        (opened, request) => serve(opened.as_ref().context("the spool is empty")?, request, |_| None),
+    // Several dead letters that may yet get another try mean that their queue was paused.
+    let queue_of = |entry: &Entry| (entry.holder, entry.route().to_owned());
+    let mut runs = HashMap::<_, usize>::new();
+    if let Some(opened) = &opened {
+        opened.database.scan(|entry| {
+            *runs.entry(queue_of(&entry)).or_default() += usize::from(entry.marks().may_revive)
+        })?;
+    }
+    Ok(move |command| {
+        let standing = |entry: &Entry| Standing {
+            reason: None,
+            pause: (runs.get(&queue_of(entry)) > Some(&1)).then_some(Pause::Lasting),
+        };
+        match (&opened, command) {
+            (None, SpoolCommand::List { .. }) => Ok(json!([])),
+            (opened, command) => serve(opened.as_ref().context("the spool is empty")?, command, standing),
+        }
     })
 }
 
 pub(super) fn serve(
     opened: &Opened,
     command: SpoolCommand,
-    last_failure: impl Fn(&Entry) -> Option<String>,
+    standing: impl Fn(&Entry) -> Standing,
 ) -> Result<Value> {
     let Opened { database, seal } = opened;
     let listed = |entry: Entry| {
-        let reason = entry.dead.clone().or_else(|| last_failure(&entry));
+        let standing = if entry.dead.is_some() { Standing::default() } else { standing(&entry) };
+        let reason = entry.dead.clone().or(standing.reason);
         let metadata = entry.metadata.as_ref();
         Listed {
             position: entry.position,
@@ -107,9 +141,10 @@ pub(super) fn serve(
             subject: metadata.and_then(|metadata| metadata.subject.clone()),
             tenant: metadata.and_then(|metadata| metadata.tenant.clone()),
             id: entry.id,
-            upstream: entry.queue.upstream,
+            upstream: entry.destination.name,
             size: entry.size,
             reason,
+            paused: standing.pause == Some(Pause::Lasting),
         }
     };
     let request =
@@ -129,18 +164,23 @@ pub(super) fn serve(
             }
             Ok(shown)
         }
-        SpoolCommand::Retry { which, credential, upstream } => for_each(database, which, |entry| {
-            // One that is damaged has no credential to replace, and will say so again.
-            if let (Some(credential), Ok(request)) = (&credential, request(entry)) {
-                database.set_request(
-                    entry.position,
-                    &seal.seal(&entry.id, with_credential(request, credential)?.encode()?)?,
-                )?;
-            }
-            let queue = upstream.clone().map(|(upstream, url)| QueueKey { upstream, url, ..entry.queue });
-            database.requeue(entry.position, queue.as_ref().unwrap_or(&entry.queue))
-        }),
-        SpoolCommand::Drop(which) => for_each(database, which, |entry| database.delete(entry.position)),
+        SpoolCommand::Retry { which, credential, upstream } => {
+            for_each(database, which, &standing, |entry| {
+                // One that is damaged has no credential to replace, and will say so again.
+                if let (Some(credential), Ok(request)) = (&credential, request(entry)) {
+                    database.set_request(
+                        entry.position,
+                        &seal.seal(&entry.id, with_credential(request, credential)?.encode()?)?,
+                    )?;
+                }
+                let chosen = upstream.clone().map(|(name, url)| Destination { name, url });
+                database.set_marks(entry, Marks::default())?;
+                database.requeue(entry.position, chosen.as_ref().unwrap_or(&entry.destination))
+            })
+        }
+        SpoolCommand::Drop(which) => {
+            for_each(database, which, &standing, |entry| database.delete(entry.position))
+        }
     }
 }
 
@@ -148,24 +188,32 @@ fn find(database: &Database, id: &str) -> Result<Entry> {
     database.by_id(id)?.with_context(|| format!("the spool holds no request {id}; {GONE}"))
 }
 
-fn for_each(database: &Database, which: Selection, act: impl Fn(&Entry) -> Result<()>) -> Result<Value> {
+fn for_each(
+    database: &Database,
+    which: Selection,
+    standing: impl Fn(&Entry) -> Standing,
+    act: impl Fn(&Entry) -> Result<()>,
+) -> Result<Value> {
     let act_on = |entries: &[Entry]| {
         database.transact(true, || entries.iter().try_for_each(&act)).map(|()| entries.len())
     };
-    let (only_dead, subject, up_to) = match which {
+    let (only_dead, with_paused, subject, up_to) = match which {
         Selection::Ids(ids) => {
             return Ok(act_on(&ids.iter().map(|id| find(database, id)).collect::<Result<Vec<_>>>()?)?.into());
         }
-        Selection::Many { only_dead, subject, up_to } => (only_dead, subject, up_to),
+        Selection::Many { only_dead, with_paused, subject, up_to } => {
+            (only_dead, with_paused, subject, up_to)
+        }
     };
     let mut after = 0;
     let mut count = 0;
     loop {
-        let mut entries = database.after(after, only_dead.then_some(true), 256)?;
+        let mut entries = database.after(after, (only_dead && !with_paused).then_some(true), 256)?;
         let Some(last) = entries.last() else { return Ok(count.into()) };
         after = last.position;
         entries.retain(|entry| {
             entry.position <= up_to
+                && (!only_dead || entry.dead.is_some() || standing(entry).pause.is_some())
                 && (subject.is_none()
                     || entry.metadata.as_ref().is_some_and(|metadata| metadata.subject == subject))
         });
@@ -187,12 +235,7 @@ fn with_credential(mut request: QueuedRequest, new: &str) -> Result<QueuedReques
 }
 
 fn describe(request: &QueuedRequest, answer: Option<Vec<u8>>, shown: &mut Value) {
-    let credential = credential::find(&request.headers, usize::MAX)
-        .ok()
-        .flatten()
-        .map(|found| String::from_utf8_lossy(found.text).into_owned());
-    let masked =
-        |text: &str| credential.as_ref().map_or(text.into(), |credential| text.replace(credential, MASK));
+    let masked = |text: &str| request.masked(text.as_bytes());
     let parameter = |pair: &str| {
         pair.split_once('=')
             .filter(|(name, _)| is_secret(name))

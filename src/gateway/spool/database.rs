@@ -5,13 +5,13 @@ use std::path::Path;
 use anyhow::Result;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::Position;
-use super::request::{Metadata, QueueKey};
+use super::request::{Destination, Marks, Metadata, Position};
 use crate::base::files::{self, NewerFormat};
 
 const VERSION: u32 = 1;
-pub const PAGE: u64 = 4096;
-/// What a request takes up besides its sealed bytes.
+/// Small pages waste little beside a small request. A file from before they were chosen has 4096.
+const PAGE_SIZE: u64 = 1024;
+/// The `size` column is the sealed bytes plus this.
 pub const OVERHEAD: u64 = 400;
 
 /// Requests have a table of their own, so that scanning and marking entries touches none of them.
@@ -23,40 +23,55 @@ const SCHEMA: &str = "
     CREATE INDEX queued ON entries (holder, ticket) WHERE dead IS NULL;
     CREATE TABLE parcels (ticket INTEGER PRIMARY KEY, sealed BLOB NOT NULL);
     CREATE TABLE answers (ticket INTEGER PRIMARY KEY, sealed BLOB NOT NULL);";
-const ENTRY: &str = "SELECT ticket, id, holder, upstream, url, size, label, dead FROM entries";
+const ENTRY: &str = "
+    SELECT ticket, id, holder, upstream, url, size, label, dead, length(answers.sealed)
+    FROM entries LEFT JOIN answers USING (ticket)";
 
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub position: Position,
     pub id: String,
-    pub queue: QueueKey,
+    pub holder: u64,
+    pub destination: Destination,
     pub size: u64,
     /// Absent where it cannot be read.
     pub metadata: Option<Metadata>,
-    /// Why it is a dead letter, if it is one.
+    /// Why it is a dead letter, if it is one, and the length of the answer that is kept with it.
     pub dead: Option<String>,
+    pub answer_size: Option<u64>,
+}
+
+impl Entry {
+    pub fn marks(&self) -> Marks {
+        self.metadata.as_ref().map(|metadata| metadata.marks).unwrap_or_default()
+    }
+
+    pub fn route(&self) -> &str {
+        self.metadata.as_ref().map_or("", |metadata| &metadata.route)
+    }
 }
 
 fn entry(row: &Row<'_>) -> rusqlite::Result<Entry> {
     let text = |column| {
-        Ok::<_, rusqlite::Error>(
-            String::from_utf8_lossy(row.get_ref(column)?.as_bytes().unwrap_or_default()).into_owned(),
-        )
+        let bytes = row.get_ref(column)?.as_bytes().unwrap_or_default();
+        Ok::<_, rusqlite::Error>(String::from_utf8_lossy(bytes).into_owned())
     };
-    let queue = QueueKey { holder: row.get::<_, i64>(2)?.cast_unsigned(), upstream: text(3)?, url: text(4)? };
-    let metadata = serde_json::from_str(&text(6)?).ok();
-    let dead = Some(text(7)?).filter(|why| !why.is_empty());
     Ok(Entry {
         position: row.get(0)?,
         id: text(1)?,
-        queue,
+        holder: row.get::<_, i64>(2)?.cast_unsigned(),
+        destination: Destination { name: text(3)?, url: text(4)? },
         size: row.get::<_, u32>(5).unwrap_or(0).into(),
-        metadata,
-        dead,
+        metadata: serde_json::from_str(&text(6)?).ok(),
+        dead: Some(text(7)?).filter(|why| !why.is_empty()),
+        answer_size: row.get::<_, u32>(8).ok().map(u64::from),
     })
 }
 
-pub struct Database(Connection);
+pub struct Database {
+    connection: Connection,
+    page_size: u64,
+}
 
 impl Database {
     pub fn open(path: &Path, key_id: &str) -> Result<Self> {
@@ -80,24 +95,25 @@ impl Database {
         NewerFormat::check(path, version, VERSION)?;
         if version == 0 {
             connection.execute_batch(&format!(
-                "PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL;
+                "PRAGMA page_size = {PAGE_SIZE}; PRAGMA auto_vacuum = INCREMENTAL;
                  BEGIN; {SCHEMA} INSERT INTO seal VALUES ('{key_id}'); PRAGMA user_version = {VERSION}; COMMIT"
             ))?;
         }
         connection.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 512; PRAGMA journal_size_limit = 3145728",
+            "PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 2048; PRAGMA journal_size_limit = 3145728",
         )?;
-        Ok(Self(connection))
+        let page_size = connection.pragma_query_value(None, "page_size", |row| row.get::<_, u32>(0))?.into();
+        Ok(Self { connection, page_size })
     }
 
     pub fn key_id(&self) -> Result<String> {
-        Ok(self.0.query_row("SELECT key_id FROM seal", [], |row| row.get(0))?)
+        Ok(self.connection.query_row("SELECT key_id FROM seal", [], |row| row.get(0))?)
     }
 
     /// With `durable`, it is on the disk when this returns. Without, a power cut may undo it.
     pub fn transact<T>(&self, durable: bool, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.0.pragma_update(None, "synchronous", if durable { "FULL" } else { "NORMAL" })?;
-        let transaction = self.0.unchecked_transaction()?;
+        self.connection.pragma_update(None, "synchronous", if durable { "FULL" } else { "NORMAL" })?;
+        let transaction = self.connection.unchecked_transaction()?;
         let outcome = work()?;
         transaction.commit()?;
         Ok(outcome)
@@ -105,19 +121,19 @@ impl Database {
 
     /// An entry whose id is here already is left out.
     pub fn insert(&self, entry: &Entry, sealed: &[u8]) -> Result<()> {
-        let Entry { position, id, queue, size, metadata, dead } = entry;
+        let Entry { position, id, holder, destination, size, metadata, dead, answer_size: _ } = entry;
         let row = params![
             position,
             id,
-            queue.holder.cast_signed(),
-            queue.upstream,
-            queue.url,
+            holder.cast_signed(),
+            destination.name,
+            destination.url,
             size.cast_signed(),
             serde_json::to_string(metadata)?,
             dead
         ];
         match self
-            .0
+            .connection
             .prepare_cached(
                 "INSERT INTO entries VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (id) DO NOTHING",
             )?
@@ -129,7 +145,7 @@ impl Database {
     }
 
     pub fn set_request(&self, position: Position, sealed: &[u8]) -> Result<()> {
-        self.0
+        self.connection
             .prepare_cached("INSERT OR REPLACE INTO parcels VALUES (?1, ?2)")?
             .execute(params![position, sealed])?;
         Ok(())
@@ -141,14 +157,18 @@ impl Database {
             "DELETE FROM parcels WHERE ticket = ?1",
             "DELETE FROM answers WHERE ticket = ?1",
         ] {
-            self.0.prepare_cached(statement)?.execute([position])?;
+            self.connection.prepare_cached(statement)?.execute([position])?;
         }
         Ok(())
     }
 
     pub fn mark_dead(&self, position: Position, why: &str, sealed_answer: &[u8]) -> Result<()> {
-        if self.0.execute("UPDATE entries SET dead = ?2 WHERE ticket = ?1", params![position, why])? > 0 {
-            self.0.execute(
+        if self
+            .connection
+            .execute("UPDATE entries SET dead = ?2 WHERE ticket = ?1", params![position, why])?
+            > 0
+        {
+            self.connection.execute(
                 "INSERT OR REPLACE INTO answers VALUES (?1, ?2)",
                 params![position, sealed_answer],
             )?;
@@ -156,36 +176,81 @@ impl Database {
         Ok(())
     }
 
-    pub fn requeue(&self, position: Position, queue: &QueueKey) -> Result<()> {
-        self.0.execute(
+    pub fn requeue(&self, position: Position, destination: &Destination) -> Result<()> {
+        self.connection.execute(
             "UPDATE entries SET dead = NULL, upstream = ?2, url = ?3 WHERE ticket = ?1",
-            params![position, queue.upstream, queue.url],
+            params![position, destination.name, destination.url],
         )?;
-        self.0.execute("DELETE FROM answers WHERE ticket = ?1", [position])?;
+        self.connection.execute("DELETE FROM answers WHERE ticket = ?1", [position])?;
         Ok(())
+    }
+
+    pub fn set_marks(&self, entry: &Entry, marks: Marks) -> Result<()> {
+        if marks != entry.marks()
+            && let Some(metadata) = entry.metadata.clone()
+        {
+            let text = serde_json::to_string(&Metadata { marks, ..metadata })?;
+            self.connection
+                .execute("UPDATE entries SET label = ?2 WHERE ticket = ?1", params![entry.position, text])?;
+        }
+        Ok(())
+    }
+
+    /// What an entry takes up in the file. This is the unit of `max_size` and the shares.
+    pub fn footprint(&self, entry: &Entry) -> u64 {
+        /// Its other fields, its JSON's own text, and its place in two indexes.
+        const FIXED: usize = 180;
+        const INDEXES: u64 = 100;
+        let names = entry.metadata.iter().flat_map(|metadata| {
+            [Some(&metadata.route), metadata.subject.as_ref(), metadata.tenant.as_ref()]
+        });
+        let texts =
+            names.chain([Some(&entry.destination.name), Some(&entry.destination.url), entry.dead.as_ref()]);
+        let row = FIXED + texts.flatten().map(String::len).sum::<usize>();
+        // A dead letter's row has grown in place, which splits its page.
+        let row = self.row_footprint(row as u64) * if entry.dead.is_some() { 2 } else { 1 };
+        let answer = entry.answer_size.map_or(0, |size| self.row_footprint(size));
+        INDEXES + row + self.row_footprint(entry.size.saturating_sub(OVERHEAD)) + answer
+    }
+
+    /// As SQLite's file format lays a row out: part of it in a leaf page, which it shares with as
+    /// many like it as fit, and the rest in whole pages of its own.
+    fn row_footprint(&self, bytes: u64) -> u64 {
+        let page = self.page_size;
+        let bytes = bytes + 5;
+        let most_local = page - 35;
+        let least_local = (page - 12) * 32 / 255 - 23;
+        let local = match least_local + bytes.saturating_sub(least_local) % (page - 4) {
+            _ if bytes <= most_local => bytes,
+            rest if rest <= most_local => rest,
+            _ => least_local,
+        };
+        let taken = page / ((page - 8) / (local + 12)).max(1) + (bytes - local).div_ceil(page - 4) * page;
+        // Interior pages, and those that let the file shrink.
+        taken + taken / 100
     }
 
     pub fn request(&self, position: Position) -> Result<Vec<u8>> {
         Ok(self
-            .0
+            .connection
             .prepare_cached("SELECT sealed FROM parcels WHERE ticket = ?1")?
             .query_row([position], |row| row.get(0))?)
     }
 
     pub fn answer(&self, position: Position) -> Result<Option<Vec<u8>>> {
         Ok(self
-            .0
+            .connection
             .query_row("SELECT sealed FROM answers WHERE ticket = ?1", [position], |row| row.get(0))
             .optional()?)
     }
 
     pub fn by_id(&self, id: &str) -> Result<Option<Entry>> {
-        Ok(self.0.query_row(&format!("{ENTRY} WHERE id = ?1"), [id], entry).optional()?)
+        Ok(self.connection.query_row(&format!("{ENTRY} WHERE id = ?1"), [id], entry).optional()?)
     }
 
     pub fn by_position(&self, position: Position) -> Result<Option<Entry>> {
         Ok(self
-            .0
+            .connection
             .prepare_cached(&format!("{ENTRY} WHERE ticket = ?1"))?
             .query_row([position], entry)
             .optional()?)
@@ -193,42 +258,36 @@ impl Database {
 
     /// Oldest first: all entries, or only the dead or the queued ones.
     pub fn after(&self, position: Position, dead: Option<bool>, most: u32) -> Result<Vec<Entry>> {
-        let mut query = self.0.prepare_cached(&format!(
+        let mut query = self.connection.prepare_cached(&format!(
             "{ENTRY} WHERE ticket > ?1 AND (?2 IS NULL OR (dead IS NOT NULL) = ?2) ORDER BY ticket LIMIT ?3"
         ))?;
         Ok(query.query_map(params![position, dead, most], entry)?.collect::<Result<_, _>>()?)
     }
 
-    /// The positions and sizes of a queue's next queued requests.
-    pub fn next_in(&self, queue: &QueueKey, after: Position, most: u32) -> Result<Vec<(Position, u64)>> {
-        let mut query = self.0.prepare_cached(
-            "SELECT ticket, size FROM entries INDEXED BY queued
-             WHERE dead IS NULL AND holder = ?1 AND ticket > ?2 AND upstream = ?3 AND url = ?4 ORDER BY ticket LIMIT ?5",
+    /// The same without looking at answers, whose table may be what is damaged.
+    pub fn bare_after(&self, position: Position, most: u32) -> Result<Vec<Entry>> {
+        let mut query = self.connection.prepare_cached(
+            "SELECT ticket, id, holder, upstream, url, size, label, dead, NULL FROM entries WHERE ticket > ?1 ORDER BY ticket LIMIT ?2",
         )?;
-        let read = |row: &Row<'_>| Ok((row.get(0)?, row.get::<_, u32>(1).unwrap_or(0).into()));
-        Ok(query
-            .query_map(params![queue.holder.cast_signed(), after, queue.upstream, queue.url, most], read)?
-            .collect::<Result<_, _>>()?)
+        Ok(query.query_map(params![position, most], entry)?.collect::<Result<_, _>>()?)
     }
 
-    /// Visits every entry, without its label, in constant memory.
-    pub fn scan(&self, mut context: impl FnMut(Entry)) -> Result<()> {
-        let mut query = self.0.prepare(
-            "SELECT ticket, '', holder, upstream, url, size, '', dead FROM entries ORDER BY ticket",
-        )?;
-        Ok(query.query_map([], entry)?.try_for_each(|entry| entry.map(&mut context))?)
+    /// Visits every entry, oldest first, in constant memory.
+    pub fn scan(&self, mut visit: impl FnMut(Entry)) -> Result<()> {
+        let mut query = self.connection.prepare(&format!("{ENTRY} ORDER BY ticket"))?;
+        Ok(query.query_map([], entry)?.try_for_each(|entry| entry.map(&mut visit))?)
     }
 
     pub fn last_position(&self) -> Result<Position> {
-        Ok(self.0.query_row("SELECT coalesce(max(ticket), 0) FROM entries", [], |row| row.get(0))?)
+        Ok(self.connection.query_row("SELECT coalesce(max(ticket), 0) FROM entries", [], |row| row.get(0))?)
     }
 
     /// The bytes of the file that are in use, and those that are free for reuse.
     pub fn space(&self) -> Result<(u64, u64)> {
         let pages = |pragma| {
-            self.0
+            self.connection
                 .pragma_query_value(None, pragma, |row| row.get::<_, u32>(0))
-                .map(|count| u64::from(count) * PAGE)
+                .map(|count| u64::from(count) * self.page_size)
         };
         let free = pages("freelist_count")?;
         Ok((pages("page_count")?.saturating_sub(free), free))
@@ -236,15 +295,15 @@ impl Database {
 
     /// Hands a little back to the file system: no more than fits the cache, or it would go through the log.
     pub fn shrink(&self) -> Result<()> {
-        self.0
-            .prepare("PRAGMA incremental_vacuum(128)")?
+        self.connection
+            .prepare(&format!("PRAGMA incremental_vacuum({})", (512 << 10) / self.page_size))?
             .query_map([], |_| Ok(()))?
             .try_for_each(|step| step)?;
         self.checkpoint()
     }
 
     pub fn checkpoint(&self) -> Result<()> {
-        Ok(self.0.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+        Ok(self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
     }
 }
 

@@ -1,129 +1,196 @@
-//! Attempts at requests on routes that spool, live or from the queue.
+//! Sending a request on a route that spools, and finding out what came of it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Response;
-use http::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue};
-use http_body_util::BodyExt;
+use bytes::Bytes;
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue};
+use http::{Method, Response};
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::Delivery;
-use super::outcome::Outcome;
-use super::request::QueuedRequest;
+use super::answer::{self, Answer, MAX_READ, Meaning, Rules, Verdict};
+use super::messages::{Attempt, Delivery, Outcome};
+use crate::gateway::upstream::compress::{self, Trial};
 use crate::gateway::upstream::dial::Purpose;
-use crate::gateway::upstream::exchange::{self, Download, Outbound};
+use crate::gateway::upstream::download::Download;
+use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
+use crate::gateway::upstream::headers::replace_credential;
+use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::{Pool, Pools};
-use crate::gateway::upstream::upload::Upload;
-use crate::gateway::upstream::{Upstream, headers};
+use crate::gateway::upstream::upload::{Payload, SMALL};
+use crate::net::grpc;
 
-const MAX_KEPT: usize = 256 * 1024;
+pub const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+/// How much of an answer a dead letter keeps.
+const MAX_KEPT: usize = 16 * 1024;
 
-pub type Sent = Result<Response<Download>, Failure>;
-
-pub async fn attempt(pool: Arc<Pool>, request: Arc<QueuedRequest>) -> Sent {
-    let upstream = pool.upstream.clone();
-    let write_headers = |out: &mut HeaderMap| {
-        // Only `Host` can be there already, and it goes first.
-        match out.is_empty() {
-            true => *out = request.headers.clone(),
-            false => request.headers.iter().for_each(|(name, value)| _ = out.append(name, value.clone())),
-        }
-        if !request.is_public && !request.forwards_credential {
-            headers::replace_credential(out, &upstream.config);
-        }
-    };
-    let outbound =
-        Outbound { method: &request.method, target: &request.target, write_headers: &write_headers };
-    exchange::send(pool, &outbound, Upload::from_memory(request.body.clone())).await
-}
-
-pub fn purpose(request: &QueuedRequest) -> Purpose {
-    Purpose { anonymous: request.is_public, upgrade: false }
-}
-
-/// Why this counts as an outage, if it does.
-pub fn outage(sent: &Sent, queue_statuses: &[u16]) -> Option<String> {
-    match sent {
-        Ok(answer) => queue_statuses
-            .contains(&answer.status().as_u16())
-            .then(|| format!("it answered {}", answer.status())),
-        Err(failure) => Some(failure.cause()),
-    }
-}
-
-/// Tells the upstream's breaker how an attempt went.
-pub fn note(upstream: &Upstream, outage: Option<&str>, could_not_connect: bool) {
-    match outage {
-        None if upstream.link.succeeded() => {
-            tracing::info!("the link to {} is up again", upstream.config.url)
-        }
-        Some(cause) if upstream.link.failed(cause, could_not_connect) => {
-            tracing::warn!("the link to {} is down: {cause}", upstream.config.url)
-        }
-        _ => {}
-    }
-}
-
-/// What an attempt at an acknowledged request comes to. Its bad answers do not count against the
-/// link, or requests that always fail could take it down for everyone.
-pub async fn outcome(upstream: &Upstream, sent: Sent, queue_statuses: &[u16]) -> Outcome {
-    let outage = outage(&sent, queue_statuses);
-    let could_not_connect = matches!(sent, Err(Failure::Unreachable(_)));
-    if outage.is_none() || could_not_connect {
-        note(upstream, outage.as_deref(), could_not_connect);
-    }
-    let (head, mut body) = match sent {
-        Ok(answer) => answer.into_parts(),
-        Err(_) if could_not_connect => return Outcome::NotTried,
-        Err(failure) => return Outcome::outage(failure.cause()),
-    };
-    let mut kept = Vec::new();
-    let read = async {
-        while let Some(frame) = body.frame().await.filter(|_| kept.len() < MAX_KEPT) {
-            kept.extend(frame.ok()?.into_data().unwrap_or_default());
-        }
-        Some(())
-    };
-    if !matches!(tokio::time::timeout(upstream.config.timeout, read).await, Ok(Some(())))
-        && head.status == 207
-    {
-        return Outcome::outage("the cloud's answer was cut off".into());
-    }
-    let is_whole = kept.len() < MAX_KEPT;
-    Outcome::of_answer(
-        head.status,
-        &head.headers,
-        (kept, is_whole),
-        outage.is_some(),
-        upstream.config.dialer.clock.now(),
-    )
-}
-
-/// Delivers what the spool hands out, on connections of its own, so that live requests never wait behind the backlog.
+/// Delivers what the writer hands out, on connections of its own, so that live requests never wait behind the backlog.
 pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
     let mut pools = Pools::default();
     let mut sweep = tokio::time::interval(Duration::from_secs(5));
     loop {
-        let Delivery { upstream, mut request, lease, is_probe, queue_statuses } = tokio::select! {
+        let Delivery { mut attempt, lease, needs_new_connection, asks_first } = tokio::select! {
             Some(delivery) = deliveries.recv() => delivery,
             _ = sweep.tick() => {
                 pools.sweep();
                 continue;
             }
         };
-        if is_probe {
+        if needs_new_connection {
             pools = Pools::default();
         }
-        // The answer is now the gateway's to read.
-        if let Some(codings) = request.headers.get_mut(ACCEPT_ENCODING) {
+        // The answer is now the gateway's to read, and the agent's deadline is long past.
+        let headers = &mut Arc::make_mut(&mut attempt.request).headers;
+        if let Some(codings) = headers.get_mut(ACCEPT_ENCODING) {
             *codings = HeaderValue::from_static("identity");
         }
-        let pool = pools.get(&upstream, purpose(&request));
+        headers.remove(grpc::TIMEOUT);
+        let pool = attempt.pool(&pools);
         tokio::spawn(async move {
-            let sent = attempt(pool, request.into()).await;
-            lease.settle(outcome(&upstream, sent, &queue_statuses).await);
+            let outage = if asks_first { attempt.find_outage(pool.clone()).await } else { None };
+            let sent = match outage {
+                Some(outage) => outage,
+                None => attempt.send(pool).await,
+            };
+            lease.settle(attempt.conclude(sent).await);
         });
+    }
+}
+
+impl Attempt {
+    pub fn pool(&self, pools: &Pools) -> Arc<Pool> {
+        pools.get(&self.upstream, Purpose { anonymous: self.request.is_public, upgrade: false })
+    }
+
+    pub async fn send(&self, pool: Arc<Pool>) -> Sent {
+        let request = &self.request;
+        let head = Outbound {
+            method: &request.method,
+            target: &request.target,
+            write_headers: &|out| self.write_headers(out),
+        };
+        if compress::applies(&self.upstream, &request.headers, request.body.len() as u64) {
+            let trial = Trial { route: self.pattern_id, has_failed_before: self.has_failed_before };
+            return Box::pin(compress::send(pool, &head, request.body.clone(), &self.progress, trial)).await;
+        }
+        exchange::send(pool, &head, Payload::Whole(request.body.clone()), &self.progress).await
+    }
+
+    /// What the answer means, as far as it has been read.
+    pub fn meaning(&self, sent: &Sent) -> Meaning {
+        let failure = match sent {
+            Ok(response) => {
+                let accept_html = self.config.for_request(self.pattern_id, &self.request.method).accept_html;
+                let rules = Rules { accept_html, queue_statuses: &self.config.queue_statuses };
+                return read_so_far(response).meaning(
+                    &self.request,
+                    rules,
+                    self.upstream.config.dialer.clock.now(),
+                );
+            }
+            Err(failure) => failure,
+        };
+        let (verdict, why) = match failure {
+            Failure::Unreachable(cause) => (Verdict::Unreachable, cause.clone()),
+            Failure::Unreadable(cause) => {
+                (Verdict::Unreadable, format!("the cloud's answer cannot be read: {cause}"))
+            }
+            other => (Verdict::Outage, other.cause()),
+        };
+        Meaning { verdict, why, ..Meaning::default() }
+    }
+
+    /// For an acknowledged request. Its failures do not count against the link, or requests that
+    /// always fail could take it down for everyone.
+    pub async fn conclude(&self, mut sent: Sent) -> Outcome {
+        let took = self.progress.elapsed();
+        if let Ok(response) = &mut sent {
+            self.read_answer(response.body_mut()).await;
+        }
+        let meaning = self.meaning(&sent);
+        let upstream = &self.upstream;
+        match meaning.verdict {
+            Verdict::Unreachable => {
+                upstream.link.note(&upstream.config, Evidence::CouldNotConnect(&meaning.why))
+            }
+            Verdict::Outage => {}
+            _ => upstream.link.note(&upstream.config, Evidence::Answered),
+        }
+        let answer = match &sent {
+            Ok(response) if meaning.verdict != Verdict::Delivered => self.excerpt(&read_so_far(response)),
+            _ => String::new(),
+        };
+        Outcome { meaning, answer, took }
+    }
+
+    fn write_headers(&self, out: &mut HeaderMap) {
+        // Only `Host` can be there already, and it goes first.
+        if out.is_empty() {
+            *out = self.request.headers.clone();
+        } else {
+            for (name, value) in &self.request.headers {
+                out.append(name, value.clone());
+            }
+        }
+        if !self.request.is_public && !self.request.forwards_credential {
+            replace_credential(out, &self.upstream.config);
+        }
+    }
+
+    /// Sends a HEAD in place of a large body, and returns its result if that shows the outage to go on.
+    async fn find_outage(&self, pool: Arc<Pool>) -> Option<Sent> {
+        if self.request.body.len() as u64 <= SMALL || grpc::is_grpc(&self.request.headers) {
+            return None;
+        }
+        let write_headers = |out: &mut HeaderMap| {
+            self.write_headers(out);
+            out.remove(CONTENT_LENGTH);
+            out.remove(IDEMPOTENCY_KEY);
+        };
+        let head =
+            Outbound { method: &Method::HEAD, target: &self.request.target, write_headers: &write_headers };
+        let sent = exchange::send(pool, &head, Payload::Whole(Bytes::new()), &self.progress).await;
+        let goes_on = match &sent {
+            Ok(response) => {
+                answer::is_outage(response.status(), response.headers(), &self.config.queue_statuses)
+            }
+            Err(failure) => matches!(failure, Failure::Unreachable(_) | Failure::Silent),
+        };
+        goes_on.then_some(sent)
+    }
+
+    /// For as long as it keeps coming, up to what is worth reading.
+    async fn read_answer(&self, body: &mut Download) {
+        let length = |body: &Download| body.ahead().map_or(0, |ahead| ahead.data.len());
+        for _ in 0..10 {
+            let before = length(body);
+            let has_ended =
+                tokio::time::timeout(self.upstream.config.timeout, body.read_ahead(MAX_READ)).await.is_ok();
+            if has_ended || length(body) == before {
+                return;
+            }
+        }
+    }
+
+    /// It is masked before it is cut, so that no half of a credential is left.
+    fn excerpt(&self, answer: &Answer<'_>) -> String {
+        let mut text = match answer.grpc_status() {
+            Some(status) if !status.message.is_empty() => self.request.masked(status.message.as_bytes()),
+            _ => self.request.masked(&answer.decoded().unwrap_or_default()),
+        };
+        text.truncate(text.floor_char_boundary(MAX_KEPT));
+        text
+    }
+}
+
+pub fn read_so_far(response: &Response<Download>) -> Answer<'_> {
+    let ahead = response.body().ahead();
+    Answer {
+        status: response.status(),
+        headers: response.headers(),
+        trailers: ahead.and_then(|ahead| ahead.trailers.as_ref()),
+        body: ahead.map_or(&[], |ahead| &ahead.data),
+        is_whole: ahead.is_some_and(|ahead| ahead.is_whole),
     }
 }

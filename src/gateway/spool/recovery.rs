@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::Position;
 use super::database::{Database, Entry, is_damage};
+use super::request::Position;
 use super::seal::Seal;
 use crate::base::files;
 
@@ -21,9 +21,21 @@ pub struct Opened {
     pub seal: Seal,
 }
 
-/// With `is_damaged`, the database is set aside even if it opens. What is copied in gets positions
+#[derive(PartialEq)]
+pub enum Condition {
+    Unknown,
+    /// The database is set aside even if it opens.
+    Damaged,
+}
+
+/// What is copied in gets positions
 /// above `last_position`, since attempts under the old ones may still be under way.
-pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool, last_position: Position) -> Result<Opened> {
+pub fn open(
+    state_dir: &Path,
+    key_file: &Path,
+    condition: Condition,
+    last_position: Position,
+) -> Result<Opened> {
     let path = state_dir.join(FILE);
     let seal = load_or_replace_key(key_file)?;
     let opened = Database::open(&path, &seal.key_id).and_then(|database| {
@@ -31,7 +43,7 @@ pub fn open(state_dir: &Path, key_file: &Path, is_damaged: bool, last_position: 
         Ok((database.key_id()? == seal.key_id, database.last_position()? == 0, database))
     });
     match opened {
-        Ok((true, _, database)) if !is_damaged => {
+        Ok((true, _, database)) if condition != Condition::Damaged => {
             return Ok(restore_set_aside(state_dir, Opened { database, seal }, last_position));
         }
         Ok((false, is_empty, database)) => {
@@ -130,8 +142,7 @@ fn salvage(
     let mut progress: Progress = files::load_state(progress_file)?.unwrap_or_default();
     let mut position = into.last_position()?.max(last_position);
     while progress.misses < 20_000 {
-        let Ok(batch) = from.after(progress.at, None, 256).or_else(|_| from.after(progress.at, None, 1))
-        else {
+        let Ok(batch) = from.bare_after(progress.at, 256).or_else(|_| from.bare_after(progress.at, 1)) else {
             (progress.at, progress.misses) = (progress.at + 1, progress.misses + 1);
             continue;
         };

@@ -8,7 +8,10 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
+use crate::auth::identity::credential;
 use crate::base::clock::Time;
+
+pub const MASK: &str = "********";
 
 /// Everything that goes to the cloud. It is stored sealed.
 #[derive(Clone, Debug, PartialEq)]
@@ -22,24 +25,51 @@ pub struct QueuedRequest {
     pub forwards_credential: bool,
 }
 
+/// A request's place in the spool. Later ones have higher ones.
+pub type Position = i64;
+
 /// What is stored in the clear, to schedule and list requests by.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Metadata {
     pub id: String,
-    #[serde(skip)]
-    pub queue: QueueKey,
     pub queued_at: Time,
     pub route: String,
     pub subject: Option<String>,
     pub tenant: Option<String>,
+    #[serde(default, skip_serializing_if = "Marks::is_empty")]
+    pub marks: Marks,
 }
 
-/// One credential's requests to one upstream.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct QueueKey {
-    pub holder: u64,
-    pub upstream: String,
+/// What earlier tries mean for later ones, which a restart must not forget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Marks {
+    /// Tries that the cloud may have stored.
+    pub unproven: u8,
+    /// A dead letter whose answer may have been anybody's.
+    pub may_revive: bool,
+    /// It has been such a dead letter already.
+    pub is_last_try: bool,
+}
+
+impl Marks {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// The upstream that a request was queued for.
+#[derive(Clone, Debug, Default)]
+pub struct Destination {
+    pub name: String,
     pub url: String,
+}
+
+/// One credential's requests on one route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct QueueId {
+    pub holder: u64,
+    pub route: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -57,6 +87,28 @@ pub fn header_text(value: &HeaderValue) -> Cow<'_, str> {
 }
 
 impl QueuedRequest {
+    #[cfg(any(test, feature = "internals"))]
+    pub fn post(target: &str, body: Bytes) -> Self {
+        let target = target.parse().unwrap_or(PathAndQuery::from_static("/"));
+        Self {
+            method: Method::POST,
+            target,
+            headers: HeaderMap::new(),
+            body,
+            is_public: false,
+            forwards_credential: false,
+        }
+    }
+
+    /// The bytes with the caller's credential blotted out.
+    pub fn masked(&self, bytes: &[u8]) -> String {
+        let text = String::from_utf8_lossy(bytes);
+        match credential::find(&self.headers, usize::MAX) {
+            Ok(Some(found)) => text.replace(&*String::from_utf8_lossy(found.text), MASK),
+            _ => text.into(),
+        }
+    }
+
     /// One line of JSON, and then the body.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let headers =

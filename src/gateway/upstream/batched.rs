@@ -14,34 +14,43 @@ use crate::net::tcp::Socket;
 
 /// Its clones stay in one task, so the lock is never contended.
 #[derive(Clone)]
-pub struct Batched(Arc<Mutex<BufWriter<Box<dyn Socket>>>>);
+pub struct Batched(Arc<Mutex<Buffered>>);
+
+struct Buffered {
+    socket: BufWriter<Box<dyn Socket>>,
+    has_read: bool,
+}
 
 impl Batched {
     pub fn new(socket: Box<dyn Socket>) -> Self {
-        Self(Arc::new(BufWriter::with_capacity(63 * 1024, socket).into()))
+        Self(Arc::new(Mutex::new(Buffered {
+            socket: BufWriter::with_capacity(63 * 1024, socket),
+            has_read: false,
+        })))
     }
 
-    /// Runs the connection that writes to this socket, and flushes whenever it has no more to say.
-    pub async fn drive<C: Future>(&self, connection: C) {
-        let mut connection = std::pin::pin!(connection);
-        std::future::poll_fn(|cx| {
-            let has_ended = connection.as_mut().poll(cx).is_ready();
-            let has_failed = matches!(Pin::new(&mut *self.0.lock()).poll_flush(cx), Poll::Ready(Err(_)));
-            if has_ended || has_failed { Poll::Ready(()) } else { Poll::Pending }
-        })
-        .await;
+    pub fn has_read(&self) -> bool {
+        self.0.lock().has_read
+    }
+
+    /// The real flush, for when the connection has no more to say.
+    pub fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().socket).poll_flush(cx)
     }
 }
 
 impl AsyncRead for Batched {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.lock()).poll_read(cx, buf)
+        let mut buffered = self.0.lock();
+        let outcome = Pin::new(&mut buffered.socket).poll_read(cx, buf);
+        buffered.has_read |= outcome.is_ready();
+        outcome
     }
 }
 
 impl AsyncWrite for Batched {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.0.lock()).poll_write(cx, bytes)
+        Pin::new(&mut self.0.lock().socket).poll_write(cx, bytes)
     }
 
     fn poll_write_vectored(
@@ -49,7 +58,7 @@ impl AsyncWrite for Batched {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.0.lock()).poll_write_vectored(cx, parts)
+        Pin::new(&mut self.0.lock().socket).poll_write_vectored(cx, parts)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -61,6 +70,6 @@ impl AsyncWrite for Batched {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.lock()).poll_shutdown(cx)
+        Pin::new(&mut self.0.lock().socket).poll_shutdown(cx)
     }
 }

@@ -1,24 +1,24 @@
 //! One request to the cloud: sending it, waiting for the answer, and when to try again.
 
-use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri};
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
+use hyper::body::Body;
 
+use super::Upstream;
 use super::dial::Purpose;
-use super::failure::Failure;
-use super::pool::{Connection, Http1, Pool, Pools};
-use super::upload::{Progress, Upload};
-use super::{Upstream, http2};
-use crate::net::confirmed::Confirmed;
-use crate::net::server::BoxError;
+use super::download::Download;
+use super::failure::{Failure, SendError};
+use super::pool::{Connection, Pool, Pools};
+use super::progress::Progress;
+use super::upload::{Payload, Upload};
+use crate::net::headers::lists;
 
-const MAX_TRIES: usize = 3;
+/// Under load a request can meet several connections in a row that are on their way out.
+const MAX_TRIES: usize = 8;
 
 /// A request's head. Its headers are written anew for each try, which spares the usual case a copy.
 pub struct Outbound<'a> {
@@ -27,53 +27,51 @@ pub struct Outbound<'a> {
     pub write_headers: &'a (dyn Fn(&mut HeaderMap) + Sync),
 }
 
-enum SendError {
-    Silent,
-    NotSent(String, Option<Upload>),
-    MaybeSent(String),
-}
+pub type Sent = Result<Response<Download>, Failure>;
 
-/// Sends again only where the first try surely never left, or the method is idempotent.
-pub async fn send(
-    pool: Arc<Pool>,
-    head: &Outbound<'_>,
-    mut upload: Upload,
-) -> Result<Response<Download>, Failure> {
-    let (whole, progress) = match &upload {
-        Upload::Whole(bytes) => (Some(bytes.clone()), None),
-        Upload::Stream(_, progress) | Upload::Sliced(_, progress) => (None, Some(progress.clone())),
-    };
-    let mut tries = 0;
-    loop {
-        tries += 1;
+/// Sends again only where the cloud surely has not acted on the request, or the method is idempotent.
+pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progress: &Arc<Progress>) -> Sent {
+    let mut cause = String::new();
+    for tries in 0..MAX_TRIES {
         // After a failure the other idle connections are suspect too.
-        let (connection, reused) = match pool.reuse(tries > 1) {
-            Some(connection) => (connection, true),
-            None => (Box::pin(pool.open()).await?, false),
+        let reused = if tries == 0 { pool.reuse() } else { pool.reuse_multiplexed() };
+        let is_reused = reused.is_some();
+        let connection = match reused {
+            Some(connection) => connection,
+            None => Box::pin(pool.open()).await?,
         };
-        let outcome = match connection {
-            Connection::Http1(connection) => {
-                over_http1(&pool, connection, head, upload, progress.as_deref()).await
+        let Some(upload) = payload.upload(progress) else { break };
+        let error = match send_on(connection, &pool, head, upload, progress).await {
+            Ok(answer)
+                if is_reused && tries == 0 && blames_the_connection(&answer) && payload.can_repeat() =>
+            {
+                answer.into_body().retire_connection();
+                continue;
             }
-            Connection::Http2(connection) => {
-                over_http2(&pool.upstream, connection, head, upload, progress.as_deref()).await
+            Ok(answer) => {
+                payload.stop_keeping();
+                return Ok(answer);
             }
-        };
-        let error = match outcome {
-            Ok(response) => return Ok(response),
             Err(error) => error,
         };
-        if let Some(refusal) = progress.as_ref().and_then(|progress| progress.failure()) {
+        if let Some(refusal) = payload.failure() {
             return Err(Failure::Client(refusal));
         }
-        let copy = whole.clone().map(Upload::Whole);
-        let (cause, again) = match error {
-            SendError::Silent => return Err(Failure::Silent),
-            SendError::NotSent(cause, returned) => (cause, returned.or(copy)),
-            SendError::MaybeSent(cause) => (cause, copy.filter(|_| reused && head.method.is_idempotent())),
-        };
-        upload = again.filter(|_| tries < MAX_TRIES).ok_or(Failure::Broken(cause))?;
+        match error {
+            SendError::NotProcessed(why) => cause = why,
+            SendError::NeedsHttp1 => {
+                cause = "it asks for HTTP/1.1".into();
+                pool.fall_back_to_http1();
+            }
+            SendError::MaybeProcessed(why) if is_reused && head.method.is_idempotent() => cause = why,
+            SendError::MaybeProcessed(why) => return Err(Failure::Broken(why)),
+            SendError::Final(failure) => return Err(failure),
+        }
+        if !payload.can_repeat() {
+            break;
+        }
     }
+    Err(Failure::Broken(cause))
 }
 
 /// Asks an upstream for the head of `/` on a new connection, as a request would reach it.
@@ -81,73 +79,35 @@ pub async fn probe(upstream: &Arc<Upstream>) -> anyhow::Result<Response<()>> {
     let pool = Pools::default().get(upstream, Purpose { anonymous: false, upgrade: false });
     let head =
         Outbound { method: &Method::HEAD, target: &PathAndQuery::from_static("/"), write_headers: &|_| {} };
-    let sent = send(pool, &head, Upload::Whole(Bytes::new())).await;
+    let sent = send(pool, &head, Payload::Whole(Bytes::new()), &Arc::default()).await;
     sent.map(|answer| answer.map(drop)).map_err(|failure| anyhow::anyhow!(failure.cause()))
 }
 
-async fn over_http1(
+/// RFC 9110, 15.5.9 and 15.5.20: the request may be sent again on another connection.
+fn blames_the_connection(answer: &Response<Download>) -> bool {
+    answer.status() == StatusCode::MISDIRECTED_REQUEST
+        || answer.status() == StatusCode::REQUEST_TIMEOUT && lists(answer.headers(), CONNECTION, "close")
+}
+
+async fn send_on(
+    connection: Connection,
     pool: &Arc<Pool>,
-    mut connection: Http1,
     head: &Outbound<'_>,
     upload: Upload,
-    progress: Option<&Progress>,
+    progress: &Progress,
 ) -> Result<Response<Download>, SendError> {
-    let sending = pin!(connection.sender.try_send_request(for_http1(head, &pool.upstream, upload)));
-    match await_answer(sending, &pool.upstream, progress).await? {
-        Ok(response) => Ok(response.map(|body| Download::Http1(body, Some((connection, pool.clone()))))),
-        Err(mut error) => {
-            let returned = error.take_message().map(Request::into_body);
-            let cause = format!("{:#}", anyhow::Error::new(error.into_error()));
-            Err(if returned.is_some() {
-                SendError::NotSent(cause, returned)
-            } else {
-                SendError::MaybeSent(cause)
-            })
+    let upstream = &pool.upstream;
+    let timeout = upstream.config.timeout;
+    match connection {
+        Connection::Http1(mut leased) => {
+            let answer = leased.connection.send(for_http1(head, upstream, upload), progress, timeout).await?;
+            Ok(answer.map(|body| Download::http1(body, leased, pool.clone())))
+        }
+        Connection::Http2(connection) => {
+            let request = for_http2(head, upstream).map(|()| upload);
+            Ok(connection.send(request, progress, timeout).await?.map(Download::http2))
         }
     }
-}
-
-async fn over_http2(
-    upstream: &Upstream,
-    connection: Arc<http2::Connection>,
-    head: &Outbound<'_>,
-    upload: Upload,
-    progress: Option<&Progress>,
-) -> Result<Response<Download>, SendError> {
-    let sent = connection.send(for_http2(head, upstream), upload);
-    let (mut answer, stream) =
-        sent.map_err(|(error, upload)| SendError::NotSent(error.to_string(), Some(upload)))?;
-    match await_answer(Pin::new(&mut answer), upstream, progress).await? {
-        Ok(response) => {
-            let length =
-                response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-            Ok(response.map(|body| Download::Http2(Confirmed::new(stream.into_download(body, length)))))
-        }
-        Err(error) => {
-            stream.failed(&error);
-            let cause = error.to_string();
-            Err(if http2::was_not_processed(&error) {
-                SendError::NotSent(cause, None)
-            } else {
-                SendError::MaybeSent(cause)
-            })
-        }
-    }
-}
-
-async fn await_answer<F: Future>(
-    mut answer: Pin<&mut F>,
-    upstream: &Upstream,
-    progress: Option<&Progress>,
-) -> Result<F::Output, SendError> {
-    let mut time_left = upstream.config.timeout;
-    while !time_left.is_zero() {
-        match tokio::time::timeout(time_left, answer.as_mut()).await {
-            Ok(outcome) => return Ok(outcome),
-            Err(_) => time_left = progress.ok_or(SendError::Silent)?.time_left(upstream.config.timeout),
-        }
-    }
-    Err(SendError::Silent)
 }
 
 fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Request<Upload> {
@@ -188,71 +148,4 @@ fn bare(head: &Outbound<'_>, uri: Uri) -> Request<()> {
     *request.method_mut() = head.method.clone();
     *request.uri_mut() = uri;
     request
-}
-
-/// An answer's body. An HTTP/1 connection goes back to its pool once this has been read to its end.
-pub enum Download {
-    Http1(Incoming, Option<(Http1, Arc<Pool>)>),
-    Http2(Confirmed<http2::Download>),
-}
-
-impl Download {
-    /// For a connection that now speaks another protocol.
-    pub fn keep_connection_out_of_pool(&mut self) {
-        if let Self::Http1(_, lease) = self {
-            *lease = None;
-        }
-    }
-
-    fn give_back(&mut self) {
-        if let Self::Http1(_, lease) = self
-            && let Some((connection, pool)) = lease.take()
-        {
-            pool.give_back(connection);
-        }
-    }
-}
-
-impl Body for Download {
-    type Data = Bytes;
-    type Error = BoxError;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let next = match &mut *self {
-            Self::Http1(body, _) => ready!(Pin::new(body).poll_frame(cx)).transpose()?,
-            // As text, or hyper would pass the cloud's reset code on, and some mean "ended well".
-            Self::Http2(body) => {
-                return Pin::new(body).poll_frame(cx).map_err(|error| error.to_string().into());
-            }
-        };
-        if next.as_ref().is_none_or(Frame::is_trailers) {
-            self.give_back();
-        }
-        Poll::Ready(next.map(Ok))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Http1(body, _) => body.is_end_stream(),
-            Self::Http2(body) => body.is_end_stream(),
-        }
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Http1(body, _) => body.size_hint(),
-            Self::Http2(body) => body.size_hint(),
-        }
-    }
-}
-
-impl Drop for Download {
-    fn drop(&mut self) {
-        if matches!(self, Self::Http1(body, _) if body.is_end_stream()) {
-            self.give_back();
-        }
-    }
 }

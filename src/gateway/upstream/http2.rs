@@ -1,178 +1,305 @@
-//! HTTP/2 to the cloud, on the h2 crate itself. hyper's client would add a queue and a task to
-//! every request.
+//! HTTP/2 to the cloud, on the h2 crate itself. hyper's client adds a queue and a task to every
+//! request, and its pings cannot see a thin link's progress.
 
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
-use h2::client::{ResponseFuture, SendRequest};
+use bytes::{Buf, Bytes};
+use h2::client::SendRequest;
 use h2::{Ping, PingPong, Reason, RecvStream, SendStream};
-use http::Request;
+use http::header::CONTENT_LENGTH;
+use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, SizeHint};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::batched::Batched;
+use super::failure::{Failure, SendError};
+use super::link::LinkState;
+use super::progress::{Piece, Progress};
 use super::upload::{STREAM_MEMORY, Upload};
+use crate::base::clock::uptime;
+use crate::net::meter::Meter;
 use crate::net::tcp::Socket;
 
-const MAX_STREAMS: usize = 100;
-const STREAM_WINDOW: u32 = STREAM_MEMORY as u32;
+const MAX_STREAMS: u32 = 100;
+const FIRST_WINDOW: u32 = STREAM_MEMORY as u32;
+const MAX_WINDOW: u32 = 2 << 20;
+/// Every stream's window fits in this, so that clients who read slowly hold up nobody else.
+const CONNECTION_WINDOW: u32 = FIRST_WINDOW * MAX_STREAMS;
+/// A window's memory beyond the first is charged to no caller, so only this many connections grow theirs.
+static GROWN_WINDOWS: Semaphore = Semaphore::const_new(2);
 
 /// Each stream under way holds a reference to this.
 pub struct Connection {
-    sender: parking_lot::Mutex<SendRequest<Bytes>>,
-    health: Arc<Health>,
+    sender: parking_lot::Mutex<SendRequest<Piece>>,
+    meter: Arc<Meter>,
+    shared: Arc<Shared>,
 }
 
-#[derive(Default)]
-struct Health {
-    closed: AtomicBool,
-    heard_lately: AtomicBool,
-}
-
-/// A request under way.
-pub struct Stream {
-    connection: Arc<Connection>,
-    _uploading: Option<AbortOnDropHandle<Option<()>>>,
+/// What streams and the connection's own task tell each other.
+struct Shared {
+    is_retired: AtomicBool,
+    /// Cancelled once the cloud's settings are known, or never will be.
+    settings_known: CancellationToken,
+    window: AtomicU32,
+    growth_permit: OnceLock<SemaphorePermit<'static>>,
 }
 
 impl Connection {
-    pub async fn open(socket: Box<dyn Socket>, ping_interval: Duration) -> Result<Arc<Self>, h2::Error> {
+    pub async fn open(
+        socket: Box<dyn Socket>,
+        meter: Arc<Meter>,
+        link: Arc<LinkState>,
+        ping_interval: Duration,
+    ) -> Result<Arc<Self>, h2::Error> {
         let socket = Batched::new(socket);
         let (sender, mut connection) = h2::client::Builder::new()
             .enable_push(false)
-            .initial_max_send_streams(MAX_STREAMS)
-            .initial_window_size(STREAM_WINDOW)
-            // Room for every stream, so that clients who read slowly hold up nobody else.
-            .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS as u32 + 1))
+            // One request leaves at once. Others wait to hear how many the cloud takes.
+            .initial_max_send_streams(1)
+            .initial_window_size(FIRST_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW + FIRST_WINDOW)
             .max_send_buffer_size(64 * 1024)
             .max_header_list_size(64 * 1024)
             .handshake(socket.clone())
             .await?;
+        let shared = Arc::new(Shared {
+            is_retired: AtomicBool::new(false),
+            settings_known: CancellationToken::new(),
+            window: AtomicU32::new(FIRST_WINDOW),
+            growth_permit: OnceLock::new(),
+        });
+        let opened = Arc::new(Self { sender: sender.into(), meter: meter.clone(), shared: shared.clone() });
         let pings = connection.ping_pong();
-        let health = Arc::<Health>::default();
-        let opened = Arc::new(Self { sender: sender.into(), health: health.clone() });
         tokio::spawn(async move {
             tokio::select! {
                 biased;
-                () = socket.drive(connection) => {}
-                Some(()) = until_unresponsive(pings, ping_interval, &health) => {}
+                reason = drive(connection, &socket, &shared) => {
+                    // gRPC servers say this of pings.
+                    if reason == Some(Reason::ENHANCE_YOUR_CALM) {
+                        link.note_ping_complaint();
+                    }
+                }
+                Some(()) = until_unresponsive(pings, link.ping_interval(ping_interval), &meter) => {}
             }
-            health.closed.store(true, Relaxed);
+            shared.is_retired.store(true, Relaxed);
+            shared.settings_known.cancel();
         });
         Ok(opened)
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.health.closed.load(Relaxed)
+    pub fn is_retired(&self) -> bool {
+        self.shared.is_retired.load(Relaxed)
     }
 
     /// Takes no further request.
     pub fn retire(&self) {
-        self.health.closed.store(true, Relaxed);
+        self.shared.is_retired.store(true, Relaxed);
+    }
+
+    /// Resolves once it is known how many streams the cloud takes.
+    pub fn settings_known(&self) -> impl Future<Output = ()> + use<> {
+        self.shared.settings_known.clone().cancelled_owned()
     }
 
     pub fn has_room(self: &Arc<Self>) -> bool {
-        Arc::strong_count(self) <= self.sender.lock().current_max_send_streams().clamp(1, MAX_STREAMS)
+        let own_limit = CONNECTION_WINDOW / self.shared.window.load(Relaxed);
+        Arc::strong_count(self) <= self.sender.lock().current_max_send_streams().clamp(1, own_limit as usize)
     }
 
-    /// On failure nothing was sent, and the body is handed back.
-    pub fn send(
+    pub(super) async fn send(
         self: Arc<Self>,
-        head: Request<()>,
-        upload: Upload,
-    ) -> Result<(ResponseFuture, Stream), (h2::Error, Upload)> {
+        request: Request<Upload>,
+        progress: &Progress,
+        timeout: Duration,
+    ) -> Result<Response<Download>, SendError> {
+        let (head, mut upload) = request.into_parts();
+        let has_body = !upload.is_end_stream();
+        let heard = self.meter.received();
         // A clone has no stream of its own waiting to open, so it is always ready.
         let mut sender = self.sender.lock().clone();
-        let (answer, mut out) = match sender.send_request(head, upload.is_end_stream()) {
-            Ok(opened) => opened,
-            Err(error) => {
+        let (mut answer, mut out) =
+            sender.send_request(Request::from_parts(head, ()), !has_body).map_err(|error| {
                 self.retire();
-                return Err((error, upload));
-            }
-        };
-        let uploading = match upload {
-            _ if upload.is_end_stream() => None,
-            Upload::Whole(bytes) => {
+                SendError::NotProcessed(error.to_string())
+            })?;
+        let mut uploading = None;
+        if has_body {
+            match upload.take_whole() {
                 // A failure here shows in the answer.
-                let _ = out.send_data(bytes, true);
-                None
+                Some(whole) => _ = out.send_data(whole, true),
+                None => uploading = Some(AbortOnDropHandle::new(tokio::spawn(pump(upload, out)))),
             }
-            streamed => Some(AbortOnDropHandle::new(tokio::spawn(pump(streamed, out, self.health.clone())))),
+        }
+        let response = match progress.wait(Pin::new(&mut answer), &self.meter, timeout).await {
+            Some(Ok(response)) => response,
+            Some(Err(error)) => return Err(self.failed(&error)),
+            None => {
+                // A middlebox may acknowledge bytes for a connection that it has lost.
+                if self.meter.received() == heard {
+                    self.retire();
+                }
+                return Err(SendError::Final(Failure::Silent));
+            }
         };
-        Ok((answer, Stream { connection: self, _uploading: uploading }))
+        let remaining =
+            response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        Ok(response.map(|body| Download {
+            body,
+            remaining,
+            burst: None,
+            connection: self,
+            _uploading: uploading,
+        }))
     }
+
+    /// RFC 9113, 8.7. h2 fails a stream with the cloud's GOAWAY only if it lies beyond the last
+    /// one that was taken up, whatever the reason given.
+    fn failed(&self, error: &h2::Error) -> SendError {
+        let cause = error.to_string();
+        let is_refused = error.reason() == Some(Reason::REFUSED_STREAM);
+        if !error.is_reset() || is_refused {
+            self.retire();
+        }
+        if error.is_remote() && error.reason() == Some(Reason::HTTP_1_1_REQUIRED) {
+            SendError::NeedsHttp1
+        } else if error.is_remote() && (error.is_go_away() || is_refused) {
+            SendError::NotProcessed(cause)
+        } else if error.is_library() && error.is_reset() {
+            SendError::Final(Failure::Unreadable(cause))
+        } else {
+            SendError::MaybeProcessed(cause)
+        }
+    }
+
+    fn grow_window(self: &Arc<Self>) {
+        let streams = Arc::strong_count(self) as u32;
+        let current = self.shared.window.load(Relaxed);
+        let wanted = (4 * current).min(MAX_WINDOW).min(CONNECTION_WINDOW / streams);
+        if wanted <= current {
+            return;
+        }
+        if self.shared.growth_permit.get().is_none() {
+            let Ok(permit) = GROWN_WINDOWS.try_acquire() else { return };
+            let _ = self.shared.growth_permit.set(permit);
+        }
+        self.shared.window.store(wanted, Relaxed);
+    }
+}
+
+/// Runs the connection to its end, and returns the reason that was given for that.
+async fn drive(
+    mut connection: h2::client::Connection<Batched, Piece>,
+    socket: &Batched,
+    shared: &Shared,
+) -> Option<Reason> {
+    let mut window = FIRST_WINDOW;
+    let mut knows_settings = false;
+    poll_fn(|cx| {
+        // It fails while the last change awaits its acknowledgement, and is then tried again.
+        let wanted = shared.window.load(Relaxed);
+        if wanted != window && connection.set_initial_window_size(wanted).is_ok() {
+            window = wanted;
+        }
+        let ended = Pin::new(&mut connection).poll(cx);
+        // A server's first frame is its settings.
+        if !knows_settings && socket.has_read() {
+            knows_settings = true;
+            shared.settings_known.cancel();
+        }
+        match (ended, socket.poll_send(cx)) {
+            (Poll::Ready(outcome), _) => Poll::Ready(outcome.err().and_then(|error| error.reason())),
+            (_, Poll::Ready(Err(_))) => Poll::Ready(None),
+            _ => Poll::Pending,
+        }
+    })
+    .await
 }
 
 /// NAT boxes forget connections without a word, and only a ping finds that out.
-async fn until_unresponsive(pings: Option<PingPong>, interval: Duration, health: &Health) -> Option<()> {
+async fn until_unresponsive(pings: Option<PingPong>, interval: Duration, meter: &Meter) -> Option<()> {
+    /// A middlebox may acknowledge the ping itself, in a TLS record, and drop it.
+    const PING_SIZE: u64 = 64;
     let mut pings = pings?;
+    let mut last = (meter.received(), meter.delivered());
+    let mut has_moved = || {
+        let (received, delivered) = std::mem::replace(&mut last, (meter.received(), meter.delivered()));
+        last.0 > received || last.1 > delivered + PING_SIZE
+    };
     loop {
         tokio::time::sleep(interval).await;
-        if health.heard_lately.swap(false, Relaxed) {
+        if has_moved() {
             continue;
         }
         let mut pong = std::pin::pin!(pings.ping(Ping::opaque()));
-        // On a thin link a ping can queue behind uploads, so any other progress counts as well.
         while tokio::time::timeout(interval, pong.as_mut()).await.is_err() {
-            if !health.heard_lately.swap(false, Relaxed) {
+            if !has_moved() {
                 return Some(());
             }
         }
+        has_moved();
     }
 }
 
-async fn pump(mut upload: Upload, mut out: SendStream<Bytes>, health: Arc<Health>) -> Option<()> {
+async fn pump(mut upload: Upload, mut out: SendStream<Piece>) -> Option<()> {
     while let Some(frame) = upload.frame().await {
         let Ok(frame) = frame else {
             out.send_reset(Reason::CANCEL);
             return None;
         };
-        let mut data = match frame.into_data() {
-            Ok(data) => data,
+        let piece = match frame.into_data() {
+            Ok(piece) => piece,
             Err(frame) => return out.send_trailers(frame.into_trailers().ok()?).ok(),
         };
-        while !data.is_empty() {
-            out.reserve_capacity(data.len());
-            while out.capacity() == 0 {
-                poll_fn(|cx| out.poll_capacity(cx)).await?.ok()?;
-                health.heard_lately.store(true, Relaxed);
-            }
-            out.send_data(data.split_to(out.capacity().min(data.len())), false).ok()?;
+        // Waiting for the window keeps h2 from buffering the whole body.
+        out.reserve_capacity(piece.remaining());
+        while piece.has_remaining() && out.capacity() == 0 {
+            poll_fn(|cx| out.poll_capacity(cx)).await?.ok()?;
+        }
+        let is_last = upload.is_end_stream();
+        out.send_data(piece, is_last).ok()?;
+        if is_last {
+            return Some(());
         }
     }
-    out.send_data(Bytes::new(), true).ok()
-}
-
-/// RFC 9113, 8.7: a refused stream, or one beyond the last that a graceful GOAWAY names.
-pub fn was_not_processed(error: &h2::Error) -> bool {
-    let is_graceful = error.is_go_away() && error.reason() == Some(Reason::NO_ERROR);
-    error.is_remote() && (is_graceful || error.reason() == Some(Reason::REFUSED_STREAM))
-}
-
-impl Stream {
-    pub fn failed(&self, error: &h2::Error) {
-        if !error.is_reset() || was_not_processed(error) {
-            self.connection.retire();
-        }
-    }
-
-    pub fn into_download(self, body: RecvStream, remaining: Option<u64>) -> Download {
-        self.connection.health.heard_lately.store(true, Relaxed);
-        Download { body, remaining, stream: self }
-    }
+    out.send_data(upload.empty_piece(), true).ok()
 }
 
 pub struct Download {
     body: RecvStream,
     /// h2 itself fails a stream whose length differs from the declared one.
     remaining: Option<u64>,
-    stream: Stream,
+    /// Since when it has been counted, and how much has been read since.
+    burst: Option<(Duration, usize)>,
+    connection: Arc<Connection>,
+    _uploading: Option<AbortOnDropHandle<Option<()>>>,
+}
+
+impl Download {
+    pub fn retire_connection(&self) {
+        self.connection.retire();
+    }
+
+    /// A client that takes two windows within moments is held back by the window, and not by its own pace.
+    fn note_read(&mut self, count: usize) {
+        let now = uptime();
+        let (since, read) = self.burst.get_or_insert((now, 0));
+        *read += count;
+        if *read >= 2 * self.connection.shared.window.load(Relaxed) as usize {
+            if now.saturating_sub(*since) < Duration::from_secs(3) {
+                self.connection.grow_window();
+            }
+            self.burst = None;
+        }
+    }
 }
 
 impl Body for Download {
@@ -186,9 +313,11 @@ impl Body for Download {
         let Some(data) = ready!(self.body.poll_data(cx)).transpose()? else {
             return Poll::Ready(ready!(self.body.poll_trailers(cx))?.map(Frame::trailers).map(Ok));
         };
-        self.stream.connection.health.heard_lately.store(true, Relaxed);
-        self.body.flow_control().release_capacity(data.len())?;
         self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(data.len() as u64));
+        if self.remaining != Some(0) {
+            self.note_read(data.len());
+        }
+        self.body.flow_control().release_capacity(data.len())?;
         Poll::Ready(Some(Ok(Frame::data(data))))
     }
 

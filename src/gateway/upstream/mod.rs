@@ -1,23 +1,34 @@
 //! Connections to the cloud, and whether the link to it is up.
 
 mod batched;
+pub mod compress;
 pub mod dial;
+pub mod download;
 pub mod exchange;
 pub mod failure;
+pub mod gzip;
 pub mod headers;
+mod http1;
 mod http2;
 pub mod link;
 pub mod pool;
+pub mod progress;
 pub mod upload;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
+use self::gzip::GzipSupport;
 use self::link::LinkState;
 use crate::gateway::config::upstream::UpstreamConfig;
 
 pub struct Upstream {
     pub config: Arc<UpstreamConfig>,
     pub link: Arc<LinkState>,
+    /// Starts afresh at each reload, which thus offers gzip again to a cloud that refused it.
+    pub gzip: GzipSupport,
+    /// Live requests that were acknowledged while the link was still carrying them.
+    pub slow_uploads: AtomicUsize,
 }
 
 /// One for each of the config's upstreams, in the same order.
@@ -31,7 +42,12 @@ impl Upstreams {
             let current =
                 self.0.iter().find(|own| own.config.url == config.url && own.config.name == config.name);
             let link = current.map(|own| own.link.clone()).unwrap_or_default();
-            Arc::new(Upstream { config: config.clone(), link })
+            Arc::new(Upstream {
+                config: config.clone(),
+                link,
+                gzip: GzipSupport::default(),
+                slow_uploads: AtomicUsize::new(0),
+            })
         };
         self.0 = configs.iter().map(upstream).collect();
     }

@@ -3,13 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::client::conn::http1;
 use parking_lot::Mutex;
 
 use super::dial::{Dialed, Purpose, dial};
 use super::failure::Failure;
-use super::upload::Upload;
-use super::{Upstream, http2};
+use super::{Upstream, http1, http2};
 use crate::base::clock::uptime;
 use crate::gateway::config::upstream::Protocol;
 
@@ -32,8 +30,9 @@ impl Pools {
         pools.retain(|pool| {
             pool.upstream.config.name != upstream.config.name || Arc::ptr_eq(&pool.upstream, upstream)
         });
-        let may_multiplex = upstream.config.protocol != Protocol::Http1 && !purpose.upgrade;
-        let state = Mutex::new(State { may_multiplex, ..State::default() });
+        let protocol = if purpose.upgrade { Protocol::Http1 } else { upstream.config.protocol };
+        let state =
+            Mutex::new(State { protocol, may_multiplex: protocol != Protocol::Http1, ..State::default() });
         let pool = Arc::new(Pool {
             upstream: upstream.clone(),
             purpose,
@@ -48,10 +47,8 @@ impl Pools {
         let now = uptime();
         self.0.lock().retain(|pool| {
             let mut state = pool.state.lock();
-            state
-                .idle
-                .retain(|connection| !connection.sender.is_closed() && pool.is_fresh(connection.age, now));
-            state.shared.retain(|(connection, age)| !connection.is_closed() && pool.is_fresh(*age, now));
+            state.idle.retain(|idle| !idle.connection.sender.is_closed() && pool.is_usable(idle, now));
+            state.shared.retain(|(connection, age)| !connection.is_retired() && pool.is_fresh(*age, now));
             !state.idle.is_empty() || !state.shared.is_empty() || Arc::strong_count(pool) > 1
         });
     }
@@ -69,6 +66,7 @@ pub struct Pool {
 struct State {
     idle: Vec<Http1>,
     shared: Vec<(Arc<http2::Connection>, Age)>,
+    protocol: Protocol,
     may_multiplex: bool,
     last_failure: Option<(Duration, Failure)>,
 }
@@ -79,67 +77,80 @@ struct Age {
     used: Duration,
 }
 
-pub struct Http1 {
-    pub sender: http1::SendRequest<Upload>,
+pub(super) struct Http1 {
+    pub connection: http1::Connection,
     age: Age,
 }
 
-pub enum Connection {
+pub(super) enum Connection {
     Http1(Http1),
     Http2(Arc<http2::Connection>),
 }
 
 impl Pool {
     /// Takes back a connection whose answer has been read to its end.
-    pub fn give_back(&self, mut connection: Http1) {
-        connection.age.used = uptime();
+    pub(super) fn give_back(&self, mut idle: Http1) {
+        idle.age.used = uptime();
         let mut state = self.state.lock();
         if state.idle.len() < MAX_IDLE {
-            state.idle.push(connection);
+            state.idle.push(idle);
         }
     }
 
-    fn is_fresh(&self, age: Age, now: Duration) -> bool {
-        now.saturating_sub(age.opened) < self.upstream.config.max_connection_age
-            && now.saturating_sub(age.used) < self.upstream.config.idle_timeout
+    /// For a cloud that says HTTP_1_1_REQUIRED. It lasts for as long as this pool is in use.
+    pub(super) fn fall_back_to_http1(&self) {
+        let mut state = self.state.lock();
+        state.protocol = Protocol::Http1;
+        state.may_multiplex = false;
+        state.shared.clear();
     }
 
-    pub fn reuse(&self, only_multiplexed: bool) -> Option<Connection> {
+    pub(super) fn reuse(&self) -> Option<Connection> {
+        self.reuse_multiplexed().or_else(|| {
+            let now = uptime();
+            let mut state = self.state.lock();
+            let at = state
+                .idle
+                .iter()
+                .rposition(|idle| idle.connection.sender.is_ready() && self.is_usable(idle, now))?;
+            Some(Connection::Http1(state.idle.remove(at)))
+        })
+    }
+
+    pub(super) fn reuse_multiplexed(&self) -> Option<Connection> {
         let now = uptime();
-        let mut state = self.state.lock();
-        for (connection, age) in &mut state.shared {
-            if !connection.is_closed() && self.is_fresh(*age, now) && connection.has_room() {
+        for (connection, age) in &mut self.state.lock().shared {
+            if !connection.is_retired() && self.is_fresh(*age, now) && connection.has_room() {
                 age.used = now;
                 return Some(Connection::Http2(connection.clone()));
             }
         }
-        let ready = state
-            .idle
-            .iter()
-            .rposition(|connection| connection.sender.is_ready() && self.is_fresh(connection.age, now));
-        ready.filter(|_| !only_multiplexed).map(|at| Connection::Http1(state.idle.remove(at)))
+        None
     }
 
-    pub async fn open(&self) -> Result<Connection, Failure> {
+    pub(super) async fn open(&self) -> Result<Connection, Failure> {
         let asked = uptime();
         let mut turn = None;
         if self.state.lock().may_multiplex {
             turn = Some(self.dialing.lock().await);
-            if let Some(connection) = self.reuse(true) {
+            self.await_settings().await;
+            if let Some(connection) = self.reuse_multiplexed() {
                 return Ok(connection);
             }
             let state = self.state.lock();
             match &state.last_failure {
                 Some((at, failure)) if *at >= asked => return Err(failure.clone()),
-                _ => drop(turn.take_if(|_| !state.may_multiplex)),
+                _ if !state.may_multiplex => turn = None,
+                _ => {}
             }
         }
-        let dialed = dial(&self.upstream, self.purpose).await;
+        let protocol = self.state.lock().protocol;
+        let dialed = dial(&self.upstream, self.purpose, protocol).await;
         let now = uptime();
         let age = Age { opened: now, used: now };
         let mut state = self.state.lock();
         let connection = match dialed {
-            Ok(Dialed::Http1(sender)) => Connection::Http1(Http1 { sender, age }),
+            Ok(Dialed::Http1(connection)) => Connection::Http1(Http1 { connection, age }),
             Ok(Dialed::Http2(connection)) => {
                 state.shared.push((connection.clone(), age));
                 Connection::Http2(connection)
@@ -153,5 +164,30 @@ impl Pool {
         state.may_multiplex = matches!(connection, Connection::Http2(_));
         drop(turn);
         Ok(connection)
+    }
+
+    /// The newest connection may turn out to have room, once the cloud has said how many streams it takes.
+    async fn await_settings(&self) {
+        let Some((newest, age)) =
+            self.state.lock().shared.last().map(|(connection, age)| (connection.settings_known(), *age))
+        else {
+            return;
+        };
+        let left = (age.opened + self.upstream.config.connect_timeout).saturating_sub(uptime());
+        if tokio::time::timeout(left, newest).await.is_err() {
+            let failure = Failure::Unreachable("it does not answer in HTTP/2".into());
+            let mut state = self.state.lock();
+            state.shared.retain(|(_, own)| own.opened != age.opened);
+            state.last_failure = Some((uptime(), failure));
+        }
+    }
+
+    fn is_fresh(&self, age: Age, now: Duration) -> bool {
+        now.saturating_sub(age.opened) < self.upstream.config.max_connection_age
+            && now.saturating_sub(age.used) < self.upstream.config.idle_timeout
+    }
+
+    fn is_usable(&self, Http1 { connection, age }: &Http1, now: Duration) -> bool {
+        self.is_fresh(*age, now) && connection.max_idle.is_none_or(|max| now.saturating_sub(age.used) < max)
     }
 }

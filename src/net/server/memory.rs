@@ -39,6 +39,8 @@ pub struct Reservation {
     slots: [usize; 2],
     is_anonymous: bool,
     bytes: u64,
+    /// What the same request holds under another reservation.
+    beside: u64,
 }
 
 impl Default for BodyMemory {
@@ -63,7 +65,7 @@ impl BodyMemory {
         let hash = self.hasher.hash_one(holder);
         let slots = [hash as usize % SLOTS, (hash >> 32) as usize % SLOTS];
         let is_anonymous = matches!(holder, Holder::Anonymous(_));
-        let mut reservation = Reservation { memory: self.clone(), slots, is_anonymous, bytes: 0 };
+        let mut reservation = Reservation { memory: self.clone(), slots, is_anonymous, bytes: 0, beside: 0 };
         reservation.grow(bytes, bounds)?;
         Ok(reservation)
     }
@@ -74,13 +76,39 @@ impl Reservation {
         let [total, first, second, anonymous] = self.add(bytes);
         // A holder's only request may exceed its share, or a large body could never be sent.
         let share = if self.is_anonymous { bounds.share / 4 } else { bounds.share };
-        if first.min(second) > share.max(self.bytes) {
+        if first.min(second) > share.max(self.bytes + self.beside) {
             return Err(Refusal::Overloaded("This caller has too many requests under way at once."));
         }
-        if total > bounds.total || anonymous > bounds.share.max(self.bytes) {
+        if total > bounds.total || anonymous > bounds.share.max(self.bytes + self.beside) {
             return Err(Refusal::Overloaded("The gateway has too many requests under way."));
         }
         Ok(())
+    }
+
+    /// For memory that the request can do without. It is given only while half of the share stays free.
+    pub fn try_grow(&mut self, bytes: u64, bounds: Bounds) -> bool {
+        let [total, first, second, anonymous] = self.add(bytes);
+        let fits = total <= bounds.total / 2 && first.min(second).max(anonymous) <= bounds.share / 2;
+        if !fits {
+            self.give_back(bytes);
+        }
+        fits
+    }
+
+    /// An empty reservation for the same request, which can be dropped at another time.
+    pub fn sibling(&self) -> Self {
+        Self { memory: self.memory.clone(), bytes: 0, beside: self.bytes, ..*self }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn give_back(&mut self, bytes: u64) {
+        self.bytes -= bytes;
+        for counter in self.counters().into_iter().flatten() {
+            counter.fetch_sub(bytes, Relaxed);
+        }
     }
 
     /// Counts an answer's buffers. Returns false if its holder then has over half of all the memory.
@@ -108,8 +136,6 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        for counter in self.counters().into_iter().flatten() {
-            counter.fetch_sub(self.bytes, Relaxed);
-        }
+        self.give_back(self.bytes);
     }
 }

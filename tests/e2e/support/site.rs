@@ -82,9 +82,13 @@ impl Site {
         self.set("", toml::from_str(extra).unwrap());
     }
 
+    fn config(&self) -> Value {
+        toml::from_str(&self.read("tollgate.toml")).unwrap()
+    }
+
     /// Merges `fields` into the table at a JSON pointer.
     pub fn set(&self, table: &str, fields: Value) {
-        let mut config: Value = toml::from_str(&self.read("tollgate.toml")).unwrap();
+        let mut config = self.config();
         merge(config.pointer_mut(table).unwrap(), fields);
         self.write("tollgate.toml", toml::to_string(&config).unwrap());
     }
@@ -108,6 +112,31 @@ impl Site {
     pub fn spooling(self) -> Self {
         self.set("/routes/0", json!({ "spool": true }));
         self
+    }
+
+    /// Starts with an ingest route that spools, and the cloud down.
+    pub fn start_cut_off(self) -> Gateway {
+        if self.config()["routes"][0]["spool"].is_null() {
+            self.set("/routes/0", json!({ "spool": true }));
+        }
+        self.cloud.down();
+        self.start()
+    }
+
+    /// What `tollgate status` shows, faults or none.
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.run("status --json").stdout).unwrap()
+    }
+
+    /// Waits until nothing is queued, and returns the dead letters.
+    #[track_caller]
+    pub fn wait_until_settled(&self) -> Vec<Value> {
+        let mut left = Vec::new();
+        super::eventually("nothing is queued", || {
+            left = self.spooled();
+            left.iter().all(|entry| entry["state"] == "dead")
+        });
+        left
     }
 
     /// What `tollgate spool list` shows.
@@ -210,6 +239,17 @@ impl Gateway {
         let answer = self.connect().ask(request(INGEST, headers, body));
         assert_eq!(answer.verdict(), "202", "{}", answer.text());
         answer.header("X-Tollgate-Queued").unwrap().into()
+    }
+
+    /// Queues the bodies `0000`, `0001` and so on, and returns them.
+    #[track_caller]
+    pub fn queues_numbered(&self, count: usize) -> Vec<String> {
+        let mut client = self.connect();
+        let bodies: Vec<_> = (0..count).map(|n| format!("{n:04}")).collect();
+        for body in &bodies {
+            assert_eq!(client.ask(request(INGEST, &[KEY], body)).status, 202);
+        }
+        bodies
     }
 
     pub fn admin(&self, path: &str) -> Answer {

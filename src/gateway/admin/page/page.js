@@ -47,6 +47,9 @@ function tiles({ upstreams, records, issuers, spool, certificates, clock_drift_s
   const backlog = [
     spool.queued ? `oldest ${about(spool.oldest_age_seconds ?? 0)}` : `${Math.round((100 * spool.bytes) / spool.max_bytes)}% full`,
     spool.seconds_until_full === null ? "" : `full in ${about(spool.seconds_until_full)}`,
+    spool.seconds_until_drained === null ? "" : `drained in ${about(spool.seconds_until_drained)}`,
+    spool.paused_queues ? `${spool.paused_queues} paused` : "",
+    spool.backed_off_queues ? `${spool.backed_off_queues} backed off` : "",
     spool.dead ? `${spool.dead} dead` : "",
   ];
   const certificate = ({ expires_at }) => {
@@ -58,7 +61,7 @@ function tiles({ upstreams, records, issuers, spool, certificates, clock_drift_s
     tile("Records", !records.problem, records.store ? synced : "From a file", `${records.keys} keys`),
     ...issuers.map(({ name, problem, signing_keys: keys }) =>
       tile(`Issuer ${name}`, !problem, problem ? "Unreachable" : "In order", keys === null ? "opaque tokens" : `${keys} signing keys`)),
-    tile("Backlog", !spool.problem && !spool.dead, `${spool.queued} queued`, backlog.filter(Boolean).join(", ")),
+    tile("Backlog", !spool.problem && !spool.dead && !spool.held.length, `${spool.queued} queued`, backlog.filter(Boolean).join(", ")),
     ...certificates.map(certificate),
     tile("Clock", Math.abs(drift) <= 120, `${about(Math.abs(drift))} off`, `${now.slice(11, 19)} UTC`),
   ];

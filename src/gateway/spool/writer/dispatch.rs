@@ -1,117 +1,123 @@
-//! Choosing which queued requests go next.
+//! Starting the deliveries that the schedules allow, under the ceilings that all upstreams share.
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::{PROBE_INTERVAL, Writer, destination};
-use crate::gateway::spool::outcome::Outcome;
+use super::{UnderWay, Writer};
+use crate::auth::policy::pattern::Pattern;
+use crate::gateway::spool::answer::{Meaning, Verdict};
+use crate::gateway::spool::database::is_damage;
+use crate::gateway::spool::messages::{Attempt, Delivery, Lease, Outcome};
 use crate::gateway::spool::recovery::Opened;
-use crate::gateway::spool::request::{QueueKey, QueuedRequest};
-use crate::gateway::spool::schedule::{Queue, Turn, WINDOW};
-use crate::gateway::spool::{Delivery, Lease};
+use crate::gateway::spool::request::{Position, QueuedRequest};
+use crate::gateway::spool::schedule::{Next, Turn};
+use crate::gateway::upstream::link::Reach;
+use crate::gateway::upstream::progress::Progress;
 
+/// No further request starts while this much is in memory.
 const MAX_BYTES_UNDER_WAY: u64 = 16 << 20;
+/// How soon a link that has come back is noticed.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Every so many probes carry their body anyway, in case it is only HEAD that fails.
+const PROBES_PER_BODY: u32 = 8;
 
 impl Writer {
-    /// Starts as many deliveries as may go, oldest first. Returns how long it can rest.
-    pub(super) fn dispatch(&mut self, now: Duration) -> Result<Duration> {
-        let rest = Duration::from_millis(
-            if self.queues.is_empty() && self.unwritten.is_empty() && self.stopping.is_none() {
-                1000
-            } else {
-                100
-            },
-        );
-        let Some(Opened { database, seal }) = self.opened.as_ref().filter(|_| self.stopping.is_none()) else {
-            return Ok(rest);
-        };
-        for upstream in self.upstreams.iter().filter(|upstream| !upstream.link.is_down()) {
-            if self.probed.remove(&*upstream.config.name).is_some() {
-                self.queues.values_mut().for_each(Queue::rewind);
+    /// Returns how long the thread can rest.
+    pub(super) fn dispatch(&mut self, now: Duration) -> Duration {
+        if self.stopping.is_some() || self.opened.is_none() {
+            return POLL_INTERVAL;
+        }
+        for (position, UnderWay { outlet, progress, .. }) in &self.under_way {
+            if let Some(progress) = progress {
+                self.outlets[*outlet].schedule.note_still(*position, progress.still_for());
             }
         }
-        let may_probe = |probed: &HashMap<String, Duration>, name: &str| {
-            probed.get(name).is_none_or(|at| now >= *at + PROBE_INTERVAL)
+        let mut rest = if self.queued() == 0 && self.unwritten.is_empty() {
+            Duration::from_secs(1)
+        } else {
+            POLL_INTERVAL
         };
-        let mut queues: Vec<_> = (self.queues.iter_mut())
-            .filter_map(|(key, queue)| Some((key, queue, destination(&self.upstreams, key)?)))
-            .map(|(key, queue, upstream)| {
-                (
-                    key,
-                    queue,
-                    upstream,
-                    Turn { now, ordered: self.settings.ordered, is_probe: upstream.link.is_down() },
-                )
-            })
-            .filter(|(.., upstream, turn)| !turn.is_probe || may_probe(&self.probed, &upstream.config.name))
-            .collect();
-        if self.settings.ordered {
-            // A credential has two queues after its upstream is renamed, and the older goes first.
-            let mut seen = HashSet::new();
-            queues.sort_by_key(|(_, queue, ..)| queue.since);
-            queues.retain(|(key, _, upstream, _)| seen.insert((key.holder, &upstream.config.name)));
-        }
-        let rank = |key: &QueueKey, queue: &mut Queue, turn: Turn| {
-            queue.top_up(
-                now,
-                |after| database.next_in(key, after, WINDOW),
-                |position| self.unwritten.contains_key(&position),
-            )?;
-            anyhow::Ok(queue.head(turn).map(|slot| Reverse(slot.rank(turn))))
-        };
-        let mut heads = BinaryHeap::new();
-        for (index, (key, queue, _, turn)) in queues.iter_mut().enumerate() {
-            heads.extend(rank(key, queue, *turn)?.map(|rank| (rank, index)));
-        }
-
-        let mut bytes: u64 = self.under_way.values().map(|(_, slot)| slot.size).sum();
-        while let Some((_, index)) =
-            heads.pop().filter(|_| self.under_way.len() < self.settings.parallel.get())
+        let mut open: Vec<_> = (0..self.outlets.len()).collect();
+        // The upstream with the least under way goes next, so that a stuck one cannot take every place.
+        while let Some(outlet) = open.iter().copied().min_by_key(|at| self.outlets[*at].schedule.under_way())
         {
-            let (key, queue, upstream, turn) = &mut queues[index];
-            let Some(slot) = queue
-                .head(*turn)
-                .cloned()
-                .filter(|_| !turn.is_probe || may_probe(&self.probed, &upstream.config.name))
-            else {
-                continue;
-            };
-            if bytes > 0 && bytes + slot.size > MAX_BYTES_UNDER_WAY && !turn.is_probe {
+            if self.is_at_ceiling() {
                 break;
             }
-            if let Some(Err(wait)) = self.settings.drain_rate.map(|rate| self.pace.take(&rate, now)) {
-                return Ok(wait.min(rest));
+            if let Some(Err(wait)) = self.config.drain_rate.map(|rate| self.drain_budget.peek(&rate, now)) {
+                return wait.min(rest);
             }
-            let load = || {
-                let entry = database.by_position(slot.position)?.context("it is gone")?;
-                QueuedRequest::decode(seal.open(&entry.id, database.request(slot.position)?)?)
-            };
-            let lease = Lease::new(slot.position, &self.own);
-            match load() {
-                Ok(request) => drop(self.deliveries.send(Delivery {
-                    upstream: Arc::clone(upstream),
-                    request,
-                    lease,
-                    is_probe: turn.is_probe,
-                    queue_statuses: self.settings.queue_statuses.clone(),
-                })),
-                Err(error) => lease.settle(Outcome::Dead {
-                    why: format!("it is damaged on disk: {error:#}"),
-                    answer: Vec::new(),
-                }),
+            let reach = self.outlets[outlet].upstream.link.reach();
+            match self.outlets[outlet].schedule.next(reach, now) {
+                Next::Send(turn) => self.start(outlet, turn, reach, now),
+                Next::Wait(until) => {
+                    rest = rest.min(until.saturating_sub(now));
+                    open.retain(|at| *at != outlet);
+                }
             }
-            if turn.is_probe {
-                self.probed.insert(upstream.config.name.to_string(), now);
-            }
-            bytes += slot.size;
-            queue.begin(slot.position);
-            self.under_way.insert(slot.position, (QueueKey::clone(key), slot));
-            heads.extend(rank(key, queue, *turn)?.map(|rank| (rank, index)));
         }
-        Ok(rest)
+        rest
+    }
+
+    fn is_at_ceiling(&self) -> bool {
+        let each = self.outlets.iter().map(|outlet| outlet.schedule.under_way());
+        let (count, bytes) = each.fold((0, 0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
+        count >= self.config.parallel.get() || bytes >= MAX_BYTES_UNDER_WAY
+    }
+
+    fn start(&mut self, outlet: usize, turn: Turn, reach: Reach, now: Duration) {
+        if let Some(rate) = &self.config.drain_rate {
+            let _ = self.drain_budget.take(rate, now);
+        }
+        let position = turn.item.position;
+        let loaded = self.load(position);
+        let pattern_id = loaded.as_ref().map_or(0, |(pattern_id, _)| *pattern_id);
+        let progress = Arc::<Progress>::default();
+        self.under_way.insert(
+            position,
+            UnderWay { outlet, queue: turn.queue, pattern_id, progress: Some(progress.clone()) },
+        );
+        let lease = Lease::new(position, &self.channels.own);
+        let request = match loaded {
+            Ok((_, request)) => Arc::new(request),
+            Err(error) => {
+                // A disk that merely fails to read says nothing against the request.
+                let may_pass = error.is::<rusqlite::Error>() && !is_damage(&error);
+                let (verdict, state) = if may_pass {
+                    (Verdict::Deferred, "cannot be read from")
+                } else {
+                    (Verdict::Damaged, "is damaged on")
+                };
+                let meaning =
+                    Meaning { verdict, why: format!("it {state} disk: {error:#}"), ..Meaning::default() };
+                return lease.settle(Outcome { meaning, ..Outcome::default() });
+            }
+        };
+        let outlet = &self.outlets[outlet];
+        let attempt = Attempt {
+            upstream: outlet.upstream.clone(),
+            config: self.config.clone(),
+            request,
+            pattern_id,
+            progress,
+            has_failed_before: turn.has_failed_before,
+        };
+        let asks_first = turn.is_probe && !outlet.outages.is_multiple_of(PROBES_PER_BODY);
+        let _ = self.channels.deliveries.send(Delivery {
+            attempt,
+            lease,
+            needs_new_connection: reach == Reach::Down,
+            asks_first,
+        });
+    }
+
+    /// The request, and its route's pattern.
+    fn load(&self, position: Position) -> Result<(u64, QueuedRequest)> {
+        let Opened { database, seal } = self.opened.as_ref().context("the spool is not open")?;
+        let entry = database.by_position(position)?.context("it is gone")?;
+        let request = QueuedRequest::decode(seal.open(&entry.id, database.request(position)?)?)?;
+        Ok((Pattern::id_of(entry.route()), request))
     }
 }

@@ -1,11 +1,14 @@
-//! The spool's thread, and the accounts that it keeps.
+//! The spool's thread.
 
 mod dispatch;
 mod enqueue;
+mod maintain;
 mod outcomes;
+mod usage;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -13,76 +16,104 @@ use anyhow::{Context, Result};
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
-use super::database::{PAGE, is_damage};
+use self::outcomes::Unwritten;
+use self::usage::Usage;
+use super::commands::{self, Pause, SpoolCommand, Standing};
+use super::database::{Entry, is_damage};
+use super::messages::{Delivery, Message};
 use super::recovery::{self, Opened, Reserve};
-use super::request::QueueKey;
-use super::schedule::{Queues, Slot};
-use super::{Delivery, Message, Position, Published, Stats, commands};
+use super::request::{Destination, Position, QueueId};
+use super::schedule::{Fate, Item, Schedule};
+use super::stats::{Published, Stats};
 use crate::auth::policy::bucket::Bucket;
+use crate::auth::policy::pattern::Pattern;
 use crate::base::clock::uptime;
 use crate::base::files::NewerFormat;
-use crate::gateway::config::spool::SpoolConfig;
+use crate::base::secret::Digest;
+use crate::gateway::config::spool::{Order, SpoolConfig};
 use crate::gateway::upstream::Upstream;
+use crate::gateway::upstream::progress::Progress;
 
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+/// A pause that is younger than this, and not about the credential, is usually over by itself.
+const PASSING_PAUSE: Duration = Duration::from_secs(10);
+
+pub(super) struct Channels {
+    pub published: Arc<Published>,
+    pub own: mpsc::Sender<Message>,
+    pub deliveries: UnboundedSender<Delivery>,
+}
 
 pub(super) struct Writer {
     state_dir: PathBuf,
-    settings: SpoolConfig,
-    upstreams: Vec<Arc<Upstream>>,
-    published: Arc<Published>,
-    own: mpsc::Sender<Message>,
-    deliveries: UnboundedSender<Delivery>,
+    /// A reload does not change it.
+    key_file: PathBuf,
+    config: Arc<SpoolConfig>,
+    channels: Channels,
     opened: Option<Opened>,
     reserve: Reserve,
     stats: Stats,
-    queues: Queues,
-    bytes_by_holder: HashMap<u64, u64>,
-    under_way: HashMap<Position, (QueueKey, Slot)>,
-    /// Outcomes that the database has yet to take: a dead letter's reason and answer, or else a delivery.
-    unwritten: HashMap<Position, Option<(String, Vec<u8>)>>,
+    usage: Usage,
+    outlets: Vec<Outlet>,
+    under_way: HashMap<Position, UnderWay>,
+    /// What the database has yet to take.
+    unwritten: HashMap<Position, Unwritten>,
     last_position: Position,
-    /// When each upstream that is down was last probed.
-    probed: HashMap<String, Duration>,
-    pace: Bucket,
+    drain_budget: Bucket,
+    /// The backlog's length at each of the last seconds.
+    history: VecDeque<(Duration, u64)>,
+    saved_routes: usize,
     next_maintenance: Duration,
     next_write: Duration,
     refused_at: Option<Duration>,
     stopping: Option<(oneshot::Sender<()>, Duration)>,
 }
 
+/// An upstream, and the schedule of what is queued for it.
+struct Outlet {
+    upstream: Arc<Upstream>,
+    schedule: Schedule,
+    /// Attempts in a row that have met an outage.
+    outages: u32,
+}
+
+struct UnderWay {
+    outlet: usize,
+    queue: QueueId,
+    pattern_id: u64,
+    /// Absent for a live request.
+    progress: Option<Arc<Progress>>,
+}
+
 impl Writer {
     pub fn new(
         state_dir: &Path,
-        settings: SpoolConfig,
+        config: Arc<SpoolConfig>,
         upstreams: Vec<Arc<Upstream>>,
-        published: Arc<Published>,
-        own: mpsc::Sender<Message>,
-        deliveries: UnboundedSender<Delivery>,
+        channels: Channels,
     ) -> Result<Self> {
         let mut writer = Self {
             state_dir: state_dir.to_owned(),
-            settings,
-            upstreams,
-            published,
-            own,
-            deliveries,
+            key_file: config.key_file.clone(),
+            config,
+            channels,
             opened: None,
             reserve: Reserve::new(state_dir),
             stats: Stats::default(),
-            queues: Queues::default(),
-            bytes_by_holder: HashMap::new(),
+            usage: Usage::default(),
+            outlets: upstreams.into_iter().map(Outlet::new).collect(),
             under_way: HashMap::new(),
             unwritten: HashMap::new(),
             last_position: 0,
-            probed: HashMap::new(),
-            pace: Bucket::new(),
+            drain_budget: Bucket::new(),
+            history: VecDeque::new(),
+            saved_routes: 0,
             next_maintenance: Duration::ZERO,
             next_write: Duration::ZERO,
             refused_at: None,
             stopping: None,
         };
-        match writer.open(false) {
+        writer.load_plain_routes()?;
+        match writer.open() {
             Err(error) if error.is::<NewerFormat>() => return Err(error),
             outcome => writer.note(outcome),
         }
@@ -91,23 +122,21 @@ impl Writer {
     }
 
     pub fn run(mut self, messages: &mpsc::Receiver<Message>) {
-        let mut pause = Duration::ZERO;
-        while !self.deliveries.is_closed() {
+        let mut rest = Duration::ZERO;
+        while !self.channels.deliveries.is_closed() {
             // Whatever arrived during the last sync shares the next one.
-            let mut intakes = Vec::new();
-            for message in messages.recv_timeout(pause).into_iter().chain(messages.try_iter()).take(1024) {
+            let mut arrivals = Vec::new();
+            for message in messages.recv_timeout(rest).into_iter().chain(messages.try_iter()).take(1024) {
                 match message {
-                    Message::Keep(intake) => intakes.push(intake),
+                    Message::Enqueue(new, reply) => arrivals.push((new, reply)),
                     Message::Settle(position, outcome) => self.settle(position, outcome),
-                    Message::Configure(settings, upstreams) => {
-                        self.settings = SpoolConfig { key_file: self.settings.key_file.clone(), ..settings };
-                        self.upstreams = upstreams;
-                    }
-                    Message::Serve(request, reply) => drop(reply.send(self.serve(request))),
+                    Message::LiveSuccess(queue) => self.live_success(queue),
+                    Message::Configure(config, upstreams) => self.configure(config, upstreams),
+                    Message::Serve(command, reply) => drop(reply.send(self.serve(command))),
                     Message::Stop(reply) => self.stopping = Some((reply, uptime() + Duration::from_secs(2))),
                 }
             }
-            self.keep(intakes);
+            self.enqueue(arrivals);
             let now = uptime();
             if self
                 .stopping
@@ -115,65 +144,151 @@ impl Writer {
                 .is_some_and(|(_, deadline)| self.under_way.is_empty() || now > *deadline)
             {
                 self.write_outcomes(Duration::MAX);
+                self.save_plain_routes();
                 self.opened = None;
                 return;
             }
-            pause = self.dispatch(now).unwrap_or_else(|error| {
-                self.note(Err(error));
-                PROBE_INTERVAL
-            });
+            rest = self.dispatch(now);
             self.write_outcomes(now);
             self.maintain(now);
         }
     }
 
-    fn open(&mut self, is_damaged: bool) -> Result<()> {
+    /// Pauses and the pace carry on, unless requests now belong in other queues.
+    fn configure(&mut self, config: Arc<SpoolConfig>, upstreams: Vec<Arc<Upstream>>) {
+        let same_upstreams = upstreams.len() == self.outlets.len()
+            && upstreams
+                .iter()
+                .zip(&self.outlets)
+                .all(|(new, old)| Arc::ptr_eq(&new.link, &old.upstream.link));
+        let mut routes = config.routes.iter().chain(&self.config.routes).map(|route| route.pattern_id);
+        let same_order = config.usual.order == self.config.usual.order
+            && routes.all(|route| config.order_of(route) == self.config.order_of(route));
+        self.config = config;
+        if same_upstreams && same_order {
+            for (outlet, upstream) in self.outlets.iter_mut().zip(upstreams) {
+                outlet.upstream = upstream;
+            }
+            return;
+        }
+        self.outlets = upstreams.into_iter().map(Outlet::new).collect();
+        if let Err(error) = self.rebuild() {
+            self.note(Err(error));
+        }
+    }
+
+    fn open(&mut self) -> Result<()> {
+        self.open_as(recovery::Condition::Unknown)
+    }
+
+    fn open_as(&mut self, condition: recovery::Condition) -> Result<()> {
         self.opened = None;
         self.under_way.clear();
         self.unwritten.clear();
-        let opened = recovery::open(&self.state_dir, &self.settings.key_file, is_damaged, self.last_position);
+        let opened = recovery::open(&self.state_dir, &self.key_file, condition, self.last_position);
         self.stats.set_aside = recovery::set_aside(&self.state_dir);
         self.opened = Some(opened.inspect_err(|_| self.reserve.release())?);
-        self.recount()
+        self.rebuild()
     }
 
-    /// Rebuilds the accounts and the queues from the database.
-    fn recount(&mut self) -> Result<()> {
-        let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
-        (self.queues, self.bytes_by_holder, self.stats.dead) = Default::default();
-        let mut still_under_way = HashMap::new();
-        database.scan(|entry| {
+    /// Reads the counts and the queues from the database again.
+    fn rebuild(&mut self) -> Result<()> {
+        let under_way = std::mem::take(&mut self.under_way);
+        for outlet in &mut self.outlets {
+            *outlet = Outlet::new(outlet.upstream.clone());
+        }
+        let Some(opened) = self.opened.take() else { return Ok(()) };
+        self.usage = Usage::default();
+        self.stats.dead = 0;
+        self.stats.stranded = 0;
+        let mut causes = HashMap::new();
+        let scanned = opened.database.scan(|entry| {
             self.last_position = self.last_position.max(entry.position);
-            let unwritten = self.unwritten.get(&entry.position);
-            if matches!(unwritten, Some(None)) {
-                return;
+            let size = opened.database.footprint(&entry);
+            self.usage.change(entry.holder, 0, size);
+            self.stats.dead += u64::from(entry.dead.is_some());
+            let stored = if entry.dead.is_some() { Fate::Dead } else { Fate::Queued };
+            let (fate, marks) = self
+                .unwritten
+                .get(&entry.position)
+                .map_or((stored, entry.marks()), |change| (change.fate, change.marks));
+            if fate == Fate::Queued || fate == Fate::Dead && marks.may_revive {
+                let item =
+                    Item { position: entry.position, size: size.try_into().unwrap_or(u32::MAX), marks };
+                let place = self.schedule(&entry, item, under_way.contains_key(&entry.position));
+                causes.extend(place.zip(entry.dead));
             }
-            *self.bytes_by_holder.entry(entry.queue.holder).or_default() += entry.size;
-            if entry.dead.is_some() || unwritten.is_some() {
-                self.stats.dead += 1;
-                return;
-            }
-            let queue = self.queues.entry(entry.queue.clone()).or_default();
-            queue.add(entry.position);
-            if let Some((_, slot)) = self.under_way.remove(&entry.position) {
-                queue.begin(entry.position);
-                still_under_way.insert(entry.position, (entry.queue, slot));
-            }
-        })?;
-        self.under_way = still_under_way;
-        self.stats.bytes = self.bytes_by_holder.values().sum();
-        self.stats.queued = self.queues.values().map(|queue| queue.queued).sum();
-        let mut backlogs = HashMap::new();
-        self.queues.iter().for_each(|(key, queue)| *backlogs.entry(key.holder).or_default() += queue.queued);
-        *self.published.backlogs.lock() = backlogs;
-        Ok(())
+        });
+        self.opened = Some(opened);
+        for ((outlet, queue), cause) in causes {
+            self.outlets[outlet].schedule.resume(queue, &cause, uptime());
+        }
+        let queues: Vec<_> =
+            self.outlets.iter().flat_map(|outlet| outlet.schedule.queues().keys().copied()).collect();
+        let stale: Vec<_> = self.channels.published.queues.lock().keys().copied().collect();
+        for queue in queues.into_iter().chain(stale) {
+            self.publish_queue(queue);
+        }
+        if self.stats.stranded > 0 {
+            tracing::warn!(
+                "{} queued requests are for an upstream that is gone; they wait for it, or for `tollgate spool retry --upstream`",
+                self.stats.stranded
+            );
+        }
+        scanned
+    }
+
+    /// Puts a request in its queue. Returns the outlet and the queue, unless its upstream is gone.
+    fn schedule(&mut self, entry: &Entry, item: Item, is_under_way: bool) -> Option<(usize, QueueId)> {
+        let Some(outlet) = self.outlet_for(&entry.destination) else {
+            self.stats.stranded += u64::from(!item.marks.may_revive);
+            return None;
+        };
+        let pattern_id = Pattern::id_of(entry.route());
+        let id = QueueId::new(&self.config, entry.holder, pattern_id);
+        let tenant =
+            entry.metadata.as_ref().and_then(|metadata| metadata.tenant.as_deref()).unwrap_or_default();
+        let schedule = &mut self.outlets[outlet].schedule;
+        let queue =
+            schedule.queue(id, Digest::number(&[tenant]), self.config.order_of(pattern_id) != Order::Any);
+        if is_under_way {
+            schedule.adopt(id, item);
+            self.under_way.insert(item.position, UnderWay { outlet, queue: id, pattern_id, progress: None });
+        } else {
+            queue.add(item);
+        }
+        Some((outlet, id))
+    }
+
+    /// The upstream with the URL that a request was queued for, or else the one with its name.
+    fn outlet_for(&self, destination: &Destination) -> Option<usize> {
+        let likeness = |at: &usize| {
+            let config = &self.outlets[*at].upstream.config;
+            (config.url.0.as_str() == destination.url, *config.name == *destination.name)
+        };
+        (0..self.outlets.len()).filter(|at| likeness(at) != (false, false)).max_by_key(likeness)
+    }
+
+    /// Tells live requests whether this queue exists, and whether they would overtake something in it.
+    fn publish_queue(&self, id: QueueId) {
+        let found = self.outlets.iter().filter_map(|outlet| outlet.schedule.queues().get(&id));
+        let is_waiting = found.map(|queue| queue.len() > 0 || queue.ordered && queue.has_run()).max();
+        let mut queues = self.channels.published.queues.lock();
+        match is_waiting {
+            Some(is_waiting) => queues.insert(id, is_waiting),
+            None => queues.remove(&id),
+        };
+        self.channels.published.has_queues.store(!queues.is_empty(), Release);
     }
 
     /// Logs a change in the spool's health, and starts afresh after damage.
     fn note(&mut self, outcome: Result<()>) {
-        let outcome = outcome.or_else(|error| {
-            if is_damage(&error) && self.opened.is_some() { self.open(true) } else { Err(error) }
-        });
+        let outcome = match outcome {
+            Err(error) if is_damage(&error) && self.opened.is_some() => {
+                self.open_as(recovery::Condition::Damaged)
+            }
+            other => other,
+        };
         let problem = outcome.err().map(|error| format!("{error:#}"));
         match &problem {
             _ if problem == self.stats.problem => {}
@@ -183,103 +298,46 @@ impl Writer {
         self.stats.problem = problem;
     }
 
-    fn remove_files(&mut self) {
-        self.opened = None;
-        for suffix in ["", "-wal"] {
-            let _ = std::fs::remove_file(self.state_dir.join(format!("{}{suffix}", recovery::FILE)));
-        }
-    }
-
-    fn discharge(&mut self, holder: u64, size: u64) {
-        self.stats.bytes = self.stats.bytes.saturating_sub(size);
-        reduce(&mut self.bytes_by_holder, holder, size);
-    }
-
-    /// Once a second: what is shown, a second try at opening, and handing disk space back.
-    fn maintain(&mut self, now: Duration) {
-        if now >= self.next_maintenance {
-            self.next_maintenance = now + Duration::from_secs(1);
-            self.stats.refused_lately =
-                self.stats.bytes > 0 && self.refused_at.is_some_and(|at| now < at + Duration::from_secs(120));
-            let outcome = if self.opened.is_some() { self.tidy() } else { self.open(false) };
-            if outcome.is_err()
-                || self.stats.problem.is_some()
-                    && self.unwritten.is_empty()
-                    && self.stats.queued == 0
-                    && self.reserve.room() > 0
-            {
-                self.note(outcome);
-            }
-        }
-        self.published.stats.lock().clone_from(&self.stats);
-    }
-
-    fn tidy(&mut self) -> Result<()> {
-        let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
-        let stranded = self
-            .queues
-            .iter()
-            .filter(|(key, _)| destination(&self.upstreams, key).is_none())
-            .map(|(_, queue)| queue.queued)
-            .sum();
-        if std::mem::replace(&mut self.stats.stranded, stranded) == 0 && stranded > 0 {
-            tracing::warn!(
-                "{stranded} queued requests are for an upstream that is gone; they wait for it, or for `tollgate spool retry --upstream`"
-            );
-        }
-        self.stats.set_aside.retain(|path| path.exists());
-        let oldest = if self.stats.queued > 0 { database.after(0, Some(false), 1)?.pop() } else { None };
-        self.stats.oldest = oldest.and_then(|entry| Some(entry.metadata?.queued_at));
-        if self.stats.queued + self.stats.dead == 0
-            && self.unwritten.is_empty()
-            && database.space()?.1 > 16 * PAGE
-            && database.last_position()? == 0
-        {
-            self.remove_files();
-            return self.open(false);
-        }
-        let until = uptime() + Duration::from_millis(200);
-        while self.stats.queued == self.stats.stranded && uptime() < until && database.space()?.1 > 16 * PAGE
-        {
-            database.shrink().inspect_err(|_| self.reserve.release())?;
-        }
-        Ok(())
-    }
-
-    fn serve(&mut self, request: commands::SpoolCommand) -> Result<serde_json::Value> {
+    fn serve(&mut self, command: SpoolCommand) -> Result<serde_json::Value> {
         self.write_outcomes(Duration::MAX);
-        let opened = self.opened.as_ref().with_context(|| {
-            format!("the spool is not open: {}", self.stats.problem.as_deref().unwrap_or_default())
-        })?;
-        let changes = request.changes_the_queue();
-        let answer = commands::serve(opened, request, |entry| {
-            self.queues.get(&entry.queue)?.failure_of(entry.position)?.last_failure.clone()
-        });
+        let problem = self.stats.problem.as_deref().unwrap_or_default();
+        let opened = self.opened.as_ref().with_context(|| format!("the spool is not open: {problem}"))?;
+        let changes = command.changes_the_queue();
+        let answer = commands::serve(opened, command, |entry| self.standing(entry).unwrap_or_default());
         if changes {
             if answer.is_err() {
                 self.reserve.release();
             }
-            self.recount()?;
-            self.published.stats.lock().clone_from(&self.stats);
+            self.rebuild()?;
+            self.next_maintenance = Duration::ZERO;
+            self.maintain(uptime());
         }
         answer
     }
+
+    fn standing(&self, entry: &Entry) -> Option<Standing> {
+        let outlet = &self.outlets[self.outlet_for(&entry.destination)?];
+        let id = QueueId::new(&self.config, entry.holder, Pattern::id_of(entry.route()));
+        let queue = outlet.schedule.queues().get(&id)?;
+        let of_queue = || {
+            queue.hold.as_ref().map(|hold| {
+                format!("{}: {}", if hold.is_pause { "paused" } else { "backed off" }, hold.cause)
+            })
+        };
+        let pause = queue.hold.as_ref().filter(|hold| hold.is_pause).map(|hold| {
+            if hold.blames_credential || uptime() >= hold.probing.since + PASSING_PAUSE {
+                Pause::Lasting
+            } else {
+                Pause::New
+            }
+        });
+        let own = queue.last_failure(entry.position).map(String::from);
+        Some(Standing { reason: own.or_else(of_queue).or_else(|| outlet.upstream.link.problem()), pause })
+    }
 }
 
-/// The upstream with the URL that a request was queued for, or else the one with its name.
-fn destination<'a>(upstreams: &'a [Arc<Upstream>], queue: &QueueKey) -> Option<&'a Arc<Upstream>> {
-    let likeness = |upstream: &Upstream| {
-        (upstream.config.url.0.as_str() == queue.url, *upstream.config.name == *queue.upstream)
-    };
-    upstreams
-        .iter()
-        .filter(|upstream| likeness(upstream) != (false, false))
-        .max_by_key(|upstream| likeness(upstream))
-}
-
-fn reduce(counts: &mut HashMap<u64, u64>, holder: u64, amount: u64) {
-    match counts.get_mut(&holder) {
-        Some(count) if *count > amount => *count -= amount,
-        _ => drop(counts.remove(&holder)),
+impl Outlet {
+    fn new(upstream: Arc<Upstream>) -> Self {
+        Self { upstream, schedule: Schedule::new(fastrand::Rng::new()), outages: 0 }
     }
 }

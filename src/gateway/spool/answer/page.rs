@@ -1,0 +1,42 @@
+//! Telling a web page from an API's answer. It goes by the body, since many servers label a plain
+//! "OK" as HTML, and some label a page as text.
+
+use crate::net::client::without_bom;
+
+pub fn is_page(body: &[u8]) -> bool {
+    let mut rest = without_bom(body).trim_ascii_start();
+    // Comments and an XML declaration may come first.
+    while let Some(end) = [(&b"<!--"[..], &b"-->"[..]), (b"<?", b">")]
+        .into_iter()
+        .find_map(|(start, end)| rest.starts_with(start).then_some(end))
+    {
+        let Some(at) = rest.windows(end.len()).position(|window| window == end) else { return false };
+        rest = rest[at + end.len()..].trim_ascii_start();
+    }
+    ["<!doctype html", "<html", "<head", "<body", "<title", "<meta"].iter().any(|tag| {
+        rest.split_at_checked(tag.len()).is_some_and(|(start, after)| {
+            start.eq_ignore_ascii_case(tag.as_bytes())
+                && after.first().is_some_and(|next| *next == b'>' || next.is_ascii_whitespace())
+        })
+    })
+}
+
+/// Whether a page says that it stands in for the service. This decides only where a route has
+/// never had a success to compare it with.
+pub fn announces_an_outage(page: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(page).to_lowercase();
+    [
+        "maintenance",
+        "back soon",
+        "be back",
+        "right back",
+        "unavailable",
+        "temporarily",
+        "try again",
+        "blocked",
+        "access denied",
+        "captive",
+    ]
+    .iter()
+    .any(|words| text.contains(words))
+}

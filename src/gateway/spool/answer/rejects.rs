@@ -1,0 +1,192 @@
+//! The forms in which ingest APIs report rejects inside an answer of success.
+
+use std::fmt;
+
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
+use prost::Message;
+use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
+
+use crate::gateway::spool::request::QueuedRequest;
+use crate::net::client::without_bom;
+
+/// Fields that count or list failures. Names are compared in lower case, without `_` and `-`.
+const FAILURES: [&str; 30] = [
+    "error",
+    "errors",
+    "errorcount",
+    "errorcode",
+    "haserrors",
+    "inserterrors",
+    "failed",
+    "failures",
+    "failedcount",
+    "failedrecords",
+    "failedrecordcount",
+    "failedputcount",
+    "failedentrycount",
+    "numfailed",
+    "rejected",
+    "rejects",
+    "rejectedcount",
+    "numrejected",
+    "rejectedrecords",
+    "rejectedlogeventsinfo",
+    "rejecteddatapoints",
+    "rejectedspans",
+    "rejectedlogrecords",
+    "rejectedprofiles",
+    "invalidcount",
+    "linesinvalid",
+    "quarantinedrows",
+    "unprocesseditems",
+    "errorentries",
+    "droppedcount",
+];
+/// Fields that hold the result itself, or one result for each item.
+const WRAPPERS: [&str; 9] =
+    ["data", "result", "results", "summary", "items", "offsets", "responses", "partialsuccess", "stats"];
+
+pub fn are_reported(body: &[u8], headers: &HeaderMap, request: &QueuedRequest) -> bool {
+    if headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/x-protobuf")) {
+        return in_otlp(body, request);
+    }
+    let mut signs = Vec::new();
+    find_signs(&read_as_far_as_it_goes(body), &mut signs);
+    if signs.is_empty() {
+        return false;
+    }
+    // Many APIs answer with what they stored, and a reading may well say `"errors": 3`.
+    let mut echoes = Vec::new();
+    collect_fields(&serde_json::from_slice(&request.body).unwrap_or_default(), &signs, &mut echoes);
+    signs.iter().any(|sign| !echoes.contains(sign))
+}
+
+/// Another protocol's first field would mean something else, so this goes by the path.
+pub fn in_otlp(message: &[u8], request: &QueuedRequest) -> bool {
+    let path = request.target.path();
+    let is_otlp = path.contains("/opentelemetry.proto.collector.")
+        || ["/v1/metrics", "/v1/traces", "/v1/logs"].iter().any(|end| path.ends_with(end));
+    let rejected = || ExportResponse::decode(message).ok()?.partial_success.map(|partial| partial.rejected);
+    is_otlp && rejected() > Some(0)
+}
+
+/// An answer that ends where its connection closes can be cut off with no other sign.
+pub fn is_broken_json(body: &[u8]) -> bool {
+    let body = without_bom(body);
+    body.trim_ascii_start().starts_with(b"{")
+        && serde_json::from_slice::<serde::de::IgnoredAny>(body).is_err()
+}
+
+#[derive(Message)]
+struct ExportResponse {
+    #[prost(message, optional, tag = "1")]
+    partial_success: Option<PartialSuccess>,
+}
+
+#[derive(Message)]
+struct PartialSuccess {
+    #[prost(int64, tag = "1")]
+    rejected: i64,
+}
+
+type Field = (String, Value);
+
+fn find_signs(answer: &Value, signs: &mut Vec<Field>) {
+    match answer {
+        Value::Array(items) => items.iter().for_each(|item| find_signs(item, signs)),
+        Value::Object(fields) => {
+            for (name, value) in fields {
+                let plain = name.replace(['_', '-'], "").to_ascii_lowercase();
+                if WRAPPERS.contains(&&*plain) && (value.is_object() || value.is_array()) {
+                    find_signs(value, signs);
+                } else if is_sign(&plain, value) && signs.len() < 64 {
+                    signs.push((name.clone(), value.clone()));
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+fn is_sign(name: &str, value: &Value) -> bool {
+    match (name, value) {
+        ("success" | "ok", Value::Bool(succeeded)) => !succeeded,
+        ("status" | "result", Value::String(word)) => {
+            ["error", "fail", "failed", "failure", "rejected", "partial", "partial_success"]
+                .iter()
+                .any(|bad| word.eq_ignore_ascii_case(bad))
+        }
+        ("status", Value::Number(status)) => {
+            status.as_u64().is_some_and(|status| (400..600).contains(&status))
+        }
+        _ => FAILURES.contains(&name) && is_something(value),
+    }
+}
+
+/// APIs say "no errors" in many ways.
+fn is_something(value: &Value) -> bool {
+    match value {
+        Value::Null => false,
+        Value::Bool(flag) => *flag,
+        Value::Number(count) => count.as_f64() != Some(0.0),
+        Value::String(text) => {
+            !["", "0", "none", "null", "false", "no", "ok", "success"].contains(&&*text.trim().to_lowercase())
+        }
+        Value::Array(items) => items.iter().any(|item| item.is_number() || is_something(item)),
+        Value::Object(fields) => fields.values().any(is_something),
+    }
+}
+
+/// Those of `wanted` that stand anywhere in `value`.
+fn collect_fields(value: &Value, wanted: &[Field], found: &mut Vec<Field>) {
+    match value {
+        Value::Array(items) => items.iter().for_each(|item| collect_fields(item, wanted, found)),
+        Value::Object(fields) => {
+            for field in wanted {
+                if fields.get(&field.0) == Some(&field.1) && !found.contains(field) {
+                    found.push(field.clone());
+                }
+            }
+            fields.values().for_each(|inner| collect_fields(inner, wanted, found));
+        }
+        _ => {}
+    }
+}
+
+/// A long answer is cut off, and what came before the cut still counts.
+fn read_as_far_as_it_goes(body: &[u8]) -> Value {
+    let mut read = Value::Null;
+    let _ = serde_json::Deserializer::from_slice(without_bom(body)).deserialize_any(Partial(&mut read));
+    read
+}
+
+struct Partial<'a>(&'a mut Value);
+
+impl<'de> Visitor<'de> for Partial<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object or a list")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
+        let mut fields = Map::new();
+        while let Ok(Some(name)) = entries.next_key::<String>() {
+            let Ok(value) = entries.next_value() else {
+                // A list of errors that runs past the cut is not an empty one.
+                fields.insert(name, "cut off".into());
+                break;
+            };
+            fields.insert(name, value);
+        }
+        *self.0 = fields.into();
+        Ok(())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        *self.0 = std::iter::from_fn(|| items.next_element::<Value>().ok().flatten()).collect();
+        Ok(())
+    }
+}

@@ -1,0 +1,95 @@
+//! What passes between the writer's thread and the others.
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::sync::oneshot;
+
+use super::answer::Meaning;
+use super::commands::SpoolCommand;
+use super::request::{Destination, Metadata, Position, QueueId, QueuedRequest};
+use crate::base::refusal::Refusal;
+use crate::gateway::config::spool::{Order, SpoolConfig};
+use crate::gateway::upstream::Upstream;
+use crate::gateway::upstream::progress::Progress;
+
+pub const CANNOT_WRITE: Refusal =
+    Refusal::SpoolFull("The cloud is out of reach, and the gateway's disk cannot take the request.");
+
+pub(super) enum Message {
+    Enqueue(NewRequest, oneshot::Sender<Result<Option<Lease>, Refusal>>),
+    Settle(Position, Outcome),
+    LiveSuccess(QueueId),
+    Configure(Arc<SpoolConfig>, Vec<Arc<Upstream>>),
+    Serve(SpoolCommand, oneshot::Sender<Result<serde_json::Value>>),
+    Stop(oneshot::Sender<()>),
+}
+
+pub struct NewRequest {
+    pub holder: u64,
+    pub destination: Destination,
+    pub metadata: Metadata,
+    pub request: Arc<QueuedRequest>,
+    /// Whether the caller has an attempt to account for. Nobody else tries meanwhile.
+    pub is_leased: bool,
+}
+
+/// What came of an attempt.
+#[derive(Default)]
+pub struct Outcome {
+    pub meaning: Meaning,
+    /// The start of the answer, for a dead letter.
+    pub answer: String,
+    pub took: Duration,
+}
+
+/// The right to make one attempt at a queued request. Dropping it hands the request back untried.
+pub struct Lease {
+    position: Position,
+    outcome: Outcome,
+    writer: mpsc::Sender<Message>,
+}
+
+impl Lease {
+    pub(super) fn new(position: Position, writer: &mpsc::Sender<Message>) -> Self {
+        Self { position, outcome: Outcome::default(), writer: writer.clone() }
+    }
+
+    pub fn settle(mut self, outcome: Outcome) {
+        self.outcome = outcome;
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let _ = self.writer.send(Message::Settle(self.position, std::mem::take(&mut self.outcome)));
+    }
+}
+
+/// One attempt at a request on a route that spools, live or from the queue.
+#[derive(Clone)]
+pub struct Attempt {
+    pub upstream: Arc<Upstream>,
+    pub config: Arc<SpoolConfig>,
+    pub request: Arc<QueuedRequest>,
+    pub pattern_id: u64,
+    pub progress: Arc<Progress>,
+    pub has_failed_before: bool,
+}
+
+pub struct Delivery {
+    pub attempt: Attempt,
+    pub lease: Lease,
+    /// The link is thought to be down, so open connections cannot be trusted.
+    pub needs_new_connection: bool,
+    /// The last probe met an outage, so a large body is not worth sending on the off chance.
+    pub asks_first: bool,
+}
+
+impl QueueId {
+    pub fn new(config: &SpoolConfig, holder: u64, pattern_id: u64) -> Self {
+        let is_shared = config.order_of(pattern_id) == Order::AcrossRoutes;
+        Self { holder, route: if is_shared { 0 } else { pattern_id } }
+    }
+}

@@ -1,0 +1,312 @@
+use std::time::Duration;
+
+use proptest::prelude::*;
+
+use super::Fate;
+use super::simulation::{Link, Reply, Simulation, Try};
+use crate::gateway::spool::answer::Verdict::{self, *};
+
+const HOUR: u64 = 3600;
+
+fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// Small requests of one agent, on a wide link to a cloud 100 ms away.
+fn backlog(count: usize) -> Simulation {
+    let mut simulation = Simulation::new(Link::of(1_000_000, 100));
+    simulation.queue(1, count, 1000);
+    simulation
+}
+
+fn longest_wait(tries: &[Try]) -> Duration {
+    tries.iter().map(|journey| journey.answered - journey.sent).max().unwrap()
+}
+
+#[track_caller]
+fn assert_all_delivered(simulation: &Simulation) {
+    assert_eq!([Fate::Queued, Fate::Dead].map(|fate| simulation.with_fate(fate).len()), [0, 0]);
+}
+
+#[test]
+fn a_slow_link_is_kept_full_with_a_short_queue() {
+    for (kbit, round_trip, size) in [
+        (64, 600, 14_000),
+        (256, 100, 14_000),
+        (1000, 100, 144_000),
+        (1000, 600, 14_000),
+        (20_000, 50, 14_000),
+    ] {
+        let link = Link::of(kbit, round_trip);
+        let mut simulation = Simulation::new(link);
+        simulation.queue(1, 1000, size);
+        simulation.run(HOUR, |_| Delivered);
+        let upload = Duration::from_secs_f64(f64::from(size) / link.bytes_per_second);
+        let goodput = (1000 * upload).div_duration_f64(simulation.now);
+        assert!(goodput > 0.93, "{goodput} at {kbit} kbit/s");
+        let wait = longest_wait(&simulation.tries);
+        assert!(
+            wait < 3 * (upload + link.round_trip).max(Duration::from_millis(100)),
+            "{wait:?} at {kbit} kbit/s"
+        );
+    }
+}
+
+#[test]
+fn a_wide_link_reaches_the_ceiling_even_with_jitter() {
+    for (jitter, least_rate) in [(0, 1400.0), (400, 400.0)] {
+        let mut simulation = backlog(20_000);
+        simulation.link.jitter = Duration::from_millis(jitter);
+        simulation.run(HOUR, |_| Delivered);
+        assert!(20_000.0 / simulation.now.as_secs_f64() > least_rate, "{:?}", simulation.now);
+    }
+}
+
+#[test]
+fn a_link_that_narrows_gets_fewer_requests_at_once() {
+    let mut simulation = Simulation::new(Link::of(10_000, 100));
+    simulation.queue(1, 3000, 14_000);
+    simulation.run(20, |_| Delivered);
+    simulation.link = Link::of(256, 100);
+    simulation.run(60, |_| Delivered);
+    simulation.tries.clear();
+    simulation.run(300, |_| Delivered);
+    let wait = longest_wait(&simulation.tries);
+    assert!(wait < seconds(2), "{wait:?}");
+}
+
+#[test]
+fn a_cloud_that_has_merely_become_slower_gets_its_rate_back() {
+    let mut simulation = backlog(100_000);
+    simulation.run(5, |_| Delivered);
+    simulation.run(120, |_| Reply { delay: seconds(1), ..Delivered.into() });
+    assert!(simulation.tries.last().unwrap().others > 100);
+}
+
+#[test]
+fn a_link_that_drops_some_requests_still_drains_quickly() {
+    let mut chance = fastrand::Rng::with_seed(3);
+    let mut simulation = backlog(5000);
+    simulation.run(120, |_| if chance.u8(..50) == 0 { Outage } else { Delivered });
+    assert_all_delivered(&simulation);
+}
+
+#[test]
+fn a_cloud_that_defers_what_exceeds_its_capacity_is_seldom_overrun() {
+    for refusal in [Outage, Throttled] {
+        let mut simulation = backlog(3000);
+        let mut workers = [Duration::ZERO; 10];
+        simulation.run(300, |journey| {
+            let Some(busy_until) = workers.iter_mut().find(|until| **until <= journey.sent) else {
+                return refusal;
+            };
+            *busy_until = journey.answered;
+            Delivered
+        });
+        assert_all_delivered(&simulation);
+        assert!(simulation.tries.len() < 3450, "{} tries for {refusal:?}", simulation.tries.len());
+    }
+}
+
+#[test]
+fn a_rate_limit_is_mostly_used_and_seldom_exceeded() {
+    let mut simulation = backlog(2000);
+    let mut full_at = Duration::ZERO;
+    // Ten a second, with a burst of ten.
+    simulation.run(400, |journey| {
+        let next = full_at.max(journey.sent) + Duration::from_millis(100);
+        if next > journey.sent + seconds(1) {
+            return Throttled;
+        }
+        full_at = next;
+        Delivered
+    });
+    assert_all_delivered(&simulation);
+    assert!(simulation.tries.len() < 2400, "{} tries", simulation.tries.len());
+}
+
+#[test]
+fn probes_go_one_at_a_time_and_slow_to_one_a_minute() {
+    for trouble in [Outage, Deferred, ServerError, Throttled, Ambiguous, Page] {
+        let mut simulation = backlog(2000);
+        simulation.run(HOUR, |_| trouble);
+        simulation.tries.clear();
+        simulation.run(HOUR, |_| trouble);
+        assert!((55..=65).contains(&simulation.tries.len()), "{} of {trouble:?}", simulation.tries.len());
+        assert!(simulation.tries.iter().all(|probe| probe.others == 0));
+        simulation.run(80, |_| Delivered);
+        assert_all_delivered(&simulation);
+    }
+}
+
+#[test]
+fn retry_after_is_obeyed_even_when_live_requests_succeed() {
+    let mut simulation = backlog(100);
+    simulation.run(1, |_| Reply { retry_after: Some(seconds(600)), ..Throttled.into() });
+    simulation.live_success(1);
+    simulation.run(599, |_| Delivered);
+    assert_eq!(simulation.tries.len(), 1);
+    simulation.run(30, |_| Delivered);
+    assert_all_delivered(&simulation);
+}
+
+#[test]
+fn a_lone_ambiguous_answer_is_a_dead_letter_and_is_not_tried_again() {
+    let mut simulation = backlog(50);
+    simulation.run(HOUR, |journey| if journey.position == 20 { Ambiguous } else { Delivered });
+    assert_eq!((simulation.with_fate(Fate::Dead), simulation.tries.len()), (vec![20], 50));
+}
+
+#[test]
+fn what_died_in_a_run_is_delivered_unaided_also_across_a_restart() {
+    for restarts in [false, true] {
+        let mut simulation = backlog(2000);
+        simulation.run(1, |_| Delivered);
+        simulation.run(30, |_| Ambiguous);
+        assert!(simulation.with_fate(Fate::Dead).len() < 200);
+        if restarts {
+            simulation.restart();
+        }
+        simulation.run(60, |_| Delivered);
+        assert_all_delivered(&simulation);
+    }
+}
+
+#[test]
+fn many_agents_with_one_request_each_outlast_a_run_too() {
+    let mut simulation = backlog(0);
+    for agent in 0..100 {
+        simulation.queue(agent, 1, 1000);
+    }
+    simulation.run(30, |_| Ambiguous);
+    simulation.run(120, |_| Delivered);
+    assert_all_delivered(&simulation);
+}
+
+#[test]
+fn no_number_of_bad_requests_holds_up_good_ones_for_long() {
+    for (bad, most_tries) in [(Ambiguous, 2), (Refused, 1), (Rejects, 1), (Page, 3), (Unreadable, 3)] {
+        let mut simulation = backlog(520);
+        let cloud = |journey: &Try| if journey.position < 500 { bad } else { Delivered };
+        simulation.run(90, cloud);
+        assert_eq!(simulation.with_fate(Fate::Delivered).len(), 20, "behind {bad:?}");
+        simulation.run(24 * HOUR, cloud);
+        assert_eq!(simulation.with_fate(Fate::Dead).len(), 500, "{bad:?}");
+        assert!((0..500).all(|position| simulation.tries_of(position) <= most_tries), "{bad:?}");
+    }
+}
+
+#[test]
+fn a_request_that_keeps_drawing_500_dies_only_if_its_neighbours_succeed() {
+    let mut simulation = backlog(50);
+    simulation.run(HOUR, |journey| if journey.position == 7 { ServerError } else { Delivered });
+    assert_eq!((simulation.with_fate(Fate::Dead), simulation.with_fate(Fate::Queued)), (vec![7], vec![]));
+
+    let mut simulation = backlog(50);
+    simulation.run(24 * HOUR, |_| ServerError);
+    assert_eq!(simulation.with_fate(Fate::Queued).len(), 50);
+}
+
+#[test]
+fn one_tenants_trouble_does_not_delay_another() {
+    for (trouble, delay) in [(Ambiguous, 0), (Deferred, 0), (ServerError, 0), (Throttled, 0), (Outage, 30)] {
+        let mut simulation = backlog(2000);
+        simulation.queue(2, 2000, 1000);
+        simulation.run(10, |journey| match journey.agent {
+            1 => Reply { delay: seconds(delay), ..trouble.into() },
+            _ => Delivered.into(),
+        });
+        assert_eq!(simulation.with_fate(Fate::Delivered).len(), 2000, "beside {trouble:?}");
+    }
+}
+
+#[test]
+fn an_ordered_queue_keeps_its_order_through_any_outage() {
+    for trouble in [Outage, Deferred, ServerError, Throttled, Ambiguous] {
+        let mut simulation = backlog(0);
+        simulation.ordered = true;
+        simulation.queue(1, 100, 1000);
+        simulation.run(2, |_| Delivered);
+        simulation.run(300, |_| trouble);
+        simulation.run(120, |_| Delivered);
+        let stored = simulation.tries.iter().filter(|journey| journey.verdict == Delivered);
+        assert!(stored.map(|journey| journey.position).eq(0..100), "through {trouble:?}");
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Event {
+    /// An agent's requests, and what a healthy cloud says to each.
+    Queue(u64, Vec<Verdict>),
+    /// For so many seconds, every request meets this, or else the healthy cloud.
+    Pass(u64, Option<Verdict>),
+    LiveSuccess(u64),
+    Restart,
+}
+
+fn events() -> impl Strategy<Value = Vec<Event>> {
+    use prop::sample::select;
+    let own = prop_oneof![4 => Just(Delivered), 1 => select(&[Rejects, Refused, Ambiguous, Page, Unreadable, ServerError][..])];
+    let trouble =
+        select(&[Ambiguous, Page, Unreadable, ServerError, Throttled, Outage, Deferred, Unreachable][..]);
+    let event = prop_oneof![
+        3 => (0..3u64, prop::collection::vec(own, 1..20)).prop_map(|(agent, kinds)| Event::Queue(agent, kinds)),
+        4 => (select(&[1, 5, 40, 900][..]), prop::option::of(trouble)).prop_map(|(length, trouble)| Event::Pass(length, trouble)),
+        1 => (0..3u64).prop_map(Event::LiveSuccess),
+        1 => Just(Event::Restart),
+    ];
+    prop::collection::vec(event, 1..16)
+}
+
+/// Calls `check` after each event. Returns what the healthy cloud says to each position.
+fn play(simulation: &mut Simulation, events: Vec<Event>, check: impl Fn(&Simulation)) -> Vec<Verdict> {
+    let mut kinds = Vec::new();
+    for event in events {
+        match event {
+            Event::Queue(agent, own) => {
+                simulation.queue(agent, own.len(), 1000);
+                kinds.extend(own);
+            }
+            Event::Pass(length, trouble) => {
+                simulation.run(length, |journey| trouble.unwrap_or(kinds[journey.position as usize]))
+            }
+            Event::LiveSuccess(agent) => simulation.live_success(agent),
+            Event::Restart => simulation.restart(),
+        }
+        check(simulation);
+    }
+    kinds
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(1000))]
+
+    #[test]
+    fn nothing_acknowledged_vanishes(events in events(), ordered: bool) {
+        let mut simulation = backlog(0);
+        simulation.ordered = ordered;
+        play(&mut simulation, events, |simulation| {
+            let met = |position, verdicts: &[Verdict]| {
+                simulation.tries.iter().any(|journey| journey.position == position && verdicts.contains(&journey.verdict))
+            };
+            assert_eq!(simulation.scheduled(), simulation.with_fate(Fate::Queued).len() + simulation.dead_under_way());
+            for position in simulation.with_fate(Fate::Delivered) {
+                assert!(met(position, &[Delivered]));
+            }
+            for position in simulation.with_fate(Fate::Dead) {
+                assert!(met(position, &[Rejects, Refused, Ambiguous, Page, Unreadable, ServerError]));
+            }
+        });
+    }
+
+    #[test]
+    fn nothing_good_waits_for_ever(events in events(), ordered: bool) {
+        let mut simulation = backlog(0);
+        simulation.ordered = ordered;
+        let kinds = play(&mut simulation, events, |_| {});
+        simulation.run(2 * HOUR, |journey| kinds[journey.position as usize]);
+        for position in simulation.with_fate(Fate::Queued) {
+            prop_assert_ne!(kinds[position as usize], Delivered, "request {} still waits", position);
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! When to try again: after an outage, after a request's own failure, and under a cloud's rate limit.
+
+use std::time::Duration;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// Probes slow down as an outage lasts: the wait is a third of its age, from a second to a minute.
+#[derive(Clone, Copy)]
+pub struct Probing {
+    pub since: Duration,
+    pub failed_at: Duration,
+    pub next: Duration,
+}
+
+impl Probing {
+    pub fn new(now: Duration) -> Self {
+        Self { since: now, failed_at: now, next: now + SECOND }
+    }
+
+    /// `chance` keeps a fleet from probing in step.
+    pub fn failed(&mut self, now: Duration, chance: &mut fastrand::Rng) {
+        let wait = (now.saturating_sub(self.since) / 3).clamp(SECOND, 60 * SECOND);
+        self.failed_at = now;
+        self.next = now + wait.mul_f64(0.9 + chance.f64() / 5.0);
+    }
+}
+
+/// How long a request waits after failing by itself so many times.
+pub fn retry_delay(failures: u32) -> Duration {
+    let longest = if failures < 10 { 10 * SECOND } else { 300 * SECOND };
+    (SECOND * (1 << failures.saturating_sub(1).min(10))).min(longest)
+}
+
+/// Spaces a queue's requests a little below the rate at which the cloud last said 429, which leaves
+/// the rest to live requests. The spacing then fades, in case the limit has risen.
+#[derive(Default)]
+pub struct Spacing {
+    gap: Duration,
+    pub next: Duration,
+    throttled_at: Option<Duration>,
+    successes: u32,
+}
+
+impl Spacing {
+    pub fn sent(&mut self, now: Duration) {
+        // Counted from when it was due, so that a late wake-up does not lower the rate.
+        self.next = self.next.max(now.saturating_sub(self.gap)) + self.gap;
+    }
+
+    pub fn succeeded(&mut self) {
+        self.successes = self.successes.saturating_add(1);
+        self.gap = self.gap.mul_f64(1.0 - f64::from(self.successes.min(20)) / 200.0);
+    }
+
+    pub fn throttled(&mut self, now: Duration) {
+        if let Some(last) = self.throttled_at
+            && self.successes > 0
+        {
+            self.gap = (now.saturating_sub(last) / self.successes).mul_f64(1.5).min(10 * SECOND);
+        }
+        self.throttled_at = Some(now);
+        self.successes = 0;
+    }
+}

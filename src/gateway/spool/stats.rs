@@ -1,0 +1,61 @@
+//! What the spool shows of itself to other threads.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::request::QueueId;
+use crate::base::clock::Time;
+
+#[derive(Default)]
+pub(super) struct Published {
+    pub stats: Mutex<Stats>,
+    /// The queues that exist, and whether each has requests that a new one would overtake.
+    pub queues: Mutex<BTreeMap<QueueId, bool>>,
+    /// Spares live requests that lock while the spool is empty.
+    pub has_queues: AtomicBool,
+    /// The routes on which the cloud has answered with something other than a web page.
+    pub plain_routes: papaya::HashSet<u64>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Stats {
+    pub queued: u64,
+    pub dead: u64,
+    /// Queued for an upstream that the config no longer has.
+    pub stranded: u64,
+    pub bytes: u64,
+    pub oldest: Option<Time>,
+    /// Counts since the gateway started.
+    pub taken: u64,
+    pub delivered: u64,
+    /// Whether a request found no room in the last two minutes.
+    pub refused_lately: bool,
+    /// Why requests cannot be queued, if they cannot.
+    pub problem: Option<String>,
+    /// Files that were set aside, and may hold requests.
+    pub set_aside: Vec<PathBuf>,
+    /// How many queues send only probes, and the longest of them.
+    #[serde(default)]
+    pub paused_queues: u64,
+    #[serde(default)]
+    pub backed_off_queues: u64,
+    #[serde(default)]
+    pub held: Vec<HeldQueue>,
+    /// At the rate at which the backlog has lately shrunk.
+    pub seconds_until_drained: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HeldQueue {
+    pub subject: Option<String>,
+    pub route: String,
+    /// Paused by answers that may be anybody's, and else backed off.
+    pub paused: bool,
+    pub cause: String,
+    pub queued: u64,
+    pub seconds_until_probe: u64,
+}

@@ -1,0 +1,91 @@
+//! How far a TCP connection's bytes have got.
+//!
+//! A write only fills a buffer. On a thin link the bytes may leave minutes later, and only the
+//! kernel knows whether they are still moving.
+
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::Poll;
+
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+
+pub struct Meter {
+    written: AtomicU64,
+    received: AtomicU64,
+    is_blocked: AtomicBool,
+    socket: Mutex<SocketState>,
+}
+
+enum SocketState {
+    Open(RawFd),
+    Closed { unacknowledged: u64 },
+}
+
+impl Meter {
+    /// The bytes that the kernel has taken.
+    pub fn written(&self) -> u64 {
+        self.written.load(Relaxed)
+    }
+
+    /// The bytes that the other end's TCP has acknowledged. It costs a system call.
+    pub fn delivered(&self) -> u64 {
+        let written = self.written();
+        written.saturating_sub(match *self.socket.lock() {
+            SocketState::Open(socket) => unacknowledged(socket),
+            SocketState::Closed { unacknowledged } => unacknowledged,
+        })
+    }
+
+    pub fn received(&self) -> u64 {
+        self.received.load(Relaxed)
+    }
+
+    /// Whether the kernel refused the last write, so that more is waiting in this process.
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked.load(Relaxed)
+    }
+}
+
+/// Keeps a meter up to date. It must be dropped before its socket is closed.
+pub(super) struct Recorder(pub Arc<Meter>);
+
+impl Recorder {
+    pub fn new(stream: &TcpStream) -> Self {
+        Self(Arc::new(Meter {
+            written: AtomicU64::new(0),
+            received: AtomicU64::new(0),
+            is_blocked: AtomicBool::new(false),
+            socket: Mutex::new(SocketState::Open(stream.as_raw_fd())),
+        }))
+    }
+
+    pub fn note_write(&self, outcome: &Poll<std::io::Result<usize>>) {
+        self.0.is_blocked.store(outcome.is_pending(), Relaxed);
+        if let Poll::Ready(Ok(count)) = outcome {
+            self.0.written.fetch_add(*count as u64, Relaxed);
+        }
+    }
+
+    pub fn note_read(&self, count: usize) {
+        self.0.received.fetch_add(count as u64, Relaxed);
+    }
+}
+
+impl Drop for Recorder {
+    fn drop(&mut self) {
+        let mut state = self.0.socket.lock();
+        if let SocketState::Open(socket) = *state {
+            *state = SocketState::Closed { unacknowledged: unacknowledged(socket) };
+        }
+    }
+}
+
+#[allow(unsafe_code, reason = "no crate offers SIOCOUTQ safely")]
+fn unacknowledged(socket: RawFd) -> u64 {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: this request writes one int, or nothing if it fails.
+    unsafe { libc::ioctl(socket, libc::TIOCOUTQ, &raw mut bytes) };
+    bytes.try_into().unwrap_or(0)
+}
