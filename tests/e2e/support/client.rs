@@ -18,6 +18,13 @@ pub fn request(line: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Vec<u8> 
     [format!("{line} HTTP/1.1\r\nHost: gateway.test\r\n{headers}{length}\r\n").as_bytes(), body].concat()
 }
 
+/// The same, with the body as one chunk.
+pub fn chunked(line: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Vec<u8> {
+    let head = request(line, &[headers, &["Transfer-Encoding: chunked"]].concat(), "");
+    let size = format!("{:x}\r\n", body.as_ref().len());
+    [&head, size.as_bytes(), body.as_ref(), b"\r\n0\r\n\r\n"].concat()
+}
+
 #[derive(Debug)]
 pub struct Answer {
     pub status: u16,
@@ -189,6 +196,7 @@ impl Http2 {
         })
     }
 
+    /// Trailers are listed among the answer's headers.
     pub fn ask(&mut self, line: &str, headers: &[&str], body: impl Into<Bytes>) -> Answer {
         let (method, target) = line.split_once(' ').unwrap();
         let request = http::Request::builder().method(method).uri(format!("https://gateway.test{target}"));
@@ -201,13 +209,14 @@ impl Http2 {
                 .await
                 .unwrap()
                 .into_parts();
-            let headers =
-                head.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into()));
-            Answer {
-                status: head.status.as_u16(),
-                headers: headers.collect(),
-                body: body.collect().await.unwrap().to_bytes().into(),
-            }
+            let body = body.collect().await.unwrap();
+            let trailers = body.trailers().cloned().unwrap_or_default();
+            let headers = head
+                .headers
+                .iter()
+                .chain(&trailers)
+                .map(|(name, value)| (name.to_string(), value.to_str().unwrap().into()));
+            Answer { status: head.status.as_u16(), headers: headers.collect(), body: body.to_bytes().into() }
         })
     }
 }

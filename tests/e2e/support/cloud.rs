@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response, Version};
-use http_body_util::{BodyExt, Full};
+use http_body_util::{BodyExt, Either, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -52,9 +52,14 @@ impl Seen {
     }
 }
 
-/// A `Duration` among an answer's extensions delays it.
+/// A `Duration` among an answer's extensions delays it, and a `HeaderMap` there is its trailers.
 pub fn reply(status: u16, body: impl Into<Bytes>) -> Response<Bytes> {
     Response::builder().status(status).body(body.into()).unwrap()
+}
+
+pub fn reply_with(status: u16, header: &str, body: impl Into<Bytes>) -> Response<Bytes> {
+    let (name, value) = header.split_once(": ").unwrap();
+    Response::builder().status(status).header(name, value).body(body.into()).unwrap()
 }
 
 impl Cloud {
@@ -86,6 +91,15 @@ impl Cloud {
 
     pub fn bodies(&self) -> Vec<String> {
         self.seen().iter().map(|seen| String::from_utf8_lossy(&seen.body).into()).collect()
+    }
+
+    /// The bodies that were answered with 207, duplicates too, sorted.
+    pub fn stored(&self) -> Vec<String> {
+        let stored = self.seen().into_iter().filter(|seen| seen.answered == 207);
+        let mut bodies: Vec<_> =
+            stored.map(|seen| String::from_utf8_lossy(&seen.body).into_owned()).collect();
+        bodies.sort();
+        bodies
     }
 
     pub fn count(&self) -> usize {
@@ -150,7 +164,13 @@ async fn serve(socket: tokio::net::TcpStream, tls: TlsAcceptor, state: Arc<State
             if let Some(delay) = answer.extensions().get::<Duration>().filter(|delay| !delay.is_zero()) {
                 tokio::time::sleep(*delay).await;
             }
-            hyper::Result::Ok(answer.map(Full::new))
+            let trailers = answer.extensions().get::<HeaderMap>().cloned();
+            hyper::Result::Ok(answer.map(|body| match trailers {
+                Some(trailers) => {
+                    Either::Left(Full::new(body).with_trailers(std::future::ready(Some(Ok(trailers)))))
+                }
+                None => Either::Right(Full::new(body)),
+            }))
         }
     });
     let _ = match is_http2 {

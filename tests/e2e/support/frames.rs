@@ -5,6 +5,7 @@ pub const DATA: u8 = 0;
 pub const HEADERS: u8 = 1;
 pub const RESET: u8 = 3;
 pub const SETTINGS: u8 = 4;
+pub const GOAWAY: u8 = 7;
 pub const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
 
@@ -22,15 +23,16 @@ pub fn headers(flags: u8, stream: u32, lines: &[&str]) -> Vec<u8> {
     frame(HEADERS, flags | END_HEADERS, stream, &lines.iter().flat_map(field).collect::<Vec<_>>())
 }
 
+/// The next frame's head and payload.
+pub fn read(from: &mut impl std::io::Read) -> Option<([u8; 9], Vec<u8>)> {
+    let mut head = [0; 9];
+    from.read_exact(&mut head).ok()?;
+    let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+    from.read_exact(&mut payload).ok()?;
+    Some((head, payload))
+}
+
 /// Reads up to the next frame of this kind, and returns its payload.
 pub fn next(kind: u8, from: &mut impl std::io::Read) -> Vec<u8> {
-    loop {
-        let mut head = [0; 9];
-        from.read_exact(&mut head).unwrap();
-        let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
-        from.read_exact(&mut payload).unwrap();
-        if head[3] == kind {
-            return payload;
-        }
-    }
+    std::iter::from_fn(|| read(from)).find(|(head, _)| head[3] == kind).unwrap().1
 }

@@ -2,7 +2,9 @@
 
 mod client;
 mod cloud;
+mod edge;
 pub mod frames;
+mod link;
 mod pki;
 mod postgres;
 mod process;
@@ -17,8 +19,10 @@ use std::time::{Duration, Instant, SystemTime};
 pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-pub use self::client::{Answer, Client, Http2, request};
-pub use self::cloud::{Cloud, Seen, reply, scripted};
+pub use self::client::{Answer, Client, Http2, chunked, request};
+pub use self::cloud::{Cloud, Seen, reply, reply_with, scripted};
+pub use self::edge::Edge;
+pub use self::link::thin_link;
 pub use self::pki::Ca;
 pub use self::postgres::Postgres;
 pub use self::process::{Folder, Process};
@@ -81,6 +85,17 @@ pub fn node(script: &str) -> std::process::Command {
         .expect("TOLLGATE_NODE_PACKAGES names no folder; .ci/run sets it up");
     let mut command = std::process::Command::new("node");
     command.current_dir(packages).args(["--input-type=module", "--eval", script]);
+    command
+}
+
+/// Python, with the packages that `.ci/run` installs.
+pub fn python(script: &str) -> std::process::Command {
+    let mut command = std::process::Command::new(
+        std::env::var("TOLLGATE_PYTHON").expect("TOLLGATE_PYTHON names no interpreter; .ci/run sets it up"),
+    );
+    command.args(["-u", "-c", script]);
+    // These would override the CA that a test gives, or lead a client to a proxy.
+    command.env_clear();
     command
 }
 
