@@ -8,13 +8,16 @@ from cloud import Cloud
 from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
-from rig import INGEST, Rig, Site
+from rig import Rig, Site
+
+# These agents drop what is turned down live, gateway or none, so nginx spares this path its moods.
+CALM = "/calm"
 
 
 class Agents:
     def __init__(self, rig: Rig, site: Site, keys: list[str]) -> None:
         self.home, self.witness, self.ticks = rig.folder(), Cloud(rig, keeps_bodies=True), 0
-        url = f"https://localhost:{site.port}{INGEST}"
+        url = f"https://localhost:{site.port}{CALM}"
 
         (self.home / "collectd.conf").write_text(f"""
 Hostname "press"\nFQDNLookup false\nBaseDir "{self.home}"\nInterval 0.5\nWriteThreads 1

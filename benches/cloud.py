@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gzip
 import re
 import sys
 from contextlib import suppress
@@ -39,7 +40,9 @@ async def serve(port: int, delay: float, journal: BinaryIO) -> None:
         with suppress(ConnectionError, asyncio.IncompleteReadError):
             while True:
                 head = (await reader.readuntil(b"\r\n\r\n")).lower()
-                journal.write((await read_body(head, reader)).replace(b"\n", b" ") + b"\n")
+                if body := await read_body(head, reader):
+                    body = gzip.decompress(body) if b"content-encoding: gzip" in head else body
+                    journal.write(body.replace(b"\n", b" ") + b"\n")
                 if delay:
                     await asyncio.sleep(delay)
                 writer.write(DOWNLOAD if b"/large " in head else ANSWER)

@@ -6,8 +6,13 @@ from dataclasses import dataclass, field
 
 PASSED = {207, 202}
 UNKNOWN = {401, 429, 503}
+WRONG = ["wrongly let in", "wrongly refused", "acknowledged and lost", "stored twice for nothing"]
+# What nginx says in the cloud's place. Such an answer to a live request is the agent's to deal with.
+EDGES_OWN = {302, 403, 404, 429, 500}
 # How long a change may take on a link that is up, and a gateway to notice that one is back.
 DELIVERY, RECONNECTION = 1.0, 15.0
+# How long a request may stay queued once the cloud is back.
+DRAIN = 30.0
 
 
 @dataclass
@@ -50,6 +55,7 @@ class Request:
     sent: float
     answered: float
     status: int
+    is_from_nginx: bool
 
 
 def right_statuses(request: Request, first_refused: float) -> set[int]:
@@ -63,8 +69,9 @@ def right_statuses(request: Request, first_refused: float) -> set[int]:
     return right | (UNKNOWN if not credential.is_token and request.sent < box.knows_by(credential.made) else set())
 
 
-def judge(requests: list[Request], arrived: set[int]) -> Counter[str]:
-    counts = Counter({"wrongly let in": 0, "wrongly refused": 0, "acknowledged and lost": 0})
+def judge(requests: list[Request], arrived: Counter[int], cuts: list[list[float]]) -> Counter[str]:
+    """`arrived` counts the copies that the cloud stored. `cuts` are the times when the way to it was broken."""
+    counts = Counter(dict.fromkeys(WRONG, 0))
     # Once a gateway has called a key revoked, no restart may bring it back.
     first_refused: dict[tuple[int, str], float] = {}
     # The load's address gets locked out, so a token that a gateway has yet to verify may have to wait.
@@ -76,13 +83,23 @@ def judge(requests: list[Request], arrived: set[int]) -> Counter[str]:
             since = verified.get(pair, math.inf)
             if since > request.sent or request.box.was_down(since, request.answered):
                 right = right | {503}
-                verified[pair] = request.answered if request.status in PASSED | {401} else math.inf
+                verified[pair] = (
+                    request.answered if request.status in PASSED | {401} or request.is_from_nginx else math.inf
+                )
         if request.status == 401 and request.sent > max(credential.revoked, request.box.knows_by(credential.made)):
             first_refused.setdefault(pair, request.answered)
-        if (request.status in PASSED or request.number in arrived) and not right & PASSED:
+        has_passed = request.status in PASSED or request.number in arrived or request.is_from_nginx
+        if has_passed and not right & PASSED:
             verdict = "wrongly let in"
         elif request.status in PASSED and request.number not in arrived:
             verdict = "acknowledged and lost"
+        elif arrived[request.number] > 1:
+            # An answer can be lost only to a cut or a restart that comes before the backlog has drained.
+            spans = cuts + request.box.down
+            may_be_lost = any(start - DRAIN <= request.answered and request.sent <= end for start, end in spans)
+            verdict = "stored twice after a lost answer" if may_be_lost else "stored twice for nothing"
+        elif request.is_from_nginx:
+            verdict = "turned down by nginx" if request.status in EDGES_OWN else "acknowledged and lost"
         elif request.status in right:
             verdict = f"rightly {request.status}"
         elif request.status == 0 and request.box.was_down(request.sent, request.answered):
@@ -90,6 +107,6 @@ def judge(requests: list[Request], arrived: set[int]) -> Counter[str]:
         else:
             verdict = "wrongly refused"
         counts[verdict] += 1
-        if verdict.startswith(("wrongly", "acknowledged")) and counts[verdict] < 5:
+        if verdict in WRONG and counts[verdict] < 5:
             print(f"{verdict}: {credential.id} got {request.status} at {request.sent:.1f}, where {right} was right")
     return counts

@@ -82,6 +82,10 @@ class Process:
         status = Path(f"/proc/{self.child.pid}/status").read_text()
         return int(status.split(f"{field}:")[1].split()[0]) / 1024
 
+    def written_bytes(self) -> int:
+        """What it has caused to be written to the disk, not counting the file system's own journal."""
+        return int(Path(f"/proc/{self.child.pid}/io").read_text().split("\nwrite_bytes:")[1].split()[0])
+
     def cpu_seconds(self) -> float:
         """Its own, and its children's."""
         children = Path(f"/proc/{self.child.pid}/task/{self.child.pid}/children").read_text().split()
@@ -105,7 +109,10 @@ class Rig(ExitStack):
         return Path(tempfile.mkdtemp(dir=self.home))
 
     def run(self, *words: str | Path) -> str:
-        return subprocess.run([self.tollgate, *words], check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+        outcome = subprocess.run([self.tollgate, *words], check=False, capture_output=True, text=True)
+        if outcome.returncode:
+            raise ChildProcessError(f"tollgate {words[0]}: {outcome.stderr}")
+        return outcome.stdout.strip()
 
     def spawn(self, command: Sequence[str | Path], port: int | None = None) -> Process:
         process = Process(command, self.folder() / "log")
@@ -198,6 +205,9 @@ class Site:
 
     def start(self, *wrapper: str) -> Process:
         return self.rig.spawn([*wrapper, self.rig.tollgate, "run", "-c", self.config], self.port)
+
+    def admin_page(self, path: str) -> bytes:
+        return Client(self.admin, None).ask("GET", path)[1]
 
     def client(self) -> Client:
         return Client(self.port, self.ca_file)

@@ -9,20 +9,23 @@ import re
 import signal
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
 
-from agents import Agents
+from agents import CALM, Agents
 from cloud import Cloud
+from edge import MOODS, Edge
 from issuer import Issuer
 from link import Link
-from oracle import UNKNOWN, Box, Credential, Request, judge
-from rig import Client, Process, Rig, Site, Store, arguments, is_listening, wait_until
+from oracle import UNKNOWN, WRONG, Box, Credential, Request, judge
+from rig import INGEST, Process, Rig, Site, Store, arguments, is_listening, wait_until
 
 LEEWAY = 30
+AGENTS_ROUTE = f'[[routes]]\npath = "{CALM}"\nkeys = {{ scope = "ingest" }}\nspool = true\n'
 
 
 @contextmanager
@@ -41,6 +44,8 @@ class Soak:
         self.rig, self.chance = rig, random.Random(seed)
         self.cloud, self.store, self.issuer = Cloud(rig, keeps_bodies=True), Store(rig), Issuer(rig.folder())
         self.link = Link(rig, self.store.port, 0.02)
+        self.edge = Edge(rig, self.cloud.url)
+        self.uplink, self.cuts = Link(rig, self.edge.port, 0.02, kbit=4000), list[list[float]]()
         self.store.call("PUT", "/tenants/rival", {"status": "active"})
         self.sites, self.boxes = [self.enrol(), self.enrol()], [Box(), Box()]
         self.gateways = [site.start() for site in self.sites]
@@ -53,13 +58,14 @@ class Soak:
         self.end, self.warm = self.start + seconds, self.start + seconds / 4
         self.numbers, self.requests, self.pages = itertools.count(), list[Request](), list[bytes]()
         self.levels = {"gateway": list[tuple[float, int]](), "store": list[tuple[float, int]]()}
-        self.faults = list[str]()
+        self.faults, self.dead_letters = list[str](), 0
 
     def enrol(self) -> Site:
-        site = Site(self.rig, self.cloud.url, self.store)
+        site = Site(self.rig, f"https://localhost:{self.uplink.port}", self.store)
+        self.edge.be_trusted_by(site)
         site.edit(f"localhost:{self.store.port}", f"localhost:{self.link.port}")
         site.edit('keys = { scope = "ingest" }', 'keys = { scope = "ingest" }\ntokens = {}')
-        site.config.write_text(site.config.read_text() + self.issuer.config + "[log]\naccess = true\n")
+        site.config.write_text(site.config.read_text() + AGENTS_ROUTE + self.issuer.config + "[log]\naccess = true\n")
         return site
 
     def new_key(self, **fields: object) -> Credential:
@@ -86,8 +92,11 @@ class Soak:
             if chance.random() < 0.02 or self.boxes[at].was_down(last_used[at], sent):
                 clients[at] = self.sites[at].client()
             last_used[at] = sent
-            status = clients[at].post(credential.text, b"request-%d;" % number + b" " * chance.randrange(1000))
-            self.requests.append(Request(number, self.boxes[at], credential, sent, monotonic(), status))
+            body = b"request-%d;" % number + b" " * chance.randrange(1000)
+            status, answer = clients[at].ask("POST", INGEST, credential.text, body)
+            self.requests.append(
+                Request(number, self.boxes[at], credential, sent, monotonic(), status, b"<html>" in answer)
+            )
             if not status:
                 time.sleep(0.1)
             time.sleep(0.03)
@@ -116,7 +125,13 @@ class Soak:
         process.child.send_signal(signal.SIGCONT) if is_silent else process.start()
 
     def cloud_outage(self) -> None:
-        self.interrupt(self.cloud.process, self.chance.choice([self.reload, self.restart]))
+        broken = self.chance.choice([self.cloud.process, self.uplink.process])
+        with noting(self.cuts):
+            self.interrupt(broken, self.chance.choice([self.reload, self.restart]))
+
+    def middlebox(self) -> None:
+        with self.edge.in_mood(self.chance.choice(MOODS)):
+            time.sleep(self.chance.uniform(2, 15))
 
     def store_outage(self) -> None:
         with noting(*(box.cut_off for box in self.boxes)):
@@ -144,17 +159,20 @@ class Soak:
         self.store_restart()
         while monotonic() < self.warm - 60:
             self.faults.append("cloud_outage")
-            self.cloud.process.kill()
-            self.reload()
-            time.sleep(5)
-            self.cloud.process.start()
+            with noting(self.cuts):
+                self.cloud.process.kill()
+                self.reload()
+                time.sleep(5)
+                self.cloud.process.start()
             time.sleep(3)
 
     def disturb(self) -> None:
         self.warm_up()
         # From here on the store is not restarted either, so that a leak would show.
         while monotonic() < self.end - 30:
-            fault = self.chance.choice([self.cloud_outage, self.store_outage, self.restart, self.reload, self.reload])
+            fault = self.chance.choice(
+                [self.cloud_outage, self.store_outage, self.restart, self.reload, *[self.middlebox] * 3]
+            )
             self.faults.append(fault.__name__)
             fault()
             for _ in range(self.chance.randrange(2, 8)):
@@ -166,7 +184,7 @@ class Soak:
             self.agents.tick()
             if tick % 25 == 0:
                 for site, page in itertools.product(self.sites, ["/", "/status", "/metrics"]):
-                    self.pages.append(Client(site.admin, None).ask("GET", page)[1])
+                    self.pages.append(site.admin_page(page))
                 for name, process in {"gateway": self.gateways[0], "store": self.store.process}.items():
                     if monotonic() > self.warm:
                         files = len(list(Path(f"/proc/{process.child.pid}/fd").iterdir()))
@@ -181,17 +199,26 @@ class Soak:
         self.agents.stop()
         time.sleep(5)
         for site in self.sites:
-            while json.loads(self.rig.run("spool", "list", "--limit", "1", "--json", "-c", site.config)):
-                if monotonic() > self.end + 300:
-                    sys.exit("the spool did not drain")
-                time.sleep(1)
+            self.dead_letters += self.drain(site)
+            self.rig.run("spool", "retry", "--dead", "-c", site.config)
+            time.sleep(2)
+            self.drain(site)
+
+    def drain(self, site: Site) -> int:
+        """Returns the number of dead letters."""
+        while (spool := json.loads(site.admin_page("/status"))["spool"])["queued"]:
+            if monotonic() > self.end + 300:
+                sys.exit("the spool did not drain")
+            time.sleep(1)
+        return int(spool["dead"])
 
     def report(self) -> bool:
         arrived = self.cloud.bodies.read_bytes()
-        counts = judge(self.requests, set(map(int, re.findall(rb"request-(\d+);", arrived))))
+        counts = judge(self.requests, Counter(map(int, re.findall(rb"request-(\d+);", arrived))), self.cuts)
         print("faults:", {name: self.faults.count(name) for name in sorted(set(self.faults))})
         print(f"revocations: {sum(one.revoked < math.inf for one in self.credentials)}")
         print(f"{len(self.requests)} requests:", dict(sorted(counts.items())))
+        print(f"dead letters, which were retried at the end: {self.dead_letters}")
         agents = self.agents.tally(arrived)
         print("agents (sent, missing):", agents)
         shown = b"".join(self.pages + [process.log.read_bytes() for process in [*self.gateways, self.store.process]])
@@ -205,7 +232,7 @@ class Soak:
             floors, peak = ", ".join(f"{mib:.1f}" for mib in memory), max(samples)[0]
             print(f"{name}, least in each third after the warm-up: {floors} MiB (most {peak:.1f}), {files} open files")
             is_level &= memory[2] <= memory[0] * 1.1 and files[2] <= files[0] + 8
-        wrong = counts["wrongly let in"] + counts["wrongly refused"] + counts["acknowledged and lost"]
+        wrong = sum(counts[verdict] for verdict in WRONG)
         return is_level and not wrong and not leaks and all(sent and not missing for sent, missing in agents.values())
 
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures durable acknowledgements, the drain over a slow link, and memory against backlog size."""
+"""Measures durable acknowledgements, the drain over a slow link, memory against backlog size, and disk cost."""
 
 import json
 import re
@@ -60,6 +60,24 @@ class Outage:
         )
 
 
+def cost_of_a_request(rig: Rig, body_size: int, count: int = 2000) -> None:
+    """Requests come one at a time, as on a real line, so no two share a sync."""
+    outage = Outage(rig)
+    client = outage.site.client()
+    for _ in range(count):
+        client.post(outage.key, bytes(body_size))
+    written = outage.gateway.written_bytes()
+    counted = json.loads(outage.site.admin_page("/status"))["spool"]["bytes"]
+    outage.gateway.child.terminate()
+    outage.gateway.child.wait()
+    kept = (outage.site.home / "state/spool.db").stat().st_size
+    outage.drain()
+    written += outage.gateway.written_bytes()
+    print(
+        f"a body of {body_size} B counts as {counted // count} B, takes {kept // count} B, writes {written // count} B"
+    )
+
+
 def main() -> None:
     options = arguments(__doc__).parse_args()
     with Rig(options.tollgate) as rig:
@@ -67,6 +85,8 @@ def main() -> None:
         count, rate = outage.fill(1024, 3)
         print(f"acknowledged {rate:.0f}/s, {rate / bare:.1f} times the disk's {bare:.0f} syncs/s")
         print(f"drained {count / outage.drain():.0f}/s at 100 ms a round trip")
+        for body_size in (200, 14_000):
+            cost_of_a_request(rig, body_size)
         for megabytes in (100, 1000):
             outage = Outage(rig)
             outage.fill(14_000, 1)  # the first queued request makes the file
