@@ -19,7 +19,7 @@ pub enum Refusal {
     NoRoute,
     MethodNotAllowed { allow: String },
     AuthUnavailable(&'static str),
-    MissingCredential,
+    MissingCredential { places: String, takes_basic: bool },
     InvalidKey,
     ExpiredKey(Time),
     RevokedKey,
@@ -46,6 +46,8 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    pub const TARGET_TOO_LONG: Self = Self::BadRequest("The request's path and query are too long.");
+
     pub fn code(&self) -> &'static str {
         self.kind().1
     }
@@ -62,7 +64,7 @@ impl Refusal {
             Self::NoRoute => (404, "no_route"),
             Self::MethodNotAllowed { .. } => (405, "method_not_allowed"),
             Self::AuthUnavailable(_) => (503, "auth_unavailable"),
-            Self::MissingCredential => (401, "missing_credential"),
+            Self::MissingCredential { .. } => (401, "missing_credential"),
             Self::InvalidKey => (401, "invalid_key"),
             Self::ExpiredKey(_) => (401, "expired_key"),
             Self::RevokedKey => (401, "revoked_key"),
@@ -107,7 +109,7 @@ impl Refusal {
             Self::AmbiguousCredential => "The request carries two different credentials; send one.".into(),
             Self::NoRoute => "This gateway has no route for that path.".into(),
             Self::MethodNotAllowed { allow } => format!("This path takes only {allow}.").into(),
-            Self::MissingCredential => "Send a credential as X-API-Key or as Authorization: Bearer.".into(),
+            Self::MissingCredential { places, .. } => format!("Send a credential as {places}.").into(),
             Self::InvalidKey => "This API key is not known here.".into(),
             Self::ExpiredKey(end) => format!("This API key expired at {end}.").into(),
             Self::RevokedKey => "This API key has been revoked.".into(),

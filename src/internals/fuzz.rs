@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use super::Site;
 use crate::auth::identity::claims::{TokenHashes, VerifiedClaims};
-use crate::auth::identity::credential::{self, X_API_KEY};
+use crate::auth::identity::credential::Places;
 use crate::auth::identity::jwk::KeySet;
 use crate::auth::identity::jwt::Jwt;
 use crate::auth::policy::bucket::{Allowance, Bucket};
@@ -78,12 +78,13 @@ fn credentials(bytes: &[u8]) {
         LazyLock::new(|| KeySet::from_secret(&"unknown to it".repeat(5)).unwrap());
     let values =
         bytes.split(|&byte| byte == b'\n').take(8).filter_map(|line| HeaderValue::from_bytes(line).ok());
-    let headers: HeaderMap = [AUTHORIZATION, X_API_KEY].into_iter().cycle().zip(values).collect();
-    let Ok(Some(found)) = credential::find(&headers, 512) else { return };
-    assert!((1..=512).contains(&found.text.len()) && found.text == found.text.trim_ascii());
-    let mut keys = headers.get_all(X_API_KEY).iter().map(|key| key.as_bytes().trim_ascii());
-    assert!(keys.all(|key| key.is_empty() || key == found.text));
-    if let Ok(jwt) = Jwt::parse(found.text) {
+    let headers: HeaderMap =
+        [AUTHORIZATION, http::HeaderName::from_static("x-api-key")].into_iter().cycle().zip(values).collect();
+    let Ok(Some(found)) = Places::usual().find(&headers, None, 512) else { return };
+    assert!((1..=512).contains(&found.text.len()) && *found.text == *found.text.trim_ascii());
+    let mut keys = headers.get_all("x-api-key").iter().map(|key| key.as_bytes().trim_ascii());
+    assert!(keys.all(|key| key.is_empty() || *key == *found.text));
+    if let Ok(jwt) = Jwt::parse(&found.text) {
         assert!(jwt.signer(&KEYS).is_none());
         assert!(jwt.hashes().spellings.contains(&found.hash), "revoking it by its hash would miss");
     }

@@ -5,9 +5,13 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 use prost::Message;
 
+use crate::base::refusal::Refusal;
+
+pub const CONTENT: HeaderValue = HeaderValue::from_static("application/grpc");
 pub const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 pub const TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 /// A message with no fields, which is valid for every type.
@@ -78,6 +82,35 @@ impl Status {
     }
 }
 
+/// The code is one that clients retry exactly where they would retry the refusal's HTTP status.
+pub fn write_refusal(fields: &mut HeaderMap, refusal: &Refusal) {
+    let name = match refusal.status().as_u16() {
+        401 => "UNAUTHENTICATED",
+        402 => "FAILED_PRECONDITION",
+        403 => "PERMISSION_DENIED",
+        404 | 405 => "UNIMPLEMENTED",
+        429 => "RESOURCE_EXHAUSTED",
+        408 | 500.. => "UNAVAILABLE",
+        _ => "INVALID_ARGUMENT",
+    };
+    let code = CODES.iter().position(|own| *own == name).unwrap_or(2);
+    let message = format!("{}: {refusal}", refusal.code());
+    let mut set = |name: &'static str, value: String| {
+        fields.extend(value.try_into().ok().map(|value| (HeaderName::from_static(name), value)))
+    };
+    set("grpc-status", code.to_string());
+    set("grpc-message", utf8_percent_encode(&message, &const { CONTROLS.add(b'%') }).to_string());
+    if let Some(seconds) = refusal.retry_after() {
+        // Each of these three is the only one that some clients read.
+        let info = RetryInfo { retry_delay: Some(Delay { seconds, nanos: 0 }) }.encode_to_vec();
+        set("grpc-retry-pushback-ms", (seconds * 1000).to_string());
+        set("google.rpc.retryinfo-bin", STANDARD_NO_PAD.encode(&info));
+        let details = vec![Any { type_url: "type.googleapis.com/google.rpc.RetryInfo".into(), value: info }];
+        let status = RpcStatus { code: code as i32, message, details };
+        set("grpc-status-details-bin", STANDARD_NO_PAD.encode(status.encode_to_vec()));
+    }
+}
+
 fn retry_delay(fields: &HeaderMap) -> Option<Duration> {
     let encoded = fields.get("grpc-status-details-bin")?.to_str().ok()?.trim_end_matches('=');
     let status = RpcStatus::decode(&*STANDARD_NO_PAD.decode(encoded).ok()?).ok()?;
@@ -88,6 +121,10 @@ fn retry_delay(fields: &HeaderMap) -> Option<Duration> {
 
 #[derive(Message)]
 struct RpcStatus {
+    #[prost(int32, tag = "1")]
+    code: i32,
+    #[prost(string, tag = "2")]
+    message: String,
     #[prost(message, repeated, tag = "3")]
     details: Vec<Any>,
 }

@@ -1,4 +1,4 @@
-//! Reading HTTP headers that are lists, or that concern one hop only.
+//! HTTP headers that are lists, that concern one hop only, or that a client may not set.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
@@ -55,4 +55,61 @@ pub fn drop_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
 pub fn unindexed(mut value: HeaderValue) -> HeaderValue {
     value.set_sensitive(true);
     value
+}
+
+/// Whether the connection's own code sets this header.
+pub fn is_for_framing(name: &str) -> bool {
+    is_hop_by_hop(name) || matches!(name, "content-length" | "content-encoding" | "expect")
+}
+
+/// Whether a server that reads `_` and `.` as `-` would take `name` for `other`, which it is not.
+pub fn is_lookalike(name: &str, other: &str) -> bool {
+    let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
+    name.len() == other.len()
+        && !name.eq_ignore_ascii_case(other)
+        && name.bytes().map(plain).eq(other.bytes().map(plain))
+}
+
+/// Headers that only the gateway may set, or that would override the method or the URL. Many
+/// servers read `_` and `.` in a name as `-`, so those spellings count too.
+pub fn is_reserved(name: &str) -> bool {
+    if matches!(name, "content-type" | "content-length" | "user-agent" | "accept") {
+        return false; // Most of what agents send.
+    }
+    if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {
+        let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        return matches!(&*plain, "content-length" | "transfer-encoding") || is_reserved(&plain);
+    }
+    ["x-tollgate-", "x-forwarded", "x-original-forwarded", "x-http-method", "x-envoy-"]
+        .iter()
+        .any(|start| name.starts_with(start))
+        || matches!(
+            name,
+            "forwarded"
+                | "forwarded-for"
+                | "x-request-id"
+                | "x-real-ip"
+                | "x-client-ip"
+                | "x-cluster-client-ip"
+                | "client-ip"
+                | "true-client-ip"
+                | "cf-connecting-ip"
+                | "fastly-client-ip"
+                | "x-method-override"
+                | "x-original-url"
+                | "x-original-uri"
+                | "x-original-path"
+                | "x-original-prefix"
+                | "x-original-method"
+                | "x-original-host"
+                | "x-original-proto"
+                | "x-original-for"
+                | "x-original-ip"
+                | "x-original-remote-addr"
+                | "x-rewrite-url"
+                | "x-override-url"
+                | "x-http-host-override"
+                | "x-host"
+                | "proxy"
+        )
 }

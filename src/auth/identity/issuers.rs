@@ -140,7 +140,7 @@ impl Issuers {
         requester: &Requester<'_>,
         may_ask: impl Fn(&str) -> bool,
     ) -> Result<Arc<Caller>, Refusal> {
-        let is_jwt = jwt::is_jwt(credential.text);
+        let is_jwt = jwt::is_jwt(&credential.text);
         let mut askable = self.all.iter().filter(|issuer| may_ask(&issuer.rules.name));
         // An issuer with keys of its own never has its JWTs, or anyone else's, sent to it.
         let opaque = askable.find_map(|issuer| {
@@ -194,7 +194,7 @@ impl Issuers {
     }
 
     fn claims_a_signer(&self, credential: &Credential<'_>) -> bool {
-        Jwt::parse(credential.text).is_ok_and(|jwt| self.signers(&jwt).next().is_some())
+        Jwt::parse(&credential.text).is_ok_and(|jwt| self.signers(&jwt).next().is_some())
     }
 
     async fn check_signature(
@@ -202,7 +202,7 @@ impl Issuers {
         credential: &Credential<'_>,
         now: Moment,
     ) -> Result<Arc<Caller>, Refusal> {
-        let jwt = Jwt::parse(credential.text)?;
+        let jwt = Jwt::parse(&credential.text)?;
         let signers: Vec<_> = self.signers(&jwt).collect();
         let mut refusal = if signers.is_empty() {
             Refusal::InvalidToken("The token's issuer is missing, or not known here.")
@@ -254,7 +254,7 @@ impl Issuers {
         requester: &Requester<'_>,
     ) -> Result<Arc<Caller>, Refusal> {
         let token =
-            str::from_utf8(credential.text).map_err(|_| Refusal::InvalidToken("The token is malformed."))?;
+            str::from_utf8(&credential.text).map_err(|_| Refusal::InvalidToken("The token is malformed."))?;
         let known_url = || {
             introspector
                 .config
@@ -275,7 +275,7 @@ impl Issuers {
         };
         let answer = introspector.ask(&url, key, token, requester.address).await?;
         let size = answer.claims.to_string().len();
-        let hashes = match Jwt::parse(credential.text) {
+        let hashes = match Jwt::parse(&credential.text) {
             Ok(jwt) => jwt.hashes(),
             Err(_) => TokenHashes::of_opaque(credential.hash),
         };

@@ -7,6 +7,7 @@ pub mod lockout;
 mod path;
 pub mod pattern;
 pub mod revocation;
+pub mod rewrite;
 pub mod routes;
 pub mod token;
 pub mod verdict;

@@ -45,6 +45,35 @@ impl Pattern {
         Digest::number(&[text])
     }
 
+    pub(super) fn capture_names(&self) -> impl Iterator<Item = &str> {
+        self.text.split('/').filter_map(capture_name)
+    }
+
+    /// What each name stands for in `path`, if that matches.
+    pub(super) fn captures<'a>(&'a self, path: &'a str) -> Option<Vec<(&'a str, &'a str)>> {
+        if !self.matches(path.as_bytes(), Matching::default()) {
+            return None;
+        }
+        let ends_with_rest = self.segments.last() == Some(&Segment::Rest);
+        let parts = path.splitn(if ends_with_rest { self.segments.len() + 1 } else { usize::MAX }, '/');
+        Some(
+            self.text
+                .split('/')
+                .zip(parts)
+                .filter_map(|(own, part)| Some((capture_name(own)?, part)))
+                .collect(),
+        )
+    }
+
+    /// The path with each name's value in its place, if all have one.
+    pub(super) fn fill(&self, captures: &[(&str, &str)]) -> Option<String> {
+        let filled = self.text.split('/').map(|own| match capture_name(own) {
+            Some(name) => captures.iter().find(|(known, _)| *known == name).map(|(_, value)| *value),
+            None => Some(own),
+        });
+        Some(filled.collect::<Option<Vec<_>>>()?.join("/"))
+    }
+
     /// Sorts the most specific pattern first.
     pub(super) fn breadth(&self) -> Vec<u8> {
         self.segments.iter().map(Segment::breadth).collect()
@@ -122,6 +151,10 @@ impl FromStr for Pattern {
 }
 
 from_text!(Pattern);
+
+fn capture_name(part: &str) -> Option<&str> {
+    Some(part.strip_prefix('{')?.strip_suffix('}')?.trim_start_matches('*'))
+}
 
 fn parse_segment(part: &str) -> Result<Segment, String> {
     let is_name =

@@ -1,6 +1,7 @@
 //! Routes, and which one a path and method select.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
 use schemars::JsonSchema;
@@ -8,6 +9,7 @@ use serde::Deserialize;
 
 use super::path;
 use super::pattern::Pattern;
+use super::rewrite::Rewrite;
 use super::token::TokenRule;
 use crate::base::name::Scope;
 use crate::base::refusal::Refusal;
@@ -24,6 +26,9 @@ pub struct Route {
     pub max_body: Size,
     /// A position among the config's upstreams.
     pub upstream: usize,
+    pub rewrite: Option<Rewrite>,
+    /// In place of the upstream's.
+    pub timeout: Option<Duration>,
     /// On a login route, the statuses that count as a failed attempt.
     pub login_failures: Option<Vec<u16>>,
     pub is_logout: bool,

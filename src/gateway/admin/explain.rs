@@ -74,7 +74,7 @@ pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow:
                 Some(text) => {
                     identifier.identify(&Credential::new(text.as_bytes(), true), &route.access).await
                 }
-                None => Err(Refusal::MissingCredential),
+                None => Err(identifier.snapshot.config.credentials.missing()),
             };
             let known = &*known.insert(explanation.step("credential", identified, who)?);
             let facts = Facts { access: &route.access, known, query: uri.query(), address, now: now.time };

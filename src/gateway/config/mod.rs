@@ -3,6 +3,7 @@
 
 mod admin;
 pub mod auth_store;
+mod credentials;
 mod limits;
 mod routes;
 pub mod spool;
@@ -21,6 +22,7 @@ use self::auth_store::AuthStore;
 use self::upstream::UpstreamConfig;
 use crate::auth::identity;
 use crate::auth::identity::config::IssuerConfig;
+use crate::auth::identity::credential::Places;
 use crate::auth::policy::limits::Limit;
 use crate::auth::policy::lockout;
 use crate::auth::policy::routes::Routes;
@@ -49,6 +51,7 @@ pub struct Config {
     pub files: Vec<PathBuf>,
     pub certificate_files: Vec<PathBuf>,
     pub auth_store: AuthStore,
+    pub credentials: Arc<Places>,
     pub issuers: Vec<IssuerConfig>,
     pub cors_origins: Vec<String>,
     pub upstreams: Vec<Arc<UpstreamConfig>>,
@@ -77,6 +80,7 @@ pub struct Raw {
     log: log::Settings,
     proxy: Option<forward_proxy::Raw>,
     auth_store: Option<auth_store::Raw>,
+    credentials: Places,
     upstreams: BTreeMap<Name, upstream::Raw>,
     issuers: BTreeMap<Name, identity::config::Raw>,
     cors: Option<routes::Cors>,
@@ -106,6 +110,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         loader.document.problem(&KeyPath::of("workers"), "there can be at most 1024 workers");
     }
     written.input.check(&mut loader.document);
+    credentials::check(&written.credentials, !written.issuers.is_empty(), &mut loader.document);
     let dialer = Dialer::configured(loader, written.proxy.as_ref());
     let admin_access = admin::build(loader, written.admin.as_ref());
     let listeners = server::config::build(loader, &written.listeners);
@@ -141,6 +146,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         client_limits: written.input.into(),
         trusted_proxies: written.trusted_proxies,
         lockout: written.lockout,
+        credentials: written.credentials.into(),
         cors_origins: written
             .cors
             .iter()

@@ -4,15 +4,16 @@ use http::Method;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::spool::{RawChoice, SpoolConfig, SpoolingRoute};
+use super::spool::{RawChoice, RouteSpool, SpoolConfig, SpoolingRoute};
 use crate::auth::policy::limits::{Limit, Per};
 use crate::auth::policy::pattern::Pattern;
+use crate::auth::policy::rewrite::Rewrite;
 use crate::auth::policy::routes::{Access, KeyRule, Route, Routes};
 use crate::auth::policy::token::TokenRule;
 use crate::base::name::Name;
 use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
-use crate::base::settings::units::Size;
+use crate::base::settings::units::{Period, Size};
 use crate::base::settings::{OneOrMany, suggestion};
 use crate::net::client::url::Url;
 
@@ -72,6 +73,10 @@ pub struct Raw {
     max_body: Option<Size>,
     /// A name from `[upstreams]`; needed once there are several.
     upstream: Option<Name>,
+    /// The path that the cloud gets, such as `/api/v2/lines/{line}/readings`. The query is kept.
+    rewrite: Option<Pattern>,
+    /// How long the cloud, or a stream, may stay silent; the upstream's `timeout` by default.
+    timeout: Option<Period>,
     /// Failed answers count toward the lockout.
     #[serde(default)]
     login: bool,
@@ -113,6 +118,8 @@ pub(super) fn build(
             limits: find_limits(loader, &place, &written.limits, limits, written.public),
             max_body: written.max_body.unwrap_or(config.input.max_body),
             upstream: written.upstream(loader, &place, config),
+            rewrite: None,
+            timeout: written.timeout.map(|timeout| timeout.0),
             login_failures: written.login_failures(loader, &place),
             is_logout: written.logout,
             spools: written.spools(),
@@ -122,7 +129,10 @@ pub(super) fn build(
         if let Some(choice) = &written.spool
             && choice.is_on()
         {
-            let settings = choice.build(loader, &place.at("spool"), spool.usual);
+            let settings = RouteSpool {
+                timeout: route.timeout,
+                ..choice.build(loader, &place.at("spool"), spool.usual)
+            };
             let spooling = |pattern: &Pattern| SpoolingRoute {
                 pattern_id: pattern.id,
                 methods: route.methods.clone(),
@@ -133,6 +143,9 @@ pub(super) fn build(
         for pattern in &written.path.0 {
             route.pattern = pattern.clone();
             route.preflight = None;
+            let rewrite =
+                written.rewrite.as_ref().map(|to| Rewrite::new(pattern, to).map_err(anyhow::Error::msg));
+            route.rewrite = loader.document.check(&place.at("rewrite"), rewrite.transpose()).flatten();
             if !written.closed
                 && let Some(limits) = preflight_limits.clone()
             {

@@ -35,6 +35,7 @@ pub struct RouteSpool {
     pub status: StatusCode,
     pub order: Order,
     pub accept_html: bool,
+    pub timeout: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -124,6 +125,7 @@ impl RawChoice {
     pub(super) fn build(&self, loader: &mut Loader<'_>, place: &KeyPath, usual: RouteSpool) -> RouteSpool {
         let Self::Own(own) = self else { return usual };
         RouteSpool {
+            timeout: None,
             status: own.status.map_or(usual.status, |status| acknowledgement(loader, place, status)),
             order: match own.ordered {
                 None => usual.order,
@@ -200,6 +202,7 @@ impl Raw {
             share,
             after: self.after.unwrap_or(Period::secs(5)).0,
             usual: RouteSpool {
+                timeout: None,
                 status,
                 order: if self.ordered { Order::AcrossRoutes } else { Order::Any },
                 accept_html: self.accept_html,

@@ -1,11 +1,12 @@
 //! `[upstreams.NAME]`.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use http::header::{AUTHORIZATION, HeaderName, HeaderValue};
+use http::header::{AUTHORIZATION, HOST, HeaderName, HeaderValue};
 use http::uri::{Authority, Scheme};
 use rustls::ClientConfig;
 use schemars::JsonSchema;
@@ -19,6 +20,7 @@ use crate::base::settings::units::Period;
 use crate::base::watched::Watched;
 use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
+use crate::net::headers::is_for_framing;
 use crate::net::tls::CertFiles;
 use crate::net::tls::client::{self, DateCheck, Trust};
 
@@ -29,6 +31,8 @@ pub struct UpstreamConfig {
     pub scheme: Scheme,
     pub authority: Authority,
     pub host_header: HeaderValue,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub rewrite_answers: bool,
     pub protocol: Protocol,
     pub compress: Compress,
     pub timeout: Duration,
@@ -78,8 +82,14 @@ impl UpstreamConfig {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Raw {
-    /// The cloud's scheme, host and port.
+    /// The cloud's scheme, host and port, and any base path to put before each request's.
     pub url: Url,
+    /// Added to every request, in place of any that the client sent.
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    /// Makes `Location` and cookies in answers name the gateway, not the cloud.
+    #[serde(default)]
+    rewrite_answers: bool,
     /// `auto` takes HTTP/2 where TLS offers it.
     #[serde(default)]
     protocol: Protocol,
@@ -131,7 +141,9 @@ impl Raw {
         let tls = loader.document.check(&place, tls);
         let own_credential = self.own_credential(loader);
         let own_credential = loader.document.check(&place.at("credential_file"), own_credential);
-        let (authority, host_header) = loader.document.check(&place.at("url"), authority(url))?;
+        let mut headers = self.headers(loader, &place.at("headers"));
+        let host = headers.extract_if(.., |(name, _)| *name == HOST).last().map(|(_, host)| host);
+        let (authority, host_header) = loader.document.check(&place.at("url"), authority(url, host))?;
 
         let length = |written: Option<Period>, seconds| written.unwrap_or(Period::secs(seconds)).0;
         let timeout = length(self.timeout, 30);
@@ -142,6 +154,8 @@ impl Raw {
             scheme: if url.is_tls() { Scheme::HTTPS } else { Scheme::HTTP },
             authority,
             host_header,
+            headers,
+            rewrite_answers: self.rewrite_answers,
             protocol: self.protocol,
             compress: self.compress,
             timeout,
@@ -150,10 +164,32 @@ impl Raw {
             max_connection_age: length(self.max_connection_age, 300),
             ping_interval: length(self.ping_interval, 10),
             tls: tls?,
-
             strip_credential: self.strip_credential || self.credential_file.is_some(),
             own_credential: own_credential?,
         }))
+    }
+
+    fn headers(&self, loader: &mut Loader<'_>, table: &KeyPath) -> Vec<(HeaderName, HeaderValue)> {
+        let header = |name: &str, value: &str| {
+            let name = HeaderName::try_from(name).ok().context("this is not a header's name")?;
+            ensure!(name != AUTHORIZATION, "secrets come from files: use `credential_file`");
+            ensure!(
+                !is_for_framing(name.as_str()) && !name.as_str().starts_with("x-tollgate-"),
+                "the gateway sets this header itself"
+            );
+            Ok((
+                name,
+                value
+                    .trim()
+                    .try_into()
+                    .ok()
+                    .context("a header's value cannot hold a line break or control character")?,
+            ))
+        };
+        self.headers
+            .iter()
+            .filter_map(|(name, value)| loader.document.check(&table.at(&**name), header(name, value)))
+            .collect()
     }
 
     fn tls(&self, loader: &Loader<'_>, trust: Option<Trust>) -> Result<Option<Arc<Watched<UpstreamTls>>>> {
@@ -201,8 +237,11 @@ impl Raw {
     }
 }
 
-fn authority(url: &Url) -> Result<(Authority, HeaderValue)> {
-    let origin = url.0.origin().ascii_serialization();
-    ensure!(url.is_bare_origin(), "paths go to the cloud unchanged, so its URL takes none: use \"{origin}\"");
-    Ok((url.0.authority().parse()?, url.0.authority().parse()?))
+fn authority(url: &Url, host: Option<HeaderValue>) -> Result<(Authority, HeaderValue)> {
+    ensure!(
+        url.0.query().is_none() && url.0.fragment().is_none(),
+        "an upstream's URL can have a base path, but no `?` or `#`: use \"{url}\""
+    );
+    let host = host.map_or_else(|| url.0.authority().parse(), Ok)?;
+    Ok((host.as_bytes().try_into().context("`Host` in `headers` is not a host and port")?, host))
 }

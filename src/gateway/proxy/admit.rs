@@ -6,7 +6,7 @@ use http::request::Parts;
 
 use super::context::RequestContext;
 use super::{cors, inspect, log};
-use crate::auth::identity::credential::{self, Credential};
+use crate::auth::identity::credential::Credential;
 use crate::auth::policy::limits::LimitCheck;
 use crate::auth::policy::lockout::Attempt;
 use crate::auth::policy::routes::Route;
@@ -56,8 +56,12 @@ impl<'a> RequestContext<'a> {
             Err(refusal @ Refusal::BadPath { .. }) => return Err(refusal),
             _ => {}
         }
-        let credential = credential::find(&head.headers, config.client_limits.max_credential.bytes())?;
-        Ok((route?, Some(credential.ok_or(Refusal::MissingCredential)?)))
+        let credential = config.credentials.find(
+            &head.headers,
+            head.uri.query(),
+            config.client_limits.max_credential.bytes(),
+        )?;
+        Ok((route?, Some(credential.ok_or_else(|| config.credentials.missing())?)))
     }
 
     pub(super) async fn begin_login(&mut self, route: &Route) -> Result<Attempt, Refusal> {
@@ -83,7 +87,8 @@ impl<'a> RequestContext<'a> {
             limits: &route.limits,
             known: self.known.as_ref(),
             address: self.address,
-            now: self.moment.uptime,
+            // Not the request's own moment: a lookup may have taken seconds, in which the budget refilled.
+            now: clock::uptime(),
         };
         if fits.is_err() {
             check.peek()?;
@@ -96,6 +101,9 @@ impl<'a> RequestContext<'a> {
     /// Checks the body's declared size, and sets memory aside for it.
     pub(super) fn make_room(&self, route: &Route, body: &mut RequestBody) -> Result<Reservation, Refusal> {
         body.limit(route.max_body)?;
+        if let Some(timeout) = route.timeout {
+            body.allow_silence(timeout);
+        }
         let holder = self
             .known
             .as_ref()

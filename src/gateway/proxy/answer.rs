@@ -5,13 +5,32 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::header::CONTENT_TYPE;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Response};
 use hyper::body::{Body, Frame, SizeHint};
 
+use super::context::RequestContext;
+use super::headers;
+use super::recheck::Recheck;
+use super::relocate::Relocation;
+use crate::base::refusal::Refusal;
+use crate::gateway::config::upstream::UpstreamConfig;
 use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::upload::STREAM_MEMORY;
+use crate::net::grpc;
 use crate::net::server::memory::{Bounds, Reservation};
 use crate::net::server::{BoxError, StallTimer};
+
+const STREAM_TYPES: [&str; 5] = [
+    "text/event-stream",
+    "application/grpc",
+    "application/connect+",
+    "application/x-ndjson",
+    "multipart/x-mixed-replace",
+];
 
 pub enum ResponseBody {
     Own(Bytes),
@@ -23,17 +42,61 @@ pub struct Relay {
     body: Download,
     timeout: Duration,
     stall_timer: StallTimer,
+    /// For a stream, which ends when its credential does.
+    refused: Option<BoxFuture<'static, Refusal>>,
+    is_grpc: bool,
     _reservation: Reservation,
 }
 
-impl ResponseBody {
-    pub fn relay(body: Download, reservation: Reservation, timeout: Duration) -> Self {
-        Self::Relayed(Box::new(Relay {
-            body,
-            timeout,
-            stall_timer: StallTimer::default(),
-            _reservation: reservation,
-        }))
+impl RequestContext<'_> {
+    /// Passes the cloud's answer on, once its headers are fit for the client.
+    pub(super) fn relay(
+        &self,
+        head: &Parts,
+        upstream: &UpstreamConfig,
+        mut response: Response<Download>,
+        reservation: Reservation,
+    ) -> Response<ResponseBody> {
+        if upstream.rewrite_answers
+            && let (scheme, Some(host)) = headers::dialled(head, self)
+        {
+            let gateway = [scheme.as_bytes(), b"://", host.as_bytes()].concat();
+            let relocation = Relocation {
+                cloud: &upstream.url,
+                cloud_host: upstream.authority.host(),
+                gateway: &String::from_utf8_lossy(&gateway),
+                rewrite: self.route.and_then(|route| route.rewrite.as_ref()),
+            };
+            relocation.apply(response.headers_mut());
+        }
+        let refused = self
+            .may_outlive_its_credential(&response)
+            .then(|| Recheck::new(self, head).until_refused("a stream").boxed());
+        let is_grpc = refused.is_some() && grpc::is_grpc(response.headers());
+        let timeout = self.route.and_then(|route| route.timeout).unwrap_or(upstream.timeout);
+        response.map(|body| {
+            ResponseBody::Relayed(Box::new(Relay {
+                body,
+                timeout,
+                stall_timer: StallTimer::default(),
+                refused,
+                is_grpc,
+                _reservation: reservation,
+            }))
+        })
+    }
+
+    /// Any answer of unknown length may be a stream. But tokens expire within minutes, and that must not cut a download.
+    fn may_outlive_its_credential(&self, response: &Response<Download>) -> bool {
+        let Some(known) = &self.known else { return false };
+        if response.body().size_hint().exact().is_some() || response.body().is_end_stream() {
+            return false;
+        }
+        let kind = response.headers().get(CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
+        known.caller.key_id.is_some()
+            || STREAM_TYPES.iter().any(|stream| {
+                kind.get(..stream.len()).is_some_and(|start| start.eq_ignore_ascii_case(stream.as_bytes()))
+            })
     }
 }
 
@@ -59,7 +122,8 @@ impl Body for ResponseBody {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let relay = match self.get_mut() {
+        let this = self.get_mut();
+        let relay = match this {
             Self::Own(bytes) => {
                 return Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))));
             }
@@ -69,6 +133,15 @@ impl Body for ResponseBody {
             Self::WithTrailers(bytes, _) => return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Self::Relayed(relay) => relay,
         };
+        if let Some(refused) = &mut relay.refused
+            && let Poll::Ready(refusal) = refused.poll_unpin(cx)
+        {
+            let mut trailers = HeaderMap::new();
+            grpc::write_refusal(&mut trailers, &refusal);
+            let end = if relay.is_grpc { Ok(Frame::trailers(trailers)) } else { Err(refusal.into()) };
+            *this = Self::Own(Bytes::new());
+            return Poll::Ready(Some(end));
+        }
         let Poll::Ready(next) = Pin::new(&mut relay.body).poll_frame(cx) else {
             ready!(relay.stall_timer.poll_expired(cx, relay.timeout));
             return Poll::Ready(Some(Err("the cloud's answer stalled".into())));

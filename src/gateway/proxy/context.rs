@@ -28,6 +28,10 @@ pub struct RequestContext<'a> {
 }
 
 impl RequestContext<'_> {
+    pub fn is_from_proxy(&self) -> bool {
+        self.config.trusted_proxies.iter().any(|proxies| proxies.contains(self.peer.address))
+    }
+
     /// Stands for the caller in the spool and on the link. All public requests count as one caller.
     pub fn holder(&self) -> u64 {
         self.known.as_ref().map_or(0, |known| known.caller.holder)

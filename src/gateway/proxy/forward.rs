@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::{Either, select};
 use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
 use http::request::Parts;
+use http::uri::PathAndQuery;
 use http::{Method, Response, StatusCode};
 use hyper::body::Body;
 
 use super::answer::{self, ResponseBody};
 use super::context::RequestContext;
 use super::intake::{self, Intake};
+use super::recheck::Recheck;
 use super::spooled::Admitted;
 use super::{headers, log, websocket};
 use crate::auth::policy::lockout::Attempt;
@@ -24,7 +27,7 @@ use crate::gateway::upstream::compress::{self, Trial};
 use crate::gateway::upstream::dial::Purpose;
 use crate::gateway::upstream::exchange::{self, Outbound};
 use crate::gateway::upstream::failure::Failure;
-use crate::gateway::upstream::headers::replace_credential;
+
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::upload::Payload;
@@ -53,36 +56,39 @@ impl RequestContext<'_> {
 
         let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head));
         let bounds = self.config.client_limits.memory();
+        let places = &self.config.credentials;
+        let is_grpc = grpc::is_grpc(&head.headers);
+        let target = target(route, head)?;
         let payload = if route.spools && tunnel.is_none() {
-            let intake = if grpc::is_grpc(&head.headers) {
+            let intake = if is_grpc {
                 Box::pin(intake::read_call(body, &mut reservation, bounds)).await?
             } else {
                 Intake::Whole(intake::read_whole(body, &mut reservation, bounds).await?)
             };
             match intake {
                 Intake::Whole(body) => {
-                    return Box::pin(
-                        self.pass_or_queue(pools, Admitted { route, upstream, head, body, reservation }),
-                    )
+                    return Box::pin(self.pass_or_queue(
+                        pools,
+                        Admitted { route, upstream, head, target, body, reservation },
+                    ))
                     .await;
                 }
-                Intake::Streaming(start, rest) => Payload::streamed(start, rest, &reservation, bounds),
+                Intake::Streaming(start, rest) => {
+                    Payload::streamed(start, rest, &reservation, bounds, places)
+                }
             }
         } else if is_worth_holding(upstream, head, &body, &mut reservation, bounds) {
             Payload::Whole(body.whole(|_| Ok(())).await?)
         } else {
-            Payload::from_client(body, &reservation, bounds).await?
+            Payload::from_client(body, &reservation, bounds, places).await?
         };
-        let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some() };
+        let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some(), grpc: is_grpc };
         let outbound = Outbound {
             method: &head.method,
-            target: head.uri.path_and_query().ok_or(Refusal::NoRoute)?,
-            write_headers: &|out| {
-                headers::for_upstream(head, self, purpose, out);
-                if !route.is_public() && !route.forwards_credential {
-                    replace_credential(out, &upstream.config);
-                }
-            },
+            target: &target,
+            write_headers: &|out| headers::for_upstream(head, self, purpose, out),
+            strippable: (!route.is_public() && !route.forwards_credential).then_some(places),
+            timeout: route.timeout,
         };
         let pool = pools.get(upstream, purpose);
         let progress = Arc::default();
@@ -93,6 +99,14 @@ impl RequestContext<'_> {
             {
                 let trial = Trial { route: route.pattern.id, has_failed_before: false };
                 Box::pin(compress::send(pool, &outbound, body, &progress, trial)).await
+            }
+            // A call that streams to the cloud may get no answer until it ends.
+            payload if is_grpc && !route.is_public() => {
+                let refused = Box::pin(Recheck::new(self, head).until_refused("a stream"));
+                match select(Box::pin(exchange::send(pool, &outbound, payload, &progress)), refused).await {
+                    Either::Left((sent, _)) => sent,
+                    Either::Right((refusal, _)) => return Err(refusal),
+                }
             }
             payload => exchange::send(pool, &outbound, payload, &progress).await,
         };
@@ -137,7 +151,7 @@ impl RequestContext<'_> {
         if !answer::make_room(response.body(), &mut reservation, bounds) && head.method.is_safe() {
             return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
         }
-        Ok(response.map(|body| ResponseBody::relay(body, reservation, upstream.config.timeout)))
+        Ok(self.relay(head, &upstream.config, response, reservation))
     }
 
     fn settle_login(&self, route: &Route, attempt: Attempt, status: StatusCode) {
@@ -160,6 +174,17 @@ impl RequestContext<'_> {
         log::upstream_failed(&self.gateway.log_throttle, upstream, &failure.cause(), clock::uptime());
         refusal
     }
+}
+
+/// The path and query for the cloud, short of its base path.
+fn target(route: &Route, head: &Parts) -> Result<PathAndQuery, Refusal> {
+    let own = head.uri.path_and_query().ok_or(Refusal::NoRoute)?;
+    let Some(rewrite) = &route.rewrite else { return Ok(own.clone()) };
+    let mut target = rewrite.apply(own.path()).ok_or(Refusal::NoRoute)?;
+    if let Some(query) = own.query() {
+        target = format!("{target}?{query}");
+    }
+    target.try_into().map_err(|_| Refusal::TARGET_TOO_LONG)
 }
 
 /// A large body is read whole to be compressed, if there is memory to spare. It may have to be sent again plain.

@@ -8,14 +8,16 @@ use super::context::RequestContext;
 use super::inspect::X_FORWARDED_FOR;
 use crate::auth::policy::caller::{Caller, header_value};
 use crate::gateway::upstream::dial::Purpose;
-use crate::gateway::upstream::headers::is_reserved;
+use crate::gateway::upstream::headers::imitates_a_credential;
 use crate::net::headers::{
-    connection_options, drop_hop_by_hop, is_hop_by_hop, is_plainly_framed, items, lists, unindexed,
+    connection_options, drop_hop_by_hop, is_hop_by_hop, is_plainly_framed, is_reserved, items, lists,
+    unindexed,
 };
-use crate::net::server::{self, X_REQUEST_ID};
+use crate::net::server::{self, RequestId, X_REQUEST_ID};
 
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const X_UPSTREAM_REQUEST_ID: HeaderName = HeaderName::from_static("x-upstream-request-id");
 const X_TOLLGATE_TENANT: HeaderName = HeaderName::from_static("x-tollgate-tenant");
 const X_TOLLGATE_SUBJECT: HeaderName = HeaderName::from_static("x-tollgate-subject");
 const X_TOLLGATE_SCOPES: HeaderName = HeaderName::from_static("x-tollgate-scopes");
@@ -24,16 +26,22 @@ const X_TOLLGATE_ROLE: HeaderName = HeaderName::from_static("x-tollgate-role");
 /// Writes the headers that the cloud gets, with the caller's own credential.
 pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, purpose: Purpose, out: &mut HeaderMap) {
     out.reserve(16 - out.len().min(16));
-    let mut host = None;
+    let places = &context.config.credentials;
     let mut has_options = false;
     let mut has_te = false;
     for (name, value) in &head.headers {
         match name.as_str() {
-            "host" => host = Some(value),
+            "host" => {}
             "connection" => has_options = true,
             "te" => has_te = true,
-            "x-api-key" | "authorization" => drop(out.append(name, unindexed(value.clone()))),
-            other if other == "expect" || is_hop_by_hop(other) || is_reserved(other) => {}
+            other if other == "authorization" || places.takes_header(other) => {
+                drop(out.append(name, unindexed(value.clone())))
+            }
+            other
+                if other == "expect"
+                    || is_hop_by_hop(other)
+                    || is_reserved(other)
+                    || imitates_a_credential(other, places) => {}
             _ => drop(out.append(name, value.clone())),
         }
     }
@@ -51,40 +59,48 @@ pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, purpose: Purpose
     } else if has_te && lists(&head.headers, header::TE, "trailers") {
         out.insert(header::TE, const { HeaderValue::from_static("trailers") });
     }
-    describe_hop(head, host, context, out);
+    describe_hop(head, context, out);
     if let Some(known) = &context.known {
         identify(out, &known.caller);
     }
 }
 
-fn describe_hop(head: &Parts, host: Option<&HeaderValue>, context: &RequestContext<'_>, out: &mut HeaderMap) {
-    let from_proxy =
-        context.config.trusted_proxies.iter().any(|proxies| proxies.contains(context.peer.address));
-    let relayed =
-        |name| if from_proxy { head.headers.get_all(name).into_iter().next_back().cloned() } else { None };
+fn describe_hop(head: &Parts, context: &RequestContext<'_>, out: &mut HeaderMap) {
     let via = match head.version {
         Version::HTTP_10 => const { HeaderValue::from_static("1.0 tollgate") },
         Version::HTTP_2 => const { HeaderValue::from_static("2 tollgate") },
         _ => const { HeaderValue::from_static("1.1 tollgate") },
     };
     out.append(header::VIA, via);
-    let address = if from_proxy {
+    let address = if context.is_from_proxy() {
         server::address_header(context.address)
     } else {
         context.peer.address_header.clone()
     };
     out.insert(X_FORWARDED_FOR, address);
+    let (scheme, host) = dialled(head, context);
+    out.insert(X_FORWARDED_PROTO, scheme);
+    if let Some(host) = host {
+        out.insert(X_FORWARDED_HOST, host);
+    }
+    out.insert(X_REQUEST_ID, unindexed(context.id.0.clone()));
+}
+
+/// The scheme and the host that the client used.
+pub fn dialled(head: &Parts, context: &RequestContext<'_>) -> (HeaderValue, Option<HeaderValue>) {
+    let from_proxy = context.is_from_proxy();
+    let relayed =
+        |name| if from_proxy { head.headers.get_all(name).into_iter().next_back().cloned() } else { None };
     let own_scheme = match context.peer.is_tls {
         true => const { HeaderValue::from_static("https") },
         false => const { HeaderValue::from_static("http") },
     };
-    out.insert(X_FORWARDED_PROTO, relayed(X_FORWARDED_PROTO).unwrap_or(own_scheme));
+
     let authority =
         || head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
-    if let Some(host) = relayed(X_FORWARDED_HOST).or_else(authority).or_else(|| host.cloned()) {
-        out.insert(X_FORWARDED_HOST, host);
-    }
-    out.insert(X_REQUEST_ID, unindexed(context.id.0.clone()));
+    let host =
+        relayed(X_FORWARDED_HOST).or_else(authority).or_else(|| head.headers.get(header::HOST).cloned());
+    (relayed(X_FORWARDED_PROTO).unwrap_or(own_scheme), host)
 }
 
 fn identify(headers: &mut HeaderMap, caller: &Caller) {
@@ -129,6 +145,18 @@ pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<()
         allow_upgrade(headers);
     }
     Ok(())
+}
+
+/// The gateway's id is the one that its log has. A cloud's own is kept beside it.
+pub fn set_request_id(headers: &mut HeaderMap, RequestId(id): RequestId) {
+    match headers.entry(X_REQUEST_ID) {
+        header::Entry::Vacant(entry) => drop(entry.insert(id)),
+        header::Entry::Occupied(entry) if *entry.get() == id => {}
+        header::Entry::Occupied(mut entry) => {
+            let theirs = entry.insert(id);
+            headers.insert(X_UPSTREAM_REQUEST_ID, theirs);
+        }
+    }
 }
 
 fn allow_upgrade(headers: &mut HeaderMap) {

@@ -9,6 +9,8 @@ mod headers;
 mod inspect;
 mod intake;
 mod log;
+mod recheck;
+mod relocate;
 mod spooled;
 mod websocket;
 
@@ -31,6 +33,7 @@ use crate::gateway::activity::agents::AgentEvent;
 use crate::gateway::activity::traffic::{Disposition, WorkerCounts};
 use crate::gateway::state::Gateway;
 use crate::gateway::upstream::pool::Pools;
+use crate::net::grpc;
 use crate::net::server::{self, ClientLimits, Peer, RequestBody, RequestId, Service};
 
 /// One thread's share of the work, with its own connections to the cloud.
@@ -68,25 +71,30 @@ impl Worker {
             headroom: None,
             is_queued: false,
         };
-        let (mut response, disposition) = match context.pass(&self.pools, head, body).await {
-            Ok(response) if context.is_queued => (response, Disposition::Queued),
+        let mut response = match context.pass(&self.pools, head, body).await {
             Ok(response) => {
                 let status = response.status();
-                (response, Disposition::Forwarded(status))
+                let disposition =
+                    if context.is_queued { Disposition::Queued } else { Disposition::Forwarded(status) };
+                self.account_for(&context, head, disposition, status);
+                response
             }
             Err(refusal) => {
                 log::refused(&refusal, &context, head);
                 let mut response = config.error_format.respond(&refusal, &context.id, context.moment.time);
                 cors::let_page_read(config, head, response.headers_mut());
-                (response.map(ResponseBody::from), Disposition::Refused(refusal.code()))
+                self.account_for(&context, head, Disposition::Refused(refusal.code()), response.status());
+                if grpc::is_grpc(&head.headers) {
+                    server::restate_in_grpc(&mut response, &refusal);
+                }
+                response.map(ResponseBody::from)
             }
         };
-        self.account_for(&context, head, disposition, response.status());
         if let Some(headroom) = context.headroom {
             let _ = response.headers_mut().try_reserve(3);
             server::set_rate_headers(response.headers_mut(), headroom);
         }
-        response.headers_mut().entry(server::X_REQUEST_ID).or_insert(context.id.0);
+        headers::set_request_id(response.headers_mut(), context.id);
         response
     }
 

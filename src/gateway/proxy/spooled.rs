@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
+use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::answer::{self, ResponseBody};
@@ -38,6 +39,7 @@ pub struct Admitted<'a> {
     pub route: &'a Route,
     pub upstream: &'a Arc<Upstream>,
     pub head: &'a Parts,
+    pub target: PathAndQuery,
     pub body: Bytes,
     pub reservation: Reservation,
 }
@@ -48,11 +50,11 @@ impl RequestContext<'_> {
         pools: &Pools,
         admitted: Admitted<'_>,
     ) -> Result<Response<ResponseBody>, Refusal> {
-        let Admitted { route, upstream, head, body, mut reservation } = admitted;
+        let Admitted { route, upstream, head, target, body, mut reservation } = admitted;
         let attempt = Attempt {
             upstream: upstream.clone(),
             config: self.config.spool.clone(),
-            request: Arc::new(self.to_queued(route, head, body)?),
+            request: Arc::new(self.to_queued(route, head, target, body)),
             pattern_id: route.pattern.id,
             progress: Arc::default(),
             has_failed_before: false,
@@ -104,7 +106,7 @@ impl RequestContext<'_> {
         }
         headers::for_client(&mut response, false).map_err(|_| Refusal::UpstreamUnreachable)?;
         answer::make_room(response.body(), &mut reservation, self.config.client_limits.memory());
-        Ok(response.map(|body| ResponseBody::relay(body, reservation, upstream.config.timeout)))
+        Ok(self.relay(head, &upstream.config, response, reservation))
     }
 
     /// Also tells the link and the spool what the answer shows.
@@ -143,24 +145,20 @@ impl RequestContext<'_> {
         lease.ok_or(Refusal::UpstreamUnreachable)
     }
 
-    fn to_queued(&self, route: &Route, head: &Parts, body: Bytes) -> Result<QueuedRequest, Refusal> {
+    fn to_queued(&self, route: &Route, head: &Parts, target: PathAndQuery, body: Bytes) -> QueuedRequest {
         let mut headers = HeaderMap::new();
-        headers::for_upstream(
-            head,
-            self,
-            Purpose { anonymous: route.is_public(), upgrade: false },
-            &mut headers,
-        );
+        headers::for_upstream(head, self, Purpose::default(), &mut headers);
         headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| unindexed(self.id.0.clone()));
         offer_only_known_codings(&mut headers);
-        Ok(QueuedRequest {
+        QueuedRequest {
             method: head.method.clone(),
-            target: head.uri.path_and_query().ok_or(Refusal::NoRoute)?.clone(),
+            target,
             headers,
             body,
+            places: self.config.credentials.clone(),
             is_public: route.is_public(),
             forwards_credential: route.forwards_credential,
-        })
+        }
     }
 
     fn to_new(&self, route: &Route, attempt: &Attempt) -> NewRequest {
@@ -187,7 +185,7 @@ impl RequestContext<'_> {
         let mut response = Response::new(Bytes::new().into());
         response.headers_mut().insert(X_TOLLGATE_QUEUED, self.id.0.clone());
         if grpc::is_grpc(&attempt.request.headers) {
-            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+            response.headers_mut().insert(CONTENT_TYPE, grpc::CONTENT);
             let trailers = HeaderMap::from_iter([(grpc::STATUS, 0.into())]);
             *response.body_mut() =
                 ResponseBody::WithTrailers(Bytes::from_static(grpc::EMPTY_MESSAGE), Some(trailers.into()));

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
-use http::header::AUTHORIZATION;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -13,7 +13,7 @@ use super::database::{Database, Entry};
 use super::recovery::{FILE, Opened};
 use super::request::{Destination, MASK, Marks, Position, QueuedRequest, header_text, is_secret};
 use super::seal::Seal;
-use crate::auth::identity::credential::{self, X_API_KEY};
+
 use crate::base::clock::Time;
 
 pub const GONE: &str = "it may have been delivered";
@@ -167,11 +167,9 @@ pub(super) fn serve(
         SpoolCommand::Retry { which, credential, upstream } => {
             for_each(database, which, &standing, |entry| {
                 // One that is damaged has no credential to replace, and will say so again.
-                if let (Some(credential), Ok(request)) = (&credential, request(entry)) {
-                    database.set_request(
-                        entry.position,
-                        &seal.seal(&entry.id, with_credential(request, credential)?.encode()?)?,
-                    )?;
+                if let (Some(credential), Ok(mut request)) = (&credential, request(entry)) {
+                    request.places.replace(&mut request.headers, &mut request.target, credential)?;
+                    database.set_request(entry.position, &seal.seal(&entry.id, request.encode()?)?)?;
                 }
                 let chosen = upstream.clone().map(|(name, url)| Destination { name, url });
                 database.set_marks(entry, Marks::default())?;
@@ -219,19 +217,6 @@ fn for_each(
         });
         count += act_on(&entries)?;
     }
-}
-
-/// In the header that the old one came in.
-fn with_credential(mut request: QueuedRequest, new: &str) -> Result<QueuedRequest> {
-    let was_bearer =
-        credential::find(&request.headers, usize::MAX).ok().flatten().is_some_and(|old| old.is_bearer);
-    if was_bearer {
-        request.headers.insert(AUTHORIZATION, format!("Bearer {new}").try_into()?);
-    }
-    if !was_bearer || request.headers.contains_key(X_API_KEY) {
-        request.headers.insert(X_API_KEY, new.try_into()?);
-    }
-    Ok(request)
 }
 
 fn describe(request: &QueuedRequest, answer: Option<Vec<u8>>, shown: &mut Value) {

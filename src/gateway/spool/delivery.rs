@@ -15,7 +15,7 @@ use crate::gateway::upstream::dial::Purpose;
 use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
-use crate::gateway::upstream::headers::replace_credential;
+
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::{Pool, Pools};
 use crate::gateway::upstream::upload::{Payload, SMALL};
@@ -60,16 +60,20 @@ pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
 
 impl Attempt {
     pub fn pool(&self, pools: &Pools) -> Arc<Pool> {
-        pools.get(&self.upstream, Purpose { anonymous: self.request.is_public, upgrade: false })
+        pools.get(
+            &self.upstream,
+            Purpose {
+                anonymous: self.request.is_public,
+                upgrade: false,
+                grpc: grpc::is_grpc(&self.request.headers),
+            },
+        )
     }
 
     pub async fn send(&self, pool: Arc<Pool>) -> Sent {
         let request = &self.request;
-        let head = Outbound {
-            method: &request.method,
-            target: &request.target,
-            write_headers: &|out| self.write_headers(out),
-        };
+        let write_headers = |out: &mut HeaderMap| self.write_headers(out);
+        let head = self.outbound(&write_headers);
         if compress::applies(&self.upstream, &request.headers, request.body.len() as u64) {
             let trial = Trial { route: self.pattern_id, has_failed_before: self.has_failed_before };
             return Box::pin(compress::send(pool, &head, request.body.clone(), &self.progress, trial)).await;
@@ -124,6 +128,17 @@ impl Attempt {
         Outcome { meaning, answer, took }
     }
 
+    fn outbound<'a>(&'a self, write_headers: &'a (dyn Fn(&mut HeaderMap) + Sync)) -> Outbound<'a> {
+        let request = &self.request;
+        Outbound {
+            method: &request.method,
+            target: &request.target,
+            write_headers,
+            strippable: (!request.is_public && !request.forwards_credential).then_some(&request.places),
+            timeout: self.config.for_request(self.pattern_id, &request.method).timeout,
+        }
+    }
+
     fn write_headers(&self, out: &mut HeaderMap) {
         // Only `Host` can be there already, and it goes first.
         if out.is_empty() {
@@ -132,9 +147,6 @@ impl Attempt {
             for (name, value) in &self.request.headers {
                 out.append(name, value.clone());
             }
-        }
-        if !self.request.is_public && !self.request.forwards_credential {
-            replace_credential(out, &self.upstream.config);
         }
     }
 
@@ -148,8 +160,7 @@ impl Attempt {
             out.remove(CONTENT_LENGTH);
             out.remove(IDEMPOTENCY_KEY);
         };
-        let head =
-            Outbound { method: &Method::HEAD, target: &self.request.target, write_headers: &write_headers };
+        let head = Outbound { method: &Method::HEAD, ..self.outbound(&write_headers) };
         let sent = exchange::send(pool, &head, Payload::Whole(Bytes::new()), &self.progress).await;
         let goes_on = match &sent {
             Ok(response) => {

@@ -1,6 +1,7 @@
 //! A request as the spool keeps it.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -8,7 +9,7 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
-use crate::auth::identity::credential;
+use crate::auth::identity::credential::Places;
 use crate::base::clock::Time;
 
 pub const MASK: &str = "********";
@@ -21,6 +22,8 @@ pub struct QueuedRequest {
     /// With the caller's credential. The gateway's own takes its place only when it is sent.
     pub headers: HeaderMap,
     pub body: Bytes,
+    /// As they were when it came, so that a change of config cannot expose its credential.
+    pub places: Arc<Places>,
     pub is_public: bool,
     pub forwards_credential: bool,
 }
@@ -78,6 +81,9 @@ struct Head<'a> {
     target: String,
     /// Each byte of a value is one character, so that any value survives.
     headers: Vec<(Cow<'a, str>, Cow<'a, str>)>,
+    /// Absent for the usual ones.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    places: Option<Arc<Places>>,
     is_public: bool,
     forwards_credential: bool,
 }
@@ -95,6 +101,7 @@ impl QueuedRequest {
             target,
             headers: HeaderMap::new(),
             body,
+            places: Places::usual().clone(),
             is_public: false,
             forwards_credential: false,
         }
@@ -102,11 +109,10 @@ impl QueuedRequest {
 
     /// The bytes with the caller's credential blotted out.
     pub fn masked(&self, bytes: &[u8]) -> String {
-        let text = String::from_utf8_lossy(bytes);
-        match credential::find(&self.headers, usize::MAX) {
-            Ok(Some(found)) => text.replace(&*String::from_utf8_lossy(found.text), MASK),
-            _ => text.into(),
-        }
+        let spellings = self.places.spellings(&self.headers, self.target.query());
+        spellings
+            .iter()
+            .fold(String::from_utf8_lossy(bytes).into(), |text, secret| text.replace(secret, MASK))
     }
 
     /// One line of JSON, and then the body.
@@ -122,6 +128,7 @@ impl QueuedRequest {
                 method,
                 target,
                 headers,
+                places: (self.places != *Places::usual()).then(|| self.places.clone()),
                 is_public: self.is_public,
                 forwards_credential: self.forwards_credential,
             },
@@ -133,12 +140,13 @@ impl QueuedRequest {
 
     pub fn decode(bytes: Vec<u8>) -> Result<Self> {
         let end = bytes.iter().position(|&byte| byte == b'\n').context("it has no head")?;
-        let Head { method, target, headers, is_public, forwards_credential } =
+        let Head { method, target, headers, places, is_public, forwards_credential } =
             serde_json::from_slice(&bytes[..end])?;
+        let places = places.unwrap_or_else(|| Places::usual().clone());
         let header = |(name, value): (Cow<'_, str>, Cow<'_, str>)| {
             let mut value =
                 HeaderValue::try_from(value.chars().map(u8::try_from).collect::<Result<Vec<_>, _>>()?)?;
-            value.set_sensitive(is_secret(&name));
+            value.set_sensitive(is_secret(&name) || places.takes_header(&name));
             anyhow::Ok((HeaderName::try_from(&*name)?, value))
         };
         let headers = headers.into_iter().map(header).collect::<Result<_>>()?;
@@ -148,6 +156,7 @@ impl QueuedRequest {
             target: target.parse()?,
             headers,
             body,
+            places,
             is_public,
             forwards_credential,
         })

@@ -56,7 +56,7 @@ impl Identifier<'_> {
         match verified {
             Ok(caller) => self.look_up(caller, credential, &view),
             Err(refusal @ Refusal::InvalidToken(_))
-                if jwt::is_jwt(credential.text) && !self.snapshot.issuers.all.is_empty() =>
+                if jwt::is_jwt(&credential.text) && !self.snapshot.issuers.all.is_empty() =>
             {
                 Err(refusal)
             }

@@ -12,11 +12,12 @@ use crate::net::meter::Meter;
 use crate::net::tcp::{Socket, Tcp};
 
 /// Connections are shared only among requests with the same purpose.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Purpose {
     /// Without the gateway's client certificate.
     pub anonymous: bool,
     pub upgrade: bool,
+    pub grpc: bool,
 }
 
 pub(super) enum Dialed {

@@ -1,6 +1,8 @@
 //! One request to the cloud: sending it, waiting for the answer, and when to try again.
 
+use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING};
@@ -12,9 +14,12 @@ use super::Upstream;
 use super::dial::Purpose;
 use super::download::Download;
 use super::failure::{Failure, SendError};
+use super::headers;
 use super::pool::{Connection, Pool, Pools};
 use super::progress::Progress;
 use super::upload::{Payload, Upload};
+use crate::auth::identity::credential::Places;
+use crate::base::refusal::Refusal;
 use crate::net::headers::lists;
 
 /// Under load a request can meet several connections in a row that are on their way out.
@@ -25,6 +30,10 @@ pub struct Outbound<'a> {
     pub method: &'a Method,
     pub target: &'a PathAndQuery,
     pub write_headers: &'a (dyn Fn(&mut HeaderMap) + Sync),
+    /// Where the caller's credential is, if the upstream's `strip_credential` applies to it.
+    pub strippable: Option<&'a Places>,
+    /// In place of the upstream's.
+    pub timeout: Option<Duration>,
 }
 
 pub type Sent = Result<Response<Download>, Failure>;
@@ -76,9 +85,14 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
 
 /// Asks an upstream for the head of `/` on a new connection, as a request would reach it.
 pub async fn probe(upstream: &Arc<Upstream>) -> anyhow::Result<Response<()>> {
-    let pool = Pools::default().get(upstream, Purpose { anonymous: false, upgrade: false });
-    let head =
-        Outbound { method: &Method::HEAD, target: &PathAndQuery::from_static("/"), write_headers: &|_| {} };
+    let pool = Pools::default().get(upstream, Purpose::default());
+    let head = Outbound {
+        method: &Method::HEAD,
+        target: &PathAndQuery::from_static("/"),
+        write_headers: &|_| {},
+        strippable: None,
+        timeout: None,
+    };
     let sent = send(pool, &head, Payload::Whole(Bytes::new()), &Arc::default()).await;
     sent.map(|answer| answer.map(drop)).map_err(|failure| anyhow::anyhow!(failure.cause()))
 }
@@ -97,25 +111,55 @@ async fn send_on(
     progress: &Progress,
 ) -> Result<Response<Download>, SendError> {
     let upstream = &pool.upstream;
-    let timeout = upstream.config.timeout;
+    let timeout = head.timeout.unwrap_or(upstream.config.timeout);
+    let target = target(head, upstream).ok_or(SendError::Final(Failure::Client(Refusal::TARGET_TOO_LONG)))?;
     match connection {
         Connection::Http1(mut leased) => {
-            let answer = leased.connection.send(for_http1(head, upstream, upload), progress, timeout).await?;
+            let answer =
+                leased.connection.send(for_http1(head, target, upstream, upload), progress, timeout).await?;
             Ok(answer.map(|body| Download::http1(body, leased, pool.clone())))
         }
         Connection::Http2(connection) => {
-            let request = for_http2(head, upstream).map(|()| upload);
+            let request = for_http2(head, target, upstream).map(|()| upload);
             Ok(connection.send(request, progress, timeout).await?.map(Download::http2))
         }
     }
 }
 
-fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Request<Upload> {
-    let mut request = bare(head, head.target.clone().into());
+fn target(head: &Outbound<'_>, upstream: &Upstream) -> Option<PathAndQuery> {
+    let own = match head.strippable {
+        Some(places) if upstream.config.strip_credential => places.strip_query(head.target),
+        _ => Cow::Borrowed(head.target),
+    };
+    let base = upstream.config.url.base_path();
+    let slash = if own.as_str().starts_with('?') { "/" } else { "" };
+    if base.is_empty() && slash.is_empty() {
+        return Some(own.into_owned());
+    }
+    format!("{base}{slash}{}", own.as_str()).try_into().ok()
+}
+
+fn write_headers(head: &Outbound<'_>, upstream: &Upstream, out: &mut HeaderMap) {
+    (head.write_headers)(out);
+    if upstream.config.strip_credential
+        && let Some(places) = head.strippable
+    {
+        headers::replace_credential(out, places, &upstream.config);
+    }
+    headers::add_configured(out, &upstream.config);
+}
+
+fn for_http1(
+    head: &Outbound<'_>,
+    target: PathAndQuery,
+    upstream: &Upstream,
+    upload: Upload,
+) -> Request<Upload> {
+    let mut request = bare(head, target.into());
     let headers = request.headers_mut();
     headers.reserve(16);
     headers.insert(HOST, upstream.config.host_header.clone());
-    (head.write_headers)(headers);
+    write_headers(head, upstream, headers);
     match upload.size_hint().exact() {
         // hyper would otherwise take a GET to have no body.
         None => drop(headers.insert(TRANSFER_ENCODING, const { HeaderValue::from_static("chunked") })),
@@ -130,16 +174,13 @@ fn for_http1(head: &Outbound<'_>, upstream: &Upstream, upload: Upload) -> Reques
     request.map(|()| upload)
 }
 
-fn for_http2(head: &Outbound<'_>, upstream: &Upstream) -> Request<()> {
+fn for_http2(head: &Outbound<'_>, target: PathAndQuery, upstream: &Upstream) -> Request<()> {
     let mut uri = http::uri::Parts::default();
     uri.scheme = Some(upstream.config.scheme.clone());
     uri.authority = Some(upstream.config.authority.clone());
-    uri.path_and_query = match head.target.as_str() {
-        query if query.starts_with('?') => format!("/{query}").parse().ok(),
-        _ => Some(head.target.clone()),
-    };
+    uri.path_and_query = Some(target);
     let mut request = bare(head, Uri::from_parts(uri).unwrap_or_default());
-    (head.write_headers)(request.headers_mut());
+    write_headers(head, upstream, request.headers_mut());
     request
 }
 

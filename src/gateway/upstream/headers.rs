@@ -1,63 +1,41 @@
-//! The headers that the cloud may get from the gateway alone.
+//! What the cloud gets from the gateway alone: its credential, and its config's headers.
 
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{HeaderMap, HeaderValue};
 
-use crate::auth::identity::credential::{X_API_KEY, bearer};
+use crate::auth::identity::credential::Places;
 use crate::gateway::config::upstream::UpstreamConfig;
-use crate::net::headers::drop_hop_by_hop;
+use crate::net::headers::{drop_hop_by_hop, is_lookalike, is_reserved};
 
-/// Where the upstream is set to, sends the gateway's own credential in place of the caller's.
-pub fn replace_credential(headers: &mut HeaderMap, upstream: &UpstreamConfig) {
-    if !upstream.strip_credential {
-        return;
-    }
-    headers.remove(X_API_KEY);
-    if headers.get_all(header::AUTHORIZATION).iter().any(|value| bearer(value.as_bytes()).is_some()) {
-        headers.remove(header::AUTHORIZATION);
-    }
+/// Sends the gateway's own credential, if it has one, in place of the caller's.
+pub(super) fn replace_credential(headers: &mut HeaderMap, places: &Places, upstream: &UpstreamConfig) {
+    places.strip_headers(headers);
     if let Some((name, value)) = &upstream.own_credential {
         headers.insert(name, HeaderValue::clone(&value.get()));
     }
 }
 
-/// Trailers come after the verdict, so they carry nothing that it rests on.
-pub fn clean_trailers(trailers: &mut HeaderMap) {
-    drop_hop_by_hop(trailers, |name| {
-        matches!(name, "host" | "content-length" | "authorization" | "x-api-key") || is_reserved(name)
-    });
+pub(super) fn add_configured(headers: &mut HeaderMap, upstream: &UpstreamConfig) {
+    for (name, value) in &upstream.headers {
+        while let Some(other) =
+            headers.keys().find(|other| is_lookalike(other.as_str(), name.as_str())).cloned()
+        {
+            headers.remove(other);
+        }
+        headers.insert(name, value.clone());
+    }
 }
 
-/// Headers that only the gateway may set, or that would override the method or the URL. Many
-/// servers read `_` and `.` in a name as `-`, so those spellings count too.
-pub fn is_reserved(name: &str) -> bool {
-    if matches!(name, "content-type" | "content-length" | "user-agent" | "accept") {
-        return false; // Most of what agents send.
-    }
-    if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {
-        let plain = name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-        return matches!(&*plain, "x-api-key" | "content-length" | "transfer-encoding")
-            || is_reserved(&plain);
-    }
-    ["x-tollgate-", "x-forwarded", "x-original-", "x-http-method", "x-envoy-"]
-        .iter()
-        .any(|start| name.starts_with(start))
-        || matches!(
-            name,
-            "forwarded"
-                | "forwarded-for"
-                | "x-request-id"
-                | "x-real-ip"
-                | "x-client-ip"
-                | "x-cluster-client-ip"
-                | "client-ip"
-                | "true-client-ip"
-                | "cf-connecting-ip"
-                | "fastly-client-ip"
-                | "x-method-override"
-                | "x-rewrite-url"
-                | "x-override-url"
-                | "x-http-host-override"
-                | "x-host"
-                | "proxy"
-        )
+/// Whether the cloud might take this header for a credential that the gateway has not judged.
+pub fn imitates_a_credential(name: &str, places: &Places) -> bool {
+    places.headers.iter().any(|own| is_lookalike(name, own))
+}
+
+/// Trailers come after the verdict, so they carry nothing that it rests on.
+pub(super) fn clean_trailers(trailers: &mut HeaderMap, places: &Places) {
+    drop_hop_by_hop(trailers, |name| {
+        matches!(name, "host" | "content-length" | "authorization")
+            || is_reserved(name)
+            || places.takes_header(name)
+            || imitates_a_credential(name, places)
+    });
 }

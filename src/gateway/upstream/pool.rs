@@ -20,6 +20,8 @@ impl Pools {
     pub fn get(&self, upstream: &Arc<Upstream>, mut purpose: Purpose) -> Arc<Pool> {
         purpose.anonymous = purpose.anonymous
             && upstream.config.tls.as_ref().is_some_and(|tls| tls.get().identified.is_some());
+        // Without TLS nothing negotiates the protocol, and gRPC needs HTTP/2.
+        purpose.grpc &= upstream.config.tls.is_none() && upstream.config.protocol == Protocol::Auto;
         let mut pools = self.0.lock();
         if let Some(pool) =
             pools.iter().rfind(|pool| Arc::ptr_eq(&pool.upstream, upstream) && pool.purpose == purpose)
@@ -30,7 +32,11 @@ impl Pools {
         pools.retain(|pool| {
             pool.upstream.config.name != upstream.config.name || Arc::ptr_eq(&pool.upstream, upstream)
         });
-        let protocol = if purpose.upgrade { Protocol::Http1 } else { upstream.config.protocol };
+        let protocol = match purpose {
+            Purpose { upgrade: true, .. } => Protocol::Http1,
+            Purpose { grpc: true, .. } => Protocol::Http2,
+            _ => upstream.config.protocol,
+        };
         let state =
             Mutex::new(State { protocol, may_multiplex: protocol != Protocol::Http1, ..State::default() });
         let pool = Arc::new(Pool {

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::headers::clean_trailers;
 use super::progress::{Piece, Progress};
+use crate::auth::identity::credential::Places;
 use crate::base::refusal::Refusal;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::{Bounds, Reservation};
@@ -43,19 +44,27 @@ impl Payload {
         mut body: RequestBody,
         reservation: &Reservation,
         bounds: Bounds,
+        places: &Arc<Places>,
     ) -> Result<Self, Refusal> {
         body.send_continue();
         if body.size_hint().exact().is_some_and(|size| size <= SMALL) {
             return Ok(Self::Whole(body.whole(|_| Ok(())).await?));
         }
-        Ok(Self::streamed(Vec::new(), body, reservation, bounds))
+        Ok(Self::streamed(Vec::new(), body, reservation, bounds, places))
     }
 
     /// `start` has been read from the body already, under the reservation.
-    pub fn streamed(start: Vec<u8>, rest: RequestBody, reservation: &Reservation, bounds: Bounds) -> Self {
+    pub fn streamed(
+        start: Vec<u8>,
+        rest: RequestBody,
+        reservation: &Reservation,
+        bounds: Bounds,
+        places: &Arc<Places>,
+    ) -> Self {
         let stream = Stream {
             length: rest.size_hint().exact().map(|length| length + start.len() as u64),
             body: rest,
+            places: places.clone(),
             read: start.len(),
             kept: start,
             keeps: true,
@@ -114,6 +123,7 @@ impl Payload {
 
 /// A client's body, and what has been read of it so far.
 pub struct Stream {
+    places: Arc<Places>,
     body: RequestBody,
     length: Option<u64>,
     read: usize,
@@ -146,7 +156,7 @@ impl Stream {
             return Poll::Ready(None);
         };
         if let Some(trailers) = frame.trailers_mut() {
-            clean_trailers(trailers);
+            clean_trailers(trailers, &self.places);
             self.trailers = Some(trailers.clone());
         }
         if let Some(piece) = frame.data_ref() {

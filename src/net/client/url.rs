@@ -37,10 +37,15 @@ impl Url {
         !self.is_tls() && !self.is_loopback()
     }
 
+    /// Its path, with no slash at the end.
+    pub fn base_path(&self) -> &str {
+        self.0.path().trim_end_matches('/')
+    }
+
     /// The URL with `path` added to its own.
     pub fn join(&self, path: &str) -> reqwest::Url {
         let mut url = self.0.clone();
-        url.set_path(&format!("{}{path}", self.0.path().trim_end_matches('/')));
+        url.set_path(&format!("{}{path}", self.base_path()));
         url
     }
 
@@ -67,7 +72,7 @@ from_text!(Url);
 impl fmt::Display for Url {
     /// Leaves out the query, which may hold a secret.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.0.origin().ascii_serialization(), self.0.path().trim_end_matches('/'))
+        write!(f, "{}{}", self.0.origin().ascii_serialization(), self.base_path())
     }
 }
 

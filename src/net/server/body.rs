@@ -55,6 +55,7 @@ pub struct RequestBody {
     awaits_continue: bool,
     most: Size,
     seen: u64,
+    stall_timeout: Duration,
     stall_timer: StallTimer,
 }
 
@@ -62,13 +63,29 @@ impl RequestBody {
     pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
         let incoming = (!incoming.is_end_stream()).then(|| Confirmed::new(QuietBody(incoming)));
         let most = peer.limits.max_body;
-        Self { incoming, peer, awaits_continue, most, seen: 0, stall_timer: StallTimer::default() }
+        let stall_timeout = peer.limits.stall_timeout.0;
+        Self {
+            incoming,
+            peer,
+            awaits_continue,
+            most,
+            seen: 0,
+            stall_timeout,
+            stall_timer: StallTimer::default(),
+        }
     }
 
     /// Sets the largest size, and refuses a body that is declared to be larger.
     pub fn limit(&mut self, most: Size) -> Result<(), Refusal> {
         self.most = most;
         if self.size_hint().lower() > most.0 { Err(Refusal::BodyTooLarge(most)) } else { Ok(()) }
+    }
+
+    /// Lets a body of unknown length, which may be a stream, stay silent for at least this long.
+    pub fn allow_silence(&mut self, length: Duration) {
+        if self.size_hint().exact().is_none() {
+            self.stall_timeout = self.stall_timeout.max(length);
+        }
     }
 
     /// Has the 100 that the client waits for sent now. No data can come before it.
@@ -115,7 +132,7 @@ impl Body for RequestBody {
         let Some(incoming) = &mut this.incoming else { return Poll::Ready(None) };
         this.awaits_continue = false;
         let Poll::Ready(next) = Pin::new(&mut *incoming).poll_frame(cx) else {
-            ready!(this.stall_timer.poll_expired(cx, this.peer.limits.stall_timeout.0));
+            ready!(this.stall_timer.poll_expired(cx, this.stall_timeout));
             return this.fail(Refusal::BodyTimeout);
         };
         this.stall_timer.reset();

@@ -22,6 +22,8 @@ pub use self::connections::Connections;
 pub use self::limits::ClientLimits;
 pub use self::listener::{Listener, Security, WorkerHandle};
 pub use self::peer::{Peer, address_header};
-pub use self::problem::{ErrorFormat, Headroom, RequestId, X_REQUEST_ID, problem, set_rate_headers};
+pub use self::problem::{
+    ErrorFormat, Headroom, RequestId, X_REQUEST_ID, problem, restate_in_grpc, set_rate_headers,
+};
 pub use self::router::{RouterService, serve_router};
 pub use self::service::{BoxError, Service};

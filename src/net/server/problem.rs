@@ -13,6 +13,7 @@ use serde_json::json;
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
 use crate::base::secret;
+use crate::net::grpc;
 
 pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const X_TOLLGATE_ERROR: HeaderName = HeaderName::from_static("x-tollgate-error");
@@ -64,6 +65,10 @@ impl ErrorFormat {
             Refusal::RateLimited { count, .. } => {
                 set_rate_headers(headers, Headroom { limit: *count, remaining: 0 })
             }
+            // Some clients send their password only once they are asked for it.
+            Refusal::MissingCredential { takes_basic: true, .. } => {
+                headers.append(WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="tollgate""#));
+            }
             Refusal::MethodNotAllowed { allow } => {
                 headers.extend(allow.parse().ok().map(|allow| (ALLOW, allow)))
             }
@@ -111,6 +116,15 @@ fn rual_key(refusal: &Refusal) -> String {
         (_, 403) => "INSUFFICIENT_PERMISSIONS".into(),
         _ => refusal.code().to_ascii_uppercase(),
     }
+}
+
+/// A gRPC client reads no body and no HTTP status, so the refusal goes into gRPC's own.
+pub fn restate_in_grpc(response: &mut Response<Bytes>, refusal: &Refusal) {
+    *response.status_mut() = StatusCode::OK;
+    response.body_mut().clear();
+    response.headers_mut().remove(CONTENT_LENGTH);
+    response.headers_mut().insert(CONTENT_TYPE, grpc::CONTENT);
+    grpc::write_refusal(response.headers_mut(), refusal);
 }
 
 pub fn problem(status: StatusCode, code: &'static str, detail: &str, id: &RequestId) -> Response<Bytes> {

@@ -6,16 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
 use futures_util::future::Either;
-use http::header::{CONNECTION, EXPECT};
-use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::header::{CONNECTION, COOKIE, EXPECT};
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 
 use super::body::{RequestBody, Tracked};
 use super::peer::{Busy, Directive, Peer};
+use super::problem::restate_in_grpc;
 use super::service::Service;
 use super::socket::{Explain, HEAD_TOO_LARGE};
 use super::streams::{self, STREAM, StreamMemory, WINDOW};
 use crate::base::refusal::Refusal;
+use crate::net::grpc;
 
 const NO_ROOM: Refusal = Refusal::Overloaded("There are too many open connections.");
 
@@ -40,7 +42,7 @@ pub(super) fn answer<S: Service>(
     let refusal = match head_size {
         _ if rejected => Some(NO_ROOM),
         Some(size)
-            if size > peer.limits.max_head.bytes() || request.headers().len() > peer.limits.max_headers =>
+            if size > peer.limits.max_head.bytes() || header_count(&request) > peer.limits.max_headers =>
         {
             Some(Refusal::BadRequest(HEAD_TOO_LARGE))
         }
@@ -48,7 +50,13 @@ pub(super) fn answer<S: Service>(
     };
     let request = request.map(|incoming| RequestBody::new(incoming, peer.clone(), awaits_continue));
     let handled = match refusal {
-        Some(refusal) => std::future::ready(service.refuse(&refusal, peer).map(Into::into)).boxed(),
+        Some(refusal) => {
+            let mut response = service.refuse(&refusal, peer);
+            if grpc::is_grpc(request.headers()) {
+                restate_in_grpc(&mut response, &refusal);
+            }
+            std::future::ready(response.map(Into::into)).boxed()
+        }
         None => service.clone().handle(request, peer.clone()),
     };
     Either::Right(handled.map(move |mut response| {
@@ -93,9 +101,17 @@ fn asks_to_close(request: &Request<Incoming>) -> bool {
     request.headers().get(CONNECTION).is_some_and(|wish| wish == "close")
 }
 
+/// HTTP/2 sends each cookie by itself, where HTTP/1 has one header for all.
+fn header_count(request: &Request<Incoming>) -> usize {
+    request.headers().len() - request.headers().get_all(COOKIE).iter().skip(1).count()
+}
+
+/// As it would be in HTTP/1.
 fn head_size(request: &Request<Incoming>) -> usize {
-    let headers: usize =
-        request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+    let line = |(name, value): (&HeaderName, &HeaderValue)| {
+        value.len() + if name == COOKIE { 2 } else { name.as_str().len() + 4 }
+    };
+    let headers: usize = request.headers().iter().map(line).sum();
     headers + request.uri().path_and_query().map_or(0, |target| target.as_str().len())
 }
 

@@ -6,7 +6,7 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 
 use super::error::{ApiResult, Problem};
-use crate::auth::identity::credential::{self, Credential};
+use crate::auth::identity::credential::{Credential, Places};
 use crate::auth::identity::issuers::Requester;
 use crate::auth::policy::caller::Caller;
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
@@ -29,9 +29,11 @@ pub struct Presented {
 
 impl Presented {
     fn find<'a>(parts: &'a Parts, store: &Store) -> ApiResult<(Self, Credential<'a>)> {
-        let token = credential::find(&parts.headers, store.settings.client_limits.max_credential.bytes())?
-            .ok_or(Refusal::MissingCredential)?;
-        let peer = parts.extensions.get::<Arc<Peer>>().ok_or(Refusal::MissingCredential)?.clone();
+        let places = Places::usual();
+        let token = places
+            .find(&parts.headers, None, store.settings.client_limits.max_credential.bytes())?
+            .ok_or_else(|| places.missing())?;
+        let peer = parts.extensions.get::<Arc<Peer>>().ok_or_else(|| places.missing())?.clone();
         Ok((Self { hash: token.hash, peer }, token))
     }
 

@@ -11,7 +11,7 @@ use http::request::Parts;
 use hyper::body::Body as _;
 use serde::de::DeserializeOwned;
 
-use crate::auth::identity::credential;
+use crate::auth::identity::credential::Places;
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
@@ -107,7 +107,8 @@ impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Store>> for Body<T> {
     /// Only callers that have been let in get this far, so no stranger takes up memory.
     async fn from_request(request: Request, store: &Arc<Store>) -> ApiResult<Self> {
         let limits = &store.settings.client_limits;
-        let holder = credential::find(request.headers(), usize::MAX)?.map_or(0, |token| token.hash.short());
+        let holder =
+            Places::usual().find(request.headers(), None, usize::MAX)?.map_or(0, |token| token.hash.short());
         // An import may be larger than a share, and then has that share to itself.
         let size = request.body().size_hint().exact().unwrap_or(limits.max_body.0).min(limits.memory().share);
         let _room = store.memory.reserve(Holder::Credential(holder), size, limits.memory())?;
