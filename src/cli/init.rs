@@ -5,7 +5,7 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 
 use super::output::{quoted, say};
-use super::presets::{PRESETS, Preset, set};
+use super::presets::{DEFAULT_PRESET, PRESETS, Preset, set};
 use super::registry::StoreFlags;
 use super::store_client::Client;
 use super::usage;
@@ -14,7 +14,7 @@ use crate::base::files::{self, OWNER_ONLY, PRIVATE, PUBLIC};
 use crate::base::name::Name;
 use crate::net::client::url::Url;
 use crate::net::server::config::Address;
-use crate::net::tls::site_ca::{self, SiteCa, Validity};
+use crate::net::tls::site_ca::{self, KeyType, SiteCa, Validity};
 use crate::store::{Enrolment, ShownGateway};
 
 #[derive(Args)]
@@ -24,12 +24,15 @@ pub struct Init {
     /// The cloud's address, such as https://api.example.com
     #[arg(long, value_name = "URL")]
     pub upstream: Url,
-    /// The cloud whose routes to start from
-    #[arg(long, value_name = "NAME", default_value = "haltless", value_parser = PossibleValuesParser::new(PRESETS.map(|preset| preset.0)))]
-    pub preset: String,
+    /// The routes to start from: `generic` for your own API [default: haltless]
+    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(PRESETS.map(|preset| preset.0)))]
+    pub preset: Option<String>,
     /// A name or IP address that agents will dial (repeatable); localhost and this box's name are always included
     #[arg(long = "host", value_name = "NAME", value_parser = site_ca::parse_host)]
     pub hosts: Vec<String>,
+    /// The kind of key for the site CA and the server certificate
+    #[arg(long, value_name = "TYPE", default_value = "p256")]
+    pub key_type: KeyType,
     /// Where agents connect
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8443")]
     pub listen: Address,
@@ -59,17 +62,26 @@ impl Init {
             format!("tollgate keys create --name my-agent -c {config}\n  ")
         };
         let ca = quoted(&self.dir.join("certs/ca.pem"));
+        let others: Vec<_> =
+            PRESETS.iter().map(|(name, _)| *name).filter(|name| *name != DEFAULT_PRESET).collect();
+        let preset = match &self.preset {
+            Some(name) => format!("The routes are from the preset {name}."),
+            None => format!(
+                "The routes are from the preset {DEFAULT_PRESET}. For another cloud, start again with --preset and one of {}.",
+                others.join(", ")
+            ),
+        };
         say(format!(
-            "Wrote {written} in {}.\n\nAgents must trust {ca}. Next:\n  {create}tollgate run -c {config}",
+            "Wrote {written} in {}.\n{preset}\n\nAgents must trust {ca}. Next:\n  {create}tollgate run -c {config}",
             self.dir.display()
         ))
     }
 
     pub fn preset(&self) -> Result<Preset> {
-        let origin = self.upstream.0.origin().ascii_serialization();
-        if !self.upstream.is_bare_origin() {
+        let url = self.upstream.to_string();
+        if self.upstream.0.query().is_some() || self.upstream.0.fragment().is_some() {
             return usage(format!(
-                "paths go to the cloud unchanged, so its URL takes none: use --upstream {origin}"
+                "the cloud's URL can have a base path, but no `?` or `#`: use --upstream {url}"
             ));
         }
         if self.upstream.is_exposed() {
@@ -77,7 +89,7 @@ impl Init {
                 "plain http:// would show keys to the network; use https://, and see `plaintext` in the docs",
             );
         }
-        let mut preset = Preset::named(&self.preset, &origin)?;
+        let mut preset = Preset::named(self.preset.as_deref().unwrap_or(DEFAULT_PRESET), &url)?;
         if is_under_etc(&self.dir) {
             set(&mut preset.0["state_dir"], "/var/lib/tollgate");
         }
@@ -88,7 +100,7 @@ impl Init {
 
     /// Returns the names of the files.
     pub async fn write(&self, mut preset: Preset) -> Result<String> {
-        let mut files = certificates(&self.hosts)?;
+        let mut files = certificates(&self.hosts, self.key_type)?;
         let Some(store) = self.store.client()? else {
             files.push(("records.toml", include_str!("../../config/records.toml").into(), PRIVATE));
             files.push(("tollgate.toml", preset.0.to_string(), PUBLIC));
@@ -139,7 +151,7 @@ fn host_name() -> String {
 }
 
 /// A new site CA and a server certificate from it.
-pub fn certificates(hosts: &[String]) -> Result<Vec<NewFile>> {
+pub fn certificates(hosts: &[String], key_type: KeyType) -> Result<Vec<NewFile>> {
     let own_name = site_ca::parse_host(&host_name());
     let mut names = hosts.to_vec();
     for name in own_name.into_iter().chain(["localhost", "127.0.0.1", "::1"].map(String::from)) {
@@ -147,8 +159,8 @@ pub fn certificates(hosts: &[String]) -> Result<Vec<NewFile>> {
             names.push(name);
         }
     }
-    let (ca, ca_pem) = SiteCa::generate(Time::system())?;
-    let server = ca.sign(&names, None, Time::system(), Validity::DEFAULT)?;
+    let (ca, ca_pem) = SiteCa::generate(key_type, Time::system())?;
+    let server = ca.sign(&names, &key_type.generate()?, Time::system(), Validity::DEFAULT)?;
     Ok(vec![
         ("certs/ca.pem", ca_pem.certificate, PUBLIC),
         ("certs/ca.key", ca_pem.key, OWNER_ONLY),

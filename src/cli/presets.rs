@@ -3,7 +3,12 @@
 use anyhow::{Context, Result};
 use toml_edit::{DocumentMut, Item, Value};
 
-pub const PRESETS: [(&str, &str); 4] = [
+pub const DEFAULT_PRESET: &str = "haltless";
+pub const PRESETS: [(&str, &str); 8] = [
+    ("generic", include_str!("../../config/generic.toml")),
+    ("influxdb", include_str!("../../config/influxdb.toml")),
+    ("prometheus", include_str!("../../config/prometheus.toml")),
+    ("otlp", include_str!("../../config/otlp.toml")),
     ("haltless", include_str!("../../config/haltless.toml")),
     ("authos", include_str!("../../config/authos.toml")),
     ("vesana", include_str!("../../config/vesana.toml")),
@@ -14,7 +19,7 @@ pub const PRESETS: [(&str, &str); 4] = [
 pub struct Preset(pub DocumentMut);
 
 impl Preset {
-    /// `cloud` is the origin of the cloud's URL.
+    /// `cloud` is the cloud's URL, with no slash at the end.
     pub fn named(name: &str, cloud: &str) -> Result<Self> {
         let (_, text) =
             PRESETS.iter().find(|(known, _)| *known == name).context("there is no such preset")?;

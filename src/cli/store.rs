@@ -11,7 +11,7 @@ use super::run::Stop;
 use crate::base::files::{PRIVATE, PUBLIC};
 use crate::base::{log, secret, systemd};
 use crate::net::server::config::Address;
-use crate::net::tls::site_ca;
+use crate::net::tls::site_ca::{self, KeyType};
 use crate::store;
 
 #[derive(Subcommand)]
@@ -23,6 +23,9 @@ pub enum Store {
         /// A name or IP address that gateways will dial (repeatable)
         #[arg(long = "host", value_name = "NAME", value_parser = site_ca::parse_host)]
         hosts: Vec<String>,
+        /// The kind of key for the CA and the server certificate
+        #[arg(long, value_name = "TYPE", default_value = "p256")]
+        key_type: KeyType,
         /// Where gateways and commands connect
         #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:7443")]
         listen: Address,
@@ -33,8 +36,8 @@ pub enum Store {
 
 impl Store {
     pub async fn run(self, config: &Path) -> Result<()> {
-        let Self::Init { dir, hosts, listen } = self else { return serve(config).await };
-        let written = write_all(&dir, files(&dir, &hosts, listen)?)?;
+        let Self::Init { dir, hosts, key_type, listen } = self else { return serve(config).await };
+        let written = write_all(&dir, files(&dir, &hosts, key_type, listen)?)?;
         let [config, token, ca] =
             ["store.toml", "operator.token", "certs/ca.pem"].map(|name| quoted(&dir.join(name)));
         say(format!(
@@ -47,13 +50,13 @@ impl Store {
     }
 }
 
-pub fn files(dir: &Path, hosts: &[String], listen: Address) -> Result<Vec<NewFile>> {
+pub fn files(dir: &Path, hosts: &[String], key_type: KeyType, listen: Address) -> Result<Vec<NewFile>> {
     let mut config: toml_edit::DocumentMut = include_str!("../../config/store.toml").parse()?;
     set(&mut config["listeners"][0]["address"], listen.0.to_string());
     if is_under_etc(dir) {
         set(&mut config["database"], "sqlite:/var/lib/tollgate-store/store.db");
     }
-    let mut files = certificates(hosts)?;
+    let mut files = certificates(hosts, key_type)?;
     files.push(("operator.token", secret::new_secret("tgo")? + "\n", PRIVATE));
     files.push(("store.toml", config.to_string(), PUBLIC));
     Ok(files)

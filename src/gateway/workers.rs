@@ -24,8 +24,7 @@ impl Workers {
         let start = |index| {
             let runtime =
                 tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
-            let handle =
-                WorkerHandle { runtime: runtime.handle().clone(), service: Worker::new(gateway.clone()) };
+            let handle = WorkerHandle::new(runtime.handle().clone(), Worker::new(gateway.clone()));
             let worker = handle.service.clone();
             let stop = stop.clone();
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {

@@ -8,14 +8,14 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use http::header::{AUTHORIZATION, HeaderMap, HeaderValue};
-use jsonwebtoken::Algorithm;
+
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::Site;
 use crate::auth::identity::claims::{TokenHashes, VerifiedClaims};
 use crate::auth::identity::credential::Places;
-use crate::auth::identity::jwk::KeySet;
+use crate::auth::identity::jwk::{Algorithm, KeySet};
 use crate::auth::identity::jwt::Jwt;
 use crate::auth::policy::bucket::{Allowance, Bucket};
 use crate::auth::records;
@@ -49,7 +49,7 @@ static SITE: LazyLock<Site> = LazyLock::new(|| Site::new().unwrap());
 
 /// A path that passes selects the same route once a server has tidied it.
 fn paths(bytes: &[u8]) {
-    static CONFIGS: LazyLock<[Snapshot; 4]> =
+    static CONFIGS: LazyLock<[Snapshot; PRESETS.len()]> =
         LazyLock::new(|| PRESETS.map(|(_, text)| SITE.load(text).unwrap()));
     let Ok(target) = http::Uri::try_from(bytes) else { return };
     let decoded = percent_decode_str(target.path()).decode_utf8_lossy();
@@ -75,7 +75,7 @@ fn paths(bytes: &[u8]) {
 /// Lines are `Authorization` and `X-API-Key` values in turn. Nothing verifies without the secret.
 fn credentials(bytes: &[u8]) {
     static KEYS: LazyLock<KeySet> =
-        LazyLock::new(|| KeySet::from_secret(&"unknown to it".repeat(5)).unwrap());
+        LazyLock::new(|| KeySet::from_secret(&b"unknown to it".repeat(5)).unwrap());
     let values =
         bytes.split(|&byte| byte == b'\n').take(8).filter_map(|line| HeaderValue::from_bytes(line).ok());
     let headers: HeaderMap =
@@ -113,10 +113,10 @@ fn claims(bytes: &[u8]) {
 /// No set supplies an HMAC secret.
 fn jwks(bytes: &[u8]) {
     let Ok(keys) = KeySet::parse(&String::from_utf8_lossy(bytes)) else { return };
-    for algorithm in [Algorithm::HS256, Algorithm::HS384, Algorithm::HS512] {
+    for algorithm in ["HS256", "HS384", "HS512"].into_iter().filter_map(Algorithm::parse) {
         assert_eq!(keys.candidates(None, algorithm).count(), 0);
     }
-    for algorithm in [Algorithm::RS256, Algorithm::ES256, Algorithm::ES384, Algorithm::EdDSA] {
+    for algorithm in ["RS256", "ES256", "ES384", "ES512", "EdDSA"].into_iter().filter_map(Algorithm::parse) {
         assert!(keys.candidates(None, algorithm).all(|key| !key.verifies("e30.e30", "AAAA", algorithm)));
     }
 }

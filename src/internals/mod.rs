@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use crate::base::clock::Time;
 use crate::base::files;
 use crate::gateway::state::snapshot::Snapshot;
-use crate::net::tls::site_ca::{SiteCa, Validity};
+use crate::net::tls::site_ca::{KeyType, SiteCa, Validity};
 
 const SECRET: &str = "an HMAC secret that is long enough to be taken as one";
 const CONFIG: &str = r#"
@@ -40,7 +40,12 @@ impl Site {
     fn new() -> Result<Self> {
         let site = Self(tempfile::tempdir()?);
         let now = Time::system();
-        let server = SiteCa::generate(now)?.0.sign(&["localhost".into()], None, now, Validity::DEFAULT)?;
+        let server = SiteCa::generate(KeyType::P256, now)?.0.sign(
+            &["localhost".into()],
+            &KeyType::P256.generate()?,
+            now,
+            Validity::DEFAULT,
+        )?;
         site.write("certs/server.pem", &server.certificate)?;
         site.write("certs/server.key", &server.key)?;
         site.write("records.toml", "version = 1")?;

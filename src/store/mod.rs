@@ -74,6 +74,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let follower = store.clone();
     let watcher = store.clone();
     let watched = listeners.clone();
+    let connections = service.connections.clone();
     tasks.spawn(async move {
         let Store { broadcast, database, changed, last_seen, .. } = &*follower;
         tokio::join!(
@@ -85,7 +86,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     tasks.spawn(async move {
         loop {
             tokio::time::sleep(watched::POLL_INTERVAL).await;
-            watched.iter().for_each(|listener| listener.refresh_files());
+            watched.iter().for_each(|listener| listener.refresh(&connections));
             watcher.settings.operator_token.refresh();
             watcher.issuers.refresh();
             watcher.lockout.sweep(crate::base::clock::uptime());

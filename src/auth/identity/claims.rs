@@ -6,11 +6,14 @@ use std::time::Duration;
 use serde_json::Value;
 
 use crate::auth::policy::caller::{Caller, Grant};
-use crate::auth::policy::token::{Token, claim};
+use crate::auth::policy::token::{Token, claim, is_granted};
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
+
+/// In Entra's issuer for applications with many directories, this stands for the token's `tid`.
+pub const ANY_TENANT: &str = "{tenantid}";
 
 #[derive(Clone, PartialEq)]
 pub struct ClaimRules {
@@ -60,6 +63,9 @@ impl ClaimRules {
         match (&self.issuer, &claims["iss"]) {
             (None, _) => true,
             (Some(_), Value::Null) => self.may_lack_iss,
+            (Some(ours), theirs) if ours.contains(ANY_TENANT) => {
+                claims["tid"].as_str().is_some_and(|tenant| *theirs == ours.replace(ANY_TENANT, tenant))
+            }
             (Some(ours), theirs) => theirs == ours,
         }
     }
@@ -67,7 +73,12 @@ impl ClaimRules {
     fn admits_aud(&self, claims: &Value) -> bool {
         match &claims["aud"] {
             _ if self.audience.is_empty() => true,
-            Value::Null => self.may_lack_aud,
+            // Cognito's access tokens name their client in place of an audience.
+            Value::Null => {
+                self.may_lack_aud
+                    || claims["token_use"] == "access"
+                        && self.audience.iter().any(|ours| claims["client_id"] == *ours)
+            }
             theirs => members(theirs).iter().any(|one| self.audience.iter().any(|ours| one == ours)),
         }
     }
@@ -102,7 +113,7 @@ impl ClaimRules {
             return invalid("The token lacks a claim that every access token has.");
         }
 
-        let tenant = name(claim(&claims, &self.tenant_claim))?;
+        let tenant = tenant(claim(&claims, &self.tenant_claim))?;
         let subject = name(claim(&claims, &self.subject_claim))?
             .map_or_else(|| name(claims.get("client_id")), |own| Ok(Some(own)))?;
         let jti = name(claims.get("jti"))?;
@@ -112,9 +123,13 @@ impl ClaimRules {
                 .iter()
                 .find_map(|usual| claims.get(usual).filter(|scopes| !scopes.is_null())),
         };
-        let scopes =
-            texts(scopes).flat_map(str::split_whitespace).filter_map(|scope| scope.parse().ok()).collect();
-        let roles = texts(claim(&claims, &self.role_claim)).filter_map(|role| role.parse().ok()).collect();
+        let scopes = texts(scopes)
+            .iter()
+            .flat_map(|text| text.split_whitespace())
+            .filter_map(|scope| scope.parse().ok())
+            .collect();
+        let roles =
+            texts(claim(&claims, &self.role_claim)).iter().filter_map(|role| role.parse().ok()).collect();
         let holder = match &subject {
             Some(subject) => {
                 Digest::number(&["token", &self.name, tenant.as_deref().unwrap_or_default(), subject])
@@ -159,8 +174,30 @@ fn members(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
-fn texts(value: Option<&Value>) -> impl Iterator<Item = &str> {
-    value.into_iter().flat_map(members).filter_map(Value::as_str)
+/// One name, a list of them, or the keys of an object, as Zitadel gives roles and Keycloak organisations.
+fn texts(value: Option<&Value>) -> Vec<String> {
+    let mut texts = Vec::new();
+    for member in value.into_iter().flat_map(members) {
+        match member {
+            Value::String(text) => texts.push(text.clone()),
+            Value::Number(number) => texts.push(number.to_string()),
+            Value::Object(fields) if value.is_some_and(Value::is_object) => {
+                let granted = fields.iter().filter(|(_, grant)| is_granted(grant));
+                texts.extend(granted.map(|(name, _)| name.clone()));
+            }
+            _ => {}
+        }
+    }
+    texts
+}
+
+/// A list or an object will do if it names exactly one.
+fn tenant(value: Option<&Value>) -> Result<Option<Name>, Refusal> {
+    match value {
+        Some(Value::Array(members)) if members.len() <= 1 => name(members.first()),
+        Some(Value::Object(_)) if let [only] = &texts(value)[..] => name(Some(&only.as_str().into())),
+        _ => name(value),
+    }
 }
 
 fn is_true(value: &Value) -> bool {

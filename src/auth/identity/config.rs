@@ -6,15 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::claims::ClaimRules;
+use super::claims::{ANY_TENANT, ClaimRules};
 use super::introspection::{IntrospectionConfig, Style};
 use super::jwk::KeySet;
 use super::jwks::{JwksConfig, Origin};
 use crate::auth::policy::bucket::Allowance;
+use crate::base::files;
 use crate::base::name::Name;
 use crate::base::settings::OneOrMany;
 use crate::base::settings::document::KeyPath;
@@ -60,6 +63,8 @@ pub struct Raw {
     jwks_file: Option<PathBuf>,
     /// Holds its HMAC secret.
     secret_file: Option<PathBuf>,
+    /// How the secret is written in its file.
+    secret_encoding: Option<Encoding>,
     /// The longest time between two fetches of the keys.
     refresh: Option<Period>,
     /// How long the last good keys serve while they cannot be fetched.
@@ -109,6 +114,30 @@ enum Excusable {
     Aud,
 }
 
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Encoding {
+    #[default]
+    Text,
+    Base64,
+    Hex,
+}
+
+impl Encoding {
+    /// `openssl rand` breaks a long secret into lines.
+    fn decode(self, text: &str) -> Result<Vec<u8>> {
+        let joined: String = text.split_whitespace().collect();
+        match self {
+            Self::Text => Ok(files::one_line(text)?.into()),
+            Self::Hex => hex::decode(joined).ok().context("it is not hex"),
+            Self::Base64 => {
+                let url_safe = joined.trim_end_matches('=').replace('+', "-").replace('/', "_");
+                URL_SAFE_NO_PAD.decode(url_safe).ok().context("it is not base64")
+            }
+        }
+    }
+}
+
 pub fn build(loader: &mut Loader<'_>, dialer: &Dialer, all: &BTreeMap<Name, Raw>) -> Vec<IssuerConfig> {
     let build = |(name, written): (&Name, &Raw)| {
         let place = KeyPath::of("issuers").at(name);
@@ -144,12 +173,16 @@ impl Raw {
             sources.contains(&true) || self.asks_about_tokens(),
             "an issuer needs one of {choices}, or a way to ask about tokens"
         );
+        ensure!(
+            self.secret_encoding.is_none() || self.secret_file.is_some(),
+            "`secret_encoding` goes with `secret_file`"
+        );
         let origin = match (&self.jwks_url, &self.issuer) {
             (Some(url), _) => Some(Origin::Direct(url.clone())),
             (None, issuer) if self.discovery => {
                 let url = issuer
                     .as_ref()
-                    .and_then(|issuer| issuer.parse().ok())
+                    .and_then(|issuer| issuer.replace(ANY_TENANT, "organizations").parse().ok())
                     .context("`discovery` needs an `issuer` that is a URL")?;
                 Some(Origin::Discovered { issuer: issuer.clone().unwrap_or_default(), url })
             }
@@ -222,20 +255,22 @@ impl Raw {
             return Ok(None);
         };
         let is_secret = self.secret_file.is_some();
+        let encoding = self.secret_encoding.unwrap_or_default();
         let file = path.display().to_string();
         let keys = Watched::load(vec![path.clone()], move |files| {
             if is_secret {
-                let secret = files.secret(&path)?;
+                let secret =
+                    encoding.decode(&files.text(&path)?).with_context(|| format!("cannot use {file}"))?;
                 ensure!(
                     secret.len() >= 32,
-                    "the secret in {file} is short enough to be guessed from any one token; use 32 characters or more"
+                    "the secret in {file} is short enough to be guessed from any one token; use 32 characters or more, or 32 bytes once decoded"
                 );
                 return KeySet::from_secret(&secret);
             }
             let keys = KeySet::parse(&files.text(&path)?).with_context(|| format!("cannot use {file}"))?;
             ensure!(
                 !keys.0.is_empty(),
-                "{file} holds no usable signing key (RSA of 2048 bits or more, P-256, P-384 or Ed25519)"
+                "{file} holds no usable signing key (RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519)"
             );
             Ok(keys)
         });
@@ -294,6 +329,11 @@ impl Raw {
         ensure!(
             self.super_admin_if_null.is_none() || self.super_admin_if_true.is_none(),
             "choose one way to mark a super admin"
+        );
+        ensure!(
+            self.issuer.as_ref().is_none_or(|issuer| !issuer.contains(ANY_TENANT))
+                || self.tenant_claim.as_deref() == Some("tid"),
+            "any Entra directory can issue such tokens, so set `tenant_claim = \"tid\"` to tell them apart"
         );
         let marked = |claim: &Option<String>, mark| claim.clone().map(|claim| (claim, mark));
         let named = |claim: &Option<String>, usual: &str| claim.clone().unwrap_or(usual.into());

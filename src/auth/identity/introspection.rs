@@ -78,21 +78,26 @@ pub struct Introspector {
 #[derive(Default)]
 pub struct State {
     budget: Bucket,
+    /// Apart, so that a flood of unknown tokens costs those in use nothing.
+    renewals: Bucket,
     under_way: Mutex<HashMap<Digest, Lookup>>,
     pub problem: Mutex<Option<String>>,
 }
 
+pub struct Question<'a> {
+    pub url: &'a Url,
+    /// Everyone who asks about the same key meanwhile shares one lookup.
+    pub key: Digest,
+    pub token: &'a str,
+    pub address: IpAddr,
+    /// Whether the issuer has vouched for this token before.
+    pub is_renewal: bool,
+}
+
 impl Introspector {
-    /// Everyone who asks about the same `key` meanwhile shares one lookup.
-    pub async fn ask(
-        self: &Arc<Self>,
-        url: &Url,
-        key: Digest,
-        token: &str,
-        address: IpAddr,
-    ) -> Result<Introspection, Refusal> {
+    pub async fn ask(self: &Arc<Self>, question: &Question<'_>) -> Result<Introspection, Refusal> {
         loop {
-            let (lookup, is_own) = self.join(url, key, token, address)?;
+            let (lookup, is_own) = self.join(question)?;
             let answer = lookup.await?;
             // A one-time token is good for the request that asked, and for no other.
             if is_own || !answer.is_one_time {
@@ -101,19 +106,14 @@ impl Introspector {
         }
     }
 
-    fn join(
-        self: &Arc<Self>,
-        url: &Url,
-        key: Digest,
-        token: &str,
-        address: IpAddr,
-    ) -> Result<(Lookup, bool), Refusal> {
+    fn join(self: &Arc<Self>, question: &Question<'_>) -> Result<(Lookup, bool), Refusal> {
+        let &Question { url, key, token, address, is_renewal } = question;
         let mut under_way = self.state.under_way.lock();
         if let Some(lookup) = under_way.get(&key) {
             return Ok((lookup.clone(), false));
         }
-        self.state
-            .budget
+        let budget = if is_renewal { &self.state.renewals } else { &self.state.budget };
+        budget
             .take(&self.config.rate, uptime())
             .map_err(|_| Refusal::AuthUnavailable("Too many new tokens are being looked up."))?;
         let this = self.clone();

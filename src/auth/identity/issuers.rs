@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
-use jsonwebtoken::AlgorithmFamily;
+
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::claims::{TokenHashes, VerifiedClaims};
 use super::config::IssuerConfig;
 use super::credential::Credential;
-use super::introspection::{self, Introspector, Style};
+use super::introspection::{self, Introspector, Question, Style};
 use super::issuer::{Issuer, Keys};
 use super::jwt::{self, Jwt};
 use crate::auth::policy::bucket::{Allowance, Bucket};
@@ -164,10 +164,14 @@ impl Issuers {
         {
             return Err(refusal);
         }
-        requester.lockout.allow_costly_work(requester.address, requester.now.uptime)?;
-        self.failures
-            .peek(&FAILURES, requester.now.uptime)
-            .map_err(|_| Refusal::AuthUnavailable("Too many bad tokens are arriving to verify more."))?;
+        // A token that was good before is no guess, so others' failures do not count against it.
+        let cache_keys = [credential.hash, at_address(&credential.hash, requester.address)];
+        if !cache_keys.iter().any(|key| self.verified.contains_key(key)) {
+            requester.lockout.allow_costly_work(requester.address, requester.now.uptime)?;
+            self.failures
+                .peek(&FAILURES, uptime())
+                .map_err(|_| Refusal::AuthUnavailable("Too many bad tokens are arriving to verify more."))?;
+        }
 
         let outcome = match opaque {
             Some((issuer, introspector)) if !is_jwt || !self.claims_a_signer(credential) => {
@@ -178,7 +182,10 @@ impl Issuers {
         if let Err(refusal) = &outcome
             && refusal.status() != 503
         {
-            let _ = self.failures.take(&FAILURES, requester.now.uptime);
+            for key in &cache_keys {
+                self.verified.invalidate(key);
+            }
+            let _ = self.failures.take(&FAILURES, uptime());
             self.failed.insert(failure_key, (refusal.clone(), uptime() + REMEMBER_FAILURE));
         }
         outcome
@@ -273,7 +280,15 @@ impl Issuers {
         } else {
             credential.hash
         };
-        let answer = introspector.ask(&url, key, token, requester.address).await?;
+        let answer = introspector
+            .ask(&Question {
+                url: &url,
+                key,
+                token,
+                address: requester.address,
+                is_renewal: self.verified.contains_key(&key),
+            })
+            .await?;
         let size = answer.claims.to_string().len();
         let hashes = match Jwt::parse(&credential.text) {
             Ok(jwt) => jwt.hashes(),
@@ -288,9 +303,7 @@ impl Issuers {
         // A second factor may be given at any moment, and the token must work right after. So a
         // pending one is cached only once such lookups threaten the budget that everyone shares.
         let is_pending = caller.token().is_some_and(|token| token.mfa_pending);
-        if answer.is_one_time
-            || is_pending && self.pending_lookups.take(&PENDING_LOOKUPS, requester.now.uptime).is_ok()
-        {
+        if answer.is_one_time || is_pending && self.pending_lookups.take(&PENDING_LOOKUPS, uptime()).is_ok() {
             return Ok(caller.into());
         }
         let until =
@@ -309,10 +322,15 @@ impl Issuers {
 /// Whether there are now other keys to try. An error means that there is no telling.
 async fn find_new_keys(keys: &Keys, jwt: &Jwt<'_>, now: Moment) -> Result<bool, Refusal> {
     let (Keys::Remote(jwks), before) = (keys, keys.current(now)) else { return Ok(false) };
-    let could_be_theirs = !AlgorithmFamily::Hmac.algorithms().contains(&jwt.algorithm);
-    if !could_be_theirs || before.as_ref().is_some_and(|keys| keys.has_kid(jwt.kid.as_deref())) {
+    if jwt.algorithm.is_hmac() {
+        return Ok(false);
+    }
+    if let Some(before) = before.filter(|keys| keys.has_kid(jwt.kid.as_deref())) {
         // A fetch that finished since the first pass may have brought the key.
-        return Ok(could_be_theirs);
+        if jwt.signer(&before).is_none() {
+            jwks.look_again().await;
+        }
+        return Ok(true);
     }
     let is_fresh = jwks.look_for(jwt.kid.clone()).await;
     match keys.current(now).filter(|keys| !keys.0.is_empty()) {

@@ -1,30 +1,70 @@
 //! Keys that verify signatures, and reading them from a JWKS.
 
 use anyhow::{Context, Result};
+use aws_lc_rs::signature::{ECDSA_P521_SHA512_FIXED, UnparsedPublicKey};
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use jsonwebtoken::Algorithm::{ES256, ES384, EdDSA, HS256, HS384, HS512};
+use jsonwebtoken::{AlgorithmFamily, DecodingKey};
 use serde_json::Value;
+use x509_parser::public_key::PublicKey;
 
 use crate::base::secret::Digest;
 
 /// How many keys a token without a `kid` is tried against.
 const MAX_TRIES: usize = 8;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Algorithm {
+    Usual(jsonwebtoken::Algorithm),
+    /// jsonwebtoken lacks this one.
+    Es512,
+}
+
+impl Algorithm {
+    pub fn parse(name: &str) -> Option<Self> {
+        match name {
+            "ES512" => Some(Self::Es512),
+            "Ed25519" => Some(Self::Usual(EdDSA)),
+            _ => name.parse().ok().map(Self::Usual),
+        }
+    }
+
+    pub fn is_hmac(self) -> bool {
+        matches!(self, Self::Usual(HS256 | HS384 | HS512))
+    }
+}
+
+enum Material {
+    Usual(DecodingKey),
+    P521(Vec<u8>),
+}
+
 pub struct VerifyKey {
     kid: Option<String>,
     /// The key decides these. A token only chooses among them.
     algorithms: Vec<Algorithm>,
-    key: DecodingKey,
+    key: Material,
     /// The same for the same key in a later set.
     pub fingerprint: u64,
 }
 
 impl VerifyKey {
     pub fn verifies(&self, signed: &str, signature: &str, algorithm: Algorithm) -> bool {
-        self.algorithms.contains(&algorithm)
-            && jsonwebtoken::crypto::verify(signature, signed.as_bytes(), &self.key, algorithm)
-                .unwrap_or(false)
+        match (&self.key, algorithm) {
+            _ if !self.algorithms.contains(&algorithm) => false,
+            (Material::Usual(key), Algorithm::Usual(algorithm)) => {
+                jsonwebtoken::crypto::verify(signature, signed.as_bytes(), key, algorithm).unwrap_or(false)
+            }
+            (Material::P521(point), Algorithm::Es512) => {
+                URL_SAFE_NO_PAD.decode(signature).is_ok_and(|signature| {
+                    UnparsedPublicKey::new(&ECDSA_P521_SHA512_FIXED, point)
+                        .verify(signed.as_bytes(), &signature)
+                        .is_ok()
+                })
+            }
+            _ => false,
+        }
     }
 }
 
@@ -46,11 +86,14 @@ impl KeySet {
     }
 
     /// RFC 7518, 3.2: a secret is at least as long as the hash.
-    pub fn from_secret(secret: &str) -> Result<Self> {
-        let sizes = [(Algorithm::HS256, 32), (Algorithm::HS384, 48), (Algorithm::HS512, 64)];
-        let algorithms =
-            sizes.iter().filter(|(_, size)| secret.len() >= *size).map(|(name, _)| *name).collect();
-        let key = DecodingKey::from_secret(secret.as_bytes())?;
+    pub fn from_secret(secret: &[u8]) -> Result<Self> {
+        let sizes = [(HS256, 32), (HS384, 48), (HS512, 64)];
+        let algorithms = sizes
+            .iter()
+            .filter(|(_, size)| secret.len() >= *size)
+            .map(|(name, _)| Algorithm::Usual(*name))
+            .collect();
+        let key = Material::Usual(DecodingKey::from_secret(secret)?);
         Ok(Self(vec![VerifyKey { kid: None, algorithms, key, fingerprint: Digest::of(secret).short() }]))
     }
 
@@ -71,10 +114,6 @@ impl KeySet {
     }
 }
 
-pub fn parse_algorithm(name: &str) -> Option<Algorithm> {
-    if name == "Ed25519" { Some(Algorithm::EdDSA) } else { name.parse().ok() }
-}
-
 /// A symmetric key is never taken from a JWKS: whoever can read the set could sign with it.
 fn read_key(jwk: &Value) -> Option<VerifyKey> {
     let verifies = jwk["key_ops"].as_array().is_none_or(|operations| operations.contains(&"verify".into()));
@@ -92,27 +131,41 @@ fn read_key(jwk: &Value) -> Option<VerifyKey> {
     let coordinate = |name, size: usize| {
         number(name).and_then(|bytes| Some([vec![0; size.checked_sub(bytes.len())?], bytes].concat()))
     };
-    let point = |size| {
-        Some(DecodingKey::from_ec_der(&[vec![4], coordinate("x", size)?, coordinate("y", size)?].concat()))
+    let point = |size| Some([vec![4], coordinate("x", size)?, coordinate("y", size)?].concat());
+    let usual = |key, algorithms: &[_]| {
+        (Material::Usual(key), algorithms.iter().copied().map(Algorithm::Usual).collect())
     };
     let (key, mut algorithms): (_, Vec<_>) = match (jwk["kty"].as_str()?, jwk["crv"].as_str()) {
         ("RSA", _) => {
-            let modulus = number("n").filter(|modulus| (256..=1024).contains(&modulus.len()))?;
-            (
-                DecodingKey::from_rsa_raw_components(&modulus, &number("e")?),
-                AlgorithmFamily::Rsa.algorithms().into(),
+            let (modulus, exponent) = number("n").zip(number("e")).or_else(|| rsa_in_certificate(jwk))?;
+            if !(256..=1024).contains(&modulus.len()) {
+                return None;
+            }
+            usual(
+                DecodingKey::from_rsa_raw_components(&modulus, &exponent),
+                AlgorithmFamily::Rsa.algorithms(),
             )
         }
-        ("EC", Some("P-256")) => (point(32)?, vec![Algorithm::ES256]),
-        ("EC", Some("P-384")) => (point(48)?, vec![Algorithm::ES384]),
-        ("OKP", Some("Ed25519")) => (DecodingKey::from_ed_der(&part("x")?), vec![Algorithm::EdDSA]),
+        ("EC", Some("P-256")) => usual(DecodingKey::from_ec_der(&point(32)?), &[ES256]),
+        ("EC", Some("P-384")) => usual(DecodingKey::from_ec_der(&point(48)?), &[ES384]),
+        ("EC", Some("P-521")) => (Material::P521(point(66)?), vec![Algorithm::Es512]),
+        ("OKP", Some("Ed25519")) => usual(DecodingKey::from_ed_der(&part("x")?), &[EdDSA]),
         _ => return None,
     };
     if !jwk["alg"].is_null() {
-        let named = parse_algorithm(jwk["alg"].as_str()?)?;
+        let named = Algorithm::parse(jwk["alg"].as_str()?)?;
         algorithms.retain(|algorithm| *algorithm == named);
     }
-    let fields = ["kid", "alg", "n", "e", "x", "y"].map(|field| jwk[field].as_str().unwrap_or_default());
+    let fields = ["/kid", "/alg", "/n", "/e", "/x", "/y", "/x5c/0"]
+        .map(|field| jwk.pointer(field).and_then(Value::as_str).unwrap_or_default());
     let kid = jwk["kid"].as_str().map(Into::into);
     (!algorithms.is_empty()).then(|| VerifyKey { kid, algorithms, key, fingerprint: Digest::number(&fields) })
+}
+
+/// The modulus and the exponent, for a provider that publishes only a certificate.
+fn rsa_in_certificate(jwk: &Value) -> Option<(Vec<u8>, Vec<u8>)> {
+    let der = STANDARD.decode(jwk["x5c"][0].as_str()?).ok()?;
+    let (_, certificate) = x509_parser::parse_x509_certificate(&der).ok()?;
+    let PublicKey::RSA(key) = certificate.public_key().parsed().ok()? else { return None };
+    Some((key.modulus.strip_prefix(&[0]).unwrap_or(key.modulus).into(), key.exponent.into()))
 }

@@ -1,13 +1,14 @@
 //! An issuer's keys from its URL: kept fresh in the background, and copied to disk.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use arc_swap::ArcSwapOption;
 use http::HeaderMap;
-use http::header::{ACCEPT, CACHE_CONTROL};
+use http::header::{ACCEPT, ACCEPT_ENCODING, CACHE_CONTROL, LOCATION};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -24,6 +25,7 @@ use crate::net::client::url::Url;
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a fetch that did not bring the `kid` that was asked for, none is made for this long.
 const COOL_DOWN: Duration = Duration::from_secs(10);
+const MAX_REDIRECTS: usize = 5;
 const MIN_REFRESH: Duration = Duration::from_secs(30);
 
 #[derive(Clone, PartialEq)]
@@ -71,6 +73,8 @@ pub struct Fetched {
 struct Schedule {
     next_refresh: Duration,
     cool_until: Duration,
+    /// Apart from that, so that forgeries under a known `kid` cannot hide a new one.
+    look_again_at: Duration,
     failures: u32,
     saved: Option<(Digest, Duration)>,
 }
@@ -146,6 +150,22 @@ impl Jwks {
         matches!(tokio::time::timeout(TIMEOUT + Duration::from_secs(1), looking).await, Ok(Ok(true)))
     }
 
+    /// Some issuers put a new key under the old `kid`. The wait is short, since most such tokens are plain forgeries.
+    pub async fn look_again(self: &Arc<Self>) {
+        if self.cache.problem.lock().is_some() {
+            return;
+        }
+        let jwks = self.clone();
+        let looking = tokio::spawn(async move {
+            let mut schedule = jwks.cache.schedule.lock().await;
+            if uptime() >= schedule.look_again_at {
+                jwks.fetch(&mut schedule).await;
+                schedule.look_again_at = uptime() + COOL_DOWN;
+            }
+        });
+        let _ = tokio::time::timeout(TIMEOUT / 2, looking).await;
+    }
+
     /// Fetches the set without keeping it.
     pub async fn count_keys(&self) -> Result<usize> {
         Ok(self.download().await?.0.keys.0.len())
@@ -212,7 +232,7 @@ impl Jwks {
                     serde_json::from_str(&text).context("the discovery document is not JSON")?;
                 ensure!(
                     document["issuer"] == **issuer,
-                    "the discovery document is for the issuer {}",
+                    "the discovery document is for the issuer {}; write `issuer` exactly so",
                     document["issuer"]
                 );
                 let find = |field: &str| {
@@ -236,14 +256,51 @@ impl Jwks {
         Ok((Fetched { keys: keys.into(), at: self.config.clock.moment(), introspection_url }, text, lifetime))
     }
 
-    async fn get(&self, url: reqwest::Url) -> Result<(String, Option<Duration>)> {
-        let request =
-            self.config.http.get().get(url).header(ACCEPT, "application/json, application/jwk-set+json");
-        let answer = client::send(request, TIMEOUT).await?;
-        ensure!(answer.status() == 200, "it answered {}", answer.status());
-        let lifetime = lifetime(answer.headers());
-        Ok((files::decode(client::read(answer, self.config.max_size).await?)?, lifetime))
+    /// These requests carry no credential, so they may follow a redirect within their origin.
+    async fn get(&self, mut url: reqwest::Url) -> Result<(String, Option<Duration>)> {
+        for _ in 0..=MAX_REDIRECTS {
+            let request = self
+                .config
+                .http
+                .get()
+                .get(url.clone())
+                .header(ACCEPT, "application/json, application/jwk-set+json, */*;q=0.1")
+                .header(ACCEPT_ENCODING, "identity")
+                // A cache on the way may still hold the set from before a rotation.
+                .header(CACHE_CONTROL, "no-cache");
+            let answer = client::send(request, TIMEOUT).await?;
+            let next = answer.headers().get(LOCATION).and_then(|next| url.join(next.to_str().ok()?).ok());
+            if let Some(next) = next
+                && answer.status().is_redirection()
+            {
+                let is_within =
+                    next.origin() == url.origin() && next.username().is_empty() && next.password().is_none();
+                ensure!(
+                    is_within,
+                    "it redirects to another origin, {}; if that is to be trusted, make it the `jwks_url`",
+                    Url(next)
+                );
+                url = next;
+                continue;
+            }
+            ensure!(answer.status() == 200, "it answered {}", answer.status());
+            let lifetime = lifetime(answer.headers());
+            let body = client::read(answer, self.config.max_size).await?;
+            return Ok((files::decode(unpacked(body, self.config.max_size)?)?, lifetime));
+        }
+        bail!("it redirects more than {MAX_REDIRECTS} times")
     }
+}
+
+/// A bucket serves a file as it was uploaded, whatever the request accepts.
+fn unpacked(body: Vec<u8>, most: Size) -> Result<Vec<u8>> {
+    if !body.starts_with(&[0x1f, 0x8b]) {
+        return Ok(body);
+    }
+    let mut plain = Vec::new();
+    flate2::read::GzDecoder::new(&body[..]).take(most.0.saturating_add(1)).read_to_end(&mut plain)?;
+    ensure!(plain.len() <= most.bytes(), "the answer is larger than {most}");
+    Ok(plain)
 }
 
 fn lifetime(headers: &HeaderMap) -> Option<Duration> {

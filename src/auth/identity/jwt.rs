@@ -2,11 +2,11 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jsonwebtoken::Algorithm;
+use jsonwebtoken::Algorithm::{ES256, ES384};
 use serde_json::Value;
 
 use super::claims::TokenHashes;
-use super::jwk::{KeySet, parse_algorithm};
+use super::jwk::{Algorithm, KeySet};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 
@@ -43,7 +43,7 @@ impl<'a> Jwt<'a> {
         let (signed, signature) = token.rsplit_once('.').ok_or(MALFORMED)?;
         let (header, claims) = signed.split_once('.').ok_or(MALFORMED)?;
         let (header, claims) = object(header.as_bytes()).zip(object(claims.as_bytes())).ok_or(MALFORMED)?;
-        let algorithm = header["alg"].as_str().and_then(parse_algorithm);
+        let algorithm = header["alg"].as_str().and_then(Algorithm::parse);
         let algorithm = algorithm
             .ok_or(Refusal::InvalidToken("The token is unsigned, or its algorithm is not supported."))?;
         if header.get("crit").is_some() {
@@ -80,10 +80,14 @@ impl<'a> Jwt<'a> {
     /// Anyone can turn an ECDSA signature (r, s) into (r, n - s), where n is the curve's order.
     fn twin_signature(&self) -> Option<String> {
         let order = match self.algorithm {
-            Algorithm::ES256 => "ffffffff00000000ffffffffffffffffbce6faada7179e84f3b9cac2fc632551",
-            Algorithm::ES384 => {
+            Algorithm::Usual(ES256) => "ffffffff00000000ffffffffffffffffbce6faada7179e84f3b9cac2fc632551",
+            Algorithm::Usual(ES384) => {
                 "ffffffffffffffffffffffffffffffffffffffffffffffffc7634d81f4372ddf581a0db248b0a77aecec196accc52973"
             }
+            Algorithm::Es512 => concat!(
+                "01ffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff",
+                "fffa51868783bf2f966b7fcc0148f709a5d03bb5c9b8899c47aebb6fb71e91386409"
+            ),
             _ => return None,
         };
         let order = hex::decode(order).ok()?;
@@ -93,5 +97,24 @@ impl<'a> Jwt<'a> {
             (*digit, borrow) = of_order.borrowing_sub(*digit, borrow);
         }
         Some(URL_SAFE_NO_PAD.encode(signature))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use aws_lc_rs::signature::{self as sig, EcdsaKeyPair, KeyPair, UnparsedPublicKey};
+
+    use super::*;
+
+    #[test]
+    fn the_twin_of_an_es512_signature_verifies_too() {
+        let key = EcdsaKeyPair::generate(&sig::ECDSA_P521_SHA512_FIXED_SIGNING).unwrap();
+        let signed = format!("{}.e30", URL_SAFE_NO_PAD.encode(r#"{"alg":"ES512"}"#));
+        let signature = key.sign(&aws_lc_rs::rand::SystemRandom::new(), signed.as_bytes()).unwrap();
+        let token = format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature));
+        let twin = Jwt::parse(token.as_bytes()).unwrap().twin_signature().unwrap();
+        assert!(!token.ends_with(&twin));
+        let public = UnparsedPublicKey::new(&sig::ECDSA_P521_SHA512_FIXED, key.public_key());
+        public.verify(signed.as_bytes(), &URL_SAFE_NO_PAD.decode(twin).unwrap()).unwrap();
     }
 }

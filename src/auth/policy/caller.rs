@@ -14,6 +14,9 @@ use crate::base::name::{Name, Scope};
 use crate::base::secret::Digest;
 use crate::base::settings::units::Network;
 
+const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
+const UNSAFE_IN_LIST: &AsciiSet = &UNSAFE.add(b',');
+
 #[derive(Debug)]
 pub struct Caller {
     /// Stands for this credential wherever something is counted or shared out.
@@ -46,14 +49,15 @@ impl Grant {
     pub fn headers(&self) -> &[Option<HeaderValue>; 3] {
         self.headers.get_or_init(|| {
             let scopes = self.scopes.join(" ");
-            let roles = self.roles.join(",");
-            Box::new([self.tenant.as_deref().unwrap_or_default(), &scopes, &roles].map(header_value))
+            let roles: Vec<_> =
+                self.roles.iter().map(|role| utf8_percent_encode(role, UNSAFE_IN_LIST).to_string()).collect();
+            let roles = HeaderValue::try_from(roles.join(",")).ok().filter(|value| !value.is_empty());
+            Box::new([self.tenant.as_deref().and_then(header_value), header_value(&scopes), roles])
         })
     }
 }
 
 pub fn header_value(text: &str) -> Option<HeaderValue> {
-    const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
     HeaderValue::from_str(&Cow::from(utf8_percent_encode(text, UNSAFE)))
         .ok()
         .filter(|value| !value.is_empty())

@@ -78,7 +78,9 @@ pub enum BudgetKey {
 #[derive(Debug)]
 pub struct Budgets {
     /// Only those who have passed every check get in here, so it needs no bound.
-    callers: papaya::HashMap<BudgetKey, Bucket, RandomState>,
+    /// A tier that only a token claims has a budget of its own: one that changed its rate with each
+    /// request would hold to neither.
+    callers: papaya::HashMap<(BudgetKey, Option<Name>), Bucket, RandomState>,
     addresses: Cache<IpAddr, Arc<Bucket>, RandomState>,
     /// Requests that were over the limit, whether or not it is a dry run.
     pub exceeded: AtomicU64,
@@ -104,7 +106,7 @@ impl Budgets {
         let read =
             |key, bucket: &Bucket| (key, bucket.peak_percent.load(Relaxed), bucket.exceeded.load(Relaxed));
         let mut all: Vec<_> =
-            self.callers.pin().iter().map(|(key, bucket)| read(key.clone(), bucket)).collect();
+            self.callers.pin().iter().map(|((key, _), bucket)| read(key.clone(), bucket)).collect();
         all.extend(
             self.addresses.iter().map(|(address, bucket)| read(BudgetKey::Address(*address), &bucket)),
         );
@@ -203,8 +205,17 @@ impl LimitCheck<'_> {
             }
             (_, Some(caller)) => BudgetKey::Credential(caller.holder),
         };
+        let key = (key, self.claimed_tier(limit).cloned());
         let callers = budgets.callers.pin();
         act(callers.get(&key).unwrap_or_else(|| callers.get_or_insert_with(key, Bucket::new)))
+    }
+
+    /// The caller's tier, where it comes from a token and decides the allowance.
+    fn claimed_tier(&self, limit: &Limit) -> Option<&Name> {
+        let known = self.known?;
+        let claimed = known.caller.token()?.tier.as_ref()?;
+        let is_on_record = known.tenant.as_ref().is_some_and(|tenant| tenant.tier.is_some());
+        (!is_on_record && std::ptr::eq(limit.tiers.get(claimed)?, self.allowance(limit))).then_some(claimed)
     }
 
     fn allowance<'l>(&self, limit: &'l Limit) -> &'l Allowance {

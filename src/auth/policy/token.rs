@@ -96,8 +96,16 @@ fn satisfies(found: &Value, wanted: &Value) -> bool {
         (_, Value::Object(inner)) => inner
             .iter()
             .all(|(path, wanted)| claim(found, path).is_some_and(|found| satisfies(found, wanted))),
+        (Value::Object(fields), Value::String(name)) => fields.get(name).is_some_and(is_granted),
+        // Cognito writes its flags as text.
+        (Value::String(text), Value::Bool(flag)) => text.parse() == Ok(*flag),
         _ => found == wanted,
     }
+}
+
+/// Whether a key with this value, in an object that lists names, counts as listed.
+pub fn is_granted(value: &Value) -> bool {
+    value.is_object() || *value == true
 }
 
 /// Dots lead into nested objects, unless a claim has them in its own name, as URLs do.

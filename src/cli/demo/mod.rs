@@ -20,6 +20,7 @@ use super::{Stop, or_dash, say};
 use crate::auth::records::tenant_change::TenantChange;
 use crate::base::log;
 use crate::base::settings::units::Period;
+use crate::net::tls::site_ca::KeyType;
 use crate::{gateway, store};
 
 const ANY_PORT: &str = "127.0.0.1:0";
@@ -156,7 +157,7 @@ fn enter_presses() -> tokio::sync::mpsc::UnboundedReceiver<()> {
 }
 
 async fn start_store(folder: &Path) -> Result<(store::Running, StoreFlags)> {
-    write_all(folder, super::store::files(folder, &[], parse(ANY_PORT)?)?)?;
+    write_all(folder, super::store::files(folder, &[], KeyType::P256, parse(ANY_PORT)?)?)?;
     let running = store::start(&folder.join("store.toml")).await?;
     let url = parse(&running.listeners.iter().map(|listener| listener.url()).collect::<String>())?;
     let flags = StoreFlags {
@@ -171,7 +172,8 @@ async fn set_up_box(folder: &Path, cloud: &str, store: StoreFlags) -> Result<()>
     let init = Init {
         dir: folder.into(),
         upstream: parse(cloud)?,
-        preset: "haltless".into(),
+        preset: None,
+        key_type: Default::default(),
         hosts: Vec::new(),
         listen: parse(ANY_PORT)?,
         admin: parse(ANY_PORT)?,

@@ -57,6 +57,12 @@ pub fn render(status: &Status, counts: &Counts) -> String {
     );
     out.one("connections", "Open client connections.", Some(status.connections));
     out.each(
+        "failed_handshakes_total",
+        "TLS handshakes with clients that failed.",
+        "cause",
+        status.failed_handshakes.iter().map(|(cause, count)| (&**cause, count)),
+    );
+    out.each(
         "forwarded_total",
         "Requests that the cloud answered.",
         "class",

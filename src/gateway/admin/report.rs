@@ -27,12 +27,27 @@ pub struct Status {
     /// How far the system clock is ahead of the gateway's own.
     pub clock_drift_seconds: i64,
     pub lockouts: Vec<LockoutStatus>,
+    /// By cause since the start, and the latest by address.
+    #[serde(default)]
+    pub failed_handshakes: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub failing_clients: Vec<FailingClient>,
     /// Files whose last change could not be used, and a reload that failed.
     pub unapplied: Vec<String>,
     pub refusals: BTreeMap<String, u64>,
     pub limits: Vec<LimitStatus>,
     pub agents: Vec<Agent>,
     pub history: Vec<Sample>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct FailingClient {
+    pub address: IpAddr,
+    pub cause: String,
+    pub what: String,
+    pub cure: String,
+    pub count: u64,
+    pub seconds_ago: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::report::{
-    CertificateStatus, Closeness, IssuerStatus, LimitStatus, LockoutStatus, RecordsStatus, SpoolStatus,
-    Status, UpstreamStatus,
+    CertificateStatus, Closeness, FailingClient, IssuerStatus, LimitStatus, LockoutStatus, RecordsStatus,
+    SpoolStatus, Status, UpstreamStatus,
 };
 use crate::auth::identity::issuer::Issuer;
 use crate::auth::policy::limits::{BudgetKey, Limiter};
@@ -16,6 +16,7 @@ use crate::gateway::activity::traffic::Sample;
 use crate::gateway::replica::Source;
 use crate::gateway::state::Gateway;
 use crate::gateway::state::snapshot::Snapshot;
+use crate::net::server::handshakes;
 use crate::net::tls::site_ca;
 
 impl Status {
@@ -40,6 +41,7 @@ impl Status {
             cause: cause.into(),
             seconds_left: left.as_secs(),
         };
+        let handshakes = &gateway.connections.handshakes;
         let mut status = Self {
             version: env!("CARGO_PKG_VERSION").into(),
             now: now.time,
@@ -72,6 +74,12 @@ impl Status {
             certificates: config.certificate_files.iter().filter_map(certificate).collect(),
             clock_drift_seconds: Time::system().secs() - now.time.secs(),
             lockouts: gateway.lockout.locked(now.uptime).into_iter().take(100).map(lockout).collect(),
+            failed_handshakes: handshakes
+                .by_cause()
+                .into_iter()
+                .map(|(cause, count)| (cause.into(), count))
+                .collect(),
+            failing_clients: handshakes.sources().iter().map(|source| failing_client(source, now)).collect(),
             unapplied: gateway.unapplied(),
             refusals: gateway
                 .traffic
@@ -86,6 +94,17 @@ impl Status {
         };
         status.warnings = super::warnings::of(&status);
         status
+    }
+}
+
+fn failing_client(source: &handshakes::Source, now: Moment) -> FailingClient {
+    FailingClient {
+        address: source.address,
+        cause: source.trouble.cause.into(),
+        what: source.trouble.what.into(),
+        cure: source.trouble.cure.into(),
+        count: source.count,
+        seconds_ago: now.uptime.saturating_sub(source.last).as_secs(),
     }
 }
 

@@ -238,6 +238,13 @@ fn callers(status: &Status, warnings: &mut Warnings) {
             format!("Mend the device at that address, then run `tollgate unlock {}`.", lockout.address);
         warnings.notice(state, "Its further attempts get 429; valid keys still pass.", &next_step);
     }
+    for client in status.failing_clients.iter().filter(|client| client.seconds_ago < 900).take(5) {
+        let state = format!(
+            "TLS handshakes with {} fail ({} so far): {}.",
+            client.address, client.count, client.what
+        );
+        warnings.notice(state, "No request gets through on such a connection.", &client.cure);
+    }
     let is_refused = |agent: &&Agent| {
         agent.is_key
             && agent.last_refusal > agent.last_accepted()

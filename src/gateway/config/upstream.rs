@@ -208,14 +208,14 @@ impl Raw {
         let paths = pair.iter().flat_map(CertFiles::paths).chain(trust.ca_file.clone()).collect();
         let clock = loader.clock.clone();
         let load = move |files: &mut Contents| {
-            let roots = trust.roots(files)?;
+            let anchors = Some(trust.anchors(files)?);
             let identity = pair.as_ref().map(|pair| pair.load(files)).transpose()?;
             let identified = identity.map(|identity| {
-                client::config(roots.clone(), Some(identity), clock.clone(), DateCheck::Usual)
+                client::config(anchors.clone(), Some(identity), clock.clone(), DateCheck::Usual)
             });
             Ok(UpstreamTls {
                 identified: identified.transpose()?,
-                anonymous: client::config(roots, None, clock.clone(), DateCheck::Usual)?,
+                anonymous: client::config(anchors, None, clock.clone(), DateCheck::Usual)?,
             })
         };
         Watched::load(paths, load).map(Some)

@@ -35,7 +35,7 @@ pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, purpose: Purpose
             "connection" => has_options = true,
             "te" => has_te = true,
             other if other == "authorization" || places.takes_header(other) => {
-                drop(out.append(name, unindexed(value.clone())))
+                out.append(name, unindexed(value.clone()));
             }
             other
                 if other == "expect"

@@ -38,7 +38,8 @@ pub fn check_request(head: &Parts) -> Result<(), Refusal> {
         }
         (Some(host), _, Some(authority))
             if head.version == Version::HTTP_2
-                && !host.eq_ignore_ascii_case(authority.as_str().as_bytes()) =>
+                && !without_default_port(host)
+                    .eq_ignore_ascii_case(without_default_port(authority.as_str().as_bytes())) =>
         {
             return bad("The Host header differs from :authority.");
         }
@@ -56,6 +57,10 @@ pub fn check_request(head: &Parts) -> Result<(), Refusal> {
         return bad("The only expectation that this gateway meets is 100-continue.");
     }
     Ok(())
+}
+
+fn without_default_port(host: &[u8]) -> &[u8] {
+    host.strip_suffix(b":443").or_else(|| host.strip_suffix(b":80")).unwrap_or(host)
 }
 
 /// The nearest address in the chain that is not one of our own proxies.

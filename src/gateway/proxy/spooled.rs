@@ -31,6 +31,7 @@ use crate::net::headers::{items, unindexed};
 use crate::net::server::memory::Reservation;
 
 const X_TOLLGATE_QUEUED: HeaderName = HeaderName::from_static("x-tollgate-queued");
+const PROTOBUF: &str = "application/x-protobuf";
 /// With this many uploads overdue the link is full, and further requests go straight to the queue.
 const MAX_SLOW_UPLOADS: usize = 3;
 
@@ -193,7 +194,12 @@ impl RequestContext<'_> {
         }
         *response.status_mut() =
             attempt.config.for_request(attempt.pattern_id, &attempt.request.method).status;
-        if response.status() != StatusCode::NO_CONTENT {
+        if attempt.request.headers.get(CONTENT_TYPE).is_some_and(|kind| kind == PROTOBUF)
+            && response.status() == StatusCode::OK
+        {
+            // The client will parse a 200 as the cloud's own message, and an empty one is valid for every type.
+            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(PROTOBUF));
+        } else if response.status() != StatusCode::NO_CONTENT {
             let body = format!(r#"{{"queued":true,"id":"{}"}}"#, self.id.text());
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
             response.headers_mut().insert(CONTENT_LENGTH, body.len().into());

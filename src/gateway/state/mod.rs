@@ -151,7 +151,7 @@ impl Gateway {
 
     pub fn refresh_files(&self) {
         for listener in &self.listeners {
-            listener.refresh_files();
+            listener.refresh(&self.connections);
         }
         self.snapshot.load_full().refresh_files();
     }

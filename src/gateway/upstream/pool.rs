@@ -10,6 +10,7 @@ use super::failure::Failure;
 use super::{Upstream, http1, http2};
 use crate::base::clock::uptime;
 use crate::gateway::config::upstream::Protocol;
+use crate::net::tls::trouble;
 
 const MAX_IDLE: usize = 256;
 
@@ -162,7 +163,7 @@ impl Pool {
                 Connection::Http2(connection)
             }
             Err(error) => {
-                let failure = Failure::Unreachable(format!("{error:#}"));
+                let failure = Failure::Unreachable(format!("{error:#}{}", trouble::with_a_server(&error)));
                 state.last_failure = Some((now, failure.clone()));
                 return Err(failure);
             }

@@ -1,32 +1,79 @@
 //! `[proxy]`, for the gateway and the store alike.
 
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use anyhow::{Result, ensure};
 use base64::Engine;
 use http::HeaderValue;
+use http::uri::Authority;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::url::Url;
 use crate::base::files;
 use crate::base::settings::loader::Loader;
+use crate::base::settings::units::Network;
+use crate::base::text::from_text;
 
 /// A corporate proxy that takes CONNECT.
 pub struct ForwardProxy {
     pub url: Url,
     pub authorization: Option<HeaderValue>,
-    pub bypass: Vec<String>,
+    bypass: Vec<Bypass>,
 }
 
 impl ForwardProxy {
     pub fn carries(&self, url: &Url) -> bool {
-        let is_under = |domain: &String| {
-            url.host().strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
-        };
-        !self.bypass.iter().any(is_under)
+        !self.bypass.iter().any(|bypass| bypass.covers(url))
     }
 }
+
+/// `*`, a range of addresses, or a host with its subdomains and an optional port.
+#[derive(Clone)]
+enum Bypass {
+    All,
+    Range(Network),
+    Host { name: String, port: Option<u16> },
+}
+
+impl Bypass {
+    fn covers(&self, url: &Url) -> bool {
+        match self {
+            Self::All => true,
+            Self::Range(range) => url.host().parse().is_ok_and(|address| range.contains(address)),
+            Self::Host { name, port } => {
+                port.is_none_or(|port| port == url.port())
+                    && url
+                        .host()
+                        .strip_suffix(name)
+                        .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+            }
+        }
+    }
+}
+
+impl FromStr for Bypass {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if text == "*" {
+            return Ok(Self::All);
+        }
+        if let Ok(range) = text.parse() {
+            return Ok(Self::Range(range));
+        }
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._:[]".contains(c);
+        let host = text.trim_start_matches(['*', '.']);
+        let host = host.parse::<Authority>().ok().filter(|host| host.as_str().chars().all(is_plain));
+        let expected = r#"each entry is one host, such as "example.com" or "mes:8443", one range, such as "10.0.0.0/8", or "*""#;
+        let host = host.ok_or(expected)?;
+        let name = host.host().trim_matches(['[', ']']).to_ascii_lowercase();
+        Ok(Self::Host { name, port: host.port_u16() })
+    }
+}
+
+from_text!(Bypass);
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -37,9 +84,9 @@ pub struct Raw {
     username: Option<String>,
     /// Holds that user's password.
     password_file: Option<PathBuf>,
-    /// Hosts that are reached directly, each with its subdomains.
+    /// What is reached directly: hosts with their subdomains, `HOST:PORT`, ranges of addresses, or `*`.
     #[serde(default)]
-    bypass: Vec<String>,
+    bypass: Vec<Bypass>,
 }
 
 impl Raw {
@@ -62,8 +109,11 @@ impl Raw {
                 value.set_sensitive(true);
                 anyhow::Ok(value)
             });
-        let bypass =
-            self.bypass.iter().map(|host| host.trim_start_matches(['*', '.']).to_ascii_lowercase()).collect();
-        Ok(ForwardProxy { url: self.url.clone(), authorization: authorization.transpose()?, bypass })
+
+        Ok(ForwardProxy {
+            url: self.url.clone(),
+            authorization: authorization.transpose()?,
+            bypass: self.bypass.clone(),
+        })
     }
 }

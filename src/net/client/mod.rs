@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
-use rustls::RootCertStore;
+
 use tokio::net::TcpStream;
 use tower_service::Service;
 
@@ -22,6 +22,7 @@ use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Size;
 use crate::base::watched::Watched;
 use crate::net::tls::client::{self, DateCheck, Trust};
+use crate::net::tls::trouble;
 
 /// What every outgoing connection has in common.
 #[derive(Clone, Default)]
@@ -51,12 +52,9 @@ impl Dialer {
         trust: Option<&Trust>,
         dates: DateCheck,
     ) -> Result<reqwest::Client> {
-        let roots = match trust {
-            Some(trust) => trust.roots(files)?,
-            None => RootCertStore::empty().into(),
-        };
+        let anchors = trust.map(|trust| trust.anchors(files)).transpose()?;
         let builder = reqwest::Client::builder()
-            .tls_backend_preconfigured(client::config(roots, None, self.clock.clone(), dates)?)
+            .tls_backend_preconfigured(client::config(anchors, None, self.clock.clone(), dates)?)
             .user_agent(concat!("tollgate/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(Duration::from_secs(10))
@@ -131,9 +129,10 @@ pub async fn read(mut response: reqwest::Response, most: Size) -> Result<Vec<u8>
 
 async fn within<T>(timeout: Duration, work: impl Future<Output = reqwest::Result<T>>) -> Result<T> {
     match tokio::time::timeout(timeout, work).await {
-        Ok(outcome) => {
-            outcome.map_err(|error| anyhow!("{}", anyhow::Error::new(error.without_url()).root_cause()))
-        }
+        Ok(outcome) => outcome.map_err(|error| {
+            let error = anyhow::Error::new(error.without_url());
+            anyhow!("{}{}", error.root_cause(), trouble::with_a_server(&error))
+        }),
         Err(_) => Err(anyhow!("no answer within {} s", timeout.as_secs())),
     }
 }

@@ -10,9 +10,10 @@ use serde::Deserialize;
 use super::listener::Security;
 use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
+use crate::base::settings::units::Size;
 use crate::base::text::from_text;
 use crate::net::tls::CertFiles;
-use crate::net::tls::server::ServerTls;
+use crate::net::tls::server::{ServerTls, Settings};
 
 pub struct Listener {
     pub address: SocketAddr,
@@ -30,6 +31,8 @@ pub struct Raw {
     key_file: Option<PathBuf>,
     /// Requires every client to show a certificate from one of these CAs.
     client_ca_file: Option<PathBuf>,
+    /// The most that one TLS record carries, for devices with small buffers.
+    max_tls_record: Option<Size>,
     /// Turns TLS off.
     #[serde(default)]
     plaintext: bool,
@@ -56,6 +59,12 @@ impl Raw {
     }
 
     fn security(&self, loader: &mut Loader<'_>, place: &KeyPath) -> Option<Security> {
+        if self.max_tls_record.is_some_and(|size| self.plaintext || !(256..=16_384).contains(&size.0)) {
+            loader.document.problem(
+                &place.at("max_tls_record"),
+                "this must be from 256B to 16KiB, on a listener with TLS",
+            );
+        }
         if self.plaintext {
             if [&self.cert_file, &self.key_file, &self.client_ca_file].iter().any(|file| file.is_some()) {
                 loader
@@ -71,7 +80,10 @@ impl Raw {
             return None;
         };
         let client_ca_file = self.client_ca_file.as_ref().map(|path| loader.path(path));
-        let tls = ServerTls::watch(pair, client_ca_file, loader.clock.clone());
+        let tls = ServerTls::watch(
+            Settings { pair, client_ca_file, max_record: self.max_tls_record.map(Size::bytes) },
+            loader.clock.clone(),
+        );
         loader.document.check(&place.at("cert_file"), tls).map(Security::Tls)
     }
 }

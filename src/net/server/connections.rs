@@ -9,7 +9,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::peer::{Directive, Peer};
+use super::handshakes::FailedHandshakes;
+use super::peer::{Directive, Entrance, Peer};
 
 const ANONYMOUS: u64 = 0;
 /// Connections kept just long enough to be told that there is no room.
@@ -20,6 +21,7 @@ pub struct Connections {
     most: usize,
     state: Mutex<State>,
     pub(super) stream_memory: Arc<AtomicUsize>,
+    pub handshakes: FailedHandshakes,
 }
 
 #[derive(Default)]
@@ -36,7 +38,7 @@ struct State {
 
 /// A connection's place, given up when this is dropped.
 pub(super) struct Slot {
-    connections: Arc<Connections>,
+    pub connections: Arc<Connections>,
     pub peer: Arc<Peer>,
     id: Option<u64>,
 }
@@ -49,7 +51,12 @@ impl Connections {
         let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
         // Requests under way need files of their own, to reach the cloud.
         let most = files.map_or(usize::MAX, |files| files.saturating_sub((files / 2).min(4096) + 32).max(2));
-        Arc::new(Self { most, state: Mutex::default(), stream_memory: Arc::default() })
+        Arc::new(Self {
+            most,
+            state: Mutex::default(),
+            stream_memory: Arc::default(),
+            handshakes: FailedHandshakes::default(),
+        })
     }
 
     pub fn open(&self) -> usize {
@@ -102,6 +109,15 @@ impl Connections {
         Some(Slot { connections, peer, id: Some(id) })
     }
 
+    /// Ends the connections that this listener let in while it asked something else of clients.
+    pub(super) fn drain_outdated(&self, current: Entrance) {
+        for peer in self.state.lock().groups.values().flat_map(BTreeMap::values) {
+            if peer.entrance.listener == current.listener && peer.entrance.demands != current.demands {
+                peer.give(Directive::Drain);
+            }
+        }
+    }
+
     /// Frees a file when the process has run out.
     pub(super) fn shed(&self) {
         self.state.lock().make_room(None, self.most);
@@ -109,8 +125,8 @@ impl Connections {
 }
 
 impl State {
-    /// Closes an old connection of the largest anonymous group, sparing a slow agent's handshake if it can. A
-    /// credential that hoards connections counts as anonymous, or it could keep the rest of its line out.
+    /// Closes an old connection of the largest anonymous group: an idle one if it can, and a slow agent's handshake last.
+    /// A credential that hoards connections counts as anonymous, or it could keep the rest of its line out.
     fn make_room(&mut self, only: Option<IpAddr>, most: usize) -> bool {
         let fair_share = (most / 8).max(32);
         loop {
@@ -120,10 +136,10 @@ impl State {
             let largest =
                 candidates.max_by_key(|(_, group)| (group.len(), group.keys().next().map(|id| !id)));
             let Some((&(_, filed_as), group)) = largest else { return false };
-            let mut older = group.iter().take((group.len() / 2).min(256));
-            let Some((&id, peer)) =
-                older.find(|(_, peer)| !peer.awaits_first_verdict()).or(group.first_key_value())
-            else {
+            let older = || group.iter().take((group.len() / 2).min(256));
+            let idle = || group.iter().take(1024).find(|(_, peer)| peer.is_idle());
+            let not_yet_an_agent = || older().find(|(_, peer)| !peer.awaits_first_verdict());
+            let Some((&id, peer)) = idle().or_else(not_yet_an_agent).or(group.first_key_value()) else {
                 return false;
             };
             let peer = peer.clone();

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -13,7 +14,7 @@ use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 
 use super::connections::Connections;
-use super::peer::Peer;
+use super::peer::{Entrance, Peer};
 use super::serve;
 use super::service::Service;
 use crate::base::watched::Watched;
@@ -29,6 +30,14 @@ pub enum Security {
 pub struct WorkerHandle<S> {
     pub runtime: Handle,
     pub service: Arc<S>,
+    /// Each of its connections holds a reference to this.
+    load: Arc<()>,
+}
+
+impl<S> WorkerHandle<S> {
+    pub fn new(runtime: Handle, service: Arc<S>) -> Self {
+        Self { runtime, service, load: Arc::default() }
+    }
 }
 
 pub struct Listener {
@@ -36,6 +45,8 @@ pub struct Listener {
     pub configured: SocketAddr,
     pub bound: SocketAddr,
     pub security: ArcSwap<Security>,
+    /// What all of its open connections are known to meet.
+    demands: AtomicU64,
 }
 
 impl Listener {
@@ -54,7 +65,15 @@ impl Listener {
             io::Result::Ok((socket.local_addr()?.as_socket().unwrap_or(address), socket))
         };
         let (bound, socket) = open().with_context(|| format!("cannot listen on {address}"))?;
-        Ok((Arc::new(Self { configured: address, bound, security: ArcSwap::from_pointee(security) }), socket))
+        Ok((
+            Arc::new(Self {
+                configured: address,
+                bound,
+                security: ArcSwap::from_pointee(security),
+                demands: AtomicU64::new(0),
+            }),
+            socket,
+        ))
     }
 
     pub fn url(&self) -> String {
@@ -66,7 +85,12 @@ impl Listener {
         if let Security::Tls(tls) = &**self.security.load() { tls.problem() } else { None }
     }
 
-    pub fn refresh_files(&self) {
+    /// Picks up changed files, and applies an earlier change of `client_ca_file` to open connections too.
+    pub fn refresh(&self, connections: &Connections) {
+        let entrance = self.entrance(self.tls().as_deref());
+        if self.demands.swap(entrance.demands, Relaxed) != entrance.demands {
+            connections.drain_outdated(entrance);
+        }
         if let Security::Tls(tls) = &**self.security.load() {
             tls.refresh();
         }
@@ -100,6 +124,17 @@ impl Listener {
         }
     }
 
+    fn tls(&self) -> Option<Arc<ServerTls>> {
+        match &**self.security.load() {
+            Security::Tls(tls) => Some(tls.get().clone()),
+            Security::Plaintext => None,
+        }
+    }
+
+    fn entrance(&self, tls: Option<&ServerTls>) -> Entrance {
+        Entrance { listener: self.bound, demands: tls.map_or(0, |tls| tls.demands) }
+    }
+
     fn hand_over<S: Service>(
         &self,
         client: TcpStream,
@@ -107,20 +142,28 @@ impl Listener {
         workers: &[WorkerHandle<S>],
         all: &Arc<Connections>,
     ) {
-        // Every connection and request on a worker holds a reference to its service.
-        let Some(worker) = workers.iter().min_by_key(|worker| Arc::strong_count(&worker.service)) else {
+        let Some(worker) = workers.iter().min_by_key(|worker| Arc::strong_count(&worker.load)) else {
             return;
         };
-        let tls = match &**self.security.load() {
-            Security::Tls(tls) => Some(tls.get().clone()),
-            Security::Plaintext => None,
-        };
+        let tls = self.tls();
         let address = from.ip().to_canonical();
-        let peer = Peer::new(address, tls.is_some(), worker.service.limits(), all.stream_memory.clone());
+        let peer = Peer::new(
+            address,
+            tls.is_some(),
+            self.entrance(tls.as_deref()),
+            worker.service.limits(),
+            all.stream_memory.clone(),
+        );
         if let Some(slot) = all.admit(peer, worker.service.is_trusted_proxy(address))
             && let Ok(client) = moved_to(&worker.runtime, client)
         {
-            worker.runtime.spawn(serve::serve(client, tls, slot, worker.service.clone()));
+            worker.runtime.spawn(serve::serve(
+                client,
+                tls,
+                slot,
+                worker.service.clone(),
+                worker.load.clone(),
+            ));
         }
     }
 }

@@ -11,13 +11,32 @@ use crate::base::refusal::Refusal;
 
 const SLOTS: usize = 2048;
 
-/// Each holder counts in two slots, and is over its share only when both are. So nobody is
-/// refused for a neighbour's use, short of sharing both.
 pub struct BodyMemory {
     used: AtomicU64,
-    used_anonymously: AtomicU64,
-    slots: [[AtomicU64; SLOTS]; 2],
+    requests: Ledger,
+    /// Apart from requests, so that a caller's open streams do not use up the share for its readings.
+    answers: Ledger,
     hasher: RandomState,
+}
+
+/// Each holder counts in two slots, and is over its share only when both are. So nobody is
+/// refused for a neighbour's use, short of sharing both.
+struct Ledger {
+    slots: [[AtomicU64; SLOTS]; 2],
+    anonymous: AtomicU64,
+}
+
+/// What a holder has, and if it is anonymous, what all such have.
+#[derive(Clone, Copy)]
+struct Held {
+    own: u64,
+    anonymous: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Account {
+    slots: [usize; 2],
+    is_anonymous: bool,
 }
 
 #[derive(Clone, Copy, Debug, Hash)]
@@ -36,20 +55,25 @@ pub struct Bounds {
 /// Memory that is counted as in use until this is dropped.
 pub struct Reservation {
     memory: Arc<BodyMemory>,
-    slots: [usize; 2],
-    is_anonymous: bool,
+    account: Account,
     bytes: u64,
+    answer_bytes: u64,
     /// What the same request holds under another reservation.
     beside: u64,
 }
 
+const OVER_SHARE: Refusal = Refusal::Overloaded("This caller has too many requests under way at once.");
+
 impl Default for BodyMemory {
     fn default() -> Self {
-        let slots = [(); 2].map(|()| std::array::from_fn(|_| AtomicU64::new(0)));
+        let ledger = || Ledger {
+            slots: [const { [const { AtomicU64::new(0) }; SLOTS] }; 2],
+            anonymous: AtomicU64::new(0),
+        };
         Self {
             used: AtomicU64::new(0),
-            used_anonymously: AtomicU64::new(0),
-            slots,
+            requests: ledger(),
+            answers: ledger(),
             hasher: RandomState::default(),
         }
     }
@@ -63,9 +87,16 @@ impl BodyMemory {
         bounds: Bounds,
     ) -> Result<Reservation, Refusal> {
         let hash = self.hasher.hash_one(holder);
-        let slots = [hash as usize % SLOTS, (hash >> 32) as usize % SLOTS];
-        let is_anonymous = matches!(holder, Holder::Anonymous(_));
-        let mut reservation = Reservation { memory: self.clone(), slots, is_anonymous, bytes: 0, beside: 0 };
+        let account = Account {
+            slots: [hash as usize % SLOTS, (hash >> 32) as usize % SLOTS],
+            is_anonymous: matches!(holder, Holder::Anonymous(_)),
+        };
+        // Answers to anything but a GET are never turned away, so they must be bounded here.
+        if self.answers.held(account).most() > (bounds.total + bounds.share) / 2 {
+            return Err(OVER_SHARE);
+        }
+        let mut reservation =
+            Reservation { memory: self.clone(), account, bytes: 0, answer_bytes: 0, beside: 0 };
         reservation.grow(bytes, bounds)?;
         Ok(reservation)
     }
@@ -73,13 +104,13 @@ impl BodyMemory {
 
 impl Reservation {
     pub fn grow(&mut self, bytes: u64, bounds: Bounds) -> Result<(), Refusal> {
-        let [total, first, second, anonymous] = self.add(bytes);
+        let (total, held) = self.add(bytes);
         // A holder's only request may exceed its share, or a large body could never be sent.
-        let share = if self.is_anonymous { bounds.share / 4 } else { bounds.share };
-        if first.min(second) > share.max(self.bytes + self.beside) {
-            return Err(Refusal::Overloaded("This caller has too many requests under way at once."));
+        let share = if self.account.is_anonymous { bounds.share / 4 } else { bounds.share };
+        if held.own > share.max(self.bytes + self.beside) {
+            return Err(OVER_SHARE);
         }
-        if total > bounds.total || anonymous > bounds.share.max(self.bytes + self.beside) {
+        if total > bounds.total || held.anonymous > bounds.share.max(self.bytes + self.beside) {
             return Err(Refusal::Overloaded("The gateway has too many requests under way."));
         }
         Ok(())
@@ -87,8 +118,8 @@ impl Reservation {
 
     /// For memory that the request can do without. It is given only while half of the share stays free.
     pub fn try_grow(&mut self, bytes: u64, bounds: Bounds) -> bool {
-        let [total, first, second, anonymous] = self.add(bytes);
-        let fits = total <= bounds.total / 2 && first.min(second).max(anonymous) <= bounds.share / 2;
+        let (total, held) = self.add(bytes);
+        let fits = total <= bounds.total / 2 && held.most() <= bounds.share / 2;
         if !fits {
             self.give_back(bytes);
         }
@@ -97,7 +128,13 @@ impl Reservation {
 
     /// An empty reservation for the same request, which can be dropped at another time.
     pub fn sibling(&self) -> Self {
-        Self { memory: self.memory.clone(), bytes: 0, beside: self.bytes, ..*self }
+        Self {
+            memory: self.memory.clone(),
+            account: self.account,
+            bytes: 0,
+            answer_bytes: 0,
+            beside: self.bytes,
+        }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -106,36 +143,60 @@ impl Reservation {
 
     pub fn give_back(&mut self, bytes: u64) {
         self.bytes -= bytes;
-        for counter in self.counters().into_iter().flatten() {
-            counter.fetch_sub(bytes, Relaxed);
-        }
+        self.memory.used.fetch_sub(bytes, Relaxed);
+        self.memory.requests.subtract(self.account, bytes);
     }
 
     /// Counts an answer's buffers. Returns false if its holder then has over half of all the memory.
     pub fn add_answer(&mut self, bytes: u64, bounds: Bounds) -> bool {
-        let [_, first, second, anonymous] = self.add(bytes);
-        first.min(second).max(anonymous) <= (bounds.total / 2).max(self.bytes)
+        self.answer_bytes += bytes;
+        self.memory.used.fetch_add(bytes, Relaxed);
+        let answers = self.memory.answers.add(self.account, bytes).most();
+        answers + self.memory.requests.held(self.account).most()
+            <= (bounds.total / 2).max(self.bytes + self.answer_bytes)
     }
 
-    /// Returns the new totals.
-    fn add(&mut self, bytes: u64) -> [u64; 4] {
+    /// Returns what is then in use in all, and by this holder's requests.
+    fn add(&mut self, bytes: u64) -> (u64, Held) {
         self.bytes += bytes;
-        self.counters().map(|counter| counter.map_or(0, |counter| counter.fetch_add(bytes, Relaxed) + bytes))
-    }
-
-    fn counters(&self) -> [Option<&AtomicU64>; 4] {
-        let BodyMemory { used, used_anonymously, slots: [first, second], .. } = &*self.memory;
-        [
-            Some(used),
-            first.get(self.slots[0]),
-            second.get(self.slots[1]),
-            self.is_anonymous.then_some(used_anonymously),
-        ]
+        (self.memory.used.fetch_add(bytes, Relaxed) + bytes, self.memory.requests.add(self.account, bytes))
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.give_back(self.bytes);
+        if self.answer_bytes > 0 {
+            self.memory.used.fetch_sub(self.answer_bytes, Relaxed);
+            self.memory.answers.subtract(self.account, self.answer_bytes);
+        }
+    }
+}
+
+impl Ledger {
+    fn add(&self, account: Account, bytes: u64) -> Held {
+        self.visit(account, |counter| counter.fetch_add(bytes, Relaxed) + bytes)
+    }
+
+    fn subtract(&self, account: Account, bytes: u64) {
+        self.visit(account, |counter| counter.fetch_sub(bytes, Relaxed));
+    }
+
+    fn held(&self, account: Account) -> Held {
+        self.visit(account, |counter| counter.load(Relaxed))
+    }
+
+    fn visit(&self, account: Account, act: impl Fn(&AtomicU64) -> u64) -> Held {
+        let [first, second] = [0, 1].map(|row| act(&self.slots[row][account.slots[row]]));
+        Held {
+            own: first.min(second),
+            anonymous: if account.is_anonymous { act(&self.anonymous) } else { 0 },
+        }
+    }
+}
+
+impl Held {
+    fn most(self) -> u64 {
+        self.own.max(self.anonymous)
     }
 }

@@ -3,6 +3,7 @@
 mod body;
 pub mod config;
 mod connections;
+pub mod handshakes;
 pub mod inherited;
 mod limits;
 mod listener;

@@ -1,6 +1,6 @@
 //! What one client connection is doing, and for how long it may.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
@@ -19,6 +19,7 @@ pub struct Peer {
     pub address: IpAddr,
     pub address_header: HeaderValue,
     pub is_tls: bool,
+    pub(super) entrance: Entrance,
     pub(super) limits: Arc<ClientLimits>,
     /// The first credential accepted on this connection; zero before that.
     pub(super) holder: AtomicU64,
@@ -27,6 +28,13 @@ pub struct Peer {
     pub(super) all_stream_memory: Arc<AtomicUsize>,
     directive: AtomicU8,
     waker: AtomicWaker,
+}
+
+/// The listener that a connection came through, and what that asked of clients at the time.
+#[derive(Clone, Copy)]
+pub(super) struct Entrance {
+    pub listener: SocketAddr,
+    pub demands: u64,
 }
 
 #[derive(Default)]
@@ -38,7 +46,7 @@ pub(super) struct Activity {
     pub open: AtomicU32,
     /// Pieces of HTTP/2 answers that the client has not made room for.
     pub unread: AtomicU32,
-    /// Counts the times that the client made room.
+    /// Counts the times that the client made room, or got on with a body that was refused.
     pub progress: AtomicU32,
     pub write_blocked: AtomicBool,
     pub head_begun: AtomicBool,
@@ -69,13 +77,14 @@ pub(super) enum Phase {
     Busy,
     Stalled(u32),
     Idle(u32),
-    Lingering,
+    Lingering(u32),
 }
 
 impl Peer {
     pub(super) fn new(
         address: IpAddr,
         is_tls: bool,
+        entrance: Entrance,
         limits: Arc<ClientLimits>,
         all_stream_memory: Arc<AtomicUsize>,
     ) -> Self {
@@ -83,6 +92,7 @@ impl Peer {
             address,
             address_header: address_header(address),
             is_tls,
+            entrance,
             limits,
             holder: AtomicU64::new(0),
             activity: Activity::default(),
@@ -114,6 +124,10 @@ impl Peer {
         has_spoken.load(Relaxed) && requests.load(Relaxed) <= open.load(Relaxed).min(1)
     }
 
+    pub(super) fn is_idle(&self) -> bool {
+        matches!(self.phase(), Phase::Idle(_))
+    }
+
     pub(super) fn give(&self, directive: Directive) {
         self.directive.fetch_max(directive as u8, SeqCst);
         self.waker.wake();
@@ -136,7 +150,7 @@ impl Peer {
         let activity = &self.activity;
         let requests = activity.requests.load(Relaxed);
         if activity.lingering.load(Relaxed) {
-            Phase::Lingering
+            Phase::Lingering(activity.progress.load(Relaxed))
         } else if activity.write_blocked.load(Relaxed) || activity.unread.load(Relaxed) > 0 {
             Phase::Stalled(activity.progress.load(Relaxed))
         } else if activity.open.load(Relaxed) > 0 {
@@ -150,7 +164,7 @@ impl Peer {
 
     pub(super) fn allowance(&self, phase: Phase) -> Duration {
         match phase {
-            Phase::Head(_) | Phase::Lingering => self.limits.head_timeout.0,
+            Phase::Head(_) | Phase::Lingering(_) => self.limits.head_timeout.0,
             Phase::Busy | Phase::Stalled(_) => self.limits.stall_timeout.0,
             Phase::Idle(_) if self.directive() == Directive::Drain => DRAIN_GRACE,
             Phase::Idle(_) => self.limits.idle_timeout.0,

@@ -44,7 +44,7 @@ pub fn serve_router(
     security: Security,
 ) -> Result<(Arc<Listener>, AbortOnDropHandle<()>)> {
     let (listener, socket) = Listener::bind(address, security)?;
-    let workers = Arc::new([WorkerHandle { runtime: Handle::current(), service: service.clone() }]);
+    let workers = Arc::new([WorkerHandle::new(Handle::current(), service.clone())]);
     let accepting = tokio::spawn(listener.clone().accept(socket, workers, service.connections.clone()));
     Ok((listener, AbortOnDropHandle::new(accepting)))
 }

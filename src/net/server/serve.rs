@@ -23,6 +23,7 @@ use super::service::Service;
 use super::socket::ClientSocket;
 use super::streams::WINDOW;
 use super::wakeups::suppressible_waker;
+use crate::base::clock::uptime;
 use crate::net::tcp::{Socket, Tcp};
 use crate::net::tls::server::ServerTls;
 
@@ -34,10 +35,11 @@ pub(super) async fn serve<S: Service>(
     tls: Option<Arc<ServerTls>>,
     slot: Slot,
     service: Arc<S>,
+    _load: Arc<()>,
 ) {
     let peer = slot.peer.clone();
     // Boxed, so that an idle connection does not carry the handshake's state around.
-    let Some((socket, peeked, is_http2)) = Box::pin(open(client, tls, &peer)).await else { return };
+    let Some((socket, peeked, is_http2)) = Box::pin(open(client, tls, &slot)).await else { return };
     let rejected = slot.is_rejected();
     let explain = (!is_http2).then(|| explainer(service.clone(), peer.clone()));
     let client = TokioIo::new(ClientSocket::new(socket, slot, peeked, explain));
@@ -88,11 +90,15 @@ pub(super) async fn serve<S: Service>(
 async fn open(
     mut tcp: TcpStream,
     tls: Option<Arc<ServerTls>>,
-    peer: &Peer,
+    slot: &Slot,
 ) -> Option<(Box<dyn Socket>, Bytes, bool)> {
-    let timeout = if tls.is_some() { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
+    let peer = &slot.peer;
+    let is_tls = tls.is_some();
+    let timeout = if is_tls { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
     let opening = async {
-        tcp.peek(&mut [0]).await?;
+        if tcp.peek(&mut [0]).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
         peer.activity.has_spoken.store(true, Relaxed);
         if let Some(tls) = tls {
             let stream = tls.accept(Tcp::from(tcp)).await?;
@@ -108,11 +114,19 @@ async fn open(
         poll_fn(
             |cx| if peer.poll_directive(cx) == Directive::Close { Poll::Ready(()) } else { Poll::Pending },
         );
-    tokio::select! {
+    let opened = tokio::select! {
         biased;
-        () = evicted => None,
-        opened = tokio::time::timeout(timeout.0, opening) => opened.ok()?.ok(),
+        () = evicted => return None,
+        opened = tokio::time::timeout(timeout.0, opening) => opened.unwrap_or(Err(io::ErrorKind::TimedOut.into())),
+    };
+    // One that never said a word is a health check.
+    if let Err(error) = &opened
+        && is_tls
+        && peer.activity.has_spoken.load(Relaxed)
+    {
+        slot.connections.handshakes.note(peer.address, error, uptime());
     }
+    opened.ok()
 }
 
 #[derive(PartialEq)]

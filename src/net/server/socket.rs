@@ -17,6 +17,9 @@ use crate::net::tcp::Socket;
 /// After reading this much without a pause, a connection lets the others have a turn.
 const MAX_BURST: usize = 64 * 1024;
 
+/// A client that is still sending a refused body gets more time for each this much of it.
+const LINGER_STEP: u64 = 4096;
+
 pub(super) const HEAD_TOO_LARGE: &str = "The request's head is too large, or has too many headers.";
 
 pub(super) type Explain = Box<dyn Fn(&Refusal) -> Bytes + Send>;
@@ -34,6 +37,8 @@ pub(super) struct ClientSocket {
     resets: bool,
     is_corked: bool,
     burst: usize,
+    /// What has been read and thrown away while closing.
+    wasted: u64,
 }
 
 impl ClientSocket {
@@ -48,6 +53,7 @@ impl ClientSocket {
             resets: false,
             is_corked: false,
             burst: 0,
+            wasted: 0,
         }
     }
 
@@ -76,12 +82,23 @@ impl ClientSocket {
         }
     }
 
+    /// Many clients read no answer until they have sent all of their body.
+    fn note_waste(&mut self, count: u64) {
+        let steps = self.wasted / LINGER_STEP;
+        self.wasted += count;
+        if self.wasted / LINGER_STEP > steps && self.wasted / 4 <= self.slot.peer.limits.max_body.0 {
+            self.activity().progress.fetch_add(1, Relaxed);
+        }
+    }
+
     fn replace_bare_refusal(&mut self, written: &[u8]) -> bool {
         if !self.activity().settled.load(Relaxed) || self.activity().upgraded.load(Relaxed) {
             return false;
         }
         let why = match written.get(..12) {
-            Some(b"HTTP/1.1 400" | b"HTTP/1.0 400") => "The request is not valid HTTP.",
+            Some(b"HTTP/1.1 400" | b"HTTP/1.0 400") => {
+                "The request is not valid HTTP. If its URL holds a space, a double quote, < or >, percent-encode that."
+            }
             Some(b"HTTP/1.1 431" | b"HTTP/1.0 431" | b"HTTP/1.1 414" | b"HTTP/1.0 414") => HEAD_TOO_LARGE,
             _ => return false,
         };
@@ -172,7 +189,10 @@ impl AsyncWrite for ClientSocket {
         loop {
             ready!(self.socket.tcp().poll_read_ready(cx))?;
             match self.socket.tcp().try_read(&mut waste) {
-                Ok(1..) => ready!(tokio::task::coop::poll_proceed(cx)).made_progress(),
+                Ok(count @ 1..) => {
+                    self.note_waste(count as u64);
+                    ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
+                }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 _ => return Poll::Ready(Ok(())),
             }

@@ -10,7 +10,8 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use super::{add_roots, provider};
+use super::anchors::Anchors;
+use super::provider;
 use crate::base::clock::{Clock, Time, uptime};
 use crate::base::files::Contents;
 
@@ -22,16 +23,17 @@ pub struct Trust {
 }
 
 impl Trust {
-    pub fn roots(&self, files: &mut Contents) -> Result<Arc<RootCertStore>> {
+    pub fn anchors(&self, files: &mut Contents) -> Result<Arc<Anchors>> {
         let mut roots = RootCertStore::empty();
         if self.system_roots {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
-        if let Some(path) = &self.ca_file {
-            add_roots(&mut roots, files, path)?;
-        }
-        ensure!(!roots.is_empty(), "no CA is trusted: set `ca_file`, or install the ca-certificates package");
-        Ok(roots.into())
+        let anchors = Anchors::new(roots, self.ca_file.as_deref(), files)?;
+        ensure!(
+            !anchors.roots.is_empty(),
+            "no CA is trusted: set `ca_file`, or install the ca-certificates package"
+        );
+        Ok(anchors)
     }
 }
 
@@ -45,19 +47,27 @@ pub enum DateCheck {
     Lenient,
 }
 
+/// Without anchors, nobody is believed.
 pub fn config(
-    roots: Arc<RootCertStore>,
+    anchors: Option<Arc<Anchors>>,
     identity: Option<Arc<SingleCertAndKey>>,
     clock: Arc<Clock>,
     dates: DateCheck,
 ) -> Result<ClientConfig> {
     let builder = ClientConfig::builder_with_details(provider().into(), clock.clone())
         .with_safe_default_protocol_versions()?;
-    let builder = if roots.is_empty() {
-        builder.with_root_certificates(roots)
-    } else {
-        let usual = WebPkiServerVerifier::builder_with_provider(roots, provider().into()).build()?;
-        builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { usual, clock, dates }))
+    let builder = match anchors {
+        None => builder.with_root_certificates(RootCertStore::empty()),
+        Some(anchors) => {
+            let usual = WebPkiServerVerifier::builder_with_provider(anchors.roots.clone(), provider().into())
+                .build()?;
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier {
+                usual,
+                anchors,
+                clock,
+                dates,
+            }))
+        }
     };
     Ok(match identity {
         Some(identity) => builder.with_client_cert_resolver(identity),
@@ -65,10 +75,11 @@ pub fn config(
     })
 }
 
-/// Every decision is the usual verifier's. This only chooses the time to ask it about.
+/// A chain is the usual verifier's to judge. This only chooses the time to ask it about.
 #[derive(Debug)]
 struct Verifier {
     usual: Arc<WebPkiServerVerifier>,
+    anchors: Arc<Anchors>,
     clock: Arc<Clock>,
     dates: DateCheck,
 }
@@ -82,7 +93,10 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let verify_at = |time| self.usual.verify_server_cert(leaf, intermediates, name, ocsp, time);
+        let verify_at = |time| match self.anchors.judge_named(leaf, time) {
+            Some(verdict) => verdict.map(|()| ServerCertVerified::assertion()),
+            None => self.usual.verify_server_cert(leaf, intermediates, name, ocsp, time),
+        };
         let error = match verify_at(now) {
             Ok(verified) => return Ok(verified),
             Err(error) => error,
@@ -118,7 +132,7 @@ impl ServerCertVerifier for Verifier {
         cert: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls12_signature(message, cert, signed)
+        self.anchors.verify_tls12_signature(message, cert, signed)
     }
 
     fn verify_tls13_signature(
@@ -127,7 +141,7 @@ impl ServerCertVerifier for Verifier {
         cert: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls13_signature(message, cert, signed)
+        self.anchors.verify_tls13_signature(message, cert, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -1,14 +1,16 @@
 //! TLS settings for both sides, from PEM files.
 
+mod anchors;
 pub mod client;
 pub mod server;
 pub mod site_ca;
+pub mod trouble;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use rustls::RootCertStore;
+use anyhow::{Context, Result, anyhow, ensure};
+
 use rustls::crypto::{CryptoProvider, aws_lc_rs, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -28,20 +30,20 @@ impl CertFiles {
         [self.cert_file.clone(), self.key_file.clone()]
     }
 
+    /// Only the key is checked. Whether the certificate is any good is for the other side to judge.
     pub fn load(&self, files: &mut Contents) -> Result<Arc<SingleCertAndKey>> {
-        let cert = self.cert_file.display();
-        let key = self.key_file.display();
-        match CertifiedKey::from_der(
-            certificates(files, &self.cert_file)?,
-            private_key(files, &self.key_file)?,
-            &provider(),
-        ) {
-            Ok(pair) => Ok(Arc::new(pair.into())),
-            Err(rustls::Error::InconsistentKeys(_)) => {
-                bail!("{key} is not the key of the first certificate in {cert}")
-            }
-            Err(error) => Err(anyhow!(error).context(format!("cannot use {cert} with {key}"))),
-        }
+        let cert_file = self.cert_file.display();
+        let key_file = self.key_file.display();
+        let chain = certificates(files, &self.cert_file)?;
+        let key = provider().key_provider.load_private_key(private_key(files, &self.key_file)?).map_err(|_| anyhow!(
+"{key_file} is not RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519; make a key with `openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out NEW`, and a certificate for it"))?;
+        let (_, leaf) = x509_parser::parse_x509_certificate(&chain[0])
+            .with_context(|| format!("the first certificate in {cert_file} cannot be read"))?;
+        ensure!(
+            key.public_key().is_none_or(|own| *own == *leaf.public_key().raw),
+            "{key_file} is not the key of the first certificate in {cert_file}"
+        );
+        Ok(Arc::new(CertifiedKey::new(chain, key).into()))
     }
 }
 
@@ -64,6 +66,17 @@ pub fn certificates(files: &mut Contents, path: &Path) -> Result<Vec<Certificate
     let found: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
         .collect::<Result<_, _>>()
         .map_err(|_| anyhow!("{} is damaged or cut off", path.display()))?;
+    for (label, command) in [
+        ("TRUSTED CERTIFICATE", "x509"),
+        ("PKCS7", "pkcs7 -print_certs"),
+        ("CERTIFICATE REQUEST", "x509 -req -CA ca.pem -CAkey ca.key -extfile EXTENSIONS"),
+    ] {
+        ensure!(
+            !found.is_empty() || !text.contains(label),
+            "{} holds a {label}; make a plain certificate of it with `openssl {command} -in OLD -out NEW`",
+            path.display()
+        );
+    }
     ensure!(!found.is_empty(), "{} holds no certificate (no BEGIN CERTIFICATE line)", path.display());
     Ok(found)
 }
@@ -83,20 +96,15 @@ fn private_key(files: &mut Contents, path: &Path) -> Result<PrivateKeyDer<'stati
 fn pem_text(files: &mut Contents, path: &Path) -> Result<String> {
     let bytes = files.bytes(path)?;
     let is_binary = matches!(bytes[..], [0x30, 0x81..=0x83, ..]);
-    ensure!(!is_binary, "{} is binary (DER or PKCS#12); convert it to PEM with openssl", path.display());
+    ensure!(
+        !is_binary,
+        "{} is binary; convert it to PEM with `openssl x509 -inform der -in OLD -out NEW` for a DER certificate, `openssl pkey -inform der -in OLD -out NEW` for a DER key, or `openssl pkcs12 -nodes -in OLD -out NEW` for a .pfx or .p12",
+        path.display()
+    );
     // Text around the blocks may be in any code page.
     let text = files::decode(bytes.clone()).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
     let trimmed = text
         .split(['\r', '\n'])
         .map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'));
     Ok(trimmed.filter(|line| !line.is_empty()).flat_map(|line| [line, "\n"]).collect())
-}
-
-fn add_roots(roots: &mut RootCertStore, files: &mut Contents, path: &Path) -> Result<()> {
-    for certificate in certificates(files, path)? {
-        roots
-            .add(certificate)
-            .with_context(|| format!("{} holds a certificate that cannot be read", path.display()))?;
-    }
-    Ok(())
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, PublicKeyData,
+    KeyUsagePurpose, PKCS_ECDSA_P256_SHA256, PKCS_RSA_SHA256, PublicKeyData, SanType,
 };
 use rustls::pki_types::ServerName;
 use time::{Duration, OffsetDateTime};
@@ -23,17 +23,36 @@ pub struct Pem {
     pub key: String,
 }
 
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub enum KeyType {
+    /// ECDSA on the curve P-256
+    #[default]
+    #[value(alias = "ecdsa", alias = "ec")]
+    P256,
+    /// RSA of 2048 bits, for devices without ECDSA
+    Rsa,
+}
+
+impl KeyType {
+    pub fn generate(self) -> Result<KeyPair> {
+        Ok(KeyPair::generate_for(match self {
+            Self::P256 => &PKCS_ECDSA_P256_SHA256,
+            Self::Rsa => &PKCS_RSA_SHA256,
+        })?)
+    }
+}
+
 pub struct SiteCa(Issuer<'static, KeyPair>);
 
 impl SiteCa {
-    pub fn generate(now: Time) -> Result<(Self, Pem)> {
+    pub fn generate(key_type: KeyType, now: Time) -> Result<(Self, Pem)> {
         let mut params = CertificateParams::default();
         let name = format!("Tollgate site CA {}", hex::encode(secret::random::<4>()?));
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         set_validity(&mut params, now, Validity::FromEpoch { days: CA_DAYS })?;
-        let key = KeyPair::generate()?;
+        let key = key_type.generate()?;
         let pem = Pem { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem() };
         Ok((Self(Issuer::new(params, key)), pem))
     }
@@ -47,9 +66,13 @@ impl SiteCa {
         Ok(Self(Issuer::from_ca_cert_der(&certificate, key)?))
     }
 
-    /// Signs a server certificate for `key`, or for a new key.
-    pub fn sign(&self, hosts: &[String], key: Option<KeyPair>, now: Time, validity: Validity) -> Result<Pem> {
+    /// Signs a server certificate for `key`.
+    pub fn sign(&self, hosts: &[String], key: &KeyPair, now: Time, validity: Validity) -> Result<Pem> {
         let mut params = CertificateParams::new(hosts)?;
+        // Small TLS stacks match an address only against DNS names.
+        for address in hosts.iter().filter(|host| host.parse::<IpAddr>().is_ok() && *host != "::1") {
+            params.subject_alt_names.push(SanType::DnsName(address.as_str().try_into()?));
+        }
         params.distinguished_name.push(DnType::CommonName, "Tollgate");
         params.serial_number = Some(secret::random::<16>()?.to_vec().into());
         params.is_ca = IsCa::ExplicitNoCa;
@@ -57,8 +80,8 @@ impl SiteCa {
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         params.use_authority_key_identifier_extension = true;
         set_validity(&mut params, now, validity)?;
-        let key = key.map_or_else(KeyPair::generate, Ok)?;
-        Ok(Pem { certificate: params.signed_by(&key, &self.0)?.pem(), key: key.serialize_pem() })
+
+        Ok(Pem { certificate: params.signed_by(key, &self.0)?.pem(), key: key.serialize_pem() })
     }
 }
 
@@ -95,7 +118,7 @@ pub fn load_key(path: &Path) -> Result<KeyPair> {
 pub fn parse_host(text: &str) -> Result<String, String> {
     let host = text.trim().trim_matches(['[', ']']);
     match ServerName::try_from(host.strip_prefix("*.").unwrap_or(host)) {
-        Ok(_) => Ok(host.to_owned()),
+        Ok(_) => Ok(host.parse().map_or_else(|_| host.to_owned(), |address: IpAddr| address.to_string())),
         Err(_) => Err("expected a DNS name or an IP address, with no scheme or port".into()),
     }
 }
@@ -124,7 +147,7 @@ pub fn summary(cert_file: &Path) -> Result<Summary> {
     let (_, certificate) = x509_parser::parse_x509_certificate(&der)?;
     let names = certificate.subject_alternative_name()?;
     let host = |name: &GeneralName<'_>| match *name {
-        GeneralName::DNSName(name) => Some(name.to_owned()),
+        GeneralName::DNSName(name) if name.parse::<IpAddr>().is_err() => Some(name.to_owned()),
         GeneralName::IPAddress(bytes) => {
             let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
             v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use deadpool_postgres::{Manager, Object, Pool};
 use futures_util::StreamExt;
-use rustls::RootCertStore;
+
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio_postgres::config::{Host, SslMode};
@@ -16,6 +16,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::sql::{Mode, READERS, Row, Sql, Value};
 use crate::base::files::Contents;
 use crate::net::tls::client::{self, DateCheck, Trust};
+use crate::net::tls::trouble;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
@@ -58,19 +59,21 @@ impl Postgres {
             .application_name("tollgate")
             .keepalives_idle(Duration::from_secs(30))
             .tcp_user_timeout(Duration::from_secs(30));
-        let roots = if config.get_ssl_mode() == SslMode::Disable {
-            RootCertStore::empty().into()
+        let anchors = if config.get_ssl_mode() == SslMode::Disable {
+            None
         } else {
-            trust.roots(&mut Contents::default())?
+            Some(trust.anchors(&mut Contents::default())?)
         };
-        let tls = MakeRustlsConnect::new(client::config(roots, None, Arc::default(), DateCheck::Usual)?);
+        let tls = MakeRustlsConnect::new(client::config(anchors, None, Arc::default(), DateCheck::Usual)?);
         let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(READERS + 1).build()?;
         Ok(Self { config, tls, pool })
     }
 
     /// Blocks, so it runs off the runtime's thread.
     pub fn run<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-        let client = wait(CONNECT_TIMEOUT, self.pool.get()).context("cannot connect to PostgreSQL")?;
+        let client = wait(CONNECT_TIMEOUT, self.pool.get()).map_err(|error| {
+            anyhow!("cannot connect to PostgreSQL: {error:#}{}", trouble::with_a_server(&error))
+        })?;
         let mut session = Session { client, is_sound: true };
         let outcome = session.transact(mode, work);
         if !session.is_sound {
