@@ -34,6 +34,13 @@ fn collectd(folder: &Folder, ports: &[u16]) -> Process {
     Process::spawn(Command::new("collectd").arg("-f").arg("-C").arg(folder.path("collectd.conf")))
 }
 
+fn syslog_ng(folder: &Folder, config: &str) -> Process {
+    folder.write("syslog-ng.conf", config);
+    let flags = "-F --no-caps --stderr -f ./syslog-ng.conf -R ./persist -p ./pid -c ./ctl";
+    let flags = flags.replace("./", &folder.path("").display().to_string());
+    Process::spawn(Command::new("syslog-ng").args(flags.split(' ')))
+}
+
 #[test]
 #[ignore = "needs collectd"]
 fn collectd_posts_arrive_unchanged() {
@@ -90,14 +97,35 @@ fn syslog_ng_batches_arrive_unchanged() {
         }};"#,
         gateway.port
     );
-    gateway.write("syslog-ng.conf", config);
-    let flags =
-        "-F --no-caps --stderr -f ./syslog-ng.conf -R ./persist -p ./pid -c ./ctl".replace("./", &home);
-    let _syslog_ng = Process::spawn(Command::new("syslog-ng").args(flags.split(' ')));
+    let _syslog_ng = syslog_ng(&gateway, &config);
     eventually("five batches have come", || gateway.cloud.count() >= 5);
     let expected: Vec<_> =
         readings.chunks(100).map(|batch| json!({ "readings": batch }).to_string()).collect();
     assert_eq!(bodies(&gateway.cloud).1, expected);
+}
+
+#[test]
+#[ignore = "needs curl, collectd and syslog-ng"]
+fn the_manuals_lines_for_curl_collectd_and_syslog_ng_work() {
+    let gateway = Site::initialised("--preset generic", None).start_with_agent();
+    let home = gateway.path("").display().to_string();
+    let has_arrived = |text: &str| gateway.cloud.bodies().iter().any(|body| body.contains(text));
+    gateway.shell(&format!("export no_proxy='*'\n{}", gateway.agent_example("curl")));
+    assert!(has_arrived("temperature"));
+
+    let usual = format!(
+        "BaseDir \"{home}\"\nInterval 0.05\nTypesDB \"/usr/share/collectd/types.db\"\nLoadPlugin load\n"
+    );
+    gateway.write("collectd.conf", usual + &gateway.agent_example("collectd"));
+    let _collectd = Process::spawn(Command::new("collectd").arg("-fC").arg(gateway.path("collectd.conf")));
+    eventually("collectd has posted", || has_arrived("shortterm"));
+
+    gateway.write("readings.log", "door open\n");
+    let log =
+        format!("log {{ source {{ file(\"{home}readings.log\" flags(no-parse)); }}; destination(box); }};");
+    let _syslog_ng =
+        syslog_ng(&gateway, &format!("@version: 3.38\n{}{log}", gateway.agent_example("syslog-ng")));
+    eventually("syslog-ng has posted", || has_arrived("door open"));
 }
 
 #[test]

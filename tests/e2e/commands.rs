@@ -6,16 +6,6 @@ use rustls::crypto::aws_lc_rs::default_provider;
 
 use crate::support::*;
 
-fn initialised() -> Site {
-    let site = Site { folder: Folder::new(), cloud: Cloud::start() };
-    site.write("system-roots.pem", Ca::usual().pem());
-    site.ok(&format!(
-        "init . --upstream {} --host box.plant.test --listen 127.0.0.1:0 --admin 127.0.0.1:0",
-        site.cloud.url()
-    ));
-    site
-}
-
 fn ask(gateway: &Gateway, line: &str, key: &str) -> String {
     let tls = Ca::client_for(&gateway.read("certs/ca.pem"), None, default_provider());
     Client::open(gateway.port, 1, Some(tls))
@@ -26,7 +16,7 @@ fn ask(gateway: &Gateway, line: &str, key: &str) -> String {
 
 #[test]
 fn init_create_and_run_are_all_that_it_takes() {
-    let site = initialised();
+    let site = Site::initialised("--host box.plant.test", None);
     let (key, reader) = (site.ok("keys create"), site.ok("keys create --scope read:machines,read:sensors"));
     assert!(
         key.len() >= 64
@@ -59,7 +49,7 @@ fn init_overwrites_nothing() {
 
 #[test]
 fn keys_and_tenants_commands_reach_a_running_gateway() {
-    let gateway = initialised().start();
+    let gateway = Site::initialised("--host box.plant.test", None).start();
     let becomes = |key: &str, verdict| eventually(verdict, || ask(&gateway, INGEST, key) == verdict);
     gateway.ok("tenants set acme --status active --tier pro");
     let first = gateway.ok("keys create --id press --name Press --expires 30d");
@@ -90,7 +80,7 @@ fn keys_and_tenants_commands_reach_a_running_gateway() {
 
 #[test]
 fn add_trims_a_pasted_key_and_refuses_short_and_repeated_ones() {
-    let site = initialised();
+    let site = Site::initialised("--host box.plant.test", None);
     let add = |flags: &str, input: &str| site.run_with(&format!("keys add {flags}"), input);
     assert_eq!(add("--tenant acme", "\u{feff} hlts_0123456789abcdef0123\r\n").code, 0);
     assert_holds(&site.read("records.toml"), &[&sha256("hlts_0123456789abcdef0123")]);
@@ -102,7 +92,7 @@ fn add_trims_a_pasted_key_and_refuses_short_and_repeated_ones() {
 
 #[test]
 fn edits_keep_comments_and_concurrent_ones_lose_nothing() {
-    let site = initialised();
+    let site = Site::initialised("--host box.plant.test", None);
     let written = format!(
         "# Line 3\ntenants = [{{ id = 'acme', status = 'active' }}] # inline\n\n# Ask the shift lead first\n[[keys]]\nid = 'old' # by the door\n\
          tenant = 'acme'\nsha256 = '{}'\nrevoked = false # for now\nexpires_at = 2099-01-01T00:00:00Z\n# the end\n",
@@ -127,7 +117,7 @@ fn edits_keep_comments_and_concurrent_ones_lose_nothing() {
 
 #[test]
 fn a_renewed_certificate_keeps_its_names_and_is_picked_up() {
-    let gateway = initialised().start();
+    let gateway = Site::initialised("--host box.plant.test", None).start();
     assert_holds(
         &gateway.ok("certs renew --host 10.0.0.7 --days 825"),
         &["box.plant.test", "localhost", "10.0.0.7"],
@@ -139,7 +129,7 @@ fn a_renewed_certificate_keeps_its_names_and_is_picked_up() {
 
 #[test]
 fn each_listeners_certificate_keeps_its_own_kind_of_validity() {
-    let site = initialised();
+    let site = Site::initialised("--host box.plant.test", None);
     site.write("certs/apple.pem", site.read("certs/server.pem"));
     let listener = "[[listeners]]\naddress = '127.0.0.2:0'\ncert_file = 'certs/apple.pem'\nkey_file = 'certs/server.key'\n";
     site.write("tollgate.toml", site.read("tollgate.toml") + listener);

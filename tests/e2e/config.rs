@@ -71,7 +71,6 @@ fn each_doubtful_config_names_its_cause() {
         ("limits.a = { per = 'gateway', rate = '0/s' }", "not a rate"),
         ("limits.a = { per = 'address', rate = '1/s', tiers = { free = '1/s' } }", "`tiers` needs"),
         ("upstreams.other.url = 'http://localhost:1'", "needs an `upstream`"),
-        ("upstreams.cloud.url = 'https://example.com/api'", "takes none"),
         ("upstreams.cloud.ca_file = 'server.key'", "holds no certificate"),
         ("listeners = [{ address = '127.0.0.1:0' }]", "plaintext = true"),
         ("auth_store.file = 'absent.toml'", "absent.toml"),

@@ -56,3 +56,22 @@ fn a_call_that_streams_is_passed_on_and_never_queued() {
     assert_eq!(gateway.cloud.last().body, MESSAGE.repeat(2));
     assert!(gateway.spooled().is_empty());
 }
+
+#[test]
+fn refusals_come_as_grpc_statuses_that_are_retryable_where_http_statuses_are() {
+    let site = Site::new("limits.one = { per = 'credential', rate = '1/h' }");
+    site.set("/routes/0", json!({ "limits": ["one"] }));
+    site.cloud.down();
+    let gateway = site.start();
+    for (line, key, status, code, names_a_delay) in [
+        (INGEST, "X-API-Key: wrong", "16", "invalid_key", false),
+        ("POST /no.Such/Method", KEY, "12", "no_route", false),
+        (INGEST, KEY, "14", "upstream_unreachable", false),
+        (INGEST, KEY, "8", "rate_limited", true),
+    ] {
+        let answer = Http2::open(gateway.port).ask(line, &[key, GRPC[1]], MESSAGE);
+        assert_eq!((answer.status, answer.header("grpc-status")), (200, Some(status)));
+        assert_holds(answer.header("grpc-message").unwrap(), &[code]);
+        assert_eq!(answer.header("grpc-retry-pushback-ms").is_some(), names_a_delay, "{code}");
+    }
+}

@@ -263,3 +263,43 @@ fn http2_streams_beyond_the_memory_budget_are_refused_but_not_a_neighbours() {
     assert_eq!(refused.reason(), Some(h2::Reason::REFUSED_STREAM));
     assert_eq!(Http2::open(gateway.port).ask(INGEST, &[KEY], "{}").status, 207);
 }
+
+#[test]
+fn room_is_made_from_idle_connections_before_busy_ones() {
+    let gateway = Site::new("input.max_connections = 80").start();
+    let mut busy = authenticated(&gateway, 1, KEY);
+    busy.send(request(INGEST, &[KEY, "Expect: 100-continue", "Content-Length: 2"], "")).answer();
+    let mut idle: Vec<_> = (0..60).map(|_| authenticated(&gateway, 1, KEY)).collect();
+    assert!(idle[0].is_closed());
+    assert_eq!(busy.ask("{}").status, 207);
+}
+
+#[test]
+fn a_slow_sender_that_reads_only_at_the_end_gets_its_refusal() {
+    let gateway = Site::new(r#"input.stall_timeout = "1s""#).start();
+    let mut client = gateway.connect();
+    client.send(request(INGEST, &["X-API-Key: wrong", "Content-Length: 1200000"], ""));
+    for _ in 0..120 {
+        client.send([b'x'; 10_000]);
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    assert_eq!(client.answer().verdict(), "401 invalid_key");
+}
+
+#[test]
+fn connections_spread_over_the_workers_beside_a_client_with_many_streams() {
+    let gateway = Site::new("").start();
+    let _streams = RUNTIME.block_on(async {
+        let (mut client, connection) = h2::client::handshake(Http2::tls(gateway.port).await).await.unwrap();
+        tokio::spawn(connection);
+        let slow =
+            || http::Request::get("https://box/open/x").header("x-want-delay", 30_000).body(()).unwrap();
+        (0..50).map(|_| client.send_request(slow(), true).unwrap()).collect::<Vec<_>>()
+    });
+    eventually("the streams are under way", || gateway.cloud.count() == 50);
+    let _agents: Vec<_> = (0..20).map(|_| authenticated(&gateway, 1, KEY)).collect();
+    // Each worker has a connection to the cloud of its own.
+    let seen = gateway.cloud.seen();
+    let beside_the_streams = seen[50..].iter().filter(|post| post.connection == seen[0].connection).count();
+    assert!((8..=12).contains(&beside_the_streams), "{beside_the_streams}");
+}

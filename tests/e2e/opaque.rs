@@ -60,8 +60,45 @@ fn an_issuer_that_is_down_or_asked_too_often_means_503() {
     issuer.down();
     gateway.refuses(request(INGEST, &[&bearer("good")], ""), "503 auth_unavailable");
     issuer.up();
-    assert_eq!([(); 2].map(|()| gateway.post(&bearer("good"))), ["207"; 2]);
+    assert_eq!(["good-1", "good-2"].map(|token| gateway.post(&bearer(token))), ["207"; 2]);
     issuer.answer_with(|_| reply(401, r#"{"error": "invalid_client"}"#));
-    assert_eq!([(); 2].map(|()| gateway.post(&bearer("good"))), ["503 auth_unavailable"; 2]);
+    assert_eq!(["good-3", "good-4"].map(|token| gateway.post(&bearer(token))), ["503 auth_unavailable"; 2]);
     assert_eq!(issuer.count(), 3);
+}
+
+#[test]
+fn a_reload_keeps_the_issuers_answers() {
+    let issuer = Cloud::start();
+    let gateway = start(&issuer, "");
+    assert_eq!(gateway.post(&bearer("good")), "207");
+    gateway.ok("reload");
+    assert_eq!((gateway.post(&bearer("good")), issuer.count()), ("207".into(), 1));
+}
+
+#[test]
+fn a_token_that_passed_before_is_renewed_from_an_address_that_is_locked_out() {
+    let issuer = Cloud::start();
+    let gateway = start(&issuer, "issuers.sso.cache_for = '0s'\nlockout.failures = 2");
+    assert_eq!(gateway.post(&bearer("good")), "207");
+    assert!((0..5).any(|n| gateway.post(&bearer(&format!("bad-{n}"))) == "429 locked_out"));
+    std::thread::scope(|scope| {
+        for _ in 0..12 {
+            scope.spawn(|| assert_eq!(gateway.post(&bearer("good")), "207"));
+        }
+    });
+}
+
+#[test]
+fn waiting_for_a_lookup_spends_nothing_from_a_limit() {
+    let issuer = Cloud::start();
+    let gateway = start(&issuer, "limits.all = { per = 'gateway', rate = '1000/s', burst = 20 }");
+    gateway.set("/routes/0", json!({ "limits": ["all"] }));
+    gateway.ok("reload");
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| gateway.post(&bearer("good")));
+        while !slow.is_finished() {
+            assert_eq!(gateway.post(KEY), "207");
+        }
+        assert_eq!(slow.join().unwrap(), "207");
+    });
 }

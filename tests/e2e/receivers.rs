@@ -6,14 +6,9 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-/// A gateway that spools everything for the receiver on `port`.
-fn gateway_before(port: u16, protocol: &str) -> Gateway {
-    let site = Site::before(
-        &format!("http://127.0.0.1:{port}"),
-        "routes = [{ path = '/{*rest}', keys = {}, spool = { ordered = true } }]",
-    );
-    site.set("/upstreams/cloud", json!({ "protocol": protocol }));
-    site.start()
+fn gateway_before(port: u16, preset: &str) -> Gateway {
+    Site::initialised(&format!("--preset {preset}"), Some(&format!("http://127.0.0.1:{port}")))
+        .start_with_agent()
 }
 
 fn prometheus(folder: &Folder, port: u16) -> Process {
@@ -35,24 +30,18 @@ fn scrapes(port: u16) -> Vec<Value> {
 #[ignore = "needs Prometheus"]
 fn prometheus_loses_no_scrape_to_an_outage() {
     let [sender_port, receiver_port] = [(); 2].map(|()| free_port());
-    let gateway = gateway_before(receiver_port, "auto");
+    let gateway = gateway_before(receiver_port, "prometheus");
     let far = Folder::new();
     far.write("prometheus.yml", "");
     let mut receiver = prometheus(&far, receiver_port);
-    let config = json!({
-        "scrape_configs": [{
-            "job_name": "box",
-            "scrape_interval": "250ms",
-            "static_configs": [{ "targets": [format!("127.0.0.1:{}", gateway.admin)] }],
-        }],
-        "remote_write": [{
-            "url": format!("https://localhost:{}/api/v1/write", gateway.port),
-            "authorization": { "credentials": "press-secret" },
-            "tls_config": { "ca_file": "ca.pem" },
-            "queue_config": { "batch_send_deadline": "200ms" },
-        }],
+    let job = json!({
+        "job_name": "box",
+        "scrape_interval": "250ms",
+        "static_configs": [{ "targets": [format!("127.0.0.1:{}", gateway.admin)] }],
     });
-    gateway.write("prometheus.yml", config.to_string());
+    let remote_write =
+        gateway.agent_example("Prometheus") + "    queue_config: { batch_send_deadline: 200ms }";
+    gateway.write("prometheus.yml", format!("scrape_configs: [{job}]\n{remote_write}"));
     let _sender = prometheus(&gateway, sender_port);
     eventually("scrapes flow", || scrapes(receiver_port).len() > 3);
 
@@ -63,6 +52,28 @@ fn prometheus_loses_no_scrape_to_an_outage() {
     gateway.wait_until_drained();
     let sent = scrapes(sender_port);
     eventually("every scrape has arrived", || scrapes(receiver_port).starts_with(&sent));
+}
+
+fn otlp_exporter(gateway: &Gateway, protocol: &str) -> Process {
+    let lines = gateway.agent_example("OpenTelemetry");
+    let variables = lines.lines().map(|line| line.trim_start_matches("export ").split_once('=').unwrap());
+    let mut exporter = python(include_str!("support/otlp_exporter.py"));
+    Process::spawn(exporter.arg(protocol).envs(variables).stdin(Stdio::piped()))
+}
+
+#[test]
+#[ignore = "needs OpenTelemetry"]
+fn the_otlp_http_exporter_loses_no_span_to_an_outage() {
+    let gateway = Site::initialised("--preset otlp", None).start_with_agent();
+    gateway.cloud.down();
+    let mut exporter = otlp_exporter(&gateway, "http");
+    exporter.type_line();
+    exporter.wait_for("exported batch 0");
+    gateway.cloud.up();
+    gateway.wait_until_drained();
+    let bodies = gateway.cloud.bodies().concat();
+    assert!((0..20).all(|n| bodies.matches(&format!("span-{n};")).count() == 1));
+    assert_eq!(exporter.output(), "exported batch 0\n");
 }
 
 #[test]
@@ -76,14 +87,8 @@ fn the_otlp_grpc_exporter_loses_no_span_to_an_outage() {
     };
     let spans = |receiver: &Process| receiver.output().matches("span-").count();
     let mut receiver = receive();
-    let gateway = gateway_before(port, "http2");
-    let mut exporter = Process::spawn(
-        python(include_str!("support/otlp_exporter.py"))
-            .env("OTEL_EXPORTER_OTLP_ENDPOINT", format!("https://localhost:{}", gateway.port))
-            .env("OTEL_EXPORTER_OTLP_CERTIFICATE", gateway.path("ca.pem"))
-            .env("OTEL_EXPORTER_OTLP_HEADERS", "x-api-key=press-secret")
-            .stdin(Stdio::piped()),
-    );
+    let gateway = gateway_before(port, "otlp");
+    let mut exporter = otlp_exporter(&gateway, "grpc");
     exporter.type_line();
     exporter.wait_for("exported batch 0");
     eventually("the first spans have arrived", || spans(&receiver) == 20);
@@ -97,4 +102,75 @@ fn the_otlp_grpc_exporter_loses_no_span_to_an_outage() {
     receiver.wait_for("span-59;");
     assert!(receiver.output().lines().skip(1).eq((20..60).map(|n| format!("span-{n};"))));
     assert!(!exporter.output().contains("Failed"));
+}
+
+fn influxdb(folder: &Folder, port: u16) -> Process {
+    let config =
+        format!("reporting-enabled = false\nbind-address = '127.0.0.1:{}'\nmeta.dir = 'meta'", free_port());
+    let mut config: toml::Table = config.parse().unwrap();
+    config.extend(toml::toml! { data = { dir = "data", wal-dir = "wal" } });
+    let http = json!({ "bind-address": format!("127.0.0.1:{port}"), "auth-enabled": true });
+    config.insert("http".into(), toml::Value::try_from(http).unwrap());
+    folder.write("influxdb.conf", config.to_string());
+    let process = Process::spawn(Command::new("influxd").current_dir(folder.path("")).args([
+        "run",
+        "-config",
+        "influxdb.conf",
+    ]));
+    process.wait_for("Listening for signals");
+    process
+}
+
+#[test]
+#[ignore = "needs InfluxDB"]
+fn influxdbs_clients_lose_no_point_to_an_outage() {
+    let far = Folder::new();
+    let port = free_port();
+    let mut database = influxdb(&far, port);
+    let query = |text: &str| {
+        far.shell(&format!(
+            "influx -port {port} -host 127.0.0.1 -username box -password own -format csv -execute \"{text}\""
+        ))
+    };
+    query("CREATE USER box WITH PASSWORD 'own' WITH ALL PRIVILEGES");
+    query("CREATE DATABASE plant");
+    let site = Site::initialised("--preset influxdb", Some(&format!("http://127.0.0.1:{port}")));
+    site.write("cloud.credential", "Basic Ym94Om93bg=="); // box:own
+    site.configure("upstreams.cloud.credential_file = 'cloud.credential'");
+    let gateway = site.start_with_agent();
+
+    let key = gateway.read("agent.key");
+    let write = |round: u32| {
+        let mut client = python(include_str!("support/influxdb_writer.py"));
+        let client = client.current_dir(gateway.path("")).args([
+            gateway.port.to_string(),
+            key.clone(),
+            round.to_string(),
+        ]);
+        assert!(Process::spawn(client).wait().success());
+        let login = format!("-ssl -host 127.0.0.1 -port {} -username agent -password {key}", gateway.port);
+        let insert = format!("-database plant -execute 'INSERT points,client=shell value=1 {round}'");
+        assert_eq!(gateway.shell(&format!("SSL_CERT_FILE=certs/ca.pem influx {login} {insert}")), "");
+    };
+    write(1);
+    database.signal(Signal::TERM);
+    database.wait();
+    write(2);
+    assert_eq!(gateway.spooled().len(), 21);
+    let _database = influxdb(&far, port);
+    gateway.wait_until_drained();
+    write(3);
+    assert_holds(&query("SELECT count(value) FROM plant..points"), &["points,0,63"]);
+}
+
+#[test]
+#[ignore = "needs InfluxDB"]
+fn the_manuals_influxdb_lines_work_during_an_outage() {
+    let gateway = Site::initialised("--preset influxdb", None).start_with_agent();
+    gateway.cloud.down();
+    assert!(Process::spawn(&mut python(&gateway.agent_example("InfluxDB"))).wait().success());
+    gateway.cloud.up();
+    gateway.wait_until_drained();
+    let seen = gateway.cloud.last();
+    assert!(seen.body.starts_with(b"temperature,line=7") && seen.header("authorization").is_none());
 }

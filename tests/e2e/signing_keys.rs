@@ -96,3 +96,46 @@ fn a_set_may_fill_a_mebibyte_and_no_more() {
     gateway.process.wait_for("larger than");
     assert_eq!(gateway.post(&signers[1].header(json!({}))), "207");
 }
+
+#[test]
+fn a_new_key_under_the_old_kid_works_at_once_and_forgeries_cost_one_fetch() {
+    let issuer = Cloud::start();
+    let [old, new, forger] = [(); 3].map(|()| Signer::new("ES256", "a"));
+    let gateway = start(&issuer, &old, "");
+    publish(&issuer, &[&new]);
+    assert_eq!(gateway.post(&new.header(json!({}))), "207");
+    assert!((0..20).all(|_| gateway.post(&forger.header(json!({}))) == "401 invalid_token"));
+    assert_eq!(issuer.count(), 2);
+}
+
+#[test]
+fn a_fetch_follows_redirects_within_its_origin_and_no_further() {
+    let [issuer, elsewhere] = [(); 2].map(|()| Cloud::start());
+    let signers = ["a", "b", "c"].map(|kid| Signer::new("ES256", kid));
+    let gateway = start(&issuer, &signers[0], "");
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut packed, jwks(&[&signers[1]]).as_bytes()).unwrap();
+    let packed = packed.finish().unwrap();
+    issuer.answer_with(move |seen| match &*seen.target {
+        "/keys" => reply_with(301, "Location: /keys/", ""),
+        _ => reply_with(200, "Content-Encoding: gzip", packed.clone()),
+    });
+    assert_eq!(gateway.post(&signers[1].header(json!({}))), "207");
+
+    publish(&elsewhere, &[&signers[2]]);
+    let away = format!("Location: {}", elsewhere.url());
+    issuer.answer_with(move |_| reply_with(302, &away, ""));
+    assert_eq!(gateway.post(&signers[2].header(json!({}))), "503 auth_unavailable");
+    gateway.process.wait_for("redirects to another origin");
+    assert_eq!(elsewhere.count(), 0);
+}
+
+#[test]
+fn a_key_may_be_published_as_a_certificate_alone() {
+    let issuer = Cloud::start();
+    let gateway = start(&issuer, &Signer::new("ES256", "a"), "");
+    let signer = Signer::new("RS256", "b");
+    let set = json!({ "keys": [signer.jwk_as_certificate()] }).to_string();
+    issuer.answer_with(move |_| reply(200, set.clone()));
+    assert_eq!(gateway.post(&signer.header(json!({}))), "207");
+}

@@ -20,7 +20,7 @@ fn site(signers: &[&Signer], extra: &str) -> Site {
 
 #[test]
 fn every_algorithm_verifies_with_or_without_a_kid() {
-    let signers = ["RS256", "RS512", "PS256", "ES256", "ES384", "EdDSA"]
+    let signers = ["RS256", "RS512", "PS256", "ES256", "ES384", "ES512", "EdDSA"]
         .map(|algorithm| Signer::new(algorithm, algorithm));
     let site = site(
         &[],
@@ -370,4 +370,18 @@ fn an_hmac_secret_must_be_as_long_as_its_hash() {
     let site = Site::new("issuers.sso.secret_file = 'secret'");
     site.write("secret", &SECRET[..31]);
     assert_holds(&site.fails("check", 2), &["32 characters"]);
+}
+
+#[test]
+fn a_tenants_limit_holds_when_keys_and_tokens_with_a_tier_mix() {
+    let signer = Signer::new("ES256", "k");
+    let limit = "limits.all = { per = 'tenant', rate = '5/d', tiers = { pro = '20/d' } }";
+    let site = site(&[&signer], &format!("issuers.sso.tier_claim = 'plan'\n{limit}"));
+    site.set("/routes/0", json!({ "limits": ["all"] }));
+    let gateway = site.start();
+    let token = signer.header(json!({ "plan": "pro" }));
+    let mut client = gateway.connect();
+    let posts = (0..100).map(|n| request(INGEST, &[if n % 10 == 9 { KEY } else { &token }], ""));
+    let passed = posts.filter(|post| client.ask(post).status == 207).count();
+    assert!((20..=25).contains(&passed), "{passed}");
 }

@@ -175,7 +175,10 @@ async fn serve(socket: tokio::net::TcpStream, tls: TlsAcceptor, state: Arc<State
     });
     let _ = match is_http2 {
         true => {
-            http2::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service).await
+            http2::Builder::new(TokioExecutor::new())
+                .max_header_list_size(64 << 10)
+                .serve_connection(TokioIo::new(stream), service)
+                .await
         }
         false => http1::Builder::new().serve_connection(TokioIo::new(stream), service).await,
     };

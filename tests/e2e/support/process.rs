@@ -87,6 +87,15 @@ impl Folder {
         serde_json::from_str(&self.ok(&format!("{words} --json"))).unwrap()
     }
 
+    /// All that a shell prints for a script, which must succeed.
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> String {
+        let output = Command::new("sh").current_dir(self.path("")).args(["-ec", script]).output().unwrap();
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        assert!(output.status.success(), "{script}: {text}");
+        text
+    }
+
     /// All that a command prints, which must exit with `code`.
     #[track_caller]
     pub fn fails(&self, words: &str, code: i32) -> String {

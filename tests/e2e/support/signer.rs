@@ -1,5 +1,6 @@
 use std::sync::LazyLock;
 
+use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{self as sig, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
 use aws_lc_rs::{hmac, rsa};
@@ -54,6 +55,7 @@ impl Signer {
         let key = match algorithm {
             "ES256" => Key::Ec(EcdsaKeyPair::generate(&sig::ECDSA_P256_SHA256_FIXED_SIGNING).unwrap()),
             "ES384" => Key::Ec(EcdsaKeyPair::generate(&sig::ECDSA_P384_SHA384_FIXED_SIGNING).unwrap()),
+            "ES512" => Key::Ec(EcdsaKeyPair::generate(&sig::ECDSA_P521_SHA512_FIXED_SIGNING).unwrap()),
             "EdDSA" => Key::Ed(Ed25519KeyPair::generate().unwrap()),
             _ => Key::Rsa(&RSA),
         };
@@ -73,13 +75,22 @@ impl Signer {
             Key::Ec(pair) => {
                 let point = &pair.public_key().as_ref()[1..];
                 let (x, y) = point.split_at(point.len() / 2);
-                json!({ "kty": "EC", "crv": self.algorithm.replace("ES", "P-"), "x": base64(x), "y": base64(y) })
+                json!({ "kty": "EC", "crv": self.algorithm.replace("ES512", "P-521").replace("ES", "P-"), "x": base64(x), "y": base64(y) })
             }
             Key::Ed(pair) => json!({ "kty": "OKP", "crv": "Ed25519", "x": base64(pair.public_key()) }),
             Key::Secret(secret) => json!({ "kty": "oct", "k": base64(secret) }),
         };
         jwk["kid"] = json!(self.kid);
         jwk
+    }
+
+    /// An RSA key as a certificate alone, with no `n` and `e`.
+    pub fn jwk_as_certificate(&self) -> Value {
+        let Key::Rsa(pair) = &self.key else { panic!("not an RSA key") };
+        let key = rcgen::KeyPair::try_from(pair.as_der().unwrap().as_ref()).unwrap();
+        let certificate = rcgen::CertificateParams::default().self_signed(&key).unwrap();
+        let der = base64::engine::general_purpose::STANDARD.encode(certificate.der());
+        json!({ "kty": "RSA", "kid": self.kid, "x5c": [der] })
     }
 
     /// The header line for a good token with `changes` to its claims.
