@@ -179,6 +179,11 @@ class Store:
             raise ConnectionError(f"{method} {path}: {status} {answer!r}")
         return json.loads(answer or "null")
 
+    def restart(self) -> None:
+        self.process.kill()
+        self.process.start()
+        wait_until(lambda: self.client.ask("GET", "/readyz")[0] == 200)
+
     def new_key(self) -> tuple[str, str]:
         """Returns its id and the key."""
         made = self.call("POST", "/settings/api-keys", {"tenant_id": "acme"})

@@ -1,6 +1,7 @@
 //! What everything else stands on: time, files, settings, logs and secrets.
 
 pub mod clock;
+pub mod doubt;
 pub mod files;
 pub mod heap;
 pub mod log;

@@ -16,6 +16,12 @@ const MAX_LENGTH: usize = 512;
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
 pub struct Name(Arc<str>);
 
+impl Name {
+    pub fn fixed(text: &'static str) -> Self {
+        Self(text.into())
+    }
+}
+
 impl FromStr for Name {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {

@@ -59,7 +59,7 @@ impl<T> Watched<T> {
         if stamps(&files.paths) != files.loaded {
             return; // Changed again while it was read: a later look loads it.
         }
-        *self.problem.lock() = match loaded {
+        let problem = match loaded {
             None => None,
             Some(Ok(value)) => {
                 self.value.store(Arc::new(value));
@@ -68,15 +68,24 @@ impl<T> Watched<T> {
                 None
             }
             Some(Err(error)) => {
-                let problem =
-                    format!("{names} changed but cannot be used, so what was loaded before still serves");
-                tracing::warn!("{problem}: {error:#}");
-                Some(format!(
+                // A failed read may pass, with no further change to the file.
+                if error.chain().any(|cause| cause.is::<std::io::Error>()) {
+                    files.loaded.clear();
+                }
+                let cause = format!("{error:#}");
+                let problem = format!(
                     "{names} changed but cannot be used: {}.",
-                    format!("{error:#}").lines().next().unwrap_or_default()
-                ))
+                    cause.lines().next().unwrap_or_default()
+                );
+                if self.problem().as_ref() != Some(&problem) {
+                    tracing::warn!(
+                        "{names} changed but cannot be used, so what was loaded before still serves: {cause}"
+                    );
+                }
+                Some(problem)
             }
         };
+        *self.problem.lock() = problem;
     }
 }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use clap::Args;
 
-use super::keys::read_optional_secret;
 use super::output::{self, harmless, note, say};
+use super::secret_input::read_optional_secret;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::lockout::Lockout;
 use crate::base::clock::Clock;

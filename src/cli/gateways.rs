@@ -2,9 +2,9 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use http::Method;
 
+use super::config_path::ConfigPath;
 use super::output::{self, note, say};
-use super::registry::StoreFlags;
-use super::usage;
+use super::store_flags::StoreFlags;
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::settings::units::roughly;
@@ -37,10 +37,8 @@ enum Action {
 }
 
 impl Gateways {
-    pub async fn run(self) -> Result<()> {
-        let Some(store) = self.store.client()? else {
-            return usage("gateways are kept in a store: pass --store and --token-file");
-        };
+    pub async fn run(self, config: &ConfigPath) -> Result<()> {
+        let store = self.store.require(config)?;
         match self.action {
             Action::Add { name, tenants } => {
                 let gateway: ShownGateway =

@@ -6,8 +6,8 @@ use clap::builder::PossibleValuesParser;
 
 use super::output::{quoted, say};
 use super::presets::{DEFAULT_PRESET, PRESETS, Preset, set};
-use super::registry::StoreFlags;
 use super::store_client::Client;
+use super::store_flags::StoreFlags;
 use super::usage;
 use crate::base::clock::Time;
 use crate::base::files::{self, OWNER_ONLY, PRIVATE, PUBLIC};

@@ -1,16 +1,22 @@
-use std::io::{IsTerminal, Read};
-use std::path::{Path, PathBuf};
+use std::num::NonZeroU16;
+use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
+use serde_json::json;
 
+use super::config_path::ConfigPath;
+use super::export::ExportKeys;
 use super::import::ImportKeys;
 use super::output::{self, note, or_dash, say};
-use super::registry::StoreFlags;
+use super::registry::Registry;
+use super::secret_input::read_secret;
+use super::store_flags::StoreFlags;
 use super::usage;
-use crate::auth::records::issue::{self, NewKey, ShownKey};
+use super::when::{When, parse_length};
+use crate::auth::records::issue::{self, NewKey, Rotation, ShownKey};
+use crate::auth::records::key_change::KeyChange;
 use crate::base::clock::Time;
-use crate::base::files;
 use crate::base::name::{Name, Scope};
 use crate::base::secret::Digest;
 use crate::base::settings::units::{Network, Wait};
@@ -32,7 +38,13 @@ pub struct Keys {
 #[derive(Subcommand)]
 enum Action {
     /// Make a key and show it, this once
-    Create(Details),
+    Create {
+        #[command(flatten)]
+        details: Details,
+        /// Make this many, and print them as CSV. --id press gives press-1, press-2 and so on
+        #[arg(long, value_name = "N")]
+        count: Option<NonZeroU16>,
+    },
     /// Register a key that was issued elsewhere, read from standard input
     Add {
         #[command(flatten)]
@@ -50,17 +62,60 @@ enum Action {
         #[arg(long, value_name = "ID")]
         tenant: Option<Name>,
     },
-    /// Register existing key hashes from CSV or JSON, all or nothing
+    /// Register existing key hashes from CSV, JSON or a records file, all or nothing
     Import(ImportKeys),
-    /// End a key for good
-    Revoke { id: Name },
-    /// Make a successor with the same rights, and end the old key after an overlap
-    Rotate {
+    /// Write tenants, key hashes and revocations as a records file
+    Export(ExportKeys),
+    /// Change what is named of a key, and keep the rest
+    Set {
         id: Name,
-        /// How long the old key goes on working [default: 24h]
-        #[arg(long, value_name = "LENGTH")]
-        overlap: Option<Wait>,
+        #[command(flatten)]
+        changes: Changes,
     },
+    /// End keys
+    Revoke {
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<Name>,
+    },
+    /// Undo a revocation that was a mistake
+    Restore { id: Name },
+    /// Make a successor for the same agent, and end the old key after an overlap
+    Rotate {
+        #[arg(value_name = "ID")]
+        old: Name,
+        /// How long the old key goes on working [default: 24h]
+        #[arg(long, value_name = "LENGTH", value_parser = parse_length)]
+        overlap: Option<Wait>,
+        /// The successor's id [default: a random id]
+        #[arg(long, value_name = "NEW_ID")]
+        id: Option<Name>,
+        /// When the successor ends: a date, a time, a length, or never [default: when the old key would have]
+        #[arg(long, value_name = "WHEN")]
+        expires: Option<When>,
+    },
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = true)]
+struct Changes {
+    /// What people call it
+    #[arg(long)]
+    name: Option<String>,
+    /// All that it may do from now on (repeatable)
+    #[arg(long = "scope", alias = "scopes", value_name = "SCOPE", value_delimiter = ',')]
+    scopes: Option<Vec<Scope>>,
+    /// When it ends: a date, a time, a length such as 90d, or never
+    #[arg(long, alias = "expires-at", value_name = "WHEN")]
+    expires: Option<When>,
+    /// The address ranges that it may be used from (repeatable)
+    #[arg(long = "network", alias = "networks", value_name = "CIDR", value_delimiter = ',')]
+    networks: Option<Vec<Network>>,
+    /// Let it be used from anywhere
+    #[arg(long, conflicts_with = "networks")]
+    any_network: bool,
+    /// Make a personal access token an API key
+    #[arg(long)]
+    no_role: bool,
 }
 
 #[derive(Args)]
@@ -77,9 +132,9 @@ struct Details {
     /// What it may do (repeatable) [default: ingest, agent]
     #[arg(long = "scope", alias = "scopes", value_name = "SCOPE", value_delimiter = ',')]
     scopes: Option<Vec<Scope>>,
-    /// When it ends: a time such as 2027-01-31T00:00:00Z, or a length such as 90d
-    #[arg(long, alias = "expires-at", value_name = "WHEN", value_parser = parse_when)]
-    expires: Option<Time>,
+    /// When it ends: a date such as 2027-01-31 (at its start, in UTC), a time, or a length such as 90d
+    #[arg(long, alias = "expires-at", value_name = "WHEN")]
+    expires: Option<When>,
     /// An address range that it may be used from (repeatable) [default: anywhere]
     #[arg(long = "network", alias = "networks", value_name = "CIDR", value_delimiter = ',')]
     networks: Option<Vec<Network>>,
@@ -91,17 +146,18 @@ struct Details {
     subject: Option<Name>,
 }
 
-pub fn parse_when(text: &str) -> Result<Time, String> {
-    let from_now =
-        |error| text.parse().map(|Wait(length)| (Time::system() + length).whole_secs()).map_err(|_| error);
-    text.parse().or_else(|error| from_now(format!("{error}, or a length such as 90d")))
-}
-
 impl Keys {
-    pub async fn run(self, config: &Path) -> Result<()> {
-        let registry = self.store.registry(config)?;
-        let shown = match self.action {
-            Action::Create(details) => registry.create_key(details.order()).await?,
+    pub async fn run(self, config: &ConfigPath) -> Result<()> {
+        let registry = Registry::find(&self.store, config)?;
+        let now = registry.now();
+        let json = self.json;
+        let (verb, shown) = match self.action {
+            Action::Create { details, count: Some(count) } => {
+                return create_many(&registry, &details.order(now), count, json).await;
+            }
+            Action::Create { details, count: None } => {
+                ("Created", create(&registry, details.order(now)).await?)
+            }
             Action::Add { details, key_file, force } => {
                 let key = read_secret(key_file.as_deref(), "key")?;
                 if key.len() < MIN_KEY && !force {
@@ -109,86 +165,138 @@ impl Keys {
                         "a key shorter than {MIN_KEY} characters can be guessed; --force adds it anyway"
                     ));
                 }
-                registry
-                    .create_key(NewKey {
-                        sha256: Some(Digest::of(&key)),
-                        prefix: issue::prefix_of(&key),
-                        ..details.order()
-                    })
-                    .await?
-            }
-            Action::Rotate { id, overlap } => registry.rotate_key(&id, overlap).await?,
-            Action::Import(import) => return import.run(&registry, self.json).await,
-            Action::List { tenant } => return list(&registry.keys(tenant.as_ref()).await?, self.json),
-            Action::Revoke { id } => {
-                registry.revoke_key(&id).await?;
-                return if self.json {
-                    output::json(&serde_json::json!({ "id": id, "revoked": true }))
-                } else {
-                    say(format!("Revoked {id}."))
+                let order = NewKey {
+                    sha256: Some(Digest::of(&key)),
+                    prefix: issue::prefix_of(&key),
+                    ..details.order(now)
                 };
+                ("Added", create(&registry, order).await?)
             }
+            Action::Rotate { old, overlap, id, expires } => {
+                let rotation = Rotation { overlap, id, expires_at: expires.map(|when| when.time(now)) };
+                ("Created", registry.rotate_key(&old, rotation).await?)
+            }
+            Action::Set { id, changes } => {
+                ("Changed", registry.set_key(&id, changes.into_change(now)).await?)
+            }
+            Action::Restore { id } => ("Restored", registry.restore_key(&id).await?),
+            Action::Import(import) => return import.run(&registry, json).await,
+            Action::Export(export) => return export.run(&registry, json).await,
+            Action::List { tenant } => return list(&registry.keys(tenant.as_ref()).await?, now, json),
+            Action::Revoke { ids } => return revoke(&registry, &ids, json).await,
         };
+        registry.review([&shown]);
+        let done = format!("{verb} {} for tenant {}.", shown.id, shown.tenant_id);
         match &shown.key {
-            _ if self.json => output::json(&shown),
+            _ if json => output::json(&shown),
             Some(key) => {
-                note(format!(
-                    "Created {} for tenant {}. Copy the key now: it is not shown again.",
-                    shown.id, shown.tenant_id
-                ));
+                note(format!("{done} Copy the key now: it is not shown again."));
                 say(key)
             }
-            None => say(format!("Added {} for tenant {}.", shown.id, shown.tenant_id)),
+            None if shown.revoked => say(format!("{done} It is still revoked.")),
+            None => say(done),
         }
     }
 }
 
 impl Details {
-    fn order(self) -> NewKey {
+    fn order(self, now: Time) -> NewKey {
         let Self { name, id, tenant, scopes, expires, networks, role, subject } = self;
+        let expires_at = expires.and_then(|when| when.time(now));
         NewKey {
             id,
             name,
             tenant_id: tenant,
             scopes,
-            expires_at: expires,
+            expires_at,
             networks,
             role,
             subject,
-            sha256: None,
-            prefix: None,
+            ..NewKey::default()
         }
     }
 }
 
-pub fn read_secret(file: Option<&Path>, what: &str) -> Result<String> {
-    if let Some(file) = file {
-        return files::read_secret(file);
+impl Changes {
+    fn into_change(self, now: Time) -> KeyChange {
+        KeyChange {
+            name: self.name.map(|name| Some(name).filter(|name| !name.is_empty())),
+            scopes: self.scopes,
+            expires_at: self.expires.map(|when| when.time(now)),
+            networks: if self.any_network { Some(None) } else { self.networks.map(Some) },
+            role: self.no_role.then_some(None),
+        }
     }
-    read_optional_secret(what)?.map_or_else(|| usage(format!("there is no {what} on standard input")), Ok)
 }
 
-pub fn read_optional_secret(what: &str) -> Result<Option<String>> {
-    let mut bytes = Vec::new();
-    if std::io::stdin().is_terminal() {
-        note(format!("Paste the {what}, then press Enter:"));
-        std::io::BufRead::read_until(&mut std::io::stdin().lock(), b'\n', &mut bytes)?;
-    } else {
-        std::io::stdin().take(1 << 20).read_to_end(&mut bytes)?;
-    }
-    let secret = files::decode(bytes)
-        .and_then(|text| (!text.trim().is_empty()).then(|| files::one_line(&text)).transpose());
-    secret.or_else(|error| usage(format!("cannot use the {what} on standard input: {error}")))
+pub async fn create(registry: &Registry, order: NewKey) -> Result<ShownKey> {
+    let mut created = Vec::new();
+    registry.create_keys(vec![order], &mut created).await?;
+    created.pop().ok_or_else(|| anyhow::anyhow!("no key was made"))
 }
 
-fn list(keys: &[ShownKey], json: bool) -> Result<()> {
+async fn create_many(registry: &Registry, model: &NewKey, count: NonZeroU16, json: bool) -> Result<()> {
+    let order = |number| {
+        let id = model.id.as_ref().map(|id| format!("{id}-{number}").parse().or_else(usage)).transpose()?;
+        Ok(NewKey { id, name: model.name.as_ref().map(|name| format!("{name} {number}")), ..model.clone() })
+    };
+    let orders = (1..=count.get()).map(order).collect::<Result<_>>()?;
+    let mut created = Vec::new();
+    let outcome = registry.create_keys(orders, &mut created).await;
+    if created.is_empty() {
+        return outcome;
+    }
+    note(format!("Keys created: {}. Keep this list safe: they are not shown again.", created.len()));
+    registry.review(&created);
+    if json {
+        return output::json(&created).and(outcome);
+    }
+    let mut table = csv::Writer::from_writer(std::io::stdout());
+    table.write_record(["id", "name", "tenant", "key"])?;
+    for key in &created {
+        table.serialize((&key.id, &key.name, &key.tenant_id, &key.key))?;
+    }
+    table.flush()?;
+    outcome
+}
+
+/// One that fails does not spare the others.
+async fn revoke(registry: &Registry, ids: &[Name], json: bool) -> Result<()> {
+    if let [id] = ids {
+        registry.revoke_key(id).await?;
+        return if json {
+            output::json(&json!({ "id": id, "revoked": true }))
+        } else {
+            say(format!("Revoked {id}."))
+        };
+    }
+    let mut revoked = Vec::new();
+    for (number, id) in (1..).zip(ids) {
+        match registry.revoke_key(id).await {
+            Ok(()) => revoked.push(id.clone()),
+            // The id is not quoted: it may be the key itself, given by mistake.
+            Err(error) => note(format!("Id number {number} was not revoked: {error:#}")),
+        }
+    }
+    if json {
+        output::json(&revoked.iter().map(|id| json!({ "id": id, "revoked": true })).collect::<Vec<_>>())?;
+    } else if !revoked.is_empty() {
+        say(format!("Revoked {}.", revoked.join(", ")))?;
+    }
+    match ids.len() - revoked.len() {
+        0 => Ok(()),
+        failed => bail!("{failed} of {} keys were not revoked", ids.len()),
+    }
+}
+
+fn list(keys: &[ShownKey], now: Time, json: bool) -> Result<()> {
     if json {
         return output::json(&keys);
     }
     let row = |key: &ShownKey| {
         let state = match key.expires_at {
             _ if key.revoked => "revoked".into(),
-            Some(end) if end <= Time::system() => "expired".into(),
+            Some(end) if end <= now => "expired".into(),
             Some(end) => format!("until {end}"),
             None => "valid".into(),
         };

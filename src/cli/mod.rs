@@ -1,10 +1,14 @@
 //! The command line: one file a command, each of which parses, calls and prints.
 
+mod audit;
+mod backup;
 mod certs;
 mod check;
+mod config_path;
 mod demo;
 mod doctor;
 mod explain;
+mod export;
 mod gateways;
 mod generate;
 mod import;
@@ -15,12 +19,15 @@ pub mod presets;
 mod registry;
 mod reload;
 mod run;
+mod secret_input;
 mod spool;
 mod status;
 mod store;
 pub mod store_client;
+mod store_flags;
 mod tenants;
 mod tokens;
+mod when;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -28,6 +35,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
+use self::config_path::ConfigPath;
 pub use self::output::{or_dash, say};
 pub use self::run::Stop;
 use crate::base::settings::document::Invalid;
@@ -36,7 +44,7 @@ use crate::base::settings::document::Invalid;
 #[derive(Parser)]
 #[command(name = "tollgate", version)]
 struct Cli {
-    /// The config file [default: /etc/tollgate/tollgate.toml, or /etc/tollgate/store/store.toml for `store run`]
+    /// The config file, or its folder [default: $TOLLGATE_CONFIG, /etc/tollgate/tollgate.toml, or /etc/tollgate/store/store.toml]
     #[arg(short, long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(subcommand)]
@@ -79,7 +87,9 @@ enum Command {
     Tokens(tokens::Tokens),
     /// Enrol boxes in a store
     Gateways(gateways::Gateways),
-    /// Set up and run the central store
+    /// Show who changed what in the store
+    Audit(audit::Audit),
+    /// Set up, run and back up the central store
     #[command(subcommand)]
     Store(store::Store),
     /// Look into the queue and its dead letters
@@ -118,23 +128,20 @@ fn usage<T>(message: impl Into<String>) -> Result<T> {
 }
 
 async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
-    let usual = if matches!(command, Command::Store(_)) {
-        "/etc/tollgate/store/store.toml"
-    } else {
-        "/etc/tollgate/tollgate.toml"
-    };
-    let config = config.unwrap_or(usual.into());
+    let path = ConfigPath::new(config);
+    let config = path.of_gateway();
     match command {
         Command::Demo(options) => demo::run(&options).await,
         Command::Init(init) => init.run().await,
         Command::Run => run::run(&config).await,
-        Command::Check => check::run(&config),
+        Command::Check => check::run(&path.of_either()),
         Command::Reload => reload::run(&config),
-        Command::Keys(keys) => keys.run(&config).await,
-        Command::Tenants(tenants) => tenants.run(&config).await,
-        Command::Tokens(tokens) => tokens.run(&config).await,
-        Command::Gateways(gateways) => gateways.run().await,
-        Command::Store(store) => store.run(&config).await,
+        Command::Keys(keys) => keys.run(&path).await,
+        Command::Tenants(tenants) => tenants.run(&path).await,
+        Command::Tokens(tokens) => tokens.run(&path).await,
+        Command::Gateways(gateways) => gateways.run(&path).await,
+        Command::Audit(audit) => audit.run(&path).await,
+        Command::Store(store) => store.run(&path.of_store()).await,
         Command::Spool(spool) => spool.run(&config),
         Command::Status { json } => status::run(&config, json),
         Command::Doctor { json } => doctor::run(&config, json).await,
@@ -143,7 +150,7 @@ async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
         Command::Completions { shell } => generate::completions(shell),
         Command::Schema { store } => generate::schema(store),
         Command::Manual { dir } => generate::manual(&dir),
-        Command::Certs(certs) => certs.run(&config),
+        Command::Certs(certs) => certs.run(&path.of_either()),
     }
 }
 

@@ -6,12 +6,27 @@ use std::io::{self, Write};
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::base::doubt::Doubt;
+
 pub fn say(text: impl Display) -> Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
 pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{text}");
+}
+
+pub fn warn(doubts: &[Doubt]) {
+    for doubt in doubts {
+        note(format!("Warning: {}", harmless(&doubt.to_string())));
+    }
+}
+
+pub fn agrees(question: &str) -> Result<bool> {
+    write!(io::stderr(), "{question} [y/N] ")?;
+    let mut reply = String::new();
+    io::stdin().read_line(&mut reply)?;
+    Ok(["y", "yes"].contains(&&*reply.trim().to_lowercase()))
 }
 
 pub fn json(value: &impl Serialize) -> Result<()> {

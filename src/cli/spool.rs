@@ -1,12 +1,11 @@
-use std::io::{BufRead, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
-use super::keys::read_secret;
 use super::output::{self, harmless, note, or_dash, say};
+use super::secret_input::read_secret;
 use super::usage;
 use crate::base::settings::units::Size;
 use crate::gateway::admin::control::{self, Command};
@@ -186,7 +185,7 @@ impl Spool {
                 let (which, count) = spool.select(which, Paused::AreSpared)?;
                 ensure!(
                     yes || count == 0
-                        || agrees(&format!(
+                        || output::agrees(&format!(
                             "Requests that the cloud has not accepted: {count}. Delete them?"
                         ))?,
                     "nothing was dropped"
@@ -252,11 +251,4 @@ fn find_upstream(config: &Path, name: String) -> Result<(String, String)> {
         Some(upstream) => Ok(upstream),
         None => usage(format!("there is no [upstreams.{}]", harmless(&name))),
     }
-}
-
-fn agrees(question: &str) -> Result<bool> {
-    write!(std::io::stderr(), "{question} [y/N] ")?;
-    let mut reply = String::new();
-    std::io::stdin().lock().read_line(&mut reply)?;
-    Ok(["y", "yes"].contains(&&*reply.trim().to_lowercase()))
 }

@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::Subcommand;
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::backup;
 use super::init::{NewFile, certificates, is_under_etc, write_all};
 use super::output::{quoted, say};
 use super::presets::set;
@@ -12,7 +13,9 @@ use crate::base::files::{PRIVATE, PUBLIC};
 use crate::base::{log, secret, systemd};
 use crate::net::server::config::Address;
 use crate::net::tls::site_ca::{self, KeyType};
-use crate::store;
+use crate::store::db::{Database, Mode};
+use crate::store::housekeeping::StoreClock;
+use crate::store::{self, transaction};
 
 #[derive(Subcommand)]
 pub enum Store {
@@ -31,23 +34,55 @@ pub enum Store {
         listen: Address,
     },
     /// Serve until SIGTERM
-    Run,
+    Run {
+        /// Take the system clock as right, although it is earlier than the store has seen it
+        #[arg(long)]
+        accept_clock: bool,
+    },
+    /// Copy the database to a file, while the store runs or not
+    Backup {
+        file: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Check a backup, and put it in place of the database's contents
+    Restore {
+        file: PathBuf,
+        /// Replace data without asking
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 impl Store {
     pub async fn run(self, config: &Path) -> Result<()> {
-        let Self::Init { dir, hosts, key_type, listen } = self else { return serve(config).await };
-        let written = write_all(&dir, files(&dir, &hosts, key_type, listen)?)?;
-        let [config, token, ca] =
-            ["store.toml", "operator.token", "certs/ca.pem"].map(|name| quoted(&dir.join(name)));
-        say(format!(
-            "Wrote {written} in {}. Next:\n  \
-             tollgate store run -c {config}\n  \
-             tollgate tenants set acme --status active --store https://localhost:{} --token-file {token} --ca-file {ca}",
-            dir.display(),
-            listen.0.port()
-        ))
+        match self {
+            Self::Init { dir, hosts, key_type, listen } => init(&dir, files(&dir, &hosts, key_type, listen)?),
+            Self::Run { accept_clock } => {
+                if accept_clock {
+                    let database = Database::new(store::config::database(config)?);
+                    database
+                        .run(Mode::Write, |sql| {
+                            transaction::prepare(sql).and_then(|_| StoreClock::reset(sql))
+                        })
+                        .await?;
+                }
+                serve(config).await
+            }
+            Self::Backup { file, force } => backup::back_up(config, file, force).await,
+            Self::Restore { file, force } => backup::restore(config, &file, force).await,
+        }
     }
+}
+
+fn init(dir: &Path, files: Vec<NewFile>) -> Result<()> {
+    let written = write_all(dir, files)?;
+    let config = quoted(&dir.join("store.toml"));
+    say(format!(
+        "Wrote {written} in {}. Next:\n  tollgate store run -c {config}\n  tollgate tenants set acme --status active -c {config}",
+        dir.display()
+    ))
 }
 
 pub fn files(dir: &Path, hosts: &[String], key_type: KeyType, listen: Address) -> Result<Vec<NewFile>> {

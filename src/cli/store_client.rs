@@ -31,6 +31,10 @@ impl Client {
         self.send(if let Some(body) = body { request.json(body) } else { request }).await
     }
 
+    pub async fn get<T: DeserializeOwned>(&self, path: &[&str], query: &[(&str, Option<&str>)]) -> Result<T> {
+        self.send(self.request(Method::GET, path).query(query)).await
+    }
+
     pub async fn delete(&self, path: &[&str]) -> Result<()> {
         self.send(self.request(Method::DELETE, path)).await
     }
@@ -40,7 +44,7 @@ impl Client {
         let mut cursor = None;
         loop {
             let query = [("limit", Some("1000")), ("tenant_id", tenant), ("cursor", cursor.as_deref())];
-            let Listing { items, next } = self.send(self.request(Method::GET, path).query(&query)).await?;
+            let Listing { items, next } = self.get(path, &query).await?;
             all.extend::<Vec<T>>(items);
             cursor = next;
             if cursor.is_none() {
@@ -74,8 +78,12 @@ impl Client {
                 .with_context(|| format!("{} does not answer like a Tollgate store", self.url));
         }
         let problem: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+        let is_unknown = problem["detail"].as_str().is_some_and(|detail| detail.starts_with("unknown key"));
+        let lacks_it =
+            is_unknown || ["no_route", "method_not_allowed"].iter().any(|code| problem["code"] == *code);
+        let hint = if lacks_it { " (the store may be of an earlier release; upgrade it)" } else { "" };
         let message = format!(
-            "the store answered {status}: {}",
+            "the store answered {status}: {}{hint}",
             problem["detail"].as_str().unwrap_or("no reason given")
         );
         Err(if status == 400 || problem["code"] == "bad_rows" {

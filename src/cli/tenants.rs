@@ -1,16 +1,16 @@
-use std::path::Path;
-
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
-use super::keys::parse_when;
-use super::output::{self, note, or_dash};
-use super::registry::StoreFlags;
+use super::config_path::ConfigPath;
+use super::output::{self, or_dash};
+use super::registry::Registry;
+use super::store_flags::StoreFlags;
+use super::when::When;
+use crate::auth::policy::doubts;
 use crate::auth::records::Tenant;
 use crate::auth::records::tenant_change::TenantChange;
 use crate::base::clock::Time;
 use crate::base::name::Name;
-use crate::base::settings::suggestion;
 
 #[derive(Args)]
 pub struct Tenants {
@@ -35,8 +35,8 @@ enum Action {
         #[arg(long)]
         tier: Option<Name>,
         /// How long a past_due or unpaid tenant is still served: a time, or a length such as 7d
-        #[arg(long, value_name = "WHEN", value_parser = parse_when)]
-        grace_until: Option<Time>,
+        #[arg(long, value_name = "WHEN")]
+        grace_until: Option<When>,
         /// Refuse all of its requests, paid or not
         #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
         suspended: Option<bool>,
@@ -46,22 +46,21 @@ enum Action {
 }
 
 impl Tenants {
-    pub async fn run(self, config: &Path) -> Result<()> {
-        let registry = self.store.registry(config)?;
+    pub async fn run(self, config: &ConfigPath) -> Result<()> {
+        let registry = Registry::find(&self.store, config)?;
         let Action::Set { id, status, tier, grace_until, suspended } = self.action else {
             let tenants = registry.tenants().await?;
             return if self.json { output::json(&tenants) } else { table(&tenants) };
         };
-        let change =
-            TenantChange { status, tier: tier.map(Some), grace_until: grace_until.map(Some), suspended };
-        let tenant = registry.set_tenant(id, change).await?;
-        if !Tenant::USUAL_STATUSES.contains(&&*tenant.status) {
-            note(format!(
-                "`{}` counts as canceled{}",
-                tenant.status,
-                suggestion(&tenant.status, Tenant::USUAL_STATUSES)
-            ));
+        if matches!(grace_until, Some(When::Never)) {
+            return super::usage(
+                "--grace-until takes a date, a time or a length; to serve a tenant for good, make it active",
+            );
         }
+        let grace_until = grace_until.map(|when| when.time(registry.now()));
+        let change = TenantChange { status, tier: tier.map(Some), grace_until, suspended };
+        let tenant = registry.set_tenant(id, change).await?;
+        output::warn(doubts::of_tenant(&tenant).as_slice());
         if self.json { output::json(&tenant) } else { table(&[tenant]) }
     }
 }

@@ -1,11 +1,12 @@
-use std::path::Path;
-
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
-use super::keys::{parse_when, read_secret};
+use super::config_path::ConfigPath;
 use super::output::{self, say};
-use super::registry::StoreFlags;
+use super::registry::Registry;
+use super::secret_input::read_secret;
+use super::store_flags::StoreFlags;
+use super::when::When;
 use crate::auth::records::RevokedToken;
 use crate::base::clock::Time;
 use crate::base::name::Name;
@@ -45,21 +46,25 @@ enum Action {
         #[arg(long, value_name = "ID")]
         tenant: Option<Name>,
         /// When the revocation stops mattering: a time, or a length such as 24h
-        #[arg(long, alias = "expires-at", value_name = "WHEN", value_parser = parse_when)]
-        expires: Option<Time>,
+        #[arg(long, alias = "expires-at", value_name = "WHEN")]
+        expires: Option<When>,
     },
 }
 
 impl Tokens {
-    pub async fn run(self, config: &Path) -> Result<()> {
-        let registry = self.store.registry(config)?;
+    pub async fn run(self, config: &ConfigPath) -> Result<()> {
+        let registry = Registry::find(&self.store, config)?;
         let Action::Revoke { jti, mut sha256, subject, issued_before, issuer, tenant, expires } = self.action;
         if jti.is_none() && sha256.is_none() && subject.is_none() {
             let token = read_secret(None, "token")?;
             sha256 = Some(Digest::of(token.strip_prefix("Bearer ").unwrap_or(&token)));
         }
-        let issued_before = subject.as_ref().map(|_| issued_before.unwrap_or_else(Time::system));
-        let token = RevokedToken { jti, sha256, subject, issued_before, issuer, tenant, expires_at: expires };
+        let issued_before = subject.as_ref().map(|_| issued_before.unwrap_or(registry.now()));
+        let expires_at = expires.and_then(|when| when.time(registry.now()));
+        if expires_at.is_some_and(|end| end <= registry.now()) {
+            output::note("Warning: --expires is in the past, so this revocation ends at once.");
+        }
+        let token = RevokedToken { jti, sha256, subject, issued_before, issuer, tenant, expires_at };
         let revoked = registry.revoke_token(token).await?;
         if self.json { output::json(&revoked) } else { say("Revoked.") }
     }

@@ -99,9 +99,9 @@ impl World {
 
     fn poll(&mut self, page_size: i64) {
         let cursor = self.assembler.next_cursor().and_then(Cursor::parse);
-        let served =
+        let (_, served) =
             self.sql(|sql| read_page(sql, &Digest::of("token"), cursor, page_size).unwrap().unwrap());
-        let page = page::parse(served.render(Time::PLAUSIBLE, None).as_bytes()).unwrap();
+        let page = page::parse(served.render(Some(Time::PLAUSIBLE), None).as_bytes()).unwrap();
         match self.assembler.take(page, &self.tables, 1000).unwrap() {
             Update::Partial => return,
             Update::Unchanged => {}

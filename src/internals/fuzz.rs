@@ -189,7 +189,8 @@ fn import(bytes: &[u8]) {
     let tenants = HashSet::from(["acme".parse().unwrap()]);
     let plan = |existing: &[records::Key]| {
         let rows = Reader::default().read(bytes.to_vec(), || {}).ok()?;
-        Import { rows, prune: true, dry_run: false }.plan(existing, &tenants).ok().map(|(writes, _)| writes)
+        let import = Import { rows, prune: true, ..Import::default() };
+        Some(import.plan(existing, tenants.clone(), Time::PLAUSIBLE).ok()?.records.keys)
     };
     if let Some(keys) = plan(&[]) {
         assert_eq!(plan(&keys), Some(Vec::new()));

@@ -2,6 +2,8 @@
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
+use crate::base::clock::Time;
+
 pub fn is_plainly_framed(headers: &HeaderMap) -> bool {
     let mut codings = headers.get_all(header::TRANSFER_ENCODING).iter().map(HeaderValue::as_bytes);
     codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
@@ -68,6 +70,13 @@ pub fn is_lookalike(name: &str, other: &str) -> bool {
     name.len() == other.len()
         && !name.eq_ignore_ascii_case(other)
         && name.bytes().map(plain).eq(other.bytes().map(plain))
+}
+
+/// The time in a `Date` header.
+pub fn date(headers: &HeaderMap) -> Option<Time> {
+    jiff::fmt::rfc2822::parse(headers.get(http::header::DATE)?.to_str().ok()?)
+        .ok()
+        .map(|date| date.timestamp().into())
 }
 
 /// Headers that only the gateway may set, or that would override the method or the URL. Many

@@ -1,12 +1,13 @@
 //! The store's config file.
 
 use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -14,13 +15,15 @@ use super::db::{Location, Postgres};
 use crate::auth::identity;
 use crate::auth::identity::config::IssuerConfig;
 use crate::auth::policy::lockout;
+use crate::base::doubt::Doubt;
 use crate::base::name::Name;
 use crate::base::secret::Digest;
 use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{Loader, read};
-use crate::base::settings::units::Wait;
+use crate::base::settings::units::{Period, Wait};
 use crate::base::watched::{self, Watched};
 use crate::base::{files, log};
+use crate::net::client::url::Url;
 use crate::net::client::{Dialer, forward_proxy};
 use crate::net::server::config::Listener;
 use crate::net::server::{self, ClientLimits};
@@ -31,12 +34,14 @@ pub struct Config {
     pub(super) settings: Settings,
     pub(super) database: Location,
     pub(super) listeners: Vec<Listener>,
+    pub doubts: Vec<Doubt>,
 }
 
 pub(super) struct Settings {
     pub operator_token: Arc<Watched<Digest>>,
     pub grace: Duration,
     pub keep_changes: i64,
+    pub audit_retention: Option<Duration>,
     pub page_size: i64,
     pub lockout: lockout::Rules,
     pub log: log::Settings,
@@ -60,6 +65,8 @@ pub struct Raw {
     grace: Option<Wait>,
     /// A gateway that is further behind than this many changes is sent everything again.
     keep_changes: Option<NonZeroU32>,
+    /// Entries of the audit log are deleted once they are this old. By default they are kept.
+    audit_retention: Option<Period>,
     /// The most records in one page of the feed.
     page_size: Option<NonZeroU32>,
     /// Who signs tenant admins' JWTs.
@@ -108,6 +115,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
             grace: written.grace.map_or(Duration::from_secs(7 * 86_400), |grace| grace.0),
             keep_changes: written.keep_changes.map_or(100_000, |count| count.get().into()),
             page_size: written.page_size.map_or(2000, |count| count.get().into()),
+            audit_retention: written.audit_retention.map(|period| period.0),
             lockout: written.lockout,
             log: written.log,
             issuers,
@@ -115,6 +123,7 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
         },
         database,
         listeners,
+        doubts: loader.document.doubts(),
     });
     loader.document.finish(config)
 }
@@ -124,6 +133,47 @@ pub fn certificates(path: &Path) -> Result<Vec<CertFiles>, Invalid> {
     let mut loader = loader(path, &text)?;
     let written: Raw = loader.document.read()?;
     Ok(written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect())
+}
+
+pub fn database(path: &Path) -> Result<Location, Invalid> {
+    let text = read(path)?;
+    let mut loader = loader(path, &text)?;
+    let written: Raw = loader.document.read()?;
+    let database = written.database(&loader);
+    let database = loader.document.check(&KeyPath::of("database"), database);
+    loader.document.finish(database)
+}
+
+/// How a command on the store's own host reaches it.
+pub struct LocalAccess {
+    pub url: Url,
+    pub token_file: PathBuf,
+    /// The listener's own certificate, which is trusted whatever names it has.
+    pub ca_file: Option<PathBuf>,
+}
+
+pub fn local_access(path: &Path) -> Result<LocalAccess> {
+    let text = read(path)?;
+    let mut loader = loader(path, &text)?;
+    let written: Raw = loader.document.read()?;
+    let listener = written.listeners.iter().find(|listener| listener.client_ca_file.is_none());
+    let listener = listener
+        .context("the store has no listener that a command can use; pass --store and --token-file")?;
+    let mut address = listener.address.0;
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    let ca_file = listener.pair(&loader).map(|pair| pair.cert_file);
+    let scheme = if ca_file.is_some() { "https" } else { "http" };
+    Ok(LocalAccess {
+        url: Url(format!("{scheme}://{address}").parse()?),
+        token_file: loader.path(&written.operator_token_file.context("there is no `operator_token_file`")?),
+        ca_file,
+    })
 }
 
 fn loader<'a>(path: &'a Path, text: &'a str) -> Result<Loader<'a>, Invalid> {

@@ -2,17 +2,23 @@
 
 use std::collections::HashSet;
 use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
 
-use super::db::{Row, Sql};
+use super::db::{Dialect, Row, Sql};
 use super::transaction::{Record, Revision};
-use crate::auth::records::{Key, RevokedToken, Tenant, VERSION};
+use crate::auth::records::{FEED_VERSION, Key, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::secret::Digest;
 
 const PAGE_BYTES: usize = 4 << 20;
+/// A revocation is sent until this long after its expiry, which covers any token's leeway.
+const REVOCATION_MARGIN: Duration = Duration::from_secs(86_400);
+/// Each is looked up in the index by tenant, so that a small tenant does not pay for large ones.
+const OWN_TENANTS: &str = "(SELECT tenant FROM enrolments WHERE gateway = $1 UNION ALL SELECT '') AS own";
 
 /// A record as the database holds it.
 #[derive(Clone)]
@@ -33,6 +39,11 @@ impl Item {
             tenant: row.text(2)?.into(),
             record: row.text(3)?.into(),
         })
+    }
+
+    fn is_obsolete(&self, now: Option<Time>) -> bool {
+        let is_over = |token: RevokedToken| now.is_some_and(|now| token.is_over_by(REVOCATION_MARGIN, now));
+        self.kind == RevokedToken::KIND && serde_json::from_str(&self.record).is_ok_and(is_over)
     }
 }
 
@@ -76,30 +87,30 @@ pub struct Page {
 
 impl Page {
     /// `nonce` is echoed, which proves to the gateway that `now` is fresh.
-    pub fn render(&self, now: Time, nonce: Option<&str>) -> String {
+    pub fn render(&self, now: Option<Time>, nonce: Option<&str>) -> String {
         let cursor = self.cursor.to_string();
         let more = self.cursor.paused_at.is_some();
         let head = json!({
-            "version": VERSION, "cursor": cursor, "full": self.full, "first": self.full, "more": more, "now": now, "nonce": nonce,
+            "version": FEED_VERSION, "cursor": cursor, "full": self.full, "first": self.full, "more": more, "now": now, "nonce": nonce,
             "removed": { "tenants": [], "keys": [] },
         });
         // The records are JSON already.
         let lists = [Tenant::KIND, Key::KIND, RevokedToken::KIND].map(|kind| {
-            let records: Vec<_> =
-                self.items.iter().filter(|item| item.kind == kind).map(|item| &*item.record).collect();
+            let items = self.items.iter().filter(|item| item.kind == kind && !item.is_obsolete(now));
+            let records: Vec<_> = items.map(|item| &*item.record).collect();
             format!("\"{kind}\":[{}]", records.join(","))
         });
         format!("{{{},{}", lists.join(","), &head.to_string()[1..])
     }
 }
 
+#[derive(Clone)]
 pub struct Subscriber {
     pub id: String,
-    pub tenants: HashSet<String>,
+    pub tenants: Arc<HashSet<String>>,
     pub(super) head: Revision,
 }
 
-/// One statement, since a whole fleet asks again after every change.
 pub fn subscriber(sql: &mut dyn Sql, token: &Digest) -> Result<Option<Subscriber>> {
     let query = "SELECT gateways.id, tenants, head.position, nonce
                  FROM gateways, (SELECT position, nonce FROM commits ORDER BY position DESC LIMIT 1) AS head WHERE token_sha256 = $1";
@@ -118,20 +129,29 @@ pub fn read_page(
     token: &Digest,
     cursor: Option<Cursor>,
     size: i64,
-) -> Result<Option<Page>> {
-    let Some(Subscriber { id, head, .. }) = subscriber(sql, token)? else { return Ok(None) };
+) -> Result<Option<(Subscriber, Page)>> {
+    let Some(gateway) = subscriber(sql, token)? else { return Ok(None) };
+    let Subscriber { id, head, .. } = gateway.clone();
     let after = match cursor {
         Some(cursor) if cursor.gateway == id && cursor.revision.is_in_history(sql)? => {
             Some(cursor.paused_at.unwrap_or(cursor.revision.position))
         }
         _ => None,
     };
-    // Walks the positions in windows, which costs the same however many records lie beyond the page.
-    let query = format!(
-        "{} WHERE position > $2 AND position <= $3 AND (tenant = '' OR tenant IN (SELECT tenant FROM enrolments WHERE gateway = $1))
-         ORDER BY position LIMIT $4",
-        Item::SELECT
-    );
+    // Windows of positions bound what is sorted for one page.
+    let query = match sql.dialect() {
+        Dialect::Sqlite => format!(
+            "SELECT position, kind, records.tenant, record FROM {OWN_TENANTS} CROSS JOIN records INDEXED BY records_by_tenant
+             WHERE records.tenant = own.tenant AND position > $2 AND position <= $3 ORDER BY position LIMIT $4"
+        ),
+        Dialect::Postgres => format!(
+            "SELECT found.* FROM {OWN_TENANTS} CROSS JOIN LATERAL (
+                 {} WHERE (tenant, position) > (own.tenant, $2) AND (tenant, position) <= (own.tenant, $3)
+                 AND tenant >= own.tenant AND tenant <= own.tenant ORDER BY tenant, position LIMIT $4
+             ) AS found ORDER BY position LIMIT $4",
+            Item::SELECT
+        ),
+    };
     let mut items = Vec::new();
     let mut reached = after.unwrap_or(0);
     let mut window = size.max(1024);
@@ -152,5 +172,6 @@ pub fn read_page(
     let count = items.iter().take(size as usize).take_while(fits).count().max(1);
     let paused_at = (count < items.len()).then(|| items[count - 1].position);
     items.truncate(count);
-    Ok(Some(Page { cursor: Cursor { gateway: id, revision: head, paused_at }, full: after.is_none(), items }))
+    let cursor = Cursor { gateway: id, revision: head, paused_at };
+    Ok(Some((gateway, Page { cursor, full: after.is_none(), items })))
 }

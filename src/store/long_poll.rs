@@ -6,68 +6,75 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::db::Mode;
-use super::feed::{Cursor, Page, read_page, subscriber};
+use super::feed::{Cursor, Page, Subscriber, read_page, subscriber};
 use super::state::Store;
 use crate::base::secret::Digest;
 
 impl Store {
-    /// Answers as soon as there is something for this gateway, or after `wait`.
+    /// The gateway that has this token. A whole fleet asks after every change, so it is remembered.
+    pub(super) async fn subscriber(&self, token: Digest) -> Result<Option<Subscriber>> {
+        let recent = self.broadcast.subscribe().borrow().clone();
+        if let Some(known) = self.subscribers.lock().get_mut(&token)
+            && self.broadcast.is_current()
+            && recent.confirms(known)
+        {
+            known.head = recent.head.clone();
+            return Ok(Some(known.clone()));
+        }
+        let found = self.database.run(Mode::Statement, move |sql| subscriber(sql, &token)).await?;
+        match &found {
+            Some(gateway) => self.subscribers.lock().insert(token, gateway.clone()),
+            None => self.subscribers.lock().remove(&token),
+        };
+        Ok(found)
+    }
+
+    /// Answers as soon as there is something for this gateway, or after `wait`. `None` means that it was removed.
     pub(super) async fn poll(
         self: &Arc<Self>,
         token: Digest,
+        mut gateway: Subscriber,
         mut cursor: Option<Cursor>,
         wait: Duration,
-        on_known: impl Fn(),
     ) -> Result<Option<Page>> {
         let deadline = tokio::time::Instant::now() + wait;
+        let size = self.settings.page_size;
         let mut broadcast = self.broadcast.subscribe();
-        let Some(gateway) = self.database.run(Mode::Statement, move |sql| subscriber(sql, &token)).await?
-        else {
-            return Ok(None);
+        let is_whole = |cursor: &Cursor, gateway: &Subscriber| {
+            cursor.gateway == gateway.id && cursor.paused_at.is_none()
         };
-        on_known();
-        let whole =
-            cursor.as_ref().filter(|cursor| cursor.gateway == gateway.id && cursor.paused_at.is_none());
-        self.last_seen.note(&gateway.id, whole.map(|cursor| cursor.revision.position));
-        let mut is_current = whole.is_some_and(|cursor| cursor.revision == gateway.head);
+        let whole = cursor.as_ref().filter(|cursor| is_whole(cursor, &gateway));
+        self.notes.gateway_asked(&gateway.id, whole.map(|cursor| cursor.revision.position));
         loop {
-            let mut at = match cursor {
-                Some(cursor) if is_current => cursor,
-                cursor => {
-                    let size = self.settings.page_size;
-                    let was_paused = cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some());
-                    match self
-                        .database
-                        .run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size))
-                        .await?
-                    {
-                        Some(page) if !page.full && page.items.is_empty() && !was_paused => page.cursor,
-                        other => return Ok(other),
-                    }
+            let recent = broadcast.borrow_and_update().clone();
+            // Whoever does not wait wants this very moment, and the broadcast may be a little behind.
+            let whole = cursor.as_ref().filter(|cursor| is_whole(cursor, &gateway) && !wait.is_zero());
+            let remembered = whole.and_then(|cursor| recent.since(&cursor.revision, &gateway));
+            let was_paused = cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some());
+            let page = match remembered.filter(|items| items.len() as i64 <= size) {
+                Some(items) => {
+                    let cursor = Cursor {
+                        gateway: gateway.id.clone(),
+                        revision: recent.head.clone(),
+                        paused_at: None,
+                    };
+                    Page { cursor, full: false, items }
+                }
+                None => {
+                    let read =
+                        self.database.run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size));
+                    let Some((current, page)) = read.await? else { return Ok(None) };
+                    gateway = current;
+                    page
                 }
             };
+            if page.full || !page.items.is_empty() || was_paused {
+                return Ok(Some(page));
+            }
             tokio::select! {
-                Ok(()) = broadcast.changed() => {}
-                _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => return Ok(Some(Page { cursor: at, full: false, items: Vec::new() })),
+                Ok(()) = broadcast.changed() => cursor = Some(page.cursor),
+                _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => return Ok(Some(page)),
             }
-            let batch = broadcast.borrow_and_update().clone();
-            is_current = batch.to == at.revision;
-            if let Some(items) = batch
-                .items
-                .as_ref()
-                .filter(|items| batch.from == at.revision && items.len() as i64 <= self.settings.page_size)
-            {
-                (at.revision, is_current) = (batch.to.clone(), true);
-                let items: Vec<_> = items
-                    .iter()
-                    .filter(|item| item.tenant.is_empty() || gateway.tenants.contains(&item.tenant))
-                    .cloned()
-                    .collect();
-                if !items.is_empty() {
-                    return Ok(Some(Page { cursor: at, full: false, items }));
-                }
-            }
-            cursor = Some(at);
         }
     }
 }

@@ -1,12 +1,16 @@
 //! The central store: it holds the records, and feeds them to gateways.
 
 mod api;
+pub mod backup;
 mod broadcast;
 pub mod config;
 pub mod db;
 pub mod feed;
 mod gateways;
+pub mod housekeeping;
+mod import;
 mod long_poll;
+mod notes;
 mod state;
 pub mod transaction;
 
@@ -20,11 +24,12 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::api::Listing;
+pub use self::api::{ExportPage, Listing};
 use self::broadcast::Broadcast;
 use self::db::{Database, Mode};
-use self::gateways::LastSeen;
 pub use self::gateways::{Enrolment, ShownGateway};
+use self::housekeeping::StoreClock;
+use self::notes::Notes;
 use self::state::Store;
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
@@ -42,10 +47,11 @@ pub struct Running {
 }
 
 pub async fn start(config_file: &Path) -> Result<Running> {
-    let config::Config { settings, database, listeners } = config::load(config_file)?;
+    let config::Config { settings, database, listeners, .. } = config::load(config_file)?;
     settings.log.apply();
     let database = Database::new(database);
     let head = database.run(Mode::Write, transaction::prepare).await.context("cannot use the database")?;
+    let clock = database.run(Mode::Statement, StoreClock::read).await?;
     let mut issuers = Issuers::default();
     issuers.configure(&settings.issuers);
     let store = Arc::new(Store {
@@ -53,7 +59,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         database,
         broadcast: Broadcast::new(head),
         changed: Notify::new(),
-        last_seen: LastSeen::default(),
+        notes: Notes::default(),
+        subscribers: Default::default(),
+        clock,
         issuers,
         lockout: Lockout::default(),
         memory: Arc::default(),
@@ -76,11 +84,11 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let watched = listeners.clone();
     let connections = service.connections.clone();
     tasks.spawn(async move {
-        let Store { broadcast, database, changed, last_seen, .. } = &*follower;
+        let Store { broadcast, database, changed, notes, .. } = &*follower;
         tokio::join!(
             broadcast.follow(database, changed),
             database.listen(changed),
-            last_seen.record(database)
+            notes.keep_writing(database)
         );
     });
     tasks.spawn(async move {
@@ -92,6 +100,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             watcher.lockout.sweep(crate::base::clock::uptime());
         }
     });
+    tasks.spawn(housekeeping::run(store.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());
     listeners.iter().for_each(|listener| tracing::info!("store listening on {}", listener.url()));
     Ok(Running { listeners, store, service, accepting, _tasks: tasks })
@@ -102,5 +111,7 @@ impl Running {
         self.accepting.clear();
         self.store.stopping.cancel();
         self.service.connections.drain(Duration::from_secs(10)).await;
+        let _ =
+            tokio::time::timeout(Duration::from_secs(5), self.store.notes.flush(&self.store.database)).await;
     }
 }

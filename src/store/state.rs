@@ -1,18 +1,23 @@
 //! What lives in a running store, and all of its requests share.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::broadcast::Broadcast;
 use super::config;
 use super::db::{Database, Mode};
-use super::gateways::LastSeen;
+use super::feed::Subscriber;
+use super::housekeeping::StoreClock;
+use super::notes::Notes;
 use super::transaction::{self, AuditEntry, Transaction};
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
+use crate::base::secret::Digest;
 use crate::net::server::memory::BodyMemory;
 
 pub(super) struct Store {
@@ -20,7 +25,10 @@ pub(super) struct Store {
     pub database: Arc<Database>,
     pub broadcast: Broadcast,
     pub changed: Notify,
-    pub last_seen: LastSeen,
+    pub notes: Notes,
+    /// By the hash of their token.
+    pub subscribers: Mutex<HashMap<Digest, Subscriber>>,
+    pub clock: StoreClock,
     pub issuers: Issuers,
     pub lockout: Lockout,
     pub memory: Arc<BodyMemory>,

@@ -1,20 +1,15 @@
 //! Writing to the store. Each commit takes the next positions, and has one audit entry.
 
-use std::path::Path;
-
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::db::{Sql, Value};
-use crate::auth::records::{Key, RevokedToken, Tenant};
+use super::db::{BATCH, Dialect, Sql, Value, schema};
+use crate::auth::records::{Key, Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
-use crate::base::files::NewerFormat;
 use crate::base::name::Name;
 use crate::base::secret;
-
-const VERSION: u32 = 1;
 
 /// A point in one history of the store.
 #[derive(Clone, Debug, PartialEq)]
@@ -37,18 +32,13 @@ impl Revision {
     }
 }
 
-/// Makes the tables if there are none.
+/// Makes the tables, or brings them up to date.
 pub fn prepare(sql: &mut dyn Sql) -> Result<Revision> {
-    if !sql.has_table("tollgate")? {
-        for statement in include_str!("schema.sql").split(';') {
-            sql.query(statement, &[])?;
-        }
-        sql.query("INSERT INTO tollgate VALUES ($1)", &[i64::from(VERSION).into()])?;
+    let is_new = schema::version(sql)? == 0;
+    schema::migrate(sql, schema::VERSION)?;
+    if is_new {
         add_revision(sql, 0)?;
     }
-    let version =
-        sql.first("SELECT version FROM tollgate", &[])?.context("the database has no version")?.int(0)?;
-    NewerFormat::check(Path::new("the database"), version.try_into()?, VERSION)?;
     Revision::head(sql)
 }
 
@@ -133,7 +123,12 @@ impl Record for RevokedToken {
     }
 }
 
-impl Transaction<'_> {
+impl<'a> Transaction<'a> {
+    /// For work that writes nothing.
+    pub fn reading(sql: &'a mut dyn Sql) -> Self {
+        Self { sql, now: Time::system(), position: 0 }
+    }
+
     pub fn get<R: Record>(&mut self, id: &str) -> Result<Option<R>> {
         let row = self
             .sql
@@ -141,12 +136,26 @@ impl Transaction<'_> {
         row.map(|row| row.json(0)).transpose()
     }
 
-    pub fn all<R: Record>(&mut self) -> Result<Vec<R>> {
-        self.sql
-            .query("SELECT record FROM records WHERE kind = $1", &[R::KIND.into()])?
-            .iter()
-            .map(|row| row.json(0))
-            .collect()
+    /// The records whose `column`, which is `id` or `sha256`, has one of these values.
+    pub fn find<R: Record>(&mut self, column: &str, values: impl Iterator<Item = String>) -> Result<Vec<R>> {
+        let wanted: Vec<_> = values.map(|value| vec![value.into()]).collect();
+        let before = format!("SELECT record FROM records WHERE kind = '{}' AND {column} IN (", R::KIND);
+        // The unary plus keeps SQLite from walking every record of the kind.
+        let is_by_hash = column != "id" && self.sql.dialect() == Dialect::Sqlite;
+        let before = if is_by_hash { before.replace("WHERE kind", "WHERE +kind") } else { before };
+        let mut found = Vec::new();
+        for batch in wanted.chunks(16 * BATCH) {
+            for row in self.sql.with_values(&before, batch, ")")? {
+                found.push(row.json(0)?);
+            }
+        }
+        Ok(found)
+    }
+
+    pub fn put_all(&mut self, records: &Records) -> Result<()> {
+        self.put(&records.tenants)?;
+        self.put(&records.keys)?;
+        self.put(&records.revoked_tokens)
     }
 
     pub fn put<R: Record>(&mut self, records: &[R]) -> Result<()> {
@@ -168,7 +177,7 @@ impl Transaction<'_> {
             };
             let rows = records.iter().map(row).collect::<Result<Vec<_>>>()?;
             let update = "ON CONFLICT (kind, id) DO UPDATE SET position = excluded.position, sha256 = excluded.sha256, record = excluded.record";
-            self.sql.insert("INSERT INTO records", &rows, update)?;
+            self.sql.with_values("INSERT INTO records", &rows, update)?;
         }
         Ok(())
     }

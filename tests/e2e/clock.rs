@@ -129,3 +129,50 @@ fn a_stale_now_never_holds_the_clock_back_and_a_fresh_one_undoes_a_wrong_one() {
     server.down();
     assert_eq!(gateway.stop().start().post(KEY), "207", "the floor was reset too");
 }
+
+fn with_a_key_that_ended(seconds_ago: i64) -> Site {
+    let site = Site::new("");
+    site.records(json!({ "keys": [key("old", json!({ "expires_at": in_seconds(-seconds_ago) }))] }));
+    site
+}
+
+const OLD_KEY: &str = "X-API-Key: old-secret";
+
+#[test]
+fn a_boot_at_any_stale_date_revives_no_key() {
+    let mut site = with_a_key_that_ended(60).start().stop();
+    for stale in [-200 * DAY, -3600] {
+        let gateway = site.start_shifted(stale);
+        assert_eq!([gateway.post(KEY), gateway.post(OLD_KEY)], ["207", "401 expired_key"]);
+        assert_holds(&gateway.fails("status", 1), &["behind", "Set the clock"]);
+        site = gateway.kill();
+    }
+    assert_eq!(
+        with_a_key_that_ended(60).start_shifted(-200 * DAY).post(OLD_KEY),
+        "401 expired_key",
+        "a first run"
+    );
+}
+
+#[test]
+fn commands_go_by_the_gateways_time_while_the_clock_is_stale() {
+    let site = Site::new("").start().stop();
+    let output = site.shifted("tokens revoke --subject ann --json", -200 * DAY).output().unwrap();
+    let revoked: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert!(revoked["issued_before"].as_str().unwrap() > &*in_seconds(-3600), "{revoked}");
+}
+
+#[test]
+fn a_run_with_the_clock_ahead_is_undone() {
+    let site = with_a_key_that_ended(-3600).start_shifted(10 * YEAR).stop();
+    let gateway = site.start();
+    assert_eq!(gateway.post(OLD_KEY), "207", "after a leap");
+
+    let gateway = gateway.stop().start_shifted(DAY).stop().start();
+    assert_eq!(gateway.post(OLD_KEY), "401 expired_key");
+    assert_eq!(
+        [gateway.post(KEY), gateway.post(OLD_KEY)],
+        ["207"; 2],
+        "the cloud's Date agrees with the system"
+    );
+}

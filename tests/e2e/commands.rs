@@ -151,7 +151,7 @@ fn each_listeners_certificate_keeps_its_own_kind_of_validity() {
 fn a_stores_config_is_not_mistaken_for_a_broken_gateways() {
     let site = Site::new("");
     site.write("tollgate.toml", "operator_token_file = 'operator.token'");
-    for command in ["keys list", "status", "run"] {
+    for command in ["spool list", "reload", "run"] {
         assert_holds(&site.fails(command, 2), &["is a store's config"]);
     }
 }

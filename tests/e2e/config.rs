@@ -115,7 +115,7 @@ fn records_files_are_strict() {
         (key("press", json!({ "sha256": sha256("other") })), "already a key with the id `press`"),
         (key("twin", json!({ "sha256": sha256("press-secret") })), "same hash"),
         (key("typo", json!({ "revokd": true })), "did you mean `revoked`?"),
-        (key("vague", json!({ "expires_at": "2027-01-01" })), "not a time with a zone"),
+        (key("vague", json!({ "expires_at": "2027-01-01T10:00:00" })), "a time with a zone"),
     ];
     for (record, cause) in cases {
         site.records(json!({ "keys": [record] }));

@@ -60,13 +60,13 @@ fn sighup_reloads_and_a_reload_says_what_needs_a_restart() {
 fn the_records_file_is_followed_but_an_empty_or_broken_one_changes_nothing() {
     let gateway = Site::new("").start();
     for (contents, complaint) in
-        [("", "is empty"), ("{\"keys\": [{\"id\"", "EOF"), ("{\"version\": 2, \"new\": 1}", "version 2")]
+        [("", "is empty"), ("{\"keys\": [{\"id\"", "EOF"), ("{\"version\": 3, \"new\": 1}", "version 3")]
     {
         std::fs::write(gateway.path("records.json"), contents).unwrap();
         gateway.process.wait_for(complaint);
         assert_eq!(gateway.post(KEY), "207");
     }
-    assert_holds(&gateway.fails("keys create", 2), &["version 2"]);
+    assert_holds(&gateway.fails("keys create", 2), &["version 3"]);
     assert_holds(&gateway.read("records.json"), &["\"new\""]);
     gateway.records(json!({ "keys": null }));
     eventually("the keys are gone", || gateway.post(KEY) == "401 invalid_key");

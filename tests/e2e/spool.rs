@@ -280,10 +280,11 @@ fn no_acknowledged_request_is_lost_to_kills_while_the_cloud_flaps() {
     let kills = std::env::var("TOLLGATE_KILLS").map_or(12, |kills| kills.parse().unwrap());
     let (site, port) = (Site::new("spool.after = '50ms'").spooling(), free_port());
     site.set("/listeners/0", json!({ "address": format!("127.0.0.1:{port}") }));
-    let (done, mut chance) = (AtomicBool::new(false), fastrand::Rng::with_seed(5));
+    let done = tokio_util::sync::CancellationToken::new();
+    let mut chance = fastrand::Rng::with_seed(5);
     let agent = |name: usize| {
         let (mut acknowledged, mut client) = (Vec::new(), None);
-        for n in (0..200_000).take_while(|_| !done.load(SeqCst)) {
+        for n in (0..200_000).take_while(|_| !done.is_cancelled()) {
             std::thread::sleep(Duration::from_millis(4));
             let body = [format!("{name}-{n} ").into_bytes(), noise(n % 3000)].concat();
             client = client.or_else(|| Client::open(port, 1, Some(Ca::usual().client(None))).ok());
@@ -295,6 +296,7 @@ fn no_acknowledged_request_is_lost_to_kills_while_the_cloud_flaps() {
         acknowledged
     };
     let (gateway, acknowledged) = std::thread::scope(|scope| {
+        let stop = done.clone().drop_guard();
         let (agents, mut gateway) = ([0, 1, 2, 3].map(|name| scope.spawn(move || agent(name))), site.start());
         for _ in 0..kills {
             for _ in 0..2 {
@@ -313,7 +315,7 @@ fn no_acknowledged_request_is_lost_to_kills_while_the_cloud_flaps() {
             }
             gateway = gateway.kill().start();
         }
-        done.store(true, SeqCst);
+        drop(stop);
         (gateway, agents.map(|agent| agent.join().unwrap()).concat())
     });
     gateway.cloud.answer_with(|_| reply(207, ""));

@@ -2,25 +2,6 @@
 
 use crate::support::*;
 
-macro_rules! on_both_databases {
-    ($($test:ident),* $(,)?) => {
-        mod sqlite {
-            $(#[test]
-            fn $test() {
-                super::$test(crate::support::Store::start(super::SETTINGS));
-            })*
-        }
-        mod postgres {
-            $(#[test]
-            #[ignore = "needs PostgreSQL"]
-            fn $test() {
-                let cluster = crate::support::Postgres::start();
-                super::$test(crate::support::Store::start(&format!("database = '{}'\n{}", cluster.url(), super::SETTINGS)));
-            })*
-        }
-    };
-}
-
 on_both_databases!(
     keys_are_shown_once_and_listed_in_pages,
     bad_requests_say_why_and_leave_no_trace,
@@ -247,6 +228,9 @@ fn every_answer_matches_the_openapi_document(store: Store) {
         ),
         ("post", "/settings/api-keys/{id}/rotate", "k", json!({ "overlap": "1h" })),
         ("delete", "/settings/api-keys/{id}", "k", Value::Null),
+        ("post", "/settings/api-keys/{id}/restore", "k", Value::Null),
+        ("patch", "/settings/api-keys/{id}", "k", json!({ "name": null, "scopes": ["a"] })),
+        ("get", "/export", "", Value::Null),
         (
             "post",
             "/settings/api-keys/import",

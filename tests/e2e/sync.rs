@@ -18,7 +18,7 @@ fn create_rotate_revoke_and_cancel_reach_a_running_gateway() {
     gateway.comes_to(&third, "401 revoked_key");
     store.ok(&format!("tenants set acme --status canceled {}", store.flags()));
     gateway.comes_to(&second, "402 payment_required");
-    assert_holds(&gateway.fails("keys list", 2), &["--store"]);
+    assert_holds(&gateway.fails("keys create", 2), &["--store"]);
 }
 
 #[test]
@@ -192,17 +192,17 @@ fn a_damaged_copy_is_set_aside_and_a_newer_one_is_left_alone() {
     let site = gateway.kill();
     rusqlite::Connection::open(site.path("state/replica.db"))
         .unwrap()
-        .pragma_update(None, "user_version", 2)
+        .pragma_update(None, "user_version", 3)
         .unwrap();
     let before = std::fs::read(site.path("state/replica.db")).unwrap();
-    assert_holds(&site.fails("run", 1), &["version 2"]);
+    assert_holds(&site.fails("run", 1), &["version 3"]);
     assert_eq!(std::fs::read(site.path("state/replica.db")).unwrap(), before);
 
     rusqlite::Connection::open(store.path("store.db"))
         .unwrap()
-        .execute("UPDATE tollgate SET version = 2", [])
+        .execute("UPDATE tollgate SET version = 3", [])
         .unwrap();
-    assert_holds(&store.fails("store run", 1), &["version 2"]);
+    assert_holds(&store.fails("store run", 1), &["version 3"]);
 }
 
 #[test]

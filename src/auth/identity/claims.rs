@@ -161,6 +161,7 @@ impl ClaimRules {
             holder,
             key_id: None,
             name: None,
+            prefix: None,
             grant,
             expires_at: expiry.map(|end| end + leeway),
             revoked: false,

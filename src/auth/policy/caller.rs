@@ -19,10 +19,11 @@ const UNSAFE_IN_LIST: &AsciiSet = &UNSAFE.add(b',');
 
 #[derive(Debug)]
 pub struct Caller {
-    /// Stands for this credential wherever something is counted or shared out.
+    /// Stands for this credential wherever something is counted or shared out. A rotation keeps it.
     pub holder: u64,
     pub key_id: Option<Name>,
     pub name: Option<Box<str>>,
+    pub prefix: Option<Box<str>>,
     pub grant: Arc<Grant>,
     pub expires_at: Option<Time>,
     pub revoked: bool,
@@ -40,6 +41,8 @@ pub struct Grant {
     pub roles: Vec<Name>,
     pub subject: Option<Name>,
     pub networks: Vec<Network>,
+    pub former_ids: Vec<Name>,
+    pub successor: Option<Name>,
     pub token: Option<Box<Token>>,
     pub headers: OnceLock<Box<[Option<HeaderValue>; 3]>>,
 }
@@ -68,21 +71,23 @@ impl Caller {
         Digest::number(&["key", id])
     }
 
-    /// The record that this caller came from, less what only people read.
+    /// The record that this caller came from.
     pub fn to_key(&self, sha256: Digest) -> Option<Key> {
-        let Grant { tenant, scopes, roles, subject, networks, .. } = &*self.grant;
+        let Grant { tenant, scopes, roles, subject, networks, former_ids, successor, .. } = &*self.grant;
         Some(Key {
             id: self.key_id.clone()?,
             sha256,
             tenant: tenant.clone()?,
             scopes: scopes.clone(),
             name: self.name.as_deref().map(Into::into),
-            prefix: None,
+            prefix: self.prefix.as_deref().map(Into::into),
             expires_at: self.expires_at,
             revoked: self.revoked,
             networks: networks.clone(),
             role: roles.first().cloned(),
             subject: subject.clone(),
+            former_ids: former_ids.clone(),
+            successor: successor.clone(),
         })
     }
 

@@ -225,7 +225,10 @@ impl LimitCheck<'_> {
             (Per::Address, _) => limit.overrides.get(&*self.address.to_string()),
             (Per::Gateway, _) | (_, None) => None,
             (per, Some(known @ Identity { caller, .. })) => {
-                let own = || overridden(&caller.key_id).or_else(|| overridden(&caller.grant.subject));
+                let former = || caller.grant.former_ids.iter().rev().find_map(|id| limit.overrides.get(id));
+                let own = || {
+                    overridden(&caller.key_id).or_else(former).or_else(|| overridden(&caller.grant.subject))
+                };
                 let own = if per == Per::Credential { own() } else { None };
                 own.or_else(|| overridden(&caller.grant.tenant)).or_else(|| limit.tiers.get(known.tier()?))
             }

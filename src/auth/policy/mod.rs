@@ -2,6 +2,7 @@
 
 pub mod bucket;
 pub mod caller;
+pub mod doubts;
 pub mod limits;
 pub mod lockout;
 mod path;

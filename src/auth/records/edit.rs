@@ -26,6 +26,9 @@ pub fn edit<T>(path: &Path, change: impl FnOnce(&mut Records) -> Result<T>) -> R
     if after == before {
         return Ok(outcome);
     }
+    if after.least_version() > before.version.unwrap_or(1) {
+        after.version = Some(after.least_version());
+    }
     let text = match file::is_json(path) {
         true => serde_json::to_string_pretty(&after)? + "\n",
         false => patch_toml(&text, &before, &after)?,
@@ -41,6 +44,11 @@ pub fn edit<T>(path: &Path, change: impl FnOnce(&mut Records) -> Result<T>) -> R
 
 fn patch_toml(text: &str, before: &Records, after: &Records) -> Result<String> {
     let mut document: DocumentMut = text.parse()?;
+    if let Some(version) = after.version
+        && after.version != before.version
+    {
+        set_value(document.as_table_mut(), "version", Value::from(version.cast_signed()));
+    }
     patch_list(&mut document, "tenants", &before.tenants, &after.tenants)?;
     patch_list(&mut document, "keys", &before.keys, &after.keys)?;
     patch_list(&mut document, "revoked_tokens", &before.revoked_tokens, &after.revoked_tokens)?;
@@ -100,25 +108,26 @@ fn patch_entry(entry: &mut dyn TableLike, old: Vec<(String, Json)>, new: Vec<(St
         if old.remove(&field).as_ref() == Some(&value) {
             continue;
         }
-        let mut value = to_toml(&value);
-        match entry.get_mut(&field).and_then(Item::as_value_mut) {
-            Some(written) => {
-                *value.decor_mut() = written.decor().clone();
-                *written = value;
-            }
-            None => drop(entry.insert(&field, Item::Value(value))),
-        }
+        set_value(entry, &field, to_toml(&value));
     }
     for (field, gone) in old {
         // A flag is switched off rather than removed, which keeps the comment beside it.
-        match entry.get_mut(&field).and_then(Item::as_value_mut) {
-            Some(written) if gone.is_boolean() => {
-                let decor = written.decor().clone();
-                *written = false.into();
-                *written.decor_mut() = decor;
-            }
-            _ => drop(entry.remove(&field)),
+        if gone.is_boolean() {
+            set_value(entry, &field, false.into());
+        } else {
+            entry.remove(&field);
         }
+    }
+}
+
+/// Keeps the comments around the old value.
+fn set_value(entry: &mut dyn TableLike, field: &str, mut value: Value) {
+    match entry.get_mut(field).and_then(Item::as_value_mut) {
+        Some(written) => {
+            *value.decor_mut() = written.decor().clone();
+            *written = value;
+        }
+        None => drop(entry.insert(field, Item::Value(value))),
     }
 }
 

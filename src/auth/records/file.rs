@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use super::{Records, VERSION};
+use super::{FILE_VERSION, Records};
 use crate::base::files;
 use crate::base::settings::document::{Document, Invalid, KeyPath, reword};
 
@@ -61,9 +61,9 @@ fn empty(path: &Path) -> Invalid {
 
 fn check_version(path: &Path, version: Option<u64>) -> Result<(), Invalid> {
     match version {
-        None | Some(VERSION) => Ok(()),
+        None | Some(1..=FILE_VERSION) => Ok(()),
         Some(other) => Err(Invalid(format!(
-            "{} is in format version {other}, and this Tollgate reads version {VERSION}; upgrade Tollgate",
+            "{} is in format version {other}, and this Tollgate reads version {FILE_VERSION}; upgrade Tollgate",
             path.display()
         ))),
     }

@@ -5,13 +5,14 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 
+use super::tenant_change::present;
 use super::{Key, default_scopes};
 use crate::base::clock::Time;
 use crate::base::name::{Name, Scope};
 use crate::base::secret::{self, Digest};
-use crate::base::settings::units::Network;
+use crate::base::settings::units::{Network, Wait};
 
-pub const DEFAULT_OVERLAP: Duration = Duration::from_secs(24 * 3600);
+const DEFAULT_OVERLAP: Duration = Duration::from_secs(24 * 3600);
 
 /// What is asked for in a new key.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -45,6 +46,9 @@ pub struct ShownKey {
     pub subject: Option<Name>,
     pub expires_at: Option<Time>,
     pub revoked: bool,
+    #[serde(default)]
+    pub former_ids: Vec<Name>,
+    pub successor: Option<Name>,
     /// Only the store keeps these two.
     pub created_at: Option<Time>,
     pub last_used_at: Option<Time>,
@@ -52,20 +56,20 @@ pub struct ShownKey {
 
 impl ShownKey {
     pub fn new(record: Key, key: Option<String>) -> Self {
-        let Key { id, name, tenant, prefix, scopes, networks, role, subject, expires_at, revoked, sha256: _ } =
-            record;
         Self {
-            id,
-            name,
+            id: record.id,
+            name: record.name,
             key,
-            tenant_id: tenant,
-            prefix,
-            scopes,
-            networks,
-            role,
-            subject,
-            expires_at,
-            revoked,
+            tenant_id: record.tenant,
+            prefix: record.prefix,
+            scopes: record.scopes,
+            networks: record.networks,
+            role: record.role,
+            subject: record.subject,
+            expires_at: record.expires_at,
+            revoked: record.revoked,
+            former_ids: record.former_ids,
+            successor: record.successor,
             created_at: None,
             last_used_at: None,
         }
@@ -79,15 +83,9 @@ pub struct Issued {
 }
 
 impl NewKey {
-    /// Keeps one record small enough for any feed page.
     pub fn validate(&self) -> Result<(), &'static str> {
-        if [&self.name, &self.prefix].into_iter().flatten().any(|text| text.chars().count() > 200) {
-            return Err("a key's name and prefix can be at most 200 characters long");
-        }
-        if self.scopes.iter().flatten().count().max(self.networks.iter().flatten().count()) > 256 {
-            return Err("a key can have at most 256 scopes and 256 networks");
-        }
-        Ok(())
+        let longest = self.scopes.iter().flatten().count().max(self.networks.iter().flatten().count());
+        check_size([&self.name, &self.prefix], longest)
     }
 
     pub fn issue(self, tenant: Name) -> Result<Issued> {
@@ -117,9 +115,22 @@ impl NewKey {
             networks,
             role,
             subject,
+            former_ids: Vec::new(),
+            successor: None,
         };
         Ok(Issued { record, secret })
     }
+}
+
+/// Keeps one record small enough for any feed page.
+pub(super) fn check_size(texts: [&Option<String>; 2], longest_list: usize) -> Result<(), &'static str> {
+    if texts.into_iter().flatten().any(|text| text.chars().count() > 200) {
+        return Err("a key's name and prefix can be at most 200 characters long");
+    }
+    if longest_list > 256 {
+        return Err("a key can have at most 256 scopes and 256 networks");
+    }
+    Ok(())
 }
 
 /// Enough of a key to tell it from others, and never more than a quarter of it.
@@ -130,24 +141,47 @@ pub fn prefix_of(secret: &str) -> Option<String> {
 
 /// Why a key has no successor, if that is so.
 pub fn cannot_rotate(old: &Key, now: Time) -> Option<String> {
+    // Its expiry is now the end of the overlap, which a second successor would inherit.
+    if let Some(successor) = old.successor.as_ref().filter(|_| !old.revoked && !old.has_expired(now)) {
+        return Some(format!(
+            "key `{}` has been rotated already; rotate its successor, `{successor}`",
+            old.id
+        ));
+    }
     let ended =
         if old.revoked { "revoked" } else { old.expires_at.filter(|end| *end <= now).map(|_| "expired")? };
     Some(format!("key `{}` is {ended}, so it cannot be rotated; create a new key", old.id))
 }
 
-/// Makes a key with the same rights and the same expiry, and ends the old one after the overlap.
-pub fn rotate(old: &mut Key, overlap: Duration, now: Time) -> Result<Issued> {
-    let Key { name, tenant, scopes, expires_at, networks, role, subject, .. } = old.clone();
-    let order = NewKey {
-        name,
-        scopes: Some(scopes),
-        expires_at,
-        networks: Some(networks),
-        role,
-        subject,
-        ..NewKey::default()
-    };
-    let end = (now + overlap).whole_secs();
-    old.expires_at = Some(expires_at.map_or(end, |expiry| expiry.min(end)));
-    order.issue(tenant)
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rotation {
+    /// How long the old key goes on working.
+    pub overlap: Option<Wait>,
+    /// The successor's id and expiry. By default they are a random id and the old key's expiry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<Name>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Option<Time>>,
+}
+
+impl Rotation {
+    /// Makes a key for the same agent, with the same rights, and ends the old one after the overlap.
+    pub fn apply(self, old: &mut Key, now: Time) -> Result<Issued> {
+        let Issued { record: new, secret } =
+            NewKey { id: self.id, ..NewKey::default() }.issue(old.tenant.clone())?;
+        let mut record = Key {
+            id: new.id,
+            sha256: new.sha256,
+            prefix: new.prefix,
+            expires_at: self.expires_at.unwrap_or(old.expires_at),
+            successor: None,
+            ..old.clone()
+        };
+        record.former_ids.push(old.id.clone());
+        let end = (now + self.overlap.map_or(DEFAULT_OVERLAP, |overlap| overlap.0)).whole_secs();
+        old.expires_at = Some(old.expires_at.map_or(end, |expiry| expiry.min(end)));
+        old.successor = Some(record.id.clone());
+        Ok(Issued { record, secret })
+    }
 }

@@ -4,7 +4,10 @@ pub mod edit;
 pub mod file;
 pub mod import;
 pub mod issue;
+pub mod key_change;
 pub mod tenant_change;
+
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +16,9 @@ use crate::base::name::{Name, Scope};
 use crate::base::secret::Digest;
 use crate::base::settings::units::Network;
 
-pub const VERSION: u64 = 1;
+/// The feed's readers ignore fields that they do not know, so a new field leaves its version as it is.
+pub const FEED_VERSION: u64 = 1;
+pub const FILE_VERSION: u64 = 2;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -26,6 +31,14 @@ pub struct Records {
     pub keys: Vec<Key>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub revoked_tokens: Vec<RevokedToken>,
+}
+
+impl Records {
+    /// The earliest version of the file that can hold these, so that older releases can read it for as long as possible.
+    pub fn least_version(&self) -> u64 {
+        let is_newer = |key: &Key| key.successor.is_some() || !key.former_ids.is_empty();
+        if self.keys.iter().any(is_newer) { 2 } else { 1 }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,12 +66,20 @@ impl Tenant {
         "incomplete_expired",
     ];
 
+    pub fn active(id: Name) -> Self {
+        Self { id, status: Name::fixed("active"), tier: None, grace_until: None, suspended: false }
+    }
+
+    pub fn is_one_of(&self, statuses: &[&str]) -> bool {
+        statuses.iter().any(|status| self.status.eq_ignore_ascii_case(status))
+    }
+
     pub fn is_overdue(&self) -> bool {
-        matches!(&*self.status, "past_due" | "unpaid")
+        self.is_one_of(&["past_due", "unpaid"])
     }
 
     pub fn is_paid_up(&self, now: Time) -> bool {
-        matches!(&*self.status, "active" | "trialing")
+        self.is_one_of(&["active", "trialing"])
             || self.is_overdue() && self.grace_until.is_some_and(|end| now < end)
     }
 }
@@ -85,6 +106,18 @@ pub struct Key {
     pub role: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub subject: Option<Name>,
+    /// The keys that this one replaced by rotation, oldest first. All of them stand for one agent.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_ids: Vec<Name>,
+    /// The key that replaced this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub successor: Option<Name>,
+}
+
+impl Key {
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.expires_at.is_some_and(|end| end <= now)
+    }
 }
 
 pub fn default_scopes() -> Vec<Scope> {
@@ -111,6 +144,9 @@ pub struct RevokedToken {
 }
 
 impl RevokedToken {
+    /// It is deleted this long after its expiry, which leaves room for a wrong clock.
+    pub const KEPT_FOR: Duration = Duration::from_secs(30 * 86_400);
+
     /// The `jti`, subject or hash that it is filed under.
     pub fn named(&self) -> String {
         let name = self.jti.as_ref().or(self.subject.as_ref()).map(Name::to_string);
@@ -121,6 +157,11 @@ impl RevokedToken {
     pub fn id(&self) -> String {
         let whole = Digest::of(serde_json::to_vec(self).unwrap_or_default());
         format!("{}{:016x}", Digest::of(self.named()), whole.short())
+    }
+
+    /// Whether its expiry lies at least this far back.
+    pub fn is_over_by(&self, margin: Duration, now: Time) -> bool {
+        self.expires_at.is_some_and(|end| end + margin <= now)
     }
 
     pub fn validate(&self) -> Result<(), &'static str> {

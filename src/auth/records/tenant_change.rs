@@ -21,7 +21,10 @@ pub struct TenantChange {
     pub suspended: Option<bool>,
 }
 
-fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
+/// Tells a null from an absent field.
+pub(super) fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
     T::deserialize(deserializer).map(Some)
 }
 
@@ -34,7 +37,9 @@ impl TenantChange {
         grace: Option<Duration>,
         now: Time,
     ) -> Result<Tenant, String> {
-        let status = self.status.or_else(|| Some(old?.status.clone()));
+        // Boxes of the first release know only lower case.
+        let status = self.status.map(|status| status.to_ascii_lowercase().parse()).transpose()?;
+        let status = status.or_else(|| Some(old?.status.clone()));
         let status = status.ok_or(format!("there is no tenant `{id}` yet, and a new one needs a status"))?;
         let tier = self.tier.unwrap_or_else(|| old?.tier.clone());
         let suspended = self.suspended.unwrap_or(old.is_some_and(|old| old.suspended));

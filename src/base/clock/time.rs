@@ -73,9 +73,13 @@ impl FromStr for Time {
     fn from_str(text: &str) -> Result<Self, String> {
         // 9999-12-31 is a common way to write "never", and lies just past what jiff can hold.
         let held = text.trim().replacen("9999-12-31", "9999-12-29", 1);
+        // A date alone is the start of that day in UTC.
+        let held = if held.len() == "2027-01-31".len() { held + "T00:00:00Z" } else { held };
         match held.parse::<jiff::Timestamp>() {
             Ok(time) => Ok(time.into()),
-            Err(_) => Err(format!("`{text}` is not a time with a zone, such as 2027-01-31T00:00:00Z")),
+            Err(_) => Err(format!(
+                "`{text}` is not a date such as 2027-01-31, or a time with a zone such as 2027-01-31T18:00:00Z"
+            )),
         }
     }
 }

@@ -12,7 +12,8 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::suggestion;
+use super::{suggestion, typos};
+use crate::base::doubt::Doubt;
 
 const MAX_PROBLEMS: usize = 50;
 
@@ -72,6 +73,12 @@ impl<'a> Document<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.root.get_ref().as_table().is_none_or(|table| table.is_empty())
+    }
+
+    pub fn doubts(&self) -> Vec<Doubt> {
+        let mut found = Vec::new();
+        typos::doubts("", self.root.get_ref(), &mut found);
+        found
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -162,6 +169,8 @@ impl<'a> Document<'a> {
             report += "\n\n";
             report += &match span.clone().filter(|span| text.get(span.clone()).is_some()) {
                 Some(span) => {
+                    let hint = self.text.lines().nth(line_of(self.text, span.start)).and_then(typos::hint);
+                    let message = &hint.map_or(message.clone(), |hint| format!("{hint} ({message})"));
                     let snippet =
                         Snippet::source(&text).path(&name).annotation(AnnotationKind::Primary.span(span));
                     Renderer::plain().render(&[Level::ERROR.primary_title(message).element(snippet)])

@@ -2,6 +2,7 @@
 
 pub mod document;
 pub mod loader;
+mod typos;
 pub mod units;
 
 use std::borrow::Cow;

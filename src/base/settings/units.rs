@@ -49,6 +49,15 @@ impl FromStr for Wait {
     }
 }
 
+/// A warning for a length such as `1,500s`, whose comma is read as a decimal mark.
+pub fn doubt_about_comma(text: &str) -> Option<String> {
+    let (_, after) = text.split_once(',')?;
+    let is_length = text.parse::<Wait>().is_ok() || text.parse::<Rate>().is_ok();
+    (is_length && after.bytes().take_while(u8::is_ascii_digit).count() == 3).then(|| {
+        format!("`{text}` is read as `{}`, not as `{}`", text.replace(',', "."), text.replace(',', ""))
+    })
+}
+
 /// Says how long something is in its largest fitting unit, such as "3 min".
 pub fn roughly(length: Duration) -> String {
     match length.as_secs() {
@@ -109,14 +118,34 @@ pub struct Rate {
     pub period: Duration,
 }
 
+impl Rate {
+    /// `0.5/s` is one in two seconds. `1.500` is refused, since to many it means 1500.
+    fn from_fraction(text: &str, period: Duration) -> Option<Self> {
+        let (whole, decimals) = text.split_once('.')?;
+        if decimals.len() == 3 && !["", "0"].contains(&whole) {
+            return None;
+        }
+        let exact: f64 = text.parse().ok().filter(|exact| *exact <= f64::from(u32::MAX))?;
+        let count = NonZeroU32::new(exact.ceil() as u32)?;
+        let seconds = period.as_secs_f64() * f64::from(count.get()) / exact;
+        Some(Self { count, period: Duration::try_from_secs_f64(seconds).ok()? })
+    }
+}
+
 impl FromStr for Rate {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {
+        let lower = text.to_lowercase();
         let rate = || {
-            let (count, period) = text.split_once('/')?;
+            let (count, period) = lower.split_once('/').or_else(|| lower.split_once(" per "))?;
             let one = if period.trim().starts_with(|c: char| c.is_ascii_digit()) { "" } else { "1" };
             let Period(period) = format!("{one}{}", period.trim()).parse().ok()?;
-            (period.as_secs() <= 366 * 86_400).then_some(Self { count: count.trim().parse().ok()?, period })
+            let count = count.trim();
+            let rate = match count.parse() {
+                Ok(count) => Self { count, period },
+                Err(_) => Self::from_fraction(count, period)?,
+            };
+            (rate.period.as_secs() <= 366 * 86_400).then_some(rate)
         };
         rate().ok_or(format!(
             "`{text}` is not a rate above zero, such as \"10/s\", \"600/min\" or \"100/15min\""
@@ -177,11 +206,17 @@ mod tests {
             ("100/15min", 100, 900),
             (" 5 / hour", 5, 3600),
             ("2/d", 2, 86_400),
+            ("10 per second", 10, 1),
+            ("600/Min", 600, 60),
+            ("0.5/s", 1, 2),
+            ("1.5/min", 2, 80),
         ] {
             let rate: Rate = text.parse().unwrap();
             assert_eq!((rate.count.get(), rate.period.as_secs()), (count, seconds), "{text}");
         }
-        for text in ["0/s", "10", "10/0s", "-1/s", "1/fortnight", "1/", "1.5/s"] {
+        for text in
+            ["0/s", "10", "10/0s", "-1/s", "1/fortnight", "1/", "1.500/s", "1,500/s", "0.0/s", "-0.5/s"]
+        {
             assert!(text.parse::<Rate>().is_err(), "{text}");
         }
     }

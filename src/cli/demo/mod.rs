@@ -8,14 +8,15 @@ use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::json;
 
 use self::agents::AGENTS;
 use self::cloud::Cloud;
 use self::link::Link;
 use super::init::{Init, write_all};
-use super::registry::StoreFlags;
+use super::registry::Registry;
+use super::store_flags::StoreFlags;
 use super::{Stop, or_dash, say};
 use crate::auth::records::tenant_change::TenantChange;
 use crate::base::log;
@@ -52,7 +53,7 @@ async fn show(folder: &Path) -> Result<()> {
         or_dash(flags.store.as_ref()),
         folder.join("store").display()
     );
-    let registry = flags.registry(folder)?;
+    let registry = Registry::Store(flags.client()?.context("the demo has no store")?);
     for (id, status) in [("acme", "active"), ("lapsed-co", "canceled")] {
         registry
             .set_tenant(parse(id)?, TenantChange { status: Some(parse(status)?), ..TenantChange::default() })
@@ -61,7 +62,9 @@ async fn show(folder: &Path) -> Result<()> {
     let key = async |id: &str, tenant: &str, scope: Option<&str>| {
         let order =
             json!({ "id": id, "name": id, "tenant_id": tenant, "scopes": scope.map(|scope| [scope]) });
-        anyhow::Ok(registry.create_key(serde_json::from_value(order)?).await?.key.unwrap_or_default())
+        anyhow::Ok(
+            super::keys::create(&registry, serde_json::from_value(order)?).await?.key.unwrap_or_default(),
+        )
     };
     let mut agent_keys = Vec::new();
     for id in AGENTS {

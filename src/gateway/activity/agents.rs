@@ -38,16 +38,11 @@ pub struct Agent {
 }
 
 impl Agent {
-    pub fn new(caller: &Caller) -> Self {
-        let id = caller.label().map(ToString::to_string).unwrap_or_default();
-        let tenant = caller.grant.tenant.as_ref().map(ToString::to_string);
-        Self {
-            id,
-            tenant,
-            name: caller.name.as_deref().map(Into::into),
-            is_key: caller.is_api_key(),
-            ..Self::default()
-        }
+    pub fn describe(&mut self, caller: &Caller) {
+        self.id = caller.label().map(ToString::to_string).unwrap_or_default();
+        self.tenant = caller.grant.tenant.as_ref().map(ToString::to_string);
+        self.name = caller.name.as_deref().map(Into::into);
+        self.is_key = caller.is_api_key();
     }
 
     pub fn last_accepted(&self) -> Option<Time> {
@@ -78,7 +73,8 @@ impl Agents {
         {
             return;
         }
-        let agent = agents.entry(caller.holder).or_insert_with(|| Agent::new(caller));
+        let agent = agents.entry(caller.holder).or_default();
+        agent.describe(caller);
         agent.address = Some(address);
         match event {
             AgentEvent::Reading => agent.last_reading = Some(now.time),

@@ -29,6 +29,7 @@ use crate::gateway::state::Gateway;
 pub enum Command {
     Reload,
     Status,
+    Records,
     Explain(Question),
     Unlock(IpAddr),
     Spool(commands::SpoolCommand),
@@ -45,6 +46,10 @@ async fn execute(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
     Ok(match command {
         Command::Reload => spawn_blocking(move || gateway.reload()).await??.into(),
         Command::Status => serde_json::to_value(spawn_blocking(move || Status::of(&gateway)).await?)?,
+        Command::Records => {
+            let tables = gateway.snapshot.load().records.tables();
+            spawn_blocking(move || serde_json::to_value(tables.shown())).await??
+        }
         Command::Explain(question) => {
             let snapshot = gateway.snapshot.load_full();
             let identifier = gateway.identifier(&snapshot, question.address, gateway.clock.moment());

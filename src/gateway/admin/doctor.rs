@@ -185,11 +185,8 @@ impl Doctor<'_> {
         if url.is_tls() && answer.is_ok() {
             self.step("TLS", Ok(((), "its certificate is trusted".into())));
         }
-        let date = answer.iter().find_map(|(_, headers, _)| {
-            jiff::fmt::rfc2822::parse(headers.get(http::header::DATE)?.to_str().ok()?).ok()
-        });
-        self.clock_offsets
-            .extend(date.map(|date| (url.to_string(), Time::system().secs() - date.timestamp().as_second())));
+        let date = answer.iter().find_map(|(_, headers, _)| crate::net::headers::date(headers));
+        self.clock_offsets.extend(date.map(|date| (url.to_string(), Time::system().secs() - date.secs())));
         self.step("HTTP", answer.map(|(status, _, rest)| (rest, format!("it answers ({status})"))))
     }
 

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Time;
+use crate::base::doubt::Doubt;
 use crate::gateway::activity::agents::Agent;
 use crate::gateway::activity::traffic::Sample;
 use crate::gateway::spool;
@@ -26,6 +27,11 @@ pub struct Status {
     pub certificates: Vec<CertificateStatus>,
     /// How far the system clock is ahead of the gateway's own.
     pub clock_drift_seconds: i64,
+    /// Why the time cannot be saved for the next start.
+    pub clock_problem: Option<String>,
+    /// What loads, but is probably a mistake.
+    #[serde(default)]
+    pub doubts: Vec<Doubt>,
     pub lockouts: Vec<LockoutStatus>,
     /// By cause since the start, and the latest by address.
     #[serde(default)]
@@ -69,6 +75,11 @@ pub struct RecordsStatus {
     pub max_stale_seconds: Option<u64>,
     pub problem: Option<String>,
     pub disk_problem: Option<String>,
+    /// Whether the disk still holds records that lack later changes.
+    #[serde(default)]
+    pub outdated_copy_remains: bool,
+    #[serde(default)]
+    pub serves_from_former_file: bool,
 }
 
 #[derive(Serialize, Deserialize)]

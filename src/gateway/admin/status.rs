@@ -1,6 +1,6 @@
 //! Gathering the gateway's state at one moment.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -41,6 +41,7 @@ impl Status {
             cause: cause.into(),
             seconds_left: left.as_secs(),
         };
+        let disk = gateway.disk_writer.problems();
         let handshakes = &gateway.connections.handshakes;
         let mut status = Self {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -61,7 +62,8 @@ impl Status {
                 })
                 .collect(),
             records: RecordsStatus {
-                disk_problem: gateway.disk_writer.problem(),
+                disk_problem: disk.copy,
+                outdated_copy_remains: disk.outdated_copy_remains,
                 ..records(&snapshot.records, now)
             },
             issuers: snapshot.issuers.all.iter().map(|own| issuer(own, now)).collect(),
@@ -73,6 +75,8 @@ impl Status {
             },
             certificates: config.certificate_files.iter().filter_map(certificate).collect(),
             clock_drift_seconds: Time::system().secs() - now.time.secs(),
+            clock_problem: disk.clock,
+            doubts: gateway.doubts(),
             lockouts: gateway.lockout.locked(now.uptime).into_iter().take(100).map(lockout).collect(),
             failed_handshakes: handshakes
                 .by_cause()
@@ -122,6 +126,7 @@ fn records(source: &Source, now: Moment) -> RecordsStatus {
         sync_age_seconds: sync.synced.map(|synced| now.since(synced).as_secs()),
         max_stale_seconds: Some(settings.max_stale.as_secs()),
         problem: sync.problem.clone(),
+        serves_from_former_file: source.serves_from_former_file(),
         ..status
     }
 }
@@ -182,14 +187,17 @@ fn all_agents(
     uptime: Duration,
 ) -> Vec<Agent> {
     let tables = snapshot.records.tables();
-    let mut retired = std::collections::HashSet::new();
-    let listed =
+    let mut retired = HashSet::new();
+    let mut listed: Vec<_> =
         if tables.key_count() <= agents::MAX_AGENTS as u64 { tables.callers().collect() } else { Vec::new() };
+    // An agent's newest key has the last word.
+    listed.sort_by_key(|caller| caller.grant.former_ids.len());
     for caller in listed {
         if caller.revoked || caller.expires_at.is_some_and(|end| end <= now.time) {
             retired.insert(caller.holder);
         } else if caller.is_api_key() {
-            agents.entry(caller.holder).or_insert_with(|| Agent::new(&caller));
+            retired.remove(&caller.holder);
+            agents.entry(caller.holder).or_default().describe(&caller);
         }
     }
     let silent_after = snapshot.config.admin_access.silent_after;

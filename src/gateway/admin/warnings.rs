@@ -31,6 +31,8 @@ impl Warnings {
 
 const DOCTOR: &str = "Run `tollgate doctor` to find the step that fails.";
 
+const MEND_DISK: &str = "Free some disk space, or make the disk writable. Then run `tollgate doctor`.";
+
 fn about(seconds: u64) -> String {
     roughly(Duration::from_secs(seconds))
 }
@@ -41,6 +43,9 @@ pub fn of(status: &Status) -> Vec<Warning> {
     spool(status, &mut warnings);
     this_box(status, &mut warnings);
     callers(status, &mut warnings);
+    for doubt in &status.doubts {
+        warnings.notice(doubt.state.clone(), &doubt.consequence, &doubt.next_step);
+    }
     warnings.0
 }
 
@@ -71,10 +76,14 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
             .max_stale_seconds
             .zip(records.sync_age_seconds)
             .map_or(0, |(most, age)| most.saturating_sub(age));
-        let consequence = format!(
-            "New keys and revocations do not arrive, and the box's copy serves for {} more.",
-            about(left)
-        );
+        let consequence = if records.serves_from_former_file {
+            "The store's keys and revocations do not arrive. The records file serves until then, or until a restart.".into()
+        } else {
+            format!(
+                "New keys and revocations do not arrive, and the box's copy serves for {} more.",
+                about(left)
+            )
+        };
         warnings.fault(format!("The auth store cannot be used: {problem}."), &consequence, DOCTOR);
     }
     if records.bad_records > 0 {
@@ -188,12 +197,16 @@ fn spool(Status { spool, .. }: &Status, warnings: &mut Warnings) {
 
 fn this_box(status: &Status, warnings: &mut Warnings) {
     if let Some(problem) = &status.records.disk_problem {
-        let consequence = "After a restart, every key gets 503 until the store is reached.";
-        warnings.fault(
-            format!("The records cannot be copied to disk: {problem}."),
-            consequence,
-            "Free some disk space, then run `tollgate doctor`.",
-        );
+        let consequence = if status.records.outdated_copy_remains {
+            "The outdated copy cannot be deleted either. After a restart, keys revoked since then work again until the store is reached."
+        } else {
+            "After a restart, every key may get 503 until the store is reached."
+        };
+        warnings.fault(format!("The records cannot be copied to disk: {problem}."), consequence, MEND_DISK);
+    }
+    if let Some(problem) = &status.clock_problem {
+        let consequence = "If the box restarts with a wrong clock, keys that have expired may work again.";
+        warnings.fault(format!("The time cannot be saved: {problem}."), consequence, MEND_DISK);
     }
     for problem in &status.unapplied {
         warnings.fault(
@@ -220,8 +233,8 @@ fn this_box(status: &Status, warnings: &mut Warnings) {
             format!("The system clock is {} {side}.", about(status.clock_drift_seconds.unsigned_abs()));
         warnings.fault(
             state,
-            "Log times are wrong, and keys may be judged wrongly after a restart offline.",
-            "Set the clock, or turn on NTP.",
+            "Log times are wrong. The gateway goes by its store's time, or carries on from its last run.",
+            "Set the clock, or turn on NTP. If it is right already, stop the gateway and delete clock.json in its state_dir.",
         );
     }
 }

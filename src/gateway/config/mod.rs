@@ -26,6 +26,8 @@ use crate::auth::identity::credential::Places;
 use crate::auth::policy::limits::Limit;
 use crate::auth::policy::lockout;
 use crate::auth::policy::routes::Routes;
+use crate::base::clock::Clock;
+use crate::base::doubt::Doubt;
 use crate::base::log;
 use crate::base::name::Name;
 use crate::base::settings::document::{Invalid, KeyPath};
@@ -59,6 +61,7 @@ pub struct Config {
     pub lockout: lockout::Rules,
     pub spool: Arc<spool::SpoolConfig>,
     pub routes: Routes,
+    pub doubts: Vec<Doubt>,
 }
 
 /// A gateway's config file, `tollgate.toml`.
@@ -134,6 +137,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         written.listeners.iter().filter_map(|listener| Some(listener.pair(loader)?.cert_file)).collect();
     Ok(auth_store.map(|auth_store| Config {
         admin_access,
+        doubts: loader.document.doubts(),
         log: written.log,
         dialer,
         files: loader.named_paths(),
@@ -161,6 +165,14 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         limits,
         routes,
     }))
+}
+
+/// The config alone, with no records.
+pub fn load(path: &Path, clock: Arc<Clock>) -> Result<Config, Invalid> {
+    let text = read(path)?;
+    let mut loader = Loader::new(path, &text, clock)?;
+    let config = build(&mut loader, path)?;
+    loader.document.finish(config)
 }
 
 /// Where a config keeps things, for commands that must work while a file that it names is broken.
@@ -195,7 +207,7 @@ impl Raw {
     fn read(loader: &mut Loader<'_>, path: &Path) -> Result<Self, Invalid> {
         if loader.document.has("operator_token_file") {
             return Err(Invalid(format!(
-                "{} is a store's config; start a store with `store run`, and manage one with --store and --token-file",
+                "{} is a store's config; start a store with `store run`",
                 path.display()
             )));
         }

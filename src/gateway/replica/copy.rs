@@ -13,7 +13,8 @@ use crate::base::clock::Time;
 use crate::base::files::{self, NewerFormat};
 use crate::base::secret::Digest;
 
-const VERSION: u32 = 1;
+/// Version 2 has the same tables, and more fields in a key.
+const VERSION: u32 = 2;
 const SCHEMA: &str = "
     CREATE TABLE position (position TEXT NOT NULL);
     CREATE TABLE records (kind TEXT NOT NULL, id TEXT NOT NULL, record TEXT NOT NULL, checksum INTEGER NOT NULL);";
@@ -25,6 +26,9 @@ pub struct Position {
     pub feed: String,
     pub cursor: Option<String>,
     pub synced_at: Time,
+    /// False for a copy by the first release, which dropped the fields that it did not know.
+    #[serde(default)]
+    pub has_all_fields: bool,
 }
 
 pub struct DiskCopy {
@@ -117,12 +121,14 @@ impl DiskCopy {
             }
             insert(&transaction, change)?;
         }
+        transaction.pragma_update(None, "user_version", VERSION)?;
         transaction.execute("UPDATE position SET position = ?1", [serde_json::to_string(position)?])?;
         Ok(transaction.commit()?)
     }
 
-    pub fn remove(&self) {
-        let _ = fs::remove_file(&self.path);
+    /// Returns false if the old records are still there.
+    pub fn destroy(&self) -> bool {
+        fs::remove_file(&self.path).is_ok() || !self.path.is_file() || File::create(&self.path).is_ok()
     }
 
     fn open(&self) -> Result<Connection> {

@@ -16,16 +16,16 @@ use super::change::Kind;
 use super::copy::Position;
 use super::page::{self, Page};
 use super::source::{Replica, Source, SyncState};
+use super::wait::PollWait;
 use super::writer::{DiskWriter, SAVE_INTERVAL};
 use crate::base::clock::{Moment, Time, uptime};
 use crate::gateway::config::auth_store::FeedConfig;
 use crate::net::client;
 use crate::net::server::RequestId;
 
-const MAX_WAIT: Duration = Duration::from_secs(25);
 const USAGE_INTERVAL: Duration = Duration::from_secs(5);
 /// How soon a copy that could not be written, or records that could not be read, are tried again.
-const RETRY_INTERVAL: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_secs(15);
 
 /// Follows a feed until the last clone is dropped.
 #[derive(Clone)]
@@ -48,7 +48,8 @@ impl FeedTasks {
             current.settings.send_replace(settings.clone());
             return Ok(Some(current.clone()));
         }
-        let mut cursor = None;
+        let mut assembler = PageAssembler::default();
+        let mut has_all_fields = true;
         if let Some((tables, position)) = disk_writer.load(settings.name.clone())? {
             tracing::info!(
                 "read {} keys from the replica's copy, as of {}",
@@ -56,13 +57,18 @@ impl FeedTasks {
                 position.synced_at
             );
             replica.restore(tables, position.synced_at);
-            cursor = position.cursor;
+            assembler = PageAssembler::from_cursor(position.cursor);
+            has_all_fields = position.has_all_fields;
+            assembler.wants_everything = !has_all_fields;
         }
         let (sender, settings) = watch::channel(settings.clone());
         let follower = Follower {
             replica: replica.clone(),
             disk_writer: disk_writer.clone(),
-            assembler: PageAssembler::from_cursor(cursor),
+            assembler,
+            has_all_fields,
+            poll_wait: PollWait::default(),
+            swept_at: None,
             etag: None,
             last_time: None,
             saved_at: None,
@@ -103,6 +109,9 @@ struct Follower {
     replica: Arc<Replica>,
     disk_writer: DiskWriter,
     assembler: PageAssembler,
+    has_all_fields: bool,
+    poll_wait: PollWait,
+    swept_at: Option<Duration>,
     etag: Option<HeaderValue>,
     /// The feed's last `now`, and when it came.
     last_time: Option<Moment>,
@@ -123,7 +132,11 @@ impl Follower {
                 Ok(()) = settings.changed() => continue,
             };
             let outcome = match fetched {
-                Ok(page) => self.take(page, &current).await,
+                Ok(page) => {
+                    self.poll_wait.succeeded(uptime());
+                    self.take(page, &current).await
+                }
+                Err(_) if self.poll_wait.failed(wait, uptime() - asked) => continue,
                 Err(error) => Err(error),
             };
             // A first page or a quick answer proves too little: what follows may fail every time.
@@ -153,7 +166,9 @@ impl Follower {
     fn wait(&self, settings: &FeedConfig) -> Duration {
         let waits = self.replica.sync.load().in_touch && !self.assembler.is_partial();
         if waits {
-            Duration::from_secs(MAX_WAIT.min(settings.max_stale / 3).as_secs().max(1))
+            Duration::from_secs(
+                self.poll_wait.next().as_secs().min((settings.max_stale.as_secs() / 3).max(1)),
+            )
         } else {
             Duration::ZERO
         }
@@ -222,6 +237,7 @@ impl Follower {
         };
         let now = self.disk_writer.clock.moment();
         let tables = self.replica.tables.load_full();
+        self.has_all_fields |= matches!(update, Update::Everything(_));
         let position = self.position(settings, now.time);
         let has_changes = matches!(update, Update::Changes(_));
         match update {
@@ -248,10 +264,13 @@ impl Follower {
         }
         let before =
             self.replica.sync.swap(SyncState { synced: Some(now), in_touch: true, problem: None }.into());
+        self.replica.former_file.store(None);
         if !before.in_touch {
             tracing::info!("in sync with {}: {} keys", settings.name, self.replica.tables.load().key_count());
         }
-        self.repair(position, has_changes, now.uptime).await;
+        self.ask_again_if_needed(has_changes, now.uptime);
+        self.forget_old_revocations(position.clone(), now).await;
+        self.rewrite_copy_if_needed(position, now.uptime).await;
         Ok(has_changes)
     }
 
@@ -271,22 +290,35 @@ impl Follower {
         update
     }
 
-    /// Rewrites a copy that fell behind, and asks for everything again where only that can show
-    /// that a bad record has been mended.
-    async fn repair(&mut self, position: Position, has_changes: bool, now: Duration) {
-        let tables = self.replica.tables.load_full();
-        let bad_records = tables.bad_records();
-        let is_due = has_changes
-            && bad_records.iter().any(|bad_record| bad_record.kind == Kind::RevokedToken)
-            || now - self.full_at > 10 * RETRY_INTERVAL;
-        if !bad_records.is_empty() && is_due {
-            (self.assembler.wants_everything, self.etag, self.full_at) = (true, None, now);
+    /// Only a full answer can show that a bad record has been mended, or bring fields that were dropped.
+    fn ask_again_if_needed(&mut self, has_changes: bool, now: Duration) {
+        let bad_records = self.replica.tables.load().bad_records();
+        let may_be_mended =
+            has_changes && bad_records.iter().any(|bad_record| bad_record.kind == Kind::RevokedToken);
+        let is_due = may_be_mended || now - self.full_at > 20 * RETRY_INTERVAL;
+        if is_due && (!bad_records.is_empty() || !self.has_all_fields) {
+            self.assembler.wants_everything = true;
+            self.etag = None;
+            self.full_at = now;
         }
-        if self.disk_writer.problem().is_some()
-            && (self.rewritten_at.is_zero() || now - self.rewritten_at > RETRY_INTERVAL)
-        {
+    }
+
+    async fn forget_old_revocations(&mut self, position: Position, now: Moment) {
+        if self.swept_at.is_some_and(|at| now.uptime < at + Duration::from_secs(3600)) {
+            return;
+        }
+        self.swept_at = Some(now.uptime);
+        let forgotten = self.replica.tables.load().forget_old_revocations(now.time);
+        if !forgotten.is_empty() {
+            self.disk_writer.update(forgotten, position).await;
+        }
+    }
+
+    async fn rewrite_copy_if_needed(&mut self, position: Position, now: Duration) {
+        let is_due = self.rewritten_at.is_zero() || now - self.rewritten_at > RETRY_INTERVAL;
+        if is_due && self.disk_writer.copy_needs_writing() {
             self.rewritten_at = now;
-            self.disk_writer.replace(tables, position).await;
+            self.disk_writer.rewrite(self.replica.tables.load_full(), position).await;
         }
     }
 
@@ -299,21 +331,29 @@ impl Follower {
             SyncState { synced: before.synced, in_touch: false, problem: Some(problem.clone()) }.into(),
         );
         if before.problem.as_ref() != Some(&problem) {
-            let meanwhile = if before.synced.is_some() {
+            let meanwhile = if self.replica.former_file.load().is_some() {
+                "serving from the records file until it works"
+            } else if before.synced.is_some() {
                 "serving from the copy until max_stale"
             } else {
                 "answering 503 until it works"
             };
             tracing::error!("cannot sync with {}: {problem}; {meanwhile}", settings.name);
         }
-        if let Some(synced) = before.synced
-            && before.in_touch
-        {
-            self.disk_writer.update(Vec::new(), self.position(settings, synced.time)).await;
+        let Some(synced) = before.synced else { return };
+        let position = self.position(settings, synced.time);
+        if before.in_touch {
+            self.disk_writer.update(Vec::new(), position.clone()).await;
         }
+        self.rewrite_copy_if_needed(position, uptime()).await;
     }
 
     fn position(&self, settings: &FeedConfig, synced_at: Time) -> Position {
-        Position { feed: settings.name.clone(), cursor: self.assembler.cursor.clone(), synced_at }
+        Position {
+            feed: settings.name.clone(),
+            cursor: self.assembler.cursor.clone(),
+            synced_at,
+            has_all_fields: self.has_all_fields,
+        }
     }
 }

@@ -9,6 +9,7 @@ pub mod page;
 mod source;
 pub mod tables;
 mod usage;
+mod wait;
 mod writer;
 
 pub use self::feed::FeedTasks;

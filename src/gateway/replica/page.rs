@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::change::{BadRecord, Change, Kind};
-use crate::auth::records::{Key, RevokedToken, VERSION};
+use crate::auth::records::{FEED_VERSION, Key, RevokedToken};
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::net::client::without_bom;
@@ -70,6 +70,8 @@ const FIELDS: [(Kind, &[&str]); 3] = [
             "networks",
             "role",
             "subject",
+            "former_ids",
+            "successor",
         ],
     ),
     (Kind::RevokedToken, &["jti", "sha256", "subject", "issued_before", "issuer", "tenant", "expires_at"]),
@@ -87,8 +89,8 @@ pub fn parse(body: &[u8]) -> Result<Page> {
     );
     let Versioned { version } = serde_json::from_slice(body).context("the answer is not a whole feed")?;
     ensure!(
-        version == VERSION,
-        "the feed is in version {version}, and this Tollgate reads version {VERSION}"
+        version == FEED_VERSION,
+        "the feed is in version {version}, and this Tollgate reads version {FEED_VERSION}"
     );
     let sent: Sent<'_> = serde_json::from_slice(body).context("the answer is not a valid feed")?;
 

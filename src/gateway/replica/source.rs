@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 
 use super::copy::DiskCopy;
 use super::tables::Tables;
@@ -27,6 +27,8 @@ pub struct Replica {
     pub(super) tables: ArcSwap<Tables>,
     pub sync: ArcSwap<SyncState>,
     pub(super) usage: Usage,
+    /// After a reload from a records file to a feed, the file serves until the feed has answered.
+    pub(super) former_file: ArcSwapOption<Watched<Tables>>,
 }
 
 impl Replica {
@@ -90,7 +92,12 @@ impl Source {
     pub fn switch_to(&mut self, new: Self) {
         match (self, new) {
             (Self::Feed(settings, _), Self::Feed(new, _)) if settings.name == new.name => *settings = new,
-            (current, new) => *current = new,
+            (current, new) => {
+                if let (Self::File(file), Self::Feed(_, replica)) = (&current, &new) {
+                    replica.former_file.store(Some(file.clone()));
+                }
+                *current = new;
+            }
         }
     }
 
@@ -100,6 +107,11 @@ impl Source {
             Self::Feed(settings, replica) => (settings, replica),
         };
         let sync = replica.sync.load();
+        if !sync.in_touch
+            && let Some(file) = &*replica.former_file.load()
+        {
+            return Ok(View { tables: file.get(), in_touch: false });
+        }
         match sync.synced.map(|synced| now.since(synced)) {
             None => Err(Refusal::AuthUnavailable("This gateway has not yet heard from its auth store.")),
             Some(age) if age > settings.max_stale => Err(Refusal::AuthUnavailable(
@@ -107,6 +119,14 @@ impl Source {
             )),
             Some(_) => Ok(View { tables: replica.tables.load(), in_touch: sync.in_touch }),
         }
+    }
+
+    pub fn has_never_synced(&self) -> bool {
+        matches!(self, Self::Feed(_, replica) if replica.sync.load().synced.is_none())
+    }
+
+    pub fn serves_from_former_file(&self) -> bool {
+        matches!(self, Self::Feed(_, replica) if replica.former_file.load().is_some())
     }
 
     /// Whatever it holds, however stale.
@@ -136,7 +156,10 @@ impl Source {
     pub fn refresh_files(&self) {
         match self {
             Self::File(tables) => tables.refresh(),
-            Self::Feed(settings, _) => {
+            Self::Feed(settings, replica) => {
+                if let Some(file) = replica.former_file.load_full() {
+                    file.refresh();
+                }
                 settings.http.refresh();
                 if let Some(token) = &settings.token {
                     token.refresh();

@@ -13,6 +13,7 @@ use super::change::{BadRecord, Change, Kind};
 use super::key_index::KeyIndex;
 use crate::auth::policy::caller::{Caller, Grant};
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
+use crate::auth::records::issue::ShownKey;
 use crate::auth::records::{Key, Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::{Name, Scope};
@@ -59,7 +60,16 @@ impl BadRecords {
     }
 }
 
-type Rights = (Name, Vec<Scope>, Option<Name>, Option<Name>, Vec<Network>);
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Rights {
+    tenant: Name,
+    scopes: Vec<Scope>,
+    role: Option<Name>,
+    subject: Option<Name>,
+    networks: Vec<Network>,
+    former_ids: Vec<Name>,
+    successor: Option<Name>,
+}
 
 /// What only changes need.
 #[derive(Default)]
@@ -67,6 +77,29 @@ struct Writer {
     /// One number for each key. It says whether an id is here, far more cheaply than an index by id.
     holders: HashSet<u64, RandomState>,
     grants: HashMap<Rights, Arc<Grant>, RandomState>,
+}
+
+impl Writer {
+    fn share(&mut self, rights: Rights) -> Arc<Grant> {
+        if self.grants.len() >= 16_384 {
+            self.grants.clear();
+        }
+        let new = |rights: &Rights| {
+            let Rights { tenant, scopes, role, subject, networks, former_ids, successor } = rights.clone();
+            let roles = role.into_iter().collect();
+            Arc::new(Grant {
+                tenant: Some(tenant),
+                scopes,
+                roles,
+                subject,
+                networks,
+                former_ids,
+                successor,
+                ..Grant::default()
+            })
+        };
+        self.grants.entry(rights).or_insert_with_key(new).clone()
+    }
 }
 
 impl Default for Tables {
@@ -149,14 +182,44 @@ impl Tables {
         self.writer.lock().holders.contains(&Caller::holder_of_key(id))
     }
 
-    pub fn tenant_count(&self) -> usize {
-        self.tenants.iter().count()
+    pub fn tenants(&self) -> Vec<Tenant> {
+        self.tenants.iter().map(|(_, tenant)| Tenant::clone(&tenant)).collect()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.keys.iter().filter_map(|(hash, caller)| caller.to_key(hash))
+    }
+
+    /// Tenants and keys for people to read, by id and with no hash.
+    pub fn shown(&self) -> (Vec<Tenant>, Vec<ShownKey>) {
+        let mut tenants = self.tenants();
+        let mut keys: Vec<_> = self.keys().map(|key| ShownKey::new(key, None)).collect();
+        tenants.sort_by(|a, b| a.id.cmp(&b.id));
+        keys.sort_by(|a, b| a.id.cmp(&b.id));
+        (tenants, keys)
+    }
+
+    /// Forgets the revocations of tokens that expired long ago, and returns the same change for the disk.
+    pub fn forget_old_revocations(&self, now: Time) -> Vec<Change> {
+        let _writer = self.writer.lock();
+        let mut forgotten = Vec::new();
+        for (named, tokens) in &self.revoked_tokens {
+            let (old, kept): (Vec<_>, Vec<_>) =
+                tokens.iter().cloned().partition(|token| token.is_over_by(RevokedToken::KEPT_FOR, now));
+            if kept.is_empty() {
+                self.revoked_tokens.invalidate(&*named);
+            } else if !old.is_empty() {
+                self.revoked_tokens.insert(named.to_string(), kept.into());
+            }
+            forgotten.extend(old.iter().filter_map(|token| token.id().parse().ok()));
+        }
+        forgotten.into_iter().map(|id| Change::Remove(Kind::RevokedToken, id)).collect()
     }
 
     /// Changes that would rebuild these tables from nothing.
     pub fn contents(&self) -> impl Iterator<Item = Change> {
-        let tenants = self.tenants.iter().map(|(_, tenant)| Change::Tenant(Tenant::clone(&tenant)));
-        let keys = self.keys.iter().filter_map(|(hash, caller)| caller.to_key(hash)).map(Change::Key);
+        let tenants = self.tenants().into_iter().map(Change::Tenant);
+        let keys = self.keys().map(Change::Key);
         let tokens =
             self.revoked_tokens.iter().flat_map(|(_, tokens)| tokens.to_vec()).map(Change::RevokedToken);
         tenants.chain(keys).chain(tokens).chain(self.bad_records().into_iter().map(Change::BadRecord))
@@ -244,45 +307,35 @@ impl Tables {
     }
 
     fn insert_key(&self, key: Key, moving: &mut HashMap<Name, Option<Digest>>, writer: &mut Writer) {
-        let Key { id, sha256, tenant, scopes, name, expires_at, revoked, networks, role, subject, prefix: _ } =
-            key;
+        let sha256 = key.sha256;
         if let Some(old) =
-            moving.get_mut(&id).and_then(|hash| hash.replace(sha256)).filter(|old| *old != sha256)
+            moving.get_mut(&key.id).and_then(|hash| hash.replace(sha256)).filter(|old| *old != sha256)
         {
-            self.remove_key(&id, &old);
+            self.remove_key(&key.id, &old);
         }
-        if writer.grants.len() >= 16_384 {
-            writer.grants.clear();
-        }
-        let grant =
-            writer.grants.entry((tenant, scopes, role, subject, networks)).or_insert_with_key(|rights| {
-                let (tenant, scopes, role, subject, networks) = rights.clone();
-                Arc::new(Grant {
-                    tenant: Some(tenant),
-                    scopes,
-                    roles: role.into_iter().collect(),
-                    subject,
-                    networks,
-                    ..Grant::default()
-                })
-            });
-        let holder = Caller::holder_of_key(&id);
-        let name = name.map(Into::into);
-        let grant = grant.clone();
-        writer.holders.insert(holder);
-        self.keys.set(
-            sha256,
-            Some(Caller {
-                holder,
-                key_id: Some(id),
-                name,
-                grant,
-                expires_at,
-                revoked,
-                noted: 0.into(),
-                acted: Default::default(),
-            }),
-        );
+        writer.holders.insert(Caller::holder_of_key(&key.id));
+        let holder = Caller::holder_of_key(key.former_ids.first().unwrap_or(&key.id));
+        let grant = writer.share(Rights {
+            tenant: key.tenant,
+            scopes: key.scopes,
+            role: key.role,
+            subject: key.subject,
+            networks: key.networks,
+            former_ids: key.former_ids,
+            successor: key.successor,
+        });
+        let caller = Caller {
+            holder,
+            key_id: Some(key.id),
+            name: key.name.map(Into::into),
+            prefix: key.prefix.map(Into::into),
+            grant,
+            expires_at: key.expires_at,
+            revoked: key.revoked,
+            noted: 0.into(),
+            acted: Default::default(),
+        };
+        self.keys.set(sha256, Some(caller));
     }
 
     /// Unless another key has taken the hash over meanwhile.

@@ -26,13 +26,23 @@ type Job = Box<dyn FnOnce(&mut Disk) + Send>;
 pub struct DiskWriter {
     jobs: mpsc::Sender<Job>,
     pub clock: Arc<Clock>,
-    /// Why the copy is not up to date, if it is not.
-    problem: Arc<Mutex<Option<String>>>,
+    copy_path: PathBuf,
+    problems: Arc<Mutex<DiskProblems>>,
+}
+
+#[derive(Clone, Default)]
+pub struct DiskProblems {
+    /// Why the copy is not up to date.
+    pub copy: Option<String>,
+    /// Whether a copy that lacks changes could not be deleted either.
+    pub outdated_copy_remains: bool,
+    /// Why the time could not be saved.
+    pub clock: Option<String>,
 }
 
 struct Disk {
     copy: DiskCopy,
-    problem: Arc<Mutex<Option<String>>>,
+    problems: Arc<Mutex<DiskProblems>>,
     clock: Arc<Clock>,
     clock_file: PathBuf,
     saved: Option<(SavedClock, Duration)>,
@@ -50,14 +60,10 @@ impl DiskWriter {
         restore_clock(state_dir, &clock)?;
         let clock_file = state_dir.join(CLOCK_FILE);
         let (jobs, queue) = mpsc::channel::<Job>();
-        let disk_writer = Self { jobs, clock: clock.clone(), problem: Arc::default() };
-        let mut disk = Disk {
-            copy: DiskCopy::in_folder(state_dir),
-            problem: disk_writer.problem.clone(),
-            clock,
-            clock_file,
-            saved: None,
-        };
+        let copy = DiskCopy::in_folder(state_dir);
+        let disk_writer =
+            Self { jobs, clock: clock.clone(), copy_path: copy.path.clone(), problems: Arc::default() };
+        let mut disk = Disk { copy, problems: disk_writer.problems.clone(), clock, clock_file, saved: None };
         std::thread::Builder::new().name("replica-writer".into()).spawn(move || {
             loop {
                 let job = queue.recv_timeout(Duration::from_millis(250));
@@ -73,8 +79,12 @@ impl DiskWriter {
         Ok(disk_writer)
     }
 
-    pub fn problem(&self) -> Option<String> {
-        self.problem.lock().clone()
+    pub fn problems(&self) -> DiskProblems {
+        self.problems.lock().clone()
+    }
+
+    pub(super) fn copy_needs_writing(&self) -> bool {
+        self.problems.lock().copy.is_some() || !self.copy_path.exists()
     }
 
     /// Blocks. A damaged copy is set aside, so that it is fetched again.
@@ -92,9 +102,18 @@ impl DiskWriter {
         self.wait_for(job, Duration::from_secs(10)).await;
     }
 
+    /// The same for records that have not changed, so that a failure leaves a good copy alone.
+    pub(super) async fn rewrite(&self, tables: Arc<Tables>, position: Position) {
+        let job = move |disk: &mut Disk| {
+            let outcome = disk.copy.replace(&tables, &position);
+            disk.note(outcome, false);
+        };
+        self.wait_for(job, Duration::from_secs(10)).await;
+    }
+
     pub(super) async fn update(&self, changes: Vec<Change>, position: Position) {
         let job = move |disk: &mut Disk| {
-            let earlier = disk.problem.lock().clone();
+            let earlier = disk.problems.lock().copy.clone();
             let outcome = earlier
                 .map_or_else(|| disk.copy.update(&changes, &position), |problem| Err(anyhow!(problem)));
             disk.note(outcome, !changes.is_empty());
@@ -138,11 +157,13 @@ impl Disk {
 
     fn note(&mut self, outcome: Result<()>, records_changed: bool) {
         let problem = outcome.err().map(|error| format!("{error:#}"));
-        if problem.is_some() && records_changed {
-            // A restart must not bring back a key that has been revoked since.
-            self.copy.remove();
-        }
-        match (std::mem::replace(&mut *self.problem.lock(), problem.clone()), problem) {
+        // A restart must not bring back a key that has been revoked since.
+        let is_outdated =
+            problem.is_some() && (records_changed || self.problems.lock().outdated_copy_remains);
+        let remains = is_outdated && !self.copy.destroy();
+        let mut problems = self.problems.lock();
+        problems.outdated_copy_remains = remains;
+        match (std::mem::replace(&mut problems.copy, problem.clone()), problem) {
             (None, Some(problem)) => {
                 tracing::error!("cannot write the replica's copy: {problem}; changes apply in memory only")
             }
@@ -153,9 +174,11 @@ impl Disk {
 
     fn save_clock_if_due(&mut self) {
         let now = self.clock.moment();
-        if self.saved.is_none_or(|(saved, at)| {
-            now.uptime >= at + SAVE_INTERVAL || self.clock.needs_saving(saved, at, now)
-        }) {
+        let interval = if self.problems.lock().clock.is_some() { SAVE_INTERVAL / 30 } else { SAVE_INTERVAL };
+        if self
+            .saved
+            .is_none_or(|(saved, at)| now.uptime >= at + interval || self.clock.needs_saving(saved, at, now))
+        {
             self.save_clock();
         }
     }
@@ -164,8 +187,10 @@ impl Disk {
         let now = self.clock.moment();
         let saved = self.clock.saved(now);
         self.saved = Some((saved, now.uptime));
-        if let Err(error) = files::save_state(&self.clock_file, &saved) {
-            tracing::warn!("{error:#}");
+        let problem = files::save_state(&self.clock_file, &saved).err().map(|error| format!("{error:#}"));
+        if let Some(problem) = &problem {
+            tracing::warn!("{problem}");
         }
+        self.problems.lock().clock = problem;
     }
 }

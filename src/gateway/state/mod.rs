@@ -22,7 +22,8 @@ use self::snapshot::Snapshot;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::lockout::Lockout;
 use crate::base::clock::{Clock, Moment, uptime};
-use crate::gateway::activity::agents::Agents;
+use crate::base::doubt::Doubt;
+use crate::gateway::activity::agents::{Agents, MAX_AGENTS};
 use crate::gateway::activity::throttle::LogThrottle;
 use crate::gateway::activity::traffic::Traffic;
 use crate::gateway::config::Config;
@@ -51,6 +52,8 @@ pub struct Gateway {
     /// The uptime at which it started.
     pub started: Duration,
     reload_problem: Mutex<Option<String>>,
+    /// The last that were found, and when.
+    doubts: Mutex<Option<(Vec<Doubt>, Duration)>>,
     runtime: Handle,
     /// Locked for the whole of a reload.
     feed_tasks: Mutex<Option<FeedTasks>>,
@@ -115,6 +118,7 @@ impl Gateway {
             config_file: std::path::absolute(config_file)?,
             started: uptime(),
             reload_problem: Mutex::default(),
+            doubts: Mutex::default(),
             runtime: Handle::current(),
             feed_tasks: Mutex::new(feed_tasks),
             stopping: AtomicBool::new(false),
@@ -142,6 +146,18 @@ impl Gateway {
             Ok(_) => Ok(()),
             Err(refusal) => Err(refusal.to_string()),
         }
+    }
+
+    /// With many keys, these may be some minutes old.
+    pub fn doubts(&self) -> Vec<Doubt> {
+        let snapshot = self.snapshot.load_full();
+        let now = self.clock.moment();
+        if snapshot.records.tables().key_count() <= MAX_AGENTS as u64 {
+            return snapshot.doubts(now.time);
+        }
+        let mut last = self.doubts.lock();
+        last.take_if(|(_, at)| now.uptime > *at + Duration::from_secs(300));
+        last.get_or_insert_with(|| (snapshot.doubts(now.time), now.uptime)).0.clone()
     }
 
     pub fn sample_traffic(&self) {

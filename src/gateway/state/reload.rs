@@ -22,6 +22,7 @@ impl Gateway {
         next.config.log.apply();
         self.spool.configure(&next.config.spool, &next.upstreams.0);
         self.snapshot.store(Arc::new(next));
+        *self.doubts.lock() = None;
         tracing::info!("reloaded {}", self.config_file.display());
         for notice in &waiting {
             tracing::warn!("{notice}");

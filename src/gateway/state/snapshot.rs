@@ -1,11 +1,15 @@
 //! The config that is in force, and the owners of everything that lives under it.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::auth::identity::issuers::Issuers;
+use crate::auth::policy::doubts::{self, Review};
 use crate::auth::policy::limits::Limiters;
-use crate::base::clock::Clock;
+use crate::auth::records::issue::ShownKey;
+use crate::base::clock::{Clock, Time};
+use crate::base::doubt::Doubt;
 use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{self, Loader};
 use crate::gateway::config::{self, Config};
@@ -46,6 +50,34 @@ impl Snapshot {
         next.records.switch_to(records);
         next.configure_owners();
         Ok(next)
+    }
+
+    /// What loads, but is probably a mistake. It reads every key.
+    pub fn doubts(&self, now: Time) -> Vec<Doubt> {
+        let mut found = self.config.doubts.clone();
+        if self.records.has_never_synced() {
+            return found;
+        }
+        let tables = self.records.tables();
+        let mut tenants = tables.tenants();
+        tenants.sort_by(|a, b| a.id.cmp(&b.id));
+        found.extend(tenants.iter().filter_map(doubts::of_tenant).take(10));
+
+        let limits = self.limiters.0.iter().map(|limiter| &limiter.limit);
+        let mut unmatched: HashSet<_> = limits.clone().flat_map(|limit| limit.overrides.keys()).collect();
+        let mut review = Review::new(Some(&tenants), Some(&self.config.routes), now);
+        for key in tables.keys() {
+            for name in key.former_ids.iter().chain([&key.id]).chain(&key.subject) {
+                unmatched.remove(name);
+            }
+            review.add(&ShownKey::new(key, None));
+        }
+        found.extend(review.doubts());
+        found.extend(
+            limits
+                .filter_map(|limit| doubts::of_overrides(limit, &tenants, |name| !unmatched.contains(name))),
+        );
+        found
     }
 
     /// Picks up changes to the files that the config names.

@@ -19,8 +19,9 @@ use super::pool::{Connection, Pool, Pools};
 use super::progress::Progress;
 use super::upload::{Payload, Upload};
 use crate::auth::identity::credential::Places;
+use crate::base::clock::{Time, uptime};
 use crate::base::refusal::Refusal;
-use crate::net::headers::lists;
+use crate::net::headers::{date, lists};
 
 /// Under load a request can meet several connections in a row that are on their way out.
 const MAX_TRIES: usize = 8;
@@ -59,6 +60,12 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
             }
             Ok(answer) => {
                 payload.stop_keeping();
+                let clock = &pool.upstream.config.dialer.clock;
+                if clock.wants_confirming()
+                    && let Some(date) = date(answer.headers())
+                {
+                    clock.confirm(date, Time::system(), uptime());
+                }
                 return Ok(answer);
             }
             Err(error) => error,

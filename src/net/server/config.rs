@@ -30,7 +30,7 @@ pub struct Raw {
     /// The certificate's private key, in PEM form.
     key_file: Option<PathBuf>,
     /// Requires every client to show a certificate from one of these CAs.
-    client_ca_file: Option<PathBuf>,
+    pub client_ca_file: Option<PathBuf>,
     /// The most that one TLS record carries, for devices with small buffers.
     max_tls_record: Option<Size>,
     /// Turns TLS off.

@@ -35,8 +35,12 @@ impl CertFiles {
         let cert_file = self.cert_file.display();
         let key_file = self.key_file.display();
         let chain = certificates(files, &self.cert_file)?;
-        let key = provider().key_provider.load_private_key(private_key(files, &self.key_file)?).map_err(|_| anyhow!(
-"{key_file} is not RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519; make a key with `openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out NEW`, and a certificate for it"))?;
+        let unusable = format!(
+            "{key_file} is not RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519; make a key with \
+             `openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out NEW`, and a certificate for it"
+        );
+        let key = private_key(files, &self.key_file)?;
+        let key = provider().key_provider.load_private_key(key).ok().context(unusable)?;
         let (_, leaf) = x509_parser::parse_x509_certificate(&chain[0])
             .with_context(|| format!("the first certificate in {cert_file} cannot be read"))?;
         ensure!(
@@ -95,7 +99,7 @@ fn private_key(files: &mut Contents, path: &Path) -> Result<PrivateKeyDer<'stati
 /// The file's lines without the padding that editors and e-mail add.
 fn pem_text(files: &mut Contents, path: &Path) -> Result<String> {
     let bytes = files.bytes(path)?;
-    let is_binary = matches!(bytes[..], [0x30, 0x81..=0x83, ..]);
+    let is_binary = bytes.starts_with(&[0x30]) && bytes.iter().take(16).any(|byte| (1..=6).contains(byte));
     ensure!(
         !is_binary,
         "{} is binary; convert it to PEM with `openssl x509 -inform der -in OLD -out NEW` for a DER certificate, `openssl pkey -inform der -in OLD -out NEW` for a DER key, or `openssl pkcs12 -nodes -in OLD -out NEW` for a .pfx or .p12",

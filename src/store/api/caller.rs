@@ -19,6 +19,7 @@ use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 use crate::net::server::Peer;
 use crate::store::db::{Mode, Sql};
+use crate::store::feed::Subscriber;
 use crate::store::state::Store;
 
 /// A token that has yet to be checked.
@@ -35,6 +36,13 @@ impl Presented {
             .ok_or_else(|| places.missing())?;
         let peer = parts.extensions.get::<Arc<Peer>>().ok_or_else(|| places.missing())?.clone();
         Ok((Self { hash: token.hash, peer }, token))
+    }
+
+    pub async fn gateway(&self, store: &Store) -> ApiResult<Subscriber> {
+        let gateway =
+            store.subscriber(self.hash).await?.ok_or_else(|| self.refuse(store, self.hash.short()))?;
+        self.peer.authenticated_as(self.hash.short());
+        Ok(gateway)
     }
 
     /// Counts a wrong token toward the lockout. Tries with the same `attempt` count once.
@@ -102,6 +110,10 @@ async fn tenant_admin(
     let caller = verified.map_err(|refusal| {
         if refusal.status() == 401 { presented.refuse(store, fastrand::u64(..)) } else { refusal.into() }
     })?;
+    store
+        .clock
+        .now()
+        .ok_or(Refusal::AuthUnavailable("The store's clock is wrong, so it cannot judge tokens."))?;
     let hash = credential.hash;
     let known = store.database.run(Mode::Snapshot, move |sql| look_up(sql, caller, &hash, now.time)).await?;
     let rule = TokenRule {

@@ -102,7 +102,7 @@ pub async fn enrol(
             created_at.secs().into(),
         ];
         transaction.sql.query("INSERT INTO gateways VALUES ($1, $2, $3, $4, $5, NULL, NULL)", &row)?;
-        transaction.sql.insert("INSERT INTO enrolments", &enrolments, "")?;
+        transaction.sql.with_values("INSERT INTO enrolments", &enrolments, "")?;
         let entry = AuditEntry {
             action: "gateway.add",
             tenant: None,
@@ -131,7 +131,7 @@ pub async fn gateways(
     _: Operator,
     Query(paging): Query<Paging>,
 ) -> ApiResult<Json<Listing<ShownGateway>>> {
-    store.last_seen.flush(&store.database).await?;
+    store.notes.flush(&store.database).await?;
     let query = format!("{} WHERE id > $1 ORDER BY id", ShownGateway::SELECT);
     paging.list(&store, query, vec![paging.after()], ShownGateway::from_row).await
 }
@@ -141,6 +141,7 @@ pub async fn remove_gateway(
     Operator(actor): Operator,
     Id(id): Id,
 ) -> ApiResult<StatusCode> {
+    let forgotten = id.to_string();
     let removed = store.change(actor, move |transaction| {
         let parameters = [(&*id).into()];
         let row = transaction
@@ -159,6 +160,7 @@ pub async fn remove_gateway(
         ))
     });
     removed.await?;
+    store.subscribers.lock().retain(|_, gateway| gateway.id != forgotten);
     Ok(StatusCode::NO_CONTENT)
 }
 

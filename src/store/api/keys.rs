@@ -4,21 +4,22 @@ use anyhow::Result;
 use axum::Json;
 use axum::extract::State;
 use http::StatusCode;
-use serde::Deserialize;
 use serde_json::json;
 
 use super::Shared;
 use super::caller::{Manager, Operator};
 use super::error::{ApiResult, Body, Id, Problem, Query};
 use super::paging::{Listing, Paging};
-use crate::auth::records::import::{Import, Summary};
-use crate::auth::records::issue::{self, Issued, NewKey, ShownKey};
+use crate::auth::records::issue::{self, Issued, NewKey, Rotation, ShownKey};
+use crate::auth::records::key_change::KeyChange;
 use crate::auth::records::{Key, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::Name;
-use crate::base::settings::units::Wait;
 use crate::store::db::Row;
 use crate::store::transaction::{AuditEntry, Transaction};
+
+const SELECT: &str = "SELECT records.id, record, created_at, last_used_at
+                      FROM records LEFT JOIN key_use ON key_use.id = records.id WHERE kind = 'keys'";
 
 type Created = ApiResult<(StatusCode, Json<ShownKey>)>;
 
@@ -42,23 +43,6 @@ pub async fn create(State(store): Shared, manager: Manager, Body(order): Body<Ne
     let shown = store.change(manager.actor, move |transaction| {
         transaction.get::<Tenant>(&tenant)?.ok_or(Problem::unknown_tenant(&tenant))?;
         let issued = order.issue(tenant)?;
-        if transaction.get::<Key>(&issued.record.id)?.is_some() {
-            return Err(Problem::conflict(format!(
-                "There is already a key with the id `{}`.",
-                issued.record.id
-            ))
-            .into());
-        }
-        if let Some(other) = transaction
-            .sql
-            .first("SELECT id FROM records WHERE sha256 = $1", &[issued.record.sha256.to_string().into()])?
-        {
-            return Err(Problem::conflict(format!(
-                "This key is already registered, as `{}`.",
-                other.text(0)?
-            ))
-            .into());
-        }
         let entry = entry("key.create", &issued.record, json!(ShownKey::new(issued.record.clone(), None)));
         Ok((add(transaction, issued)?, entry))
     });
@@ -74,24 +58,13 @@ pub async fn list(
         return Err(Problem::forbidden("That is another tenant."));
     }
     let tenant = manager.tenant.as_ref().or(paging.tenant_id.as_ref());
-    let query = format!(
-        "SELECT records.id, record, created_at, last_used_at FROM records LEFT JOIN key_use ON key_use.id = records.id
-         WHERE kind = 'keys' AND records.id > $1 {} ORDER BY records.id",
-        if tenant.is_some() { "AND tenant = $2" } else { "" }
-    );
-    let read = |row: &Row| {
-        let created_at = row.maybe_int(2).map(Time::from_secs);
-        let last_used_at = row.maybe_int(3).map(Time::from_secs);
-        Ok(ShownKey { created_at, last_used_at, ..ShownKey::new(row.json(1)?, None) })
-    };
-    paging
-        .list(
-            &store,
-            query,
-            [paging.after()].into_iter().chain(tenant.map(|tenant| (&**tenant).into())).collect(),
-            read,
-        )
-        .await
+    let only = if tenant.is_some() { "AND tenant = $2" } else { "" };
+    let query = format!("{SELECT} AND records.id > $1 {only} ORDER BY records.id");
+    let parameters = [paging.after()].into_iter().chain(tenant.map(Into::into)).collect();
+    if paging.cursor.is_none() {
+        store.notes.flush(&store.database).await?;
+    }
+    paging.list(&store, query, parameters, |row| Ok(with_times(row.json(1)?, row))).await
 }
 
 pub async fn revoke(State(store): Shared, manager: Manager, Id(id): Id) -> ApiResult<StatusCode> {
@@ -107,10 +80,60 @@ pub async fn revoke(State(store): Shared, manager: Manager, Id(id): Id) -> ApiRe
     Ok(StatusCode::NO_CONTENT)
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Rotation {
-    overlap: Option<Wait>,
+pub async fn restore(
+    State(store): Shared,
+    Operator(actor): Operator,
+    Id(id): Id,
+) -> ApiResult<Json<ShownKey>> {
+    let shown = store.change(actor, move |transaction| {
+        let old = find(transaction, &id, None)?;
+        replace(transaction, &old, Key { revoked: false, ..old.clone() }, "key.restore")
+    });
+    Ok(Json(shown.await?))
+}
+
+pub async fn set(
+    State(store): Shared,
+    manager: Manager,
+    Id(id): Id,
+    Body(change): Body<KeyChange>,
+) -> ApiResult<Json<ShownKey>> {
+    let shown = store.change(manager.actor, move |transaction| {
+        let old = find(transaction, &id, manager.tenant.as_ref())?;
+        if manager.tenant.is_some() && (old.role.is_some() || change.role.is_some()) {
+            return Err(Problem::forbidden(
+                "Only the operator may change a personal access token or a role.",
+            )
+            .into());
+        }
+        replace(transaction, &old, change.apply(old.clone()).map_err(Problem::bad_request)?, "key.set")
+    });
+    Ok(Json(shown.await?))
+}
+
+fn replace(
+    transaction: &mut Transaction<'_>,
+    old: &Key,
+    new: Key,
+    action: &'static str,
+) -> Result<(ShownKey, Option<AuditEntry>)> {
+    let shown = shown(transaction, &new)?;
+    if new == *old {
+        return Ok((shown, None));
+    }
+    let detail = json!({ "from": ShownKey::new(old.clone(), None), "to": ShownKey::new(new.clone(), None) });
+    transaction.put(&[new])?;
+    Ok((shown, entry(action, old, detail)))
+}
+
+fn shown(transaction: &mut Transaction<'_>, key: &Key) -> Result<ShownKey> {
+    let row = transaction.sql.first(&format!("{SELECT} AND records.id = $1"), &[(&key.id).into()])?;
+    Ok(with_times(key.clone(), &row.ok_or(Problem::not_found("key"))?))
+}
+
+fn with_times(key: Key, row: &Row) -> ShownKey {
+    let [created_at, last_used_at] = [2, 3].map(|column| row.maybe_int(column).map(Time::from_secs));
+    ShownKey { created_at, last_used_at, ..ShownKey::new(key, None) }
 }
 
 pub async fn rotate(
@@ -124,42 +147,19 @@ pub async fn rotate(
         if manager.tenant.is_some() && old.role.is_some() {
             return Err(Problem::forbidden("Only the operator may rotate a personal access token.").into());
         }
+        if manager.tenant.is_some() && rotation.id.is_some() {
+            return Err(Problem::forbidden("Only the operator may set `id`.").into());
+        }
         if let Some(why) = issue::cannot_rotate(&old, transaction.now) {
             return Err(Problem::conflict(why).into());
         }
-        let issued = issue::rotate(
-            &mut old,
-            rotation.overlap.map_or(issue::DEFAULT_OVERLAP, |overlap| overlap.0),
-            transaction.now,
-        )?;
+        let issued = rotation.apply(&mut old, transaction.now)?;
         let entry =
             entry("key.rotate", &old, json!({ "successor": issued.record.id, "ends_at": old.expires_at }));
         transaction.put(&[old])?;
         Ok((add(transaction, issued)?, entry))
     });
     Ok((StatusCode::CREATED, Json(shown.await?)))
-}
-
-pub async fn import(
-    State(store): Shared,
-    Operator(actor): Operator,
-    Body(import): Body<Import>,
-) -> ApiResult<Json<Summary>> {
-    let summary = store.change(actor, move |transaction| {
-        let tenants = transaction.all::<Tenant>()?.into_iter().map(|tenant| tenant.id).collect();
-        let planned = import.plan(&transaction.all()?, &tenants);
-        let (keys, summary) =
-            planned.map_err(|report| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "bad_rows", report))?;
-        transaction.put(&keys)?;
-        let entry = (!keys.is_empty()).then(|| AuditEntry {
-            action: "key.import",
-            tenant: None,
-            target: None,
-            detail: json!(summary),
-        });
-        Ok((summary, entry))
-    });
-    Ok(Json(summary.await?))
 }
 
 /// Another tenant's key looks the same as none.
@@ -169,6 +169,15 @@ fn find(transaction: &mut Transaction<'_>, id: &Name, only: Option<&Name>) -> Re
 }
 
 fn add(transaction: &mut Transaction<'_>, Issued { record, secret }: Issued) -> Result<ShownKey> {
+    if transaction.get::<Key>(&record.id)?.is_some() {
+        return Err(Problem::conflict(format!("There is already a key with the id `{}`.", record.id)).into());
+    }
+    let same_hash = "SELECT id FROM records WHERE sha256 = $1";
+    if let Some(other) = transaction.sql.first(same_hash, &[record.sha256.to_string().into()])? {
+        return Err(
+            Problem::conflict(format!("This key is already registered, as `{}`.", other.text(0)?)).into()
+        );
+    }
     transaction.put(std::slice::from_ref(&record))?;
     Ok(ShownKey { created_at: Some(transaction.now.whole_secs()), ..ShownKey::new(record, secret) })
 }

@@ -6,6 +6,7 @@ mod feed;
 mod fleet;
 mod keys;
 mod paging;
+mod transfer;
 
 use std::sync::Arc;
 
@@ -19,6 +20,7 @@ use http::{HeaderValue, Method, StatusCode};
 
 use self::error::{ApiResult, Problem};
 pub use self::paging::Listing;
+pub use self::transfer::ExportPage;
 use super::db::Mode;
 use super::state::Store;
 use super::transaction::Revision;
@@ -40,7 +42,10 @@ fn operations() -> Vec<Operation> {
     vec![
         operation(Method::POST, "/api/v1/settings/api-keys", keys::create),
         operation(Method::GET, "/api/v1/settings/api-keys", keys::list),
-        operation(Method::POST, IMPORT_PATH, keys::import),
+        operation(Method::POST, IMPORT_PATH, transfer::import),
+        operation(Method::GET, "/api/v1/export", transfer::export),
+        operation(Method::PATCH, "/api/v1/settings/api-keys/{id}", keys::set),
+        operation(Method::POST, "/api/v1/settings/api-keys/{id}/restore", keys::restore),
         operation(Method::DELETE, "/api/v1/settings/api-keys/{id}", keys::revoke),
         operation(Method::POST, "/api/v1/settings/api-keys/{id}/rotate", keys::rotate),
         operation(Method::PUT, "/api/v1/tenants/{id}", fleet::set_tenant),

@@ -1,6 +1,7 @@
 //! Just enough SQL to be the same on SQLite and PostgreSQL, so that the store's logic is written once.
 
 mod postgres;
+pub mod schema;
 mod sql;
 mod sqlite;
 
@@ -12,7 +13,7 @@ use tokio::sync::{Notify, Semaphore};
 
 pub use self::postgres::Postgres;
 use self::sql::READERS;
-pub use self::sql::{Mode, Row, Sql, Value};
+pub use self::sql::{BATCH, Dialect, Mode, Row, Sql, Value};
 use self::sqlite::Sqlite;
 
 pub enum Location {
@@ -28,6 +29,8 @@ enum Backend {
 pub struct Database {
     backend: Backend,
     readers: Arc<Semaphore>,
+    follower: Arc<Semaphore>,
+    notes: Arc<Semaphore>,
     writer: Arc<Semaphore>,
 }
 
@@ -37,7 +40,11 @@ impl Database {
             Location::Sqlite(path) => Backend::Sqlite(Sqlite::new(path)),
             Location::Postgres(postgres) => Backend::Postgres(postgres),
         };
-        Arc::new(Self { backend, readers: Semaphore::new(READERS).into(), writer: Semaphore::new(1).into() })
+        let one = || Arc::new(Semaphore::new(1));
+        let writer = one();
+        // SQLite has one writer. Taking turns here is fairer than its own waiting.
+        let notes = if matches!(backend, Backend::Sqlite(_)) { writer.clone() } else { one() };
+        Arc::new(Self { backend, readers: Semaphore::new(READERS).into(), follower: one(), notes, writer })
     }
 
     /// Runs `work` off the runtime's thread. It commits if `work` succeeds, even if the caller has gone.
@@ -46,8 +53,13 @@ impl Database {
         mode: Mode,
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let turn =
-            if mode == Mode::Write { &self.writer } else { &self.readers }.clone().acquire_owned().await?;
+        let lane = match mode {
+            Mode::Statement | Mode::Snapshot => &self.readers,
+            Mode::Follow => &self.follower,
+            Mode::Note => &self.notes,
+            Mode::Write => &self.writer,
+        };
+        let turn = lane.clone().acquire_owned().await?;
         let database = self.clone();
         let outcome = tokio::task::spawn_blocking(move || {
             let _turn = turn;

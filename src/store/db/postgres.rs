@@ -4,16 +4,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use deadpool_postgres::{Manager, Object, Pool};
-use futures_util::StreamExt;
-
+use futures_util::{StreamExt, TryStreamExt};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
-use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{AsyncMessage, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::sql::{Mode, READERS, Row, Sql, Value};
+use super::sql::{Dialect, Mode, READERS, Row, Sql, Value};
 use crate::base::files::Contents;
 use crate::net::tls::client::{self, DateCheck, Trust};
 use crate::net::tls::trouble;
@@ -32,40 +31,11 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// TLS is always verified in full. It is off for `sslmode=disable`, and by default on loopback.
     pub fn new(url: &str, password: Option<String>, trust: &Trust) -> Result<Self> {
-        let url = url
-            .replace("sslmode=verify-full", "sslmode=require")
-            .replace("sslmode=verify-ca", "sslmode=require");
-        let mut config: Config = url.parse().map_err(|error| anyhow!("{:#}", anyhow::Error::new(error)))?;
-        let is_local = |host: &Host| match host {
-            Host::Tcp(name) => {
-                name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-            }
-            Host::Unix(_) => true,
-        };
-        if config.get_ssl_mode() == SslMode::Prefer {
-            let is_plain = config.get_hosts().iter().all(is_local)
-                && config.get_hostaddrs().iter().all(IpAddr::is_loopback)
-                && trust.ca_file.is_none();
-            config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
-        }
-        if let Some(password) = password {
-            config.password(password);
-        }
-        // For each host, so that one that has vanished leaves time for the next.
-        config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT / 3));
-        config
-            .application_name("tollgate")
-            .keepalives_idle(Duration::from_secs(30))
-            .tcp_user_timeout(Duration::from_secs(30));
-        let anchors = if config.get_ssl_mode() == SslMode::Disable {
-            None
-        } else {
-            Some(trust.anchors(&mut Contents::default())?)
-        };
-        let tls = MakeRustlsConnect::new(client::config(anchors, None, Arc::default(), DateCheck::Usual)?);
-        let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(READERS + 1).build()?;
+        let (mut config, tls) = connection_settings(url, password, trust)?;
+        // A standby may lag, and would then bring revoked keys back.
+        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(READERS + 3).build()?;
         Ok(Self { config, tls, pool })
     }
 
@@ -111,6 +81,45 @@ impl Postgres {
     }
 }
 
+/// TLS is always verified in full. It is off for `sslmode=disable`, and by default on loopback.
+pub fn connection_settings(
+    url: &str,
+    password: Option<String>,
+    trust: &Trust,
+) -> Result<(Config, MakeRustlsConnect)> {
+    let url =
+        url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
+    let mut config: Config = url.parse().map_err(|error| anyhow!("{:#}", anyhow::Error::new(error)))?;
+    let is_local = |host: &Host| match host {
+        Host::Tcp(name) => {
+            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+        }
+        Host::Unix(_) => true,
+    };
+    if config.get_ssl_mode() == SslMode::Prefer {
+        let is_plain = config.get_hosts().iter().all(is_local)
+            && config.get_hostaddrs().iter().all(IpAddr::is_loopback)
+            && trust.ca_file.is_none();
+        config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
+    }
+    if let Some(password) = password {
+        config.password(password);
+    }
+    // For each host, so that one that has vanished leaves time for the next.
+    config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT / 3));
+    config
+        .application_name("tollgate")
+        .keepalives_idle(Duration::from_secs(30))
+        .tcp_user_timeout(Duration::from_secs(30));
+    let anchors = if config.get_ssl_mode() == SslMode::Disable {
+        None
+    } else {
+        Some(trust.anchors(&mut Contents::default())?)
+    };
+    let tls = MakeRustlsConnect::new(client::config(anchors, None, Arc::default(), DateCheck::Usual)?);
+    Ok((config, tls))
+}
+
 struct Session {
     client: Object,
     /// False once the connection may be in the middle of something.
@@ -120,8 +129,11 @@ struct Session {
 impl Session {
     fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
         match mode {
-            Mode::Statement => return work(self),
-            Mode::Snapshot => self.batch("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?,
+            Mode::Statement | Mode::Note => return work(self),
+            // READ WRITE, so that a pooler cannot send it to a standby.
+            Mode::Snapshot | Mode::Follow => {
+                self.batch("BEGIN ISOLATION LEVEL REPEATABLE READ READ WRITE")?
+            }
             Mode::Write => self.batch(BEGIN_WRITE)?,
         }
         let outcome = work(self);
@@ -137,20 +149,31 @@ impl Session {
 }
 
 impl Sql for Session {
-    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>> {
+    fn each(
+        &mut self,
+        statement: &str,
+        parameters: &[Value],
+        take: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
         let (types, values): (Vec<_>, Vec<_>) = parameters.iter().map(parameter).collect();
         let query = async {
-            self.client.query(&self.client.prepare_typed_cached(statement, &types).await?, &values).await
+            self.client.query_raw(&self.client.prepare_typed_cached(statement, &types).await?, values).await
         };
-        let rows = wait(STATEMENT_TIMEOUT, query).inspect_err(|_| self.is_sound = false)?;
-        let convert = |row: &tokio_postgres::Row| {
+        let was_sound = std::mem::replace(&mut self.is_sound, false);
+        let mut rows = std::pin::pin!(wait(STATEMENT_TIMEOUT, query)?);
+        while let Some(row) = wait(STATEMENT_TIMEOUT, rows.try_next())? {
             let value = |(at, column): (usize, &tokio_postgres::Column)| match *column.type_() {
                 Type::INT8 => row.try_get(at).map(Value::Int),
                 _ => row.try_get(at).map(Value::Text),
             };
-            row.columns().iter().enumerate().map(value).collect::<Result<_, _>>().map(Row)
-        };
-        Ok(rows.iter().map(convert).collect::<Result<_, _>>()?)
+            take(Row(row.columns().iter().enumerate().map(value).collect::<Result<_, _>>()?))?;
+        }
+        self.is_sound = was_sound;
+        Ok(())
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {

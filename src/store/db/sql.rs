@@ -2,7 +2,17 @@
 
 use anyhow::{Context, Result};
 
+use crate::base::name::Name;
+
 pub(super) const READERS: usize = 8;
+/// The most rows in one statement.
+pub const BATCH: usize = 256;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    Sqlite,
+    Postgres,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
@@ -22,13 +32,19 @@ impl From<&str> for Value {
     }
 }
 
+impl From<&Name> for Value {
+    fn from(name: &Name) -> Self {
+        Self::Text(Some(name.to_string()))
+    }
+}
+
 impl From<String> for Value {
     fn from(text: String) -> Self {
         Self::Text(Some(text))
     }
 }
 
-pub struct Row(pub(super) Vec<Value>);
+pub struct Row(pub Vec<Value>);
 
 impl Row {
     pub fn maybe_int(&self, column: usize) -> Option<i64> {
@@ -54,22 +70,41 @@ impl Row {
 
 /// Statements number their parameters `$1`, `$2`, and columns are `BIGINT` or `TEXT`.
 pub trait Sql {
-    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>>;
+    /// Hands over one row at a time, so that a large result is never in memory.
+    fn each(
+        &mut self,
+        statement: &str,
+        parameters: &[Value],
+        take: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()>;
+
+    fn dialect(&self) -> Dialect;
 
     fn has_table(&mut self, name: &str) -> Result<bool>;
 
     /// Tells other replicas of a change, once it commits.
     fn announce(&mut self) -> Result<()>;
 
+    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        self.each(statement, parameters, &mut |row| {
+            rows.push(row);
+            Ok(())
+        })?;
+        Ok(rows)
+    }
+
     fn first(&mut self, statement: &str, parameters: &[Value]) -> Result<Option<Row>> {
         Ok(self.query(statement, parameters)?.into_iter().next())
     }
 
     /// Runs `{before} VALUES (…), (…) {after}` over all the rows, a few hundred at a time.
-    fn insert(&mut self, before: &str, rows: &[Vec<Value>], after: &str) -> Result<()> {
-        // Two sizes only, so that there are two statements to prepare.
-        let batches = rows.chunks_exact(256);
-        for rows in batches.clone().chain(batches.remainder().chunks(1)) {
+    fn with_values(&mut self, before: &str, rows: &[Vec<Value>], after: &str) -> Result<Vec<Row>> {
+        // Three sizes only, so that there are few statements to prepare.
+        let large = rows.chunks_exact(BATCH);
+        let small = large.remainder().chunks_exact(16);
+        let mut found = Vec::new();
+        for rows in large.chain(small.clone()).chain(small.remainder().chunks(1)) {
             let mut numbers = 1..;
             let tuple = |row: &Vec<Value>| {
                 row.iter()
@@ -79,9 +114,9 @@ pub trait Sql {
                     .join(",")
             };
             let tuples = rows.iter().map(tuple).collect::<Vec<_>>().join("),(");
-            self.query(&format!("{before} VALUES ({tuples}) {after}"), &rows.concat())?;
+            found.extend(self.query(&format!("{before} VALUES ({tuples}) {after}"), &rows.concat())?);
         }
-        Ok(())
+        Ok(found)
     }
 }
 
@@ -91,6 +126,10 @@ pub enum Mode {
     Statement,
     /// Every statement sees the same moment.
     Snapshot,
+    /// A snapshot that waits for no other reader, for following changes.
+    Follow,
+    /// A short write that the feed does not carry, such as a time of last use. On PostgreSQL it takes no write lock.
+    Note,
     /// One at a time, over all replicas.
     Write,
 }

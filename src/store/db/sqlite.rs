@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ToSql, Transaction, TransactionBehavior, params_from_iter};
 
-use super::sql::{Mode, Row, Sql, Value};
+use super::sql::{Dialect, Mode, Row, Sql, Value};
 use crate::base::files;
 
 pub struct Sqlite {
@@ -25,8 +25,11 @@ impl Sqlite {
             || self.open().with_context(|| format!("cannot open {}", self.path.display())),
             Ok,
         )?;
-        let behaviour =
-            if mode == Mode::Write { TransactionBehavior::Immediate } else { TransactionBehavior::Deferred };
+        let behaviour = if matches!(mode, Mode::Write | Mode::Note) {
+            TransactionBehavior::Immediate
+        } else {
+            TransactionBehavior::Deferred
+        };
         let mut transaction = connection.transaction_with_behavior(behaviour)?;
         let outcome = work(&mut transaction);
         if outcome.is_ok() { transaction.commit() } else { transaction.rollback() }?;
@@ -49,19 +52,30 @@ impl Sqlite {
 }
 
 impl Sql for Transaction<'_> {
-    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>> {
+    fn each(
+        &mut self,
+        statement: &str,
+        parameters: &[Value],
+        take: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
         let mut statement = self.prepare_cached(&statement.replace('$', "?"))?;
-        let width = statement.column_count();
-        let rows = statement.query_map(params_from_iter(parameters.iter().map(parameter)), |row| {
-            let value = |column| {
-                Ok(match row.get_ref(column)? {
-                    ValueRef::Integer(number) => Value::Int(Some(number)),
-                    _ => Value::Text(row.get(column)?),
-                })
+        // A null has no type of its own, and PostgreSQL wants one when a backup is restored.
+        let is_number: Vec<_> =
+            statement.columns().map(|column| column.decl_type() == Some("BIGINT")).collect();
+        let mut rows = statement.query(params_from_iter(parameters.iter().map(parameter)))?;
+        while let Some(row) = rows.next()? {
+            let value = |column| match row.get_ref(column)? {
+                ValueRef::Integer(number) => Ok(Value::Int(Some(number))),
+                ValueRef::Null if is_number[column] => Ok(Value::Int(None)),
+                _ => row.get(column).map(Value::Text),
             };
-            (0..width).map(value).collect::<rusqlite::Result<_>>().map(Row)
-        })?;
-        Ok(rows.collect::<rusqlite::Result<_>>()?)
+            take(Row((0..is_number.len()).map(value).collect::<rusqlite::Result<_>>()?))?;
+        }
+        Ok(())
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Sqlite
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {

@@ -27,9 +27,10 @@ pub use self::link::thin_link;
 pub use self::manual::example;
 pub use self::pki::Ca;
 pub use self::postgres::Postgres;
-pub use self::process::{Folder, Process};
+pub use self::process::{Folder, Process, terminal};
 pub use self::signer::{ISSUER, Signer, base64, bearer, claims, jwks};
 pub use self::site::{Gateway, INGEST, KEY, OTHER_KEY, Site, key};
+pub(crate) use self::store::on_both_databases;
 pub use self::store::{OPERATOR, Store};
 
 /// How long a test waits for something that should happen. It measures nothing.

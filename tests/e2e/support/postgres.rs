@@ -9,23 +9,47 @@ use super::{Folder, Process, free_port};
 pub struct Postgres {
     process: Option<Process>,
     folder: Folder,
-    port: u16,
+    pub port: u16,
 }
 
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65_534;
 
 impl Postgres {
+    /// Its collation is Danish, where "aa" sorts after "z", so that nothing can rest on byte order by chance.
     pub fn start() -> Self {
-        let mut cluster = Self { process: None, folder: Folder::new(), port: free_port() };
+        Self::made_by(
+            "initdb",
+            "--no-sync --locale C --locale-provider icu --icu-locale da -E UTF8 -A trust -U tollgate",
+            free_port(),
+        )
+    }
+
+    /// A standby that stays as this cluster is now.
+    pub fn lagging_standby(&self, port: u16) -> Self {
+        let flags = format!("-h 127.0.0.1 -p {} -U tollgate -R -N -c fast -D data", self.port);
+        let standby = Self::made_by("pg_basebackup", &flags, port);
+        standby.sql("SELECT pg_wal_replay_pause()");
+        standby
+    }
+
+    #[track_caller]
+    pub fn sql(&self, statements: &str) -> String {
+        let output = self.try_sql(statements);
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8_lossy(&output.stdout).trim().into()
+    }
+
+    pub fn try_sql(&self, statements: &str) -> std::process::Output {
+        self.program("psql").args([&self.url(), "-qAtc", statements]).output().unwrap()
+    }
+
+    fn made_by(program: &str, flags: &str, port: u16) -> Self {
+        let mut cluster = Self { process: None, folder: Folder::new(), port };
         if geteuid().is_root() {
             std::os::unix::fs::chown(cluster.folder.path(""), Some(NOBODY), Some(NOBODY)).unwrap();
         }
-        let made = cluster
-            .program("initdb")
-            .args("--no-sync --locale C -E UTF8 -A trust -U tollgate".split(' '))
-            .output()
-            .unwrap();
+        let made = cluster.program(program).args(flags.split(' ')).output().unwrap();
         assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));
         cluster.up();
         cluster
@@ -38,7 +62,7 @@ impl Postgres {
     pub fn up(&mut self) {
         let flags = format!("-h 127.0.0.1 -p {} -c unix_socket_directories= -c fsync=off", self.port);
         let process = Process::spawn(self.program("postgres").args(flags.split(' ')));
-        self.process.insert(process).wait_for("ready to accept connections");
+        self.process.insert(process).wait_for("ready to accept");
     }
 
     /// An immediate shutdown, which the next start has to recover from.

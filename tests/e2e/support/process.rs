@@ -41,9 +41,23 @@ impl Folder {
         self.wrapped(&[], words)
     }
 
+    /// Commands in this folder run the first release, until `upgrade`.
+    pub fn use_first_release(&self) {
+        let program = std::env::var("TOLLGATE_FIRST_RELEASE")
+            .expect("TOLLGATE_FIRST_RELEASE names no binary; .ci/run builds it");
+        std::os::unix::fs::symlink(program, self.path("other-release")).unwrap();
+    }
+
+    pub fn upgrade(&self) {
+        std::fs::remove_file(self.path("other-release")).unwrap();
+    }
+
     /// The same, started through another program.
     pub fn wrapped(&self, wrapper: &[&str], words: &str) -> Command {
-        let line = [wrapper, &[env!("CARGO_BIN_EXE_tollgate")]].concat();
+        let other = self.path("other-release").display().to_string();
+        let program =
+            if self.path("other-release").exists() { &other } else { env!("CARGO_BIN_EXE_tollgate") };
+        let line = [wrapper, &[program]].concat();
         let mut command = Command::new(line[0]);
         command.args(&line[1..]).stdin(Stdio::null());
         command.current_dir(self.0.path()).args(["-c", "tollgate.toml"]).args(words.split_whitespace());
@@ -168,4 +182,14 @@ impl Drop for Process {
             eprintln!("--- output of process {} ---\n{}", self.child.id(), self.output());
         }
     }
+}
+
+/// A pseudo-terminal: the end to type into, and the end that is a program's input.
+pub fn terminal() -> (std::fs::File, std::fs::File) {
+    use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let keyboard = openpt(flags).unwrap();
+    unlockpt(&keyboard).unwrap();
+    let input = ioctl_tiocgptpeer(&keyboard, flags).unwrap();
+    (keyboard.into(), input.into())
 }

@@ -15,7 +15,12 @@ pub struct Store {
 impl Store {
     /// `settings` are top-level lines of its config.
     pub fn start(settings: &str) -> Self {
-        let (folder, port, leaf) = (Folder::new(), free_port(), Ca::usual().leaf());
+        Self::start_in(Folder::new(), settings)
+    }
+
+    pub fn start_in(folder: Folder, settings: &str) -> Self {
+        let port = free_port();
+        let leaf = Ca::usual().leaf();
         let listener =
             format!("{{ address = '127.0.0.1:{port}', cert_file = 'server.pem', key_file = 'server.key' }}");
         folder.write(
@@ -130,3 +135,25 @@ impl Deref for Store {
         &self.folder
     }
 }
+
+/// Runs each function with a store on SQLite, and again with one on PostgreSQL. `SETTINGS` go into its config.
+macro_rules! on_both_databases {
+    ($($test:ident),* $(,)?) => {
+        mod sqlite {
+            $(#[test]
+            fn $test() {
+                super::$test(crate::support::Store::start(super::SETTINGS));
+            })*
+        }
+        mod postgres {
+            $(#[test]
+            #[ignore = "needs PostgreSQL"]
+            fn $test() {
+                let cluster = crate::support::Postgres::start();
+                super::$test(crate::support::Store::start(&format!("database = '{}'\n{}", cluster.url(), super::SETTINGS)));
+            })*
+        }
+    };
+}
+
+pub(crate) use on_both_databases;

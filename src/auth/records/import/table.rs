@@ -62,6 +62,11 @@ type Cells = Vec<(Column, String)>;
 
 impl Reader {
     pub fn read(&mut self, bytes: Vec<u8>, on_row: impl Fn()) -> Result<Vec<Row>, Invalid> {
+        // .xlsx and .ods are ZIP files, and .xls has a mark of its own.
+        if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+            let cure = "this is a workbook, such as .xlsx; open it, save it as CSV, and import that";
+            return Err(Invalid(report(&[cure.into()])));
+        }
         let text = self.decode(bytes);
         let mut rows = Vec::new();
         let mut problems = Vec::new();

@@ -1,0 +1,174 @@
+//! Records and limits that load, but would cost an agent its readings. Nothing is guessed or changed. No I/O.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::limits::{Limit, Per};
+use super::routes::Routes;
+use crate::auth::records::issue::ShownKey;
+use crate::auth::records::{Tenant, default_scopes};
+use crate::base::clock::Time;
+use crate::base::doubt::Doubt;
+use crate::base::name::{Name, Scope};
+use crate::base::settings::suggestion;
+
+const MAX_DOUBTS: usize = 20;
+const MAX_NAMES: usize = 5;
+
+/// Keys that share a doubt are named together.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Flaw {
+    NoSuchTenant(Name),
+    JoinedScopes(String),
+    UnusedScope(String),
+    Expired,
+    Role(Name),
+}
+
+pub struct Review<'a> {
+    /// Each is absent where it is not known.
+    tenants: Option<HashSet<&'a Name>>,
+    routes: Option<&'a Routes>,
+    now: Time,
+    /// The first few keys with each flaw, and how many there are.
+    flaws: BTreeMap<Flaw, (Vec<Name>, usize)>,
+}
+
+impl<'a> Review<'a> {
+    pub fn new(tenants: Option<&'a [Tenant]>, routes: Option<&'a Routes>, now: Time) -> Self {
+        let tenants = tenants.map(|tenants| tenants.iter().map(|tenant| &tenant.id).collect());
+        Self { tenants, routes, now, flaws: BTreeMap::new() }
+    }
+
+    pub fn add(&mut self, key: &ShownKey) {
+        if key.revoked || key.successor.is_some() {
+            return;
+        }
+        for flaw in self.flaws_of(key) {
+            if self.flaws.len() < MAX_DOUBTS || self.flaws.contains_key(&flaw) {
+                let (ids, count) = self.flaws.entry(flaw).or_default();
+                *count += 1;
+                ids.push(key.id.clone());
+                ids.sort();
+                ids.truncate(MAX_NAMES);
+            }
+        }
+    }
+
+    pub fn doubts(&self) -> Vec<Doubt> {
+        let describe = |(flaw, (ids, count)): (&Flaw, &(Vec<Name>, usize))| {
+            let more =
+                if *count > ids.len() { format!(", and {} more", count - ids.len()) } else { String::new() };
+            self.describe(flaw, &format!("{}{more}", ids.join(", ")))
+        };
+        self.flaws.iter().map(describe).collect()
+    }
+
+    fn flaws_of(&self, key: &ShownKey) -> Vec<Flaw> {
+        let mut flaws = Vec::new();
+        if self.tenants.as_ref().is_some_and(|tenants| !tenants.contains(&key.tenant_id)) {
+            flaws.push(Flaw::NoSuchTenant(key.tenant_id.clone()));
+        }
+        for scope in &key.scopes {
+            let is_used = self.routes.is_some() && self.used_scopes().any(|used| used == scope);
+            if !is_used && scope.contains([',', ';']) {
+                flaws.push(Flaw::JoinedScopes(scope.to_string()));
+            } else if !is_used && self.routes.is_some() && !default_scopes().contains(scope) {
+                flaws.push(Flaw::UnusedScope(scope.to_string()));
+            }
+        }
+        if key.expires_at.is_some_and(|end| end <= self.now) {
+            flaws.push(Flaw::Expired);
+        }
+        if let Some(role) = key.role.as_ref().filter(|_| key.subject.is_none()) {
+            flaws.push(Flaw::Role(role.clone()));
+        }
+        flaws
+    }
+
+    fn used_scopes(&self) -> impl Iterator<Item = &Scope> {
+        let accesses = self.routes.into_iter().flat_map(Routes::iter).map(|route| &route.access);
+        let scopes = accesses.flat_map(|access| {
+            [access.keys().map(|rule| &rule.scope), access.tokens().map(|rule| &rule.scope)]
+        });
+        scopes.flatten().flatten()
+    }
+
+    fn describe(&self, flaw: &Flaw, keys: &str) -> Doubt {
+        match flaw {
+            Flaw::NoSuchTenant(tenant) => {
+                let hint = suggestion(tenant, self.tenants.iter().flatten().map(|id| &***id));
+                Doubt::new(
+                    format!("Keys whose tenant `{tenant}` does not exist: {keys}{}", or_full_stop(hint)),
+                    "They get 403 wrong_tenant, since a tenant's id must match exactly, letter case too.",
+                    "Correct each key's `tenant`, or make that tenant with `tollgate tenants set`.",
+                )
+            }
+            Flaw::JoinedScopes(scope) => Doubt::new(
+                format!("Keys with `{scope}` as a single scope: {keys}."),
+                "They have none of its parts, so routes that need one answer 403.",
+                "List each scope on its own, as `tollgate keys set ID --scope A --scope B` does.",
+            ),
+            Flaw::UnusedScope(scope) => {
+                let hint = suggestion(scope, self.used_scopes().map(|scope| &**scope));
+                Doubt::new(
+                    format!(
+                        "Keys with the scope `{scope}`, which no route uses: {keys}{}",
+                        or_full_stop(hint)
+                    ),
+                    "It grants nothing on this box.",
+                    "If it is misspelt, correct it with `tollgate keys set ID --scope SCOPE`.",
+                )
+            }
+            Flaw::Expired => Doubt::new(
+                format!("Keys whose expiry is in the past: {keys}."),
+                "They get 401 expired_key.",
+                "Extend each with `tollgate keys set ID --expires WHEN`, or revoke it if it is no longer needed.",
+            ),
+            Flaw::Role(role) => Doubt::new(
+                format!("Keys with the role `{role}` and no user: {keys}."),
+                "A role makes a key a personal token, which gets 403 on routes that take only API keys.",
+                "If they belong to sensors, run `tollgate keys set ID --no-role`, and import no `role` column.",
+            ),
+        }
+    }
+}
+
+fn or_full_stop(hint: String) -> String {
+    if hint.is_empty() { ".".into() } else { hint }
+}
+
+pub fn of_tenant(tenant: &Tenant) -> Option<Doubt> {
+    if tenant.is_one_of(&Tenant::USUAL_STATUSES) {
+        return None;
+    }
+    let Tenant { id, status, .. } = tenant;
+    let hint = or_full_stop(suggestion(status, Tenant::USUAL_STATUSES));
+    Some(Doubt::new(
+        format!("For tenant `{id}`, the status `{status}` counts as canceled{hint}"),
+        "Its keys get 402.",
+        "If it has paid, run `tollgate tenants set ID --status active`.",
+    ))
+}
+
+/// `is_caller` says whether a name is a key's id, past or present, or a personal token's subject.
+pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name) -> bool) -> Option<Doubt> {
+    let is_tenant = |name: &Name| tenants.iter().any(|tenant| tenant.id == *name);
+    let is_known = |name: &Name| match limit.per {
+        Per::Credential => is_caller(name) || is_tenant(name),
+        Per::Tenant => is_tenant(name),
+        Per::Address | Per::Gateway => true,
+    };
+    let mut unknown: Vec<_> = limit.overrides.keys().filter(|name| !is_known(name)).cloned().collect();
+    unknown.sort();
+    (!unknown.is_empty()).then(|| {
+        Doubt::new(
+            format!(
+                "Overrides in the limit `{}` that name no key or tenant: {}.",
+                limit.name,
+                unknown.join(", ")
+            ),
+            "Unless a name is the subject of a user's token, its override applies to nobody.",
+            "Use an id that `tollgate keys list` or `tollgate tenants list` shows.",
+        )
+    })
+}

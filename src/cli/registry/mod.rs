@@ -1,0 +1,212 @@
+//! Where the records are kept: in the config's records file, or in a store.
+
+mod file;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+use http::Method;
+
+use self::file::RecordsFile;
+use super::config_path::ConfigPath;
+use super::output::{note, warn};
+use super::store_client::Client;
+use super::store_flags::StoreFlags;
+use super::usage;
+use crate::auth::policy::doubts::Review;
+use crate::auth::records::import::{Import, Summary};
+use crate::auth::records::issue::{NewKey, Rotation, ShownKey};
+use crate::auth::records::key_change::KeyChange;
+use crate::auth::records::tenant_change::TenantChange;
+use crate::auth::records::{Records, RevokedToken, Tenant};
+use crate::base::clock::Time;
+use crate::base::name::Name;
+use crate::gateway::admin::control::{self, Command};
+use crate::gateway::config;
+use crate::gateway::state::snapshot::Snapshot;
+use crate::store::ExportPage;
+
+pub enum Registry {
+    File(RecordsFile),
+    Store(Client),
+    /// An enrolled box, by its config. Its copy of the records can only be read.
+    Copy(PathBuf),
+}
+
+const KEYS: [&str; 2] = ["settings", "api-keys"];
+
+fn read_only<T>() -> Result<T> {
+    usage("this gateway gets its records from a store; manage them there, with --store and --token-file")
+}
+
+impl Registry {
+    pub fn find(flags: &StoreFlags, config: &ConfigPath) -> Result<Self> {
+        if let Some(client) = flags.find(config)? {
+            return Ok(Self::Store(client));
+        }
+        let config = config.of_gateway();
+        let locations = config::locations(&config)?;
+        Ok(match locations.records_file {
+            Some(path) => Self::File(RecordsFile::new(path, config, &locations.state_dir)?),
+            None => Self::Copy(config),
+        })
+    }
+
+    pub fn now(&self) -> Time {
+        if let Self::File(file) = self { file.now } else { Time::system() }
+    }
+
+    /// Warns of what is probably a mistake in keys that have just been written.
+    pub fn review(&self, keys: impl IntoIterator<Item = impl std::borrow::Borrow<ShownKey>>) {
+        let config =
+            if let Self::File(file) = self { config::load(&file.config, Arc::default()).ok() } else { None };
+        let mut review = Review::new(None, config.as_ref().map(|config| &config.routes), self.now());
+        for key in keys {
+            review.add(key.borrow());
+        }
+        warn(&review.doubts());
+    }
+
+    /// Those that were made are in `created`, even if a later one fails.
+    pub async fn create_keys(&self, mut orders: Vec<NewKey>, created: &mut Vec<ShownKey>) -> Result<()> {
+        orders.iter().try_for_each(NewKey::validate).or_else(usage)?;
+        match self {
+            Self::File(file) => *created = file.create_keys(orders)?,
+            Self::Store(store) => {
+                if orders.iter().any(|order| order.tenant_id.is_none())
+                    && let Ok([only]) = self.tenants().await.as_deref()
+                {
+                    for order in &mut orders {
+                        order.tenant_id.get_or_insert(only.id.clone());
+                    }
+                }
+                for order in orders {
+                    created.push(store.call(Method::POST, &KEYS, Some(&order)).await?);
+                }
+            }
+            Self::Copy(_) => return read_only(),
+        }
+        Ok(())
+    }
+
+    pub async fn keys(&self, tenant: Option<&Name>) -> Result<Vec<ShownKey>> {
+        let mut keys = match self {
+            Self::File(file) => file.load()?.keys.into_iter().map(|key| ShownKey::new(key, None)).collect(),
+            Self::Store(store) => store.list(&KEYS, tenant.map(|tenant| &**tenant)).await?,
+            Self::Copy(config) => read_copy(config)?.1,
+        };
+        keys.retain(|key| tenant.is_none_or(|tenant| key.tenant_id == *tenant));
+        Ok(keys)
+    }
+
+    pub async fn set_key(&self, id: &Name, change: KeyChange) -> Result<ShownKey> {
+        match self {
+            Self::File(file) => file.change_key(id, |old| change.apply(old).or_else(usage)),
+            Self::Store(store) => store.call(Method::PATCH, &[KEYS[0], KEYS[1], id], Some(&change)).await,
+            Self::Copy(_) => read_only(),
+        }
+    }
+
+    pub async fn revoke_key(&self, id: &Name) -> Result<()> {
+        match self {
+            Self::File(file) => file.set_revoked(id, true).map(drop),
+            Self::Store(store) => store.delete(&[KEYS[0], KEYS[1], id]).await,
+            Self::Copy(_) => read_only(),
+        }
+    }
+
+    pub async fn restore_key(&self, id: &Name) -> Result<ShownKey> {
+        match self {
+            Self::File(file) => file.set_revoked(id, false),
+            Self::Store(store) => {
+                store.call(Method::POST, &[KEYS[0], KEYS[1], id, "restore"], None::<&()>).await
+            }
+            Self::Copy(_) => read_only(),
+        }
+    }
+
+    pub async fn rotate_key(&self, id: &Name, rotation: Rotation) -> Result<ShownKey> {
+        match self {
+            Self::File(file) => file.rotate_key(id, rotation),
+            Self::Store(store) => {
+                store.call(Method::POST, &[KEYS[0], KEYS[1], id, "rotate"], Some(&rotation)).await
+            }
+            Self::Copy(_) => read_only(),
+        }
+    }
+
+    pub async fn import(&self, import: Import) -> Result<Summary> {
+        match self {
+            Self::File(file) => file.import(import),
+            Self::Store(store) => {
+                store.call(Method::POST, &[KEYS[0], KEYS[1], "import"], Some(&import)).await
+            }
+            Self::Copy(_) => read_only(),
+        }
+    }
+
+    pub async fn export(&self) -> Result<Records> {
+        match self {
+            Self::File(file) => file.load(),
+            Self::Store(store) => export(store).await,
+            Self::Copy(_) => read_only(),
+        }
+    }
+
+    pub async fn set_tenant(&self, id: Name, change: TenantChange) -> Result<Tenant> {
+        match self {
+            Self::File(file) => file.set_tenant(id, change),
+            Self::Store(store) => store.call(Method::PUT, &["tenants", &id], Some(&change)).await,
+            Self::Copy(_) => read_only(),
+        }
+    }
+
+    pub async fn tenants(&self) -> Result<Vec<Tenant>> {
+        match self {
+            Self::File(file) => Ok(file.load()?.tenants),
+            Self::Store(store) => store.list(&["tenants"], None).await,
+            Self::Copy(config) => Ok(read_copy(config)?.0),
+        }
+    }
+
+    pub async fn revoke_token(&self, token: RevokedToken) -> Result<RevokedToken> {
+        match self {
+            Self::File(file) => file.revoke_token(token),
+            Self::Store(store) => store.call(Method::POST, &["revoked-tokens"], Some(&token)).await,
+            Self::Copy(_) => read_only(),
+        }
+    }
+}
+
+fn read_copy(config: &Path) -> Result<(Vec<Tenant>, Vec<ShownKey>)> {
+    note("This is the box's copy of its store's records.");
+    if let Some(shown) = control::ask(config, &Command::Records)? {
+        return Ok(shown);
+    }
+    let snapshot = Snapshot::load(config, &Arc::default())?;
+    snapshot.records.read_copy(&snapshot.config.state_dir)?;
+    anyhow::ensure!(!snapshot.records.has_never_synced(), "this box has not synced with its store yet");
+    Ok(snapshot.records.tables().shown())
+}
+
+async fn export(store: &Client) -> Result<Records> {
+    let mut tenants = BTreeMap::new();
+    let mut keys = BTreeMap::new();
+    let mut revoked_tokens = Vec::new();
+    let mut cursor = Some("0".to_owned());
+    while let Some(after) = cursor {
+        let ExportPage { records, next } = store.get(&["export"], &[("cursor", Some(&after))]).await?;
+        tenants.extend(records.tenants.into_iter().map(|tenant| (tenant.id.clone(), tenant)));
+        keys.extend(records.keys.into_iter().map(|key| (key.id.clone(), key)));
+        revoked_tokens.extend(records.revoked_tokens);
+        cursor = next;
+    }
+    Ok(Records {
+        version: None,
+        tenants: tenants.into_values().collect(),
+        keys: keys.into_values().collect(),
+        revoked_tokens,
+    })
+}

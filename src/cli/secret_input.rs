@@ -1,0 +1,30 @@
+//! Secrets come from a file or from standard input, and never from the command line.
+
+use std::io::{IsTerminal, Read};
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::output::note;
+use super::usage;
+use crate::base::files;
+
+pub fn read_secret(file: Option<&Path>, what: &str) -> Result<String> {
+    if let Some(file) = file {
+        return files::read_secret(file);
+    }
+    read_optional_secret(what)?.map_or_else(|| usage(format!("there is no {what} on standard input")), Ok)
+}
+
+pub fn read_optional_secret(what: &str) -> Result<Option<String>> {
+    let mut bytes = Vec::new();
+    if std::io::stdin().is_terminal() {
+        note(format!("Paste the {what}, then press Enter:"));
+        std::io::BufRead::read_until(&mut std::io::stdin().lock(), b'\n', &mut bytes)?;
+    } else {
+        std::io::stdin().take(1 << 20).read_to_end(&mut bytes)?;
+    }
+    let secret = files::decode(bytes)
+        .and_then(|text| (!text.trim().is_empty()).then(|| files::one_line(&text)).transpose());
+    secret.or_else(|error| usage(format!("cannot use the {what} on standard input: {error}")))
+}

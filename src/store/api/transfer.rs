@@ -1,0 +1,80 @@
+//! Records in bulk: into the store, and out of it.
+
+use axum::Json;
+use axum::extract::State;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Shared;
+use super::caller::Operator;
+use super::error::{ApiResult, Body, Problem, Query};
+use crate::auth::records::Records;
+use crate::auth::records::import::{Import, Plan, Summary};
+use crate::store::db::Mode;
+use crate::store::import::plan;
+use crate::store::transaction::{AuditEntry, Transaction};
+
+const PAGE: i64 = 2000;
+
+pub async fn import(
+    State(store): Shared,
+    Operator(actor): Operator,
+    Body(import): Body<Import>,
+) -> ApiResult<Json<Summary>> {
+    let bad_rows = |report| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "bad_rows", report);
+    if import.dry_run {
+        let planned = store.database.run(Mode::Snapshot, |sql| plan(&mut Transaction::reading(sql), import));
+        return Ok(Json(planned.await?.map_err(bad_rows)?.summary));
+    }
+    let summary = store.change(actor, move |transaction| {
+        let Plan { records, summary } = plan(transaction, import)?.map_err(bad_rows)?;
+        if records == Records::default() {
+            return Ok((summary, None));
+        }
+        transaction.put_all(&records)?;
+        let mut detail = json!(summary);
+        for list in detail.as_object_mut().into_iter().flatten().filter_map(|(_, field)| field.as_array_mut())
+        {
+            list.truncate(1000);
+        }
+        Ok((summary, Some(AuditEntry { action: "key.import", tenant: None, target: None, detail })))
+    });
+    Ok(Json(summary.await?))
+}
+
+#[derive(Deserialize)]
+pub struct After {
+    cursor: Option<i64>,
+}
+
+/// A record that changes meanwhile comes again on a later page.
+#[derive(Serialize, Deserialize)]
+pub struct ExportPage {
+    pub records: Records,
+    pub next: Option<String>,
+}
+
+pub async fn export(
+    State(store): Shared,
+    _: Operator,
+    Query(after): Query<After>,
+) -> ApiResult<Json<ExportPage>> {
+    let page = store.database.run(Mode::Statement, move |sql| {
+        let query =
+            "SELECT position, kind, record FROM records WHERE position > $1 ORDER BY position LIMIT $2";
+        let rows = sql.query(query, &[after.cursor.unwrap_or(0).into(), PAGE.into()])?;
+        let mut records = Records::default();
+        for row in &rows {
+            match row.text(1)? {
+                "tenants" => records.tenants.push(row.json(2)?),
+                "keys" => records.keys.push(row.json(2)?),
+                "revoked_tokens" => records.revoked_tokens.push(row.json(2)?),
+                _ => {}
+            }
+        }
+        let next = rows.get(PAGE as usize - 1).and_then(|last| last.maybe_int(0));
+        Ok(ExportPage { records, next: next.map(|position| position.to_string()) })
+    });
+    Ok(Json(page.await?))
+}

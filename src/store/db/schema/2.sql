@@ -1,0 +1,2 @@
+-- Small values that all replicas share, as JSON.
+CREATE TABLE state (name TEXT PRIMARY KEY, value TEXT NOT NULL)

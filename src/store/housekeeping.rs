@@ -1,0 +1,114 @@
+//! What the store does by the clock: watching that clock, and deleting what has grown old.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::db::{Mode, Sql, schema};
+use super::state::Store;
+use crate::auth::records::RevokedToken;
+use crate::base::clock::{Moment, TOLERANCE, Time, uptime};
+
+const INTERVAL: Duration = Duration::from_secs(60);
+const LATEST_TIME: &str = "latest_time";
+const PAGE: i64 = 1000;
+
+/// Tells a system clock that has gone back, as after a boot with no battery.
+pub struct StoreClock {
+    /// The latest time that any replica had seen when this one started.
+    latest: Time,
+    /// The earlier of that and the system's time, at the start.
+    start: Moment,
+}
+
+impl StoreClock {
+    pub fn read(sql: &mut dyn Sql) -> Result<Self> {
+        let now = Time::system();
+        let latest = schema::read_state(sql, LATEST_TIME)?.unwrap_or(now);
+        Ok(Self { latest, start: Moment { time: latest.min(now), uptime: uptime() } })
+    }
+
+    /// For a clock that was wrong before, and is right now.
+    pub fn reset(sql: &mut dyn Sql) -> Result<()> {
+        schema::write_state(sql, LATEST_TIME, &Time::system())
+    }
+
+    /// Absent while the system clock is earlier than it has been.
+    pub fn now(&self) -> Option<Time> {
+        Some(Time::system()).filter(|now| *now + TOLERANCE > self.latest && *now + TOLERANCE > self.steady())
+    }
+
+    /// A time that no jump ahead has moved, so that a wrong clock deletes nothing.
+    fn steady(&self) -> Time {
+        self.start.time + uptime().saturating_sub(self.start.uptime)
+    }
+}
+
+pub(super) async fn run(store: Arc<Store>) {
+    let retention = store.settings.audit_retention;
+    for round in 0u64.. {
+        let Some(now) = store.clock.now() else {
+            tracing::error!(
+                "the system clock is earlier than it has been, so boxes are not told the time and tenants' admins get 503; \
+                 set the clock, or if it is right, start the store once with `store run --accept-clock`"
+            );
+            tokio::time::sleep(INTERVAL).await;
+            continue;
+        };
+        let outcome = async {
+            store.database.run(Mode::Note, move |sql| schema::write_state(sql, LATEST_TIME, &now)).await?;
+            let now = now.min(store.clock.steady());
+            if let Some(retention) = retention {
+                while store
+                    .database
+                    .run(Mode::Note, move |sql| delete_old_entries(sql, retention, now))
+                    .await?
+                {}
+            }
+            let mut after = (round % 60 == 0).then(String::new);
+            while let Some(id) = after {
+                after =
+                    store.database.run(Mode::Note, move |sql| delete_old_revocations(sql, id, now)).await?;
+            }
+            anyhow::Ok(())
+        };
+        if let Err(error) = outcome.await {
+            tracing::warn!("cannot tidy the database: {error:#}");
+        }
+        tokio::time::sleep(retention.unwrap_or(INTERVAL).clamp(Duration::from_secs(1), INTERVAL)).await;
+    }
+}
+
+/// Returns whether there may be more.
+fn delete_old_entries(sql: &mut dyn Sql, retention: Duration, now: Time) -> Result<bool> {
+    #[derive(serde::Deserialize)]
+    struct Entry {
+        at: Time,
+    }
+    let mut last = None;
+    for row in sql.query("SELECT position, entry FROM audit ORDER BY position LIMIT $1", &[PAGE.into()])? {
+        if row.json::<Entry>(1)?.at + retention > now {
+            break;
+        }
+        last = Some(row.int(0)?);
+    }
+    let Some(last) = last else { return Ok(false) };
+    sql.query("DELETE FROM audit WHERE position <= $1", &[last.into()])?;
+    Ok(true)
+}
+
+/// Returns the id to go on after, if there may be more.
+fn delete_old_revocations(sql: &mut dyn Sql, after: String, now: Time) -> Result<Option<String>> {
+    let query =
+        "SELECT id, record FROM records WHERE kind = 'revoked_tokens' AND id > $1 ORDER BY id LIMIT $2";
+    let rows = sql.query(query, &[after.into(), PAGE.into()])?;
+    let mut old = Vec::new();
+    for row in &rows {
+        if row.json::<RevokedToken>(1)?.is_over_by(RevokedToken::KEPT_FOR, now) {
+            old.push(vec![row.text(0)?.into()]);
+        }
+    }
+    sql.with_values("DELETE FROM records WHERE kind = 'revoked_tokens' AND id IN (", &old, ")")?;
+    rows.last().map(|row| Ok(row.text(0)?.into())).transpose()
+}

@@ -1,0 +1,99 @@
+//! What gateways tell the store in passing. It is gathered in memory and written in small batches,
+//! so that it holds up no change.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use parking_lot::Mutex;
+
+use super::db::{BATCH, Database, Mode, Value};
+use crate::base::clock::Time;
+use crate::base::name::Name;
+
+const MAX_USES: usize = 100_000;
+const INTERVAL: Duration = Duration::from_secs(1);
+
+const SEEN: [&str; 2] = [
+    "WITH seen (id, seen_at, position) AS (",
+    ") UPDATE gateways SET seen_at = seen.seen_at, position = seen.position FROM seen WHERE gateways.id = seen.id",
+];
+/// A gateway can speak only of its own tenants' keys. Rows are locked in order, so that replicas cannot deadlock.
+const USED: [&str; 2] = [
+    "WITH used (id, used_at, gateway) AS (",
+    ") INSERT INTO key_use SELECT used.id, max(used.used_at) FROM used WHERE EXISTS (
+           SELECT 1 FROM enrolments WHERE gateway = used.gateway
+           AND tenant = (SELECT tenant FROM records WHERE kind = 'keys' AND id = used.id))
+       GROUP BY used.id ORDER BY used.id
+       ON CONFLICT (id) DO UPDATE SET last_used_at = excluded.last_used_at WHERE excluded.last_used_at > key_use.last_used_at",
+];
+
+#[derive(Default)]
+pub struct Notes {
+    pending: Mutex<Pending>,
+    /// Held while a batch is written, so that a reader can wait for it.
+    writing: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Pending {
+    /// When each gateway last asked, and from which position.
+    seen: BTreeMap<String, (Time, Option<i64>)>,
+    /// By key and gateway.
+    used: BTreeMap<(Name, Arc<str>), Time>,
+}
+
+impl Notes {
+    pub fn gateway_asked(&self, gateway: &str, position: Option<i64>) {
+        self.pending.lock().seen.insert(gateway.into(), (Time::system(), position));
+    }
+
+    /// Returns false if there is no room just now.
+    pub fn keys_used(&self, gateway: &str, last_used: BTreeMap<Name, Time>) -> bool {
+        let now = Time::system();
+        let gateway: Arc<str> = gateway.into();
+        let used = &mut self.pending.lock().used;
+        if used.len() + last_used.len() > MAX_USES {
+            return false;
+        }
+        for (key, at) in last_used {
+            let latest = used.entry((key, gateway.clone())).or_default();
+            *latest = at.min(now).max(*latest);
+        }
+        true
+    }
+
+    pub async fn keep_writing(&self, database: &Arc<Database>) {
+        loop {
+            tokio::time::sleep(INTERVAL).await;
+            // What is lost is told again at the next poll or use.
+            let _ = self.flush(database).await;
+        }
+    }
+
+    pub async fn flush(&self, database: &Arc<Database>) -> Result<()> {
+        let _writing = self.writing.lock().await;
+        let Pending { seen, used } = std::mem::take(&mut *self.pending.lock());
+        let seen = seen
+            .into_iter()
+            .map(|(id, (at, position))| vec![id.into(), at.secs().into(), Value::Int(position)]);
+        write(database, SEEN, seen.collect()).await?;
+        let used = used
+            .into_iter()
+            .map(|((id, gateway), at)| vec![(&id).into(), at.secs().into(), (&*gateway).into()]);
+        write(database, USED, used.collect()).await
+    }
+}
+
+async fn write(
+    database: &Arc<Database>,
+    [before, after]: [&'static str; 2],
+    rows: Vec<Vec<Value>>,
+) -> Result<()> {
+    for batch in rows.chunks(4 * BATCH) {
+        let batch = batch.to_vec();
+        database.run(Mode::Note, move |sql| sql.with_values(before, &batch, after)).await?;
+    }
+    Ok(())
+}
