@@ -5,6 +5,7 @@ pub mod doubt;
 pub mod files;
 pub mod heap;
 pub mod log;
+pub mod metrics;
 pub mod name;
 pub mod refusal;
 pub mod secret;

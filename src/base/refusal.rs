@@ -14,12 +14,20 @@ use crate::base::settings::units::Size;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Refusal {
     BadRequest(&'static str),
-    BadPath { why: &'static str, working: Option<String> },
+    BadPath {
+        why: &'static str,
+        working: Option<String>,
+    },
     AmbiguousCredential,
     NoRoute,
-    MethodNotAllowed { allow: String },
+    MethodNotAllowed {
+        allow: String,
+    },
     AuthUnavailable(&'static str),
-    MissingCredential { places: String, takes_basic: bool },
+    MissingCredential {
+        places: String,
+        takes_basic: bool,
+    },
     InvalidKey,
     ExpiredKey(Time),
     RevokedKey,
@@ -30,13 +38,23 @@ pub enum Refusal {
     AddressNotAllowed(IpAddr),
     CredentialNotAllowed(&'static str),
     MissingScope(Scope),
+    /// The cloud answered 403 when it was asked about the key.
+    MayNotBeVerified,
     MissingRole(String),
     MissingClaim(String),
     WrongTenant(&'static str),
     TenantSuspended,
-    PaymentRequired { status: Name },
-    RateLimited { limit: Name, count: u32, wait: Duration },
-    LockedOut { wait: Duration },
+    PaymentRequired {
+        status: Name,
+    },
+    RateLimited {
+        limit: Name,
+        count: u32,
+        wait: Duration,
+    },
+    LockedOut {
+        wait: Duration,
+    },
     BodyTimeout,
     BodyTooLarge(Size),
     UpstreamUnreachable,
@@ -74,7 +92,7 @@ impl Refusal {
             Self::MfaPending => (401, "mfa_pending"),
             Self::AddressNotAllowed(_) => (403, "address_not_allowed"),
             Self::CredentialNotAllowed(_) => (403, "credential_not_allowed"),
-            Self::MissingScope(_) => (403, "missing_scope"),
+            Self::MissingScope(_) | Self::MayNotBeVerified => (403, "missing_scope"),
             Self::MissingRole(_) => (403, "missing_role"),
             Self::MissingClaim(_) => (403, "missing_claim"),
             Self::WrongTenant(_) => (403, "wrong_tenant"),
@@ -117,6 +135,7 @@ impl Refusal {
                 format!("This credential may not be used from {address}.").into()
             }
             Self::MissingScope(scope) => format!("This route needs the scope '{}'.", &**scope).into(),
+Self::MayNotBeVerified => "The cloud does not let this key call the path that checks keys. If the key is good, register it with `tollgate keys add`.".into(),
             Self::ExpiredToken => "This token has expired.".into(),
             Self::RevokedToken => "This token has been revoked.".into(),
             Self::MfaPending => "This token still awaits its second factor.".into(),

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use anyhow::{Result, anyhow};
-use sha2::{Digest as _, Sha256};
+use sha2::{Digest as _, Sha256, Sha512};
 
 use crate::base::text::from_text;
 
@@ -14,6 +14,10 @@ pub struct Digest(pub [u8; 32]);
 impl Digest {
     pub fn of(secret: impl AsRef<[u8]>) -> Self {
         Self(Sha256::digest(secret).into())
+    }
+
+    pub fn first_half_of_sha512(secret: &[u8]) -> Self {
+        Self(Sha512::digest(secret).first_chunk().copied().unwrap_or_default())
     }
 
     /// A number that stands for a name made of several parts, the same in every run.

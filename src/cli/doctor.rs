@@ -1,9 +1,12 @@
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use super::output::{self, say};
 use crate::gateway::admin::doctor::{self, Finding};
+use crate::store::config::{self, is_for_a_store};
+use crate::store::db::{Database, Mode, schema};
+use crate::store::mirror::Options;
 
 pub async fn run(config: &Path, json: bool) -> Result<()> {
     let mut findings: Vec<Finding> = Vec::new();
@@ -23,7 +26,11 @@ pub async fn run(config: &Path, json: bool) -> Result<()> {
         }
         findings.push(finding);
     };
-    doctor::examine(config, &mut report).await;
+    if is_for_a_store(config) {
+        examine_store(config, &mut report).await;
+    } else {
+        doctor::examine(config, &mut report).await;
+    }
     if json {
         output::json(&findings)?;
     }
@@ -32,4 +39,55 @@ pub async fn run(config: &Path, json: bool) -> Result<()> {
         Some(first) => bail!("the first step that fails is {}, for {}", first.step, first.subject),
         None => Ok(()),
     }
+}
+
+async fn examine_store(path: &Path, report: &mut dyn FnMut(Finding)) -> Option<()> {
+    let mut step = |step, outcome: Result<String>, advice| {
+        let ok = outcome.is_ok();
+        let detail = outcome.unwrap_or_else(|error| format!("{error:#}"));
+        report(Finding {
+            subject: path.display().to_string(),
+            step,
+            ok,
+            detail,
+            next_step: (!ok).then_some(advice),
+        });
+        ok.then_some(())
+    };
+    let config = match config::load(path) {
+        Ok(config) => step("config", Ok("valid".into()), "").map(|()| config)?,
+        Err(error) => {
+            return step("config", Err(error.into()), "Mend what is named; `tollgate check` confirms it.");
+        }
+    };
+    let has_mirror = config.mirror().is_some();
+    let version = Database::new(config.database).run(Mode::Statement, schema::version).await;
+    step(
+        "database",
+        version.map(|version| format!("format version {version}")),
+        "Check `database`, its password and its CA.",
+    )?;
+    if !has_mirror {
+        return Some(());
+    }
+    let outcome =
+        super::sync::round(path, Options { dry_run: true, force: false }).await.and_then(|difference| {
+            let difference = difference.unwrap_or_default();
+            ensure!(difference.withheld == 0, "it withholds {} removals", difference.withheld);
+            ensure!(
+                difference.bad_rows == 0,
+                "bad rows: {}, such as {}",
+                difference.bad_rows,
+                difference.problems[0]
+            );
+            Ok(format!(
+                "records that are behind: {}",
+                difference.added + difference.changed + difference.removed
+            ))
+        });
+    step(
+        "mirror",
+        outcome,
+        "Check [mirror] and the vendor's rows; `tollgate store sync --dry-run` shows more.",
+    )
 }

@@ -49,6 +49,7 @@ impl Explain {
             explanation.passed.iter().try_for_each(|(check, found)| {
                 say(format!("ok    {check:14}{}", harmless(found)).trim_end())
             })?;
+            explanation.notes.iter().try_for_each(|text| say(format!("note  {}", harmless(text))))?;
             say(explanation.refusal.as_ref().map_or("Allowed.".into(), |refused| {
                 format!("FAIL  {:14}{}", refused.check, refused.detail)
             }))?;
@@ -67,7 +68,7 @@ async fn from_files(config_file: &Path, question: &Question) -> Result<Explanati
     let state_dir = &snapshot.config.state_dir;
     replica::restore_clock(state_dir, &clock)?;
     snapshot.records.read_copy(state_dir)?;
-    snapshot.issuers.restore(state_dir)?;
+    snapshot.restore(state_dir)?;
     let identifier = Identifier {
         snapshot,
         logouts: &Logouts::open(state_dir)?,

@@ -33,6 +33,9 @@ pub struct Init {
     /// The kind of key for the site CA and the server certificate
     #[arg(long, value_name = "TYPE", default_value = "p256")]
     pub key_type: KeyType,
+    /// Ask the cloud about keys that the box does not know
+    #[arg(long)]
+    pub verify: bool,
     /// Where agents connect
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8443")]
     pub listen: Address,
@@ -56,7 +59,7 @@ impl Init {
     pub async fn run(self) -> Result<()> {
         let written = self.write(self.preset()?).await?;
         let config = quoted(&self.dir.join("tollgate.toml"));
-        let create = if self.store.store.is_some() {
+        let create = if self.store.store.is_some() || self.verify {
             String::new()
         } else {
             format!("tollgate keys create --name my-agent -c {config}\n  ")
@@ -90,6 +93,11 @@ impl Init {
             );
         }
         let mut preset = Preset::named(self.preset.as_deref().unwrap_or(DEFAULT_PRESET), &url)?;
+        if self.verify && !preset.enable("[auth_store.verify]")? {
+            return usage(
+                "this preset does not know where its cloud checks a key; add [auth_store.verify] to the config yourself",
+            );
+        }
         if is_under_etc(&self.dir) {
             set(&mut preset.0["state_dir"], "/var/lib/tollgate");
         }

@@ -193,6 +193,7 @@ impl Keys {
                 note(format!("{done} Copy the key now: it is not shown again."));
                 say(key)
             }
+            None if shown.mirrored => say(format!("{done} It follows the vendor's database again.")),
             None if shown.revoked => say(format!("{done} It is still revoked.")),
             None => say(done),
         }
@@ -295,11 +296,13 @@ fn list(keys: &[ShownKey], now: Time, json: bool) -> Result<()> {
     }
     let row = |key: &ShownKey| {
         let state = match key.expires_at {
+            _ if key.unreadable => "unreadable: 503".into(),
             _ if key.revoked => "revoked".into(),
             Some(end) if end <= now => "expired".into(),
             Some(end) => format!("until {end}"),
             None => "valid".into(),
         };
+        let state = if key.mirrored { format!("{state}, mirrored") } else { state };
         let name = or_dash(key.name.as_ref());
         let prefix = or_dash(key.prefix.as_ref());
         [

@@ -25,6 +25,7 @@ mod status;
 mod store;
 pub mod store_client;
 mod store_flags;
+mod sync;
 mod tenants;
 mod tokens;
 mod when;
@@ -143,8 +144,8 @@ async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
         Command::Audit(audit) => audit.run(&path).await,
         Command::Store(store) => store.run(&path.of_store()).await,
         Command::Spool(spool) => spool.run(&config),
-        Command::Status { json } => status::run(&config, json),
-        Command::Doctor { json } => doctor::run(&config, json).await,
+        Command::Status { json } => status::run(&path, json).await,
+        Command::Doctor { json } => doctor::run(&path.of_either(), json).await,
         Command::Explain(explain) => explain.run(&config).await,
         Command::Unlock { address } => status::unlock(&config, address),
         Command::Completions { shell } => generate::completions(shell),

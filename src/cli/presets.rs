@@ -25,6 +25,15 @@ impl Preset {
             PRESETS.iter().find(|(known, _)| *known == name).context("there is no such preset")?;
         Ok(Self(text.replace("https://api.example.com", cloud).parse()?))
     }
+
+    /// Uncomments a table, as far as the next blank line. Returns false if the preset has no such table.
+    pub fn enable(&mut self, title: &str) -> Result<bool> {
+        let text = self.0.to_string();
+        let Some((before, rest)) = text.split_once(&format!("# {title}")) else { return Ok(false) };
+        let (table, after) = rest.split_once("\n\n").unwrap_or((rest, ""));
+        self.0 = format!("{before}{title}{}\n\n{after}", table.replace("\n# ", "\n")).parse()?;
+        Ok(true)
+    }
 }
 
 pub fn set(item: &mut Item, value: impl Into<Value>) {

@@ -4,10 +4,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use super::config_path::ConfigPath;
 use super::output::{self, harmless, say};
+use super::store_client::Client;
+use super::store_flags::StoreFlags;
 use crate::base::settings::units::{Size, roughly};
 use crate::gateway::admin::control::{self, Command};
 use crate::gateway::admin::report::Status;
+use crate::store::mirror::Health;
 
 fn not_running(config: &Path) -> String {
     let config = config.display();
@@ -16,7 +20,11 @@ fn not_running(config: &Path) -> String {
     )
 }
 
-pub fn run(config: &Path, json: bool) -> Result<()> {
+pub async fn run(path: &ConfigPath, json: bool) -> Result<()> {
+    let config = &path.of_either();
+    if crate::store::config::is_for_a_store(config) {
+        return of_store(&StoreFlags::default().require(path)?, json).await;
+    }
     let status: Status = control::ask(config, &Command::Status)?.with_context(|| not_running(config))?;
     if json {
         output::json(&status)?;
@@ -35,6 +43,26 @@ pub fn run(config: &Path, json: bool) -> Result<()> {
         }
     }
     ensure!(status.warnings.iter().all(|warning| !warning.is_fault), "the gateway has faults");
+    Ok(())
+}
+
+async fn of_store(store: &Client, json: bool) -> Result<()> {
+    let mirror: Option<Health> = store.get(&["mirror"], &[]).await?;
+    if json {
+        output::json(&serde_json::json!({ "mirror": mirror }))?;
+    } else {
+        say(format!("{:12}running at {}", "Store", store.url))?;
+        if let Some(health) = &mirror {
+            let state = health
+                .failure
+                .clone()
+                .or(health.fault())
+                .map_or("works".into(), |why| format!("FAULT: {why}"));
+            say(format!("{:12}{}; bad rows: {}", "Mirror", harmless(&state), health.bad_rows))?;
+            health.problems.iter().try_for_each(|problem| say(format!("{:12}{}", "", harmless(problem))))?;
+        }
+    }
+    ensure!(mirror.is_none_or(|health| health.fault().is_none()), "the store has faults");
     Ok(())
 }
 
@@ -74,6 +102,9 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
         (Some(store), Some(age)) => format!("synced with {store} {} ago", about(age)),
     };
     lines.push(("Records", format!("{source}; keys: {}", records.keys)));
+    if let Some(verify) = &status.verify {
+        lines.push(("Verified", format!("keys that the cloud has vouched for: {}", verify.remembered)));
+    }
     for issuer in &status.issuers {
         let keys =
             issuer.signing_keys.map_or("opaque tokens".into(), |count| format!("signing keys: {count}"));

@@ -39,6 +39,8 @@ pub enum Store {
         #[arg(long)]
         accept_clock: bool,
     },
+    /// Run one round of the mirror, and show the difference
+    Sync(super::sync::Sync),
     /// Copy the database to a file, while the store runs or not
     Backup {
         file: PathBuf,
@@ -70,6 +72,7 @@ impl Store {
                 }
                 serve(config).await
             }
+            Self::Sync(sync) => sync.run(config).await,
             Self::Backup { file, force } => backup::back_up(config, file, force).await,
             Self::Restore { file, force } => backup::restore(config, &file, force).await,
         }

@@ -68,6 +68,7 @@ impl Tenants {
 fn table(tenants: &[Tenant]) -> Result<()> {
     let row = |tenant: &Tenant| {
         let served = match tenant.is_paid_up(Time::system()) {
+            _ if tenant.unreadable => "no: 503",
             _ if tenant.suspended => "no: suspended",
             true => "yes",
             false => "no: 402",

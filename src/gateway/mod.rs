@@ -8,6 +8,7 @@ pub mod replica;
 pub mod spool;
 pub mod state;
 pub mod upstream;
+pub mod verify;
 mod workers;
 
 use std::fs::{File, TryLockError};

@@ -81,7 +81,7 @@ impl Core {
         };
         let credential = Credential::new(bearer.as_bytes(), true);
         let known = identifier
-            .identify(&credential, &route.access)
+            .identify(&credential, route, None)
             .now_or_never()
             .ok_or(Refusal::Overloaded("It waited."))??;
         verdict::judge(&Facts { access: &route.access, known: &known, query: None, address, now: now.time })?;

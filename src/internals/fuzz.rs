@@ -31,10 +31,12 @@ use crate::gateway::replica::page;
 use crate::gateway::replica::tables::Tables;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::store;
+use crate::store::mirror::cells::without_hashes;
+use crate::store::mirror::row::{Columns, Kind, Row};
 
 type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 8] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("paths", paths),
     ("credentials", credentials),
     ("claims", claims),
@@ -43,6 +45,7 @@ pub const TARGETS: [(&str, Target); 8] = [
     ("rates", rates),
     ("config", config_files),
     ("import", import),
+    ("mirror", mirror),
 ];
 
 static SITE: LazyLock<Site> = LazyLock::new(|| Site::new().unwrap());
@@ -194,6 +197,20 @@ fn import(bytes: &[u8]) {
     };
     if let Some(keys) = plan(&[]) {
         assert_eq!(plan(&keys), Some(Vec::new()));
+    }
+}
+
+/// One cell a line. A key is either readable or reported, and no report holds its hash.
+fn mirror(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let cells: Vec<_> = text.lines().map(|cell| Some(cell.into())).collect();
+    let names = ["hash", "tenant", "id", "scopes", "expires_at", "revoked", "networks"].map(String::from);
+    let columns = Columns::check(Kind::Keys, &names).unwrap();
+    let mut row = Row::new(&columns, &cells);
+    let (_, key) = row.key();
+    assert_eq!(row.problem.is_some(), key.as_ref().is_none_or(|key| key.unreadable));
+    if let Some(key) = key {
+        assert!(!without_hashes(&format!("{text} {}", key.sha256)).contains(&key.sha256.to_string()));
     }
 }
 

@@ -10,6 +10,7 @@ use tokio::sync::{Notify, watch};
 
 use super::db::{Database, Mode, Sql};
 use super::feed::{Item, Subscriber};
+use super::mirror::Health;
 use super::transaction::Revision;
 use crate::base::clock::uptime;
 
@@ -31,6 +32,7 @@ struct Batch {
 #[derive(Clone)]
 pub struct Recent {
     pub head: Revision,
+    pub mirror_fault: Option<String>,
     /// Oldest first, each with the revision that it follows.
     batches: Vec<(Revision, Arc<Batch>)>,
 }
@@ -72,7 +74,7 @@ pub struct Broadcast {
 
 impl Broadcast {
     pub fn new(head: Revision) -> Self {
-        let recent = Recent { head, batches: Vec::new() };
+        let recent = Recent { head, mirror_fault: None, batches: Vec::new() };
         Self { recent: watch::Sender::new(recent.into()), read_at: uptime().as_secs().into() }
     }
 
@@ -85,12 +87,17 @@ impl Broadcast {
         uptime().as_secs() <= self.read_at.load(Relaxed) + 2
     }
 
-    pub async fn follow(&self, database: &Arc<Database>, changed: &Notify) {
+    pub async fn follow(&self, database: &Arc<Database>, changed: &Notify, has_mirror: bool) {
         let mut is_failing = false;
         loop {
             let _ = tokio::time::timeout(POLL_INTERVAL, changed.notified()).await;
             let before = self.recent.borrow().clone();
-            let outcome = database.run(Mode::Follow, move |sql| read_changes(sql, &before)).await;
+            let outcome = database
+                .run(Mode::Follow, move |sql| {
+                    let mirror_fault = if has_mirror { Health::read(sql)?.fault() } else { None };
+                    read_changes(sql, &before, mirror_fault)
+                })
+                .await;
             match (&outcome, std::mem::replace(&mut is_failing, outcome.is_err())) {
                 (Err(error), false) => tracing::error!("cannot read the database: {error:#}"),
                 (Ok(_), true) => tracing::info!("the database is back"),
@@ -104,14 +111,14 @@ impl Broadcast {
     }
 }
 
-fn read_changes(sql: &mut dyn Sql, before: &Recent) -> Result<Option<Recent>> {
+fn read_changes(sql: &mut dyn Sql, before: &Recent, mirror_fault: Option<String>) -> Result<Option<Recent>> {
     let head = Revision::head(sql)?;
     let from = &before.head;
     if head == *from {
-        return Ok(None);
+        return Ok((mirror_fault != before.mirror_fault).then(|| Recent { mirror_fault, ..before.clone() }));
     }
     if !from.is_in_history(sql)? {
-        return Ok(Some(Recent { head, batches: Vec::new() }));
+        return Ok(Some(Recent { head, mirror_fault, batches: Vec::new() }));
     }
     let after = [from.position.into()];
     let mut batch = Batch::default();
@@ -128,5 +135,5 @@ fn read_changes(sql: &mut dyn Sql, before: &Recent) -> Result<Option<Recent>> {
         })?;
     }
     let kept = before.batches.iter().skip((before.batches.len() + 1).saturating_sub(MAX_BATCHES)).cloned();
-    Ok(Some(Recent { head, batches: kept.chain([(from.clone(), batch.into())]).collect() }))
+    Ok(Some(Recent { head, mirror_fault, batches: kept.chain([(from.clone(), batch.into())]).collect() }))
 }

@@ -11,7 +11,9 @@ use anyhow::{Context, Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::db::postgres_server::PostgresServer;
 use super::db::{Location, Postgres};
+use super::mirror::config::{self as mirror, MirrorConfig};
 use crate::auth::identity;
 use crate::auth::identity::config::IssuerConfig;
 use crate::auth::policy::lockout;
@@ -32,9 +34,15 @@ use crate::net::tls::client::Trust;
 
 pub struct Config {
     pub(super) settings: Settings,
-    pub(super) database: Location,
+    pub database: Location,
     pub(super) listeners: Vec<Listener>,
     pub doubts: Vec<Doubt>,
+}
+
+impl Config {
+    pub fn mirror(&self) -> Option<Arc<MirrorConfig>> {
+        self.settings.mirror.clone()
+    }
 }
 
 pub(super) struct Settings {
@@ -43,6 +51,7 @@ pub(super) struct Settings {
     pub keep_changes: i64,
     pub audit_retention: Option<Duration>,
     pub page_size: i64,
+    pub mirror: Option<Arc<MirrorConfig>>,
     pub lockout: lockout::Rules,
     pub log: log::Settings,
     pub issuers: Vec<IssuerConfig>,
@@ -71,6 +80,8 @@ pub struct Raw {
     page_size: Option<NonZeroU32>,
     /// Who signs tenant admins' JWTs.
     issuers: BTreeMap<Name, identity::config::Raw>,
+    /// Follows keys and subscriptions in the vendor's own database.
+    mirror: Option<mirror::Raw>,
     proxy: Option<forward_proxy::Raw>,
     log: log::Settings,
     listeners: Vec<server::config::Raw>,
@@ -103,6 +114,9 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
     let listeners = server::config::build(&mut loader, &written.listeners);
     let dialer = Dialer::configured(&mut loader, written.proxy.as_ref());
     let issuers = identity::config::build(&mut loader, &dialer, &written.issuers);
+    let grace = written.grace.map_or(Duration::from_secs(7 * 86_400), |grace| grace.0);
+    let keep_changes = written.keep_changes.map_or(100_000, |count| count.get().into());
+    let mirror = written.mirror.as_ref().and_then(|mirror| mirror.build(&mut loader, grace, keep_changes));
     let database = written.database(&loader);
     let database = loader.document.check(&KeyPath::of("database"), database);
     let operator_token = written.operator_token_file.as_ref().and_then(|path| {
@@ -112,8 +126,9 @@ pub fn load(path: &Path) -> Result<Config, Invalid> {
     let config = database.zip(operator_token).map(|(database, operator_token)| Config {
         settings: Settings {
             operator_token,
-            grace: written.grace.map_or(Duration::from_secs(7 * 86_400), |grace| grace.0),
-            keep_changes: written.keep_changes.map_or(100_000, |count| count.get().into()),
+            grace,
+            keep_changes,
+            mirror: mirror.map(Arc::new),
             page_size: written.page_size.map_or(2000, |count| count.get().into()),
             audit_retention: written.audit_retention.map(|period| period.0),
             lockout: written.lockout,
@@ -198,7 +213,9 @@ impl Raw {
                     ca_file: self.database_ca_file.as_ref().map(|path| loader.path(path)),
                     system_roots: true,
                 };
-                Ok(Location::Postgres(Postgres::new(url, password.transpose()?, &trust)?.into()))
+                Ok(Location::Postgres(
+                    Postgres::new(PostgresServer::new(url, password.transpose()?, &trust)?)?.into(),
+                ))
             }
             _ => bail!("`database` is \"sqlite:FILE\" or \"postgres://USER@HOST/DATABASE\""),
         }

@@ -1,15 +1,16 @@
 //! The feed, as the store serves it.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::db::{Dialect, Row, Sql};
-use super::transaction::{Record, Revision};
+use super::transaction::{MovedKey, Record, Revision};
 use crate::auth::records::{FEED_VERSION, Key, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::secret::Digest;
@@ -39,6 +40,19 @@ impl Item {
             tenant: row.text(2)?.into(),
             record: row.text(3)?.into(),
         })
+    }
+
+    /// What the mirror cannot read goes without a required field, so that every release answers 503 for it.
+    fn as_sent(&self) -> Cow<'_, str> {
+        if self.record.contains(r#""unreadable":true"#)
+            && let Ok(record) = serde_json::from_str::<Value>(&self.record)
+            && record["unreadable"] == true
+        {
+            return json!({ "id": record["id"], "sha256": record["sha256"], "unreadable": true })
+                .to_string()
+                .into();
+        }
+        Cow::Borrowed(&self.record)
     }
 
     fn is_obsolete(&self, now: Option<Time>) -> bool {
@@ -83,6 +97,7 @@ pub struct Page {
     pub(super) cursor: Cursor,
     pub(super) full: bool,
     pub(super) items: Vec<Item>,
+    pub(super) mirror_fault: Option<String>,
 }
 
 impl Page {
@@ -90,17 +105,36 @@ impl Page {
     pub fn render(&self, now: Option<Time>, nonce: Option<&str>) -> String {
         let cursor = self.cursor.to_string();
         let more = self.cursor.paused_at.is_some();
-        let head = json!({
+        let mut head = json!({
             "version": FEED_VERSION, "cursor": cursor, "full": self.full, "first": self.full, "more": more, "now": now, "nonce": nonce,
-            "removed": { "tenants": [], "keys": [] },
+            "removed": { "tenants": [], "keys": self.removed_keys() },
         });
+        if let Some(fault) = &self.mirror_fault {
+            head["mirror_fault"] = json!(fault);
+        }
         // The records are JSON already.
         let lists = [Tenant::KIND, Key::KIND, RevokedToken::KIND].map(|kind| {
             let items = self.items.iter().filter(|item| item.kind == kind && !item.is_obsolete(now));
-            let records: Vec<_> = items.map(|item| &*item.record).collect();
+            let records: Vec<_> = items.map(Item::as_sent).collect();
             format!("\"{kind}\":[{}]", records.join(","))
         });
         format!("{{{},{}", lists.join(","), &head.to_string()[1..])
+    }
+
+    /// A gateway applies removals last, so a key that has moved between two of its tenants must not be among them.
+    fn removed_keys(&self) -> Vec<String> {
+        let ids = |kind: &'static str| {
+            let records = self.items.iter().filter(move |item| item.kind == kind);
+            records.filter_map(|item| {
+                Some(serde_json::from_str::<Value>(&item.record).ok()?["id"].as_str()?.to_owned())
+            })
+        };
+        let mut removed: Vec<_> = ids(MovedKey::KIND).collect();
+        if !removed.is_empty() {
+            let kept: HashSet<_> = ids(Key::KIND).collect();
+            removed.retain(|id| !kept.contains(id));
+        }
+        removed
     }
 }
 
@@ -173,5 +207,5 @@ pub fn read_page(
     let paused_at = (count < items.len()).then(|| items[count - 1].position);
     items.truncate(count);
     let cursor = Cursor { gateway: id, revision: head, paused_at };
-    Ok(Some((gateway, Page { cursor, full: after.is_none(), items })))
+    Ok(Some((gateway, Page { cursor, full: after.is_none(), items, mirror_fault: None })))
 }

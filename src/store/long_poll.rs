@@ -40,6 +40,7 @@ impl Store {
         let deadline = tokio::time::Instant::now() + wait;
         let size = self.settings.page_size;
         let mut broadcast = self.broadcast.subscribe();
+        let fault_at_first = broadcast.borrow().mirror_fault.clone();
         let is_whole = |cursor: &Cursor, gateway: &Subscriber| {
             cursor.gateway == gateway.id && cursor.paused_at.is_none()
         };
@@ -51,14 +52,14 @@ impl Store {
             let whole = cursor.as_ref().filter(|cursor| is_whole(cursor, &gateway) && !wait.is_zero());
             let remembered = whole.and_then(|cursor| recent.since(&cursor.revision, &gateway));
             let was_paused = cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some());
-            let page = match remembered.filter(|items| items.len() as i64 <= size) {
+            let mut page = match remembered.filter(|items| items.len() as i64 <= size) {
                 Some(items) => {
                     let cursor = Cursor {
                         gateway: gateway.id.clone(),
                         revision: recent.head.clone(),
                         paused_at: None,
                     };
-                    Page { cursor, full: false, items }
+                    Page { cursor, full: false, items, mirror_fault: None }
                 }
                 None => {
                     let read =
@@ -68,7 +69,8 @@ impl Store {
                     page
                 }
             };
-            if page.full || !page.items.is_empty() || was_paused {
+            page.mirror_fault = recent.mirror_fault.clone();
+            if page.full || !page.items.is_empty() || was_paused || page.mirror_fault != fault_at_first {
                 return Ok(Some(page));
             }
             tokio::select! {

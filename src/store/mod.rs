@@ -10,6 +10,7 @@ mod gateways;
 pub mod housekeeping;
 mod import;
 mod long_poll;
+pub mod mirror;
 mod notes;
 mod state;
 pub mod transaction;
@@ -84,9 +85,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let watched = listeners.clone();
     let connections = service.connections.clone();
     tasks.spawn(async move {
-        let Store { broadcast, database, changed, notes, .. } = &*follower;
+        let Store { broadcast, database, changed, notes, settings, .. } = &*follower;
         tokio::join!(
-            broadcast.follow(database, changed),
+            broadcast.follow(database, changed, settings.mirror.is_some()),
             database.listen(changed),
             notes.keep_writing(database)
         );
@@ -100,6 +101,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             watcher.lockout.sweep(crate::base::clock::uptime());
         }
     });
+    tasks.spawn(mirror::run(store.clone()));
     tasks.spawn(housekeeping::run(store.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());
     listeners.iter().for_each(|listener| tracing::info!("store listening on {}", listener.url()));

@@ -43,6 +43,11 @@ impl Store {
         work: impl FnOnce(&mut Transaction<'_>) -> Result<(T, Option<AuditEntry>)> + Send + 'static,
     ) -> Result<T> {
         let keep = self.settings.keep_changes;
+        let has_mirror = self.settings.mirror.is_some();
+        let work = move |transaction: &mut Transaction<'_>| {
+            transaction.has_mirror = has_mirror;
+            work(transaction)
+        };
         let outcome =
             self.database.run(Mode::Write, move |sql| transaction::commit(sql, &actor, keep, work)).await;
         self.changed.notify_one();

@@ -61,6 +61,8 @@ pub struct AuditEntry {
 pub struct Transaction<'a> {
     pub sql: &'a mut dyn Sql,
     pub now: Time,
+    /// Without a mirror, records that were once mirrored are the store's own.
+    pub has_mirror: bool,
     position: i64,
 }
 
@@ -72,9 +74,9 @@ pub fn commit<T>(
     work: impl FnOnce(&mut Transaction<'_>) -> Result<(T, Option<AuditEntry>)>,
 ) -> Result<T> {
     let head = Revision::head(sql)?.position;
-    let mut transaction = Transaction { sql, now: Time::system(), position: head };
+    let mut transaction = Transaction { sql, now: Time::system(), has_mirror: false, position: head };
     let (outcome, entry) = work(&mut transaction)?;
-    let Transaction { sql, now, position } = transaction;
+    let Transaction { sql, now, position, .. } = transaction;
     let Some(AuditEntry { action, tenant, target, detail }) = entry else {
         anyhow::ensure!(position == head, "a change has no audit entry");
         return Ok(outcome);
@@ -112,7 +114,8 @@ impl Record for Tenant {
 impl Record for Key {
     const KIND: &str = "keys";
     fn columns(&self) -> (String, Option<&Name>, Option<String>) {
-        (self.id.to_string(), Some(&self.tenant), Some(self.sha256.to_string()))
+        let is_anybodys = *self.tenant == *Self::NO_TENANT && (self.unreadable || self.revoked);
+        (self.id.to_string(), Some(&self.tenant).filter(|_| !is_anybodys), Some(self.sha256.to_string()))
     }
 }
 
@@ -123,10 +126,24 @@ impl Record for RevokedToken {
     }
 }
 
+/// Takes a key from the boxes of a tenant that no longer has it.
+#[derive(Serialize, serde::Deserialize)]
+pub struct MovedKey {
+    pub id: Name,
+    pub from: Option<Name>,
+}
+
+impl Record for MovedKey {
+    const KIND: &str = "moved_keys";
+    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
+        (format!("{}\n{}", self.from.as_deref().unwrap_or_default(), self.id), self.from.as_ref(), None)
+    }
+}
+
 impl<'a> Transaction<'a> {
     /// For work that writes nothing.
     pub fn reading(sql: &'a mut dyn Sql) -> Self {
-        Self { sql, now: Time::system(), position: 0 }
+        Self { sql, now: Time::system(), has_mirror: false, position: 0 }
     }
 
     pub fn get<R: Record>(&mut self, id: &str) -> Result<Option<R>> {
@@ -150,6 +167,11 @@ impl<'a> Transaction<'a> {
             }
         }
         Ok(found)
+    }
+
+    pub fn is_mirrored(&mut self, kind: &str, id: &str) -> Result<bool> {
+        let query = "SELECT state FROM mirrored WHERE kind = $1 AND id = $2";
+        Ok(self.has_mirror && self.sql.first(query, &[kind.into(), id.into()])?.is_some())
     }
 
     pub fn put_all(&mut self, records: &Records) -> Result<()> {
@@ -176,7 +198,7 @@ impl<'a> Transaction<'a> {
                 ])
             };
             let rows = records.iter().map(row).collect::<Result<Vec<_>>>()?;
-            let update = "ON CONFLICT (kind, id) DO UPDATE SET position = excluded.position, sha256 = excluded.sha256, record = excluded.record";
+            let update = "ON CONFLICT (kind, id) DO UPDATE SET tenant = excluded.tenant, position = excluded.position, sha256 = excluded.sha256, record = excluded.record";
             self.sql.with_values("INSERT INTO records", &rows, update)?;
         }
         Ok(())

@@ -132,7 +132,9 @@ fn the_shipped_schema_is_current_and_every_key_is_documented() {
         folder.ok("schema") == shipped("config/tollgate.schema.json").trim(),
         "run: tollgate schema > config/tollgate.schema.json"
     );
-    let docs = ["configuration", "tokens", "store"].map(|page| shipped(&format!("docs/{page}.md"))).concat();
+    let docs = ["configuration", "tokens", "store", "key-sources"]
+        .map(|page| shipped(&format!("docs/{page}.md")))
+        .concat();
     let mut schemas: Vec<Value> =
         ["schema", "schema --store"].map(|command| serde_json::from_str(&folder.ok(command)).unwrap()).into();
     while let Some(schema) = schemas.pop() {

@@ -4,8 +4,15 @@ use std::path::{Path, PathBuf};
 
 /// A folder may import from the rows below its own, and from no neighbour in its row.
 const TOP: &[&[&str]] = &[&["internals"], &["cli"], &["gateway", "store"], &["auth"], &["net"], &["base"]];
-const GATEWAY: &[&[&str]] =
-    &[&["admin"], &["proxy"], &["state"], &["spool", "replica", "activity"], &["upstream"], &["config"]];
+const GATEWAY: &[&[&str]] = &[
+    &["admin"],
+    &["proxy"],
+    &["state"],
+    &["verify"],
+    &["spool", "replica", "activity"],
+    &["upstream"],
+    &["config"],
+];
 
 fn sources(folder: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());

@@ -165,6 +165,7 @@ impl ClaimRules {
             grant,
             expires_at: expiry.map(|end| end + leeway),
             revoked: false,
+            from_sha512: false,
             noted: 0.into(),
             acted: Default::default(),
         })

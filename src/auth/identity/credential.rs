@@ -42,11 +42,19 @@ pub struct Places {
     pub schemes: Vec<String>,
     /// Query parameters whose value is a key.
     pub query: Vec<String>,
+    /// For keys whose hash is of only what follows the first such mark, as with Laravel Sanctum's `|`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hash_after: Option<String>,
 }
 
 impl Default for Places {
     fn default() -> Self {
-        Self { headers: vec!["X-API-Key".into()], schemes: vec!["Bearer".into()], query: Vec::new() }
+        Self {
+            headers: vec!["X-API-Key".into()],
+            schemes: vec!["Bearer".into()],
+            query: Vec::new(),
+            hash_after: None,
+        }
     }
 }
 
@@ -108,6 +116,16 @@ impl Places {
             [found.spelling, &found.text].map(|bytes| String::from_utf8_lossy(bytes).into_owned())
         };
         self.occurrences(headers, query).flat_map(both).collect()
+    }
+
+    /// The headers and the query parameters that carry a request's credential, and nothing else of it.
+    pub fn carriers(&self, headers: &HeaderMap, query: Option<&str>) -> (HeaderMap, String) {
+        let carries = |(name, value): &(&http::HeaderName, &HeaderValue)| {
+            self.takes_header(name.as_str()) || *name == AUTHORIZATION && self.under_scheme(value).is_some()
+        };
+        let headers = headers.iter().filter(carries).map(|(name, value)| (name.clone(), value.clone()));
+        let pairs = query.unwrap_or_default().split('&').filter(|pair| self.as_parameter(pair).is_some());
+        (headers.collect(), pairs.collect::<Vec<_>>().join("&"))
     }
 
     pub fn strip_headers(&self, headers: &mut HeaderMap) {

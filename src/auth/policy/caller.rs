@@ -17,6 +17,8 @@ use crate::base::settings::units::Network;
 const UNSAFE: &AsciiSet = &CONTROLS.add(b'%');
 const UNSAFE_IN_LIST: &AsciiSet = &UNSAFE.add(b',');
 
+const VOUCHED: u64 = 0xff_ffff << 40;
+
 #[derive(Debug)]
 pub struct Caller {
     /// Stands for this credential wherever something is counted or shared out. A rotation keeps it.
@@ -27,6 +29,7 @@ pub struct Caller {
     pub grant: Arc<Grant>,
     pub expires_at: Option<Time>,
     pub revoked: bool,
+    pub from_sha512: bool,
     /// The minute in which its use was last noted.
     pub noted: AtomicU32,
     /// When each kind of act was last noted for the status page.
@@ -43,6 +46,8 @@ pub struct Grant {
     pub networks: Vec<Network>,
     pub former_ids: Vec<Name>,
     pub successor: Option<Name>,
+    /// A key that only the cloud knows. It may be any customer's, so the gateway lends it no identity.
+    pub is_vouched: bool,
     pub token: Option<Box<Token>>,
     pub headers: OnceLock<Box<[Option<HeaderValue>; 3]>>,
 }
@@ -71,6 +76,15 @@ impl Caller {
         Digest::number(&["key", id])
     }
 
+    /// Such holders share a mark, by which the spool knows them after a restart too.
+    pub fn holder_of_vouched(hash: &Digest) -> u64 {
+        Digest::of(hash.0).short() | VOUCHED
+    }
+
+    pub fn is_vouched_holder(holder: u64) -> bool {
+        holder & VOUCHED == VOUCHED
+    }
+
     /// The record that this caller came from.
     pub fn to_key(&self, sha256: Digest) -> Option<Key> {
         let Grant { tenant, scopes, roles, subject, networks, former_ids, successor, .. } = &*self.grant;
@@ -88,6 +102,8 @@ impl Caller {
             subject: subject.clone(),
             former_ids: former_ids.clone(),
             successor: successor.clone(),
+            from_sha512: self.from_sha512,
+            unreadable: false,
         })
     }
 

@@ -122,6 +122,13 @@ impl Lockout {
         Ok(())
     }
 
+    /// What a further guess from this address would get, if it is locked out.
+    pub fn refusal_of_guesses(&self, address: IpAddr, now: Duration) -> Option<Refusal> {
+        let record = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address))?;
+        let wait = record.guesses.lock().locked_until.checked_sub(now)?;
+        Some(Refusal::LockedOut { wait })
+    }
+
     /// Puts the signature checks and lookups of an address that is locked out on a small budget.
     pub fn allow_costly_work(&self, address: IpAddr, now: Duration) -> Result<(), Refusal> {
         let record = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address));

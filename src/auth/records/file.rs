@@ -88,6 +88,15 @@ fn conflicts(records: &Records) -> Vec<(&'static str, usize, String)> {
             found.push(("keys", index, format!("key `{}` has the same hash as an earlier key", key.id)));
         }
     }
+    let tenants = records.tenants.iter().position(|tenant| tenant.unreadable).map(|index| ("tenants", index));
+    let keys = records.keys.iter().position(|key| key.unreadable).map(|index| ("keys", index));
+    for (list, index) in tenants.into_iter().chain(keys) {
+        found.push((
+            list,
+            index,
+            "`unreadable` is set by a store's mirror, and has no place in a file".into(),
+        ));
+    }
     for (index, token) in records.revoked_tokens.iter().enumerate() {
         if let Err(message) = token.validate() {
             found.push(("revoked_tokens", index, message.to_owned()));

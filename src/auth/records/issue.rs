@@ -49,6 +49,11 @@ pub struct ShownKey {
     #[serde(default)]
     pub former_ids: Vec<Name>,
     pub successor: Option<Name>,
+    /// Whether it follows the vendor's database, and whether its row there cannot be read.
+    #[serde(default)]
+    pub mirrored: bool,
+    #[serde(default)]
+    pub unreadable: bool,
     /// Only the store keeps these two.
     pub created_at: Option<Time>,
     pub last_used_at: Option<Time>,
@@ -70,6 +75,8 @@ impl ShownKey {
             revoked: record.revoked,
             former_ids: record.former_ids,
             successor: record.successor,
+            mirrored: false,
+            unreadable: record.unreadable,
             created_at: None,
             last_used_at: None,
         }
@@ -117,6 +124,8 @@ impl NewKey {
             subject,
             former_ids: Vec::new(),
             successor: None,
+            from_sha512: false,
+            unreadable: false,
         };
         Ok(Issued { record, secret })
     }
@@ -176,6 +185,7 @@ impl Rotation {
             prefix: new.prefix,
             expires_at: self.expires_at.unwrap_or(old.expires_at),
             successor: None,
+            from_sha512: false,
             ..old.clone()
         };
         record.former_ids.push(old.id.clone());

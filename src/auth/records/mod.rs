@@ -36,7 +36,7 @@ pub struct Records {
 impl Records {
     /// The earliest version of the file that can hold these, so that older releases can read it for as long as possible.
     pub fn least_version(&self) -> u64 {
-        let is_newer = |key: &Key| key.successor.is_some() || !key.former_ids.is_empty();
+        let is_newer = |key: &Key| key.successor.is_some() || !key.former_ids.is_empty() || key.from_sha512;
         if self.keys.iter().any(is_newer) { 2 } else { 1 }
     }
 }
@@ -52,6 +52,9 @@ pub struct Tenant {
     pub grace_until: Option<Time>,
     #[serde(default, deserialize_with = "flag", skip_serializing_if = "is_false")]
     pub suspended: bool,
+    /// The mirror cannot read its row, so its callers get 503. No file holds this.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub unreadable: bool,
 }
 
 impl Tenant {
@@ -67,7 +70,14 @@ impl Tenant {
     ];
 
     pub fn active(id: Name) -> Self {
-        Self { id, status: Name::fixed("active"), tier: None, grace_until: None, suspended: false }
+        Self {
+            id,
+            status: Name::fixed("active"),
+            tier: None,
+            grace_until: None,
+            suspended: false,
+            unreadable: false,
+        }
     }
 
     pub fn is_one_of(&self, statuses: &[&str]) -> bool {
@@ -112,9 +122,18 @@ pub struct Key {
     /// The key that replaced this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub successor: Option<Name>,
+    /// `sha256` holds the first half of the key's SHA-512 instead. To the first release, that is a key which nobody has.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub from_sha512: bool,
+    /// As for a tenant.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub unreadable: bool,
 }
 
 impl Key {
+    /// Stands in where the mirror cannot read whose key it is.
+    pub const NO_TENANT: &str = "(unreadable)";
+
     pub fn has_expired(&self, now: Time) -> bool {
         self.expires_at.is_some_and(|end| end <= now)
     }

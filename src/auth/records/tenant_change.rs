@@ -43,7 +43,14 @@ impl TenantChange {
         let status = status.ok_or(format!("there is no tenant `{id}` yet, and a new one needs a status"))?;
         let tier = self.tier.unwrap_or_else(|| old?.tier.clone());
         let suspended = self.suspended.unwrap_or(old.is_some_and(|old| old.suspended));
-        let mut tenant = Tenant { id, status, tier, grace_until: self.grace_until.flatten(), suspended };
+        let mut tenant = Tenant {
+            id,
+            status,
+            tier,
+            grace_until: self.grace_until.flatten(),
+            suspended,
+            unreadable: false,
+        };
         if tenant.is_overdue() && self.grace_until.is_none() {
             tenant.grace_until = match (old, grace) {
                 (Some(old), _) if old.is_overdue() => old.grace_until,

@@ -176,6 +176,7 @@ async fn set_up_box(folder: &Path, cloud: &str, store: StoreFlags) -> Result<()>
         dir: folder.into(),
         upstream: parse(cloud)?,
         preset: None,
+        verify: false,
         key_type: Default::default(),
         hosts: Vec::new(),
         listen: parse(ANY_PORT)?,

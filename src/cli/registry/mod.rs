@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use http::Method;
 
 use self::file::RecordsFile;
@@ -23,9 +23,11 @@ use crate::auth::records::tenant_change::TenantChange;
 use crate::auth::records::{Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::Name;
-use crate::gateway::admin::control::{self, Command};
+use crate::gateway::admin::control::{self, Command, VerifiedKeys};
 use crate::gateway::config;
 use crate::gateway::state::snapshot::Snapshot;
+use crate::gateway::try_lock_state_dir;
+use crate::gateway::verify::ID_PREFIX;
 use crate::store::ExportPage;
 
 pub enum Registry {
@@ -97,6 +99,7 @@ impl Registry {
             Self::Store(store) => store.list(&KEYS, tenant.map(|tenant| &**tenant)).await?,
             Self::Copy(config) => read_copy(config)?.1,
         };
+        keys.extend(self.verified_keys(VerifiedKeys::List)?.unwrap_or_default());
         keys.retain(|key| tenant.is_none_or(|tenant| key.tenant_id == *tenant));
         Ok(keys)
     }
@@ -110,6 +113,9 @@ impl Registry {
     }
 
     pub async fn revoke_key(&self, id: &Name) -> Result<()> {
+        if self.set_barred(id, true)?.is_some() {
+            return Ok(());
+        }
         match self {
             Self::File(file) => file.set_revoked(id, true).map(drop),
             Self::Store(store) => store.delete(&[KEYS[0], KEYS[1], id]).await,
@@ -118,6 +124,9 @@ impl Registry {
     }
 
     pub async fn restore_key(&self, id: &Name) -> Result<ShownKey> {
+        if let Some(key) = self.set_barred(id, false)? {
+            return Ok(key);
+        }
         match self {
             Self::File(file) => file.set_revoked(id, false),
             Self::Store(store) => {
@@ -177,6 +186,36 @@ impl Registry {
             Self::Store(store) => store.call(Method::POST, &["revoked-tokens"], Some(&token)).await,
             Self::Copy(_) => read_only(),
         }
+    }
+
+    /// `None` unless the id is that of a key which the cloud has vouched for.
+    fn set_barred(&self, id: &Name, barred: bool) -> Result<Option<ShownKey>> {
+        let is_listed = |keys: Vec<ShownKey>| keys.iter().any(|key| key.id == *id);
+        if !id.starts_with(ID_PREFIX) || !self.verified_keys(VerifiedKeys::List)?.is_some_and(is_listed) {
+            return Ok(None);
+        }
+        Ok(self.verified_keys(VerifiedKeys::SetBarred(id.clone(), barred))?.and_then(|mut keys| keys.pop()))
+    }
+
+    /// Has the running gateway do the job, or does it on its files. `None` without `verify`.
+    fn verified_keys(&self, job: VerifiedKeys) -> Result<Option<Vec<ShownKey>>> {
+        let config = match self {
+            Self::File(file) => &file.config,
+            Self::Copy(config) => config,
+            Self::Store(_) => return Ok(None),
+        };
+        let locations = config::locations(config)?;
+        if !locations.verifies {
+            return Ok(None);
+        }
+        if let Some(keys) = control::ask(config, &Command::VerifiedKeys(job.clone()))? {
+            return Ok(Some(keys));
+        }
+        let _lock =
+            try_lock_state_dir(&locations.state_dir)?.context("the gateway is just starting; try again")?;
+        let snapshot = Snapshot::load(config, &Arc::default())?;
+        snapshot.restore(&locations.state_dir)?;
+        job.run(&snapshot).map(Some)
     }
 }
 

@@ -20,19 +20,42 @@ use tokio::task::{JoinSet, spawn_blocking};
 
 use super::explain::{Question, explain};
 use super::report::Status;
+use crate::auth::records::issue::ShownKey;
+use crate::base::name::Name;
 use crate::base::secret::Digest;
 use crate::base::settings::document::Invalid;
 use crate::gateway::spool::commands;
 use crate::gateway::state::Gateway;
+use crate::gateway::state::snapshot::Snapshot;
 
 #[derive(Serialize, Deserialize)]
 pub enum Command {
     Reload,
     Status,
     Records,
+    VerifiedKeys(VerifiedKeys),
     Explain(Question),
     Unlock(IpAddr),
     Spool(commands::SpoolCommand),
+}
+
+/// A job on the keys that the cloud has vouched for.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum VerifiedKeys {
+    List,
+    SetBarred(Name, bool),
+}
+
+impl VerifiedKeys {
+    pub fn run(&self, snapshot: &Snapshot) -> Result<Vec<ShownKey>> {
+        let verifier = snapshot.verifier.as_ref();
+        match self {
+            Self::List => Ok(verifier.map(|verifier| verifier.keys()).unwrap_or_default()),
+            Self::SetBarred(id, barred) => {
+                Ok(vec![verifier.context("the gateway runs without `verify`")?.set_barred(id, *barred)?])
+            }
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +72,10 @@ async fn execute(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
         Command::Records => {
             let tables = gateway.snapshot.load().records.tables();
             spawn_blocking(move || serde_json::to_value(tables.shown())).await??
+        }
+        Command::VerifiedKeys(job) => {
+            let snapshot = gateway.snapshot.load_full();
+            serde_json::to_value(spawn_blocking(move || job.run(&snapshot)).await??)?
         }
         Command::Explain(question) => {
             let snapshot = gateway.snapshot.load_full();

@@ -16,6 +16,7 @@ use crate::gateway::config::auth_store::AuthStore;
 use crate::gateway::replica::page;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::gateway::upstream::exchange;
+use crate::gateway::verify::lookup::Answer;
 use crate::net::client::url::Url;
 use crate::net::client::{self, Dialer};
 
@@ -58,6 +59,8 @@ fn advice(step: &str) -> &'static str {
         "feed" | "JWKS" | "HTTP" => {
             "Check the URL, and that no captive portal or filter answers in the server's place."
         }
+        "verify" => "Under [auth_store.verify], give a `path` that answers a wrong key with 401.",
+        "mirror" => "On the store's host, run `tollgate store sync --dry-run`.",
         "clock" => "Set the clock, or turn on NTP with `timedatectl set-ntp true`.",
         "disk" => "Free some space, or move `state_dir` to a disk that the service can write.",
         _ => {
@@ -97,6 +100,15 @@ pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
                 answer.map(|answer| (answer.status(), answer.headers().clone(), ())),
             );
         }
+    }
+    if let Some(verifier) = &snapshot.verifier {
+        let outcome = verifier.try_made_up_key().await.and_then(|answer| match answer {
+            Answer::Refused(status) => Ok(((), format!("it refuses a made-up key ({status})"))),
+            Answer::Accepted => bail!("it accepts a made-up key"),
+            Answer::Unclear(why) => bail!(why),
+        });
+        doctor.subject = "the cloud's check of keys".into();
+        doctor.step("verify", outcome);
     }
     doctor.store(config).await;
     for (issuer, jwks) in snapshot.issuers.all.iter().filter_map(|issuer| Some((issuer, issuer.jwks()?))) {
@@ -212,10 +224,11 @@ impl Doctor<'_> {
             ensure!(status == 200, "it answered {status}");
             let page = page::parse(&client::read(answer, settings.max_page).await?)?;
             ensure!(page.problems.is_empty(), "it holds bad records, such as {}", page.problems[0]);
-            Ok(((), format!("records on its first page: {}", page.changes.len())))
+            Ok((page.mirror_fault, format!("records on its first page: {}", page.changes.len())))
         };
         let outcome = read.await;
-        self.step("feed", outcome)
+        let fault = self.step("feed", outcome)??;
+        self.step("mirror", Err(anyhow!("the store's mirror has a fault: {fault}")))
     }
 }
 

@@ -9,6 +9,8 @@ use crate::auth::identity::credential::Credential;
 use crate::auth::policy::limits::LimitCheck;
 use crate::auth::policy::verdict::{CHECKS, Facts, Identity};
 use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+use crate::base::settings::units::roughly;
 use crate::gateway::state::identify::Identifier;
 
 #[derive(Serialize, Deserialize)]
@@ -24,6 +26,9 @@ pub struct Explanation {
     /// The checks that passed, each with what it found.
     pub passed: Vec<(String, String)>,
     pub refusal: Option<Refused>,
+    /// What else bears on the verdict.
+    #[serde(default)]
+    pub notes: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,9 +76,7 @@ pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow:
             explanation.step("credential", Ok(()), |()| "none is needed: the route is public".into());
         } else {
             let identified = match &question.credential {
-                Some(text) => {
-                    identifier.identify(&Credential::new(text.as_bytes(), true), &route.access).await
-                }
+                Some(text) => identifier.identify(&Credential::new(text.as_bytes(), true), route, None).await,
                 None => Err(identifier.snapshot.config.credentials.missing()),
             };
             let known = &*known.insert(explanation.step("credential", identified, who)?);
@@ -89,6 +92,19 @@ pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow:
         explanation.step("limits", check.peek(), |()| names.join(", "))
     };
     walk.await;
+    let snapshot = identifier.snapshot;
+    if let Some(fault) = snapshot.records.mirror_fault() {
+        explanation
+            .notes
+            .push(format!("The records may be out of date, since the store's mirror has a fault: {fault}."));
+    }
+    if let Some((verifier, text)) = snapshot.verifier.as_ref().zip(question.credential.as_ref())
+        && let Some(at) = verifier.confirmed_at(&Digest::of(text))
+    {
+        explanation
+            .notes
+            .push(format!("The cloud last vouched for this key {} ago.", roughly(now.time.since(at))));
+    }
     Ok(explanation)
 }
 

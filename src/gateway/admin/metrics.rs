@@ -1,48 +1,9 @@
 //! The status in Prometheus's text format. Labels come from the config or from fixed lists, never
 //! from a request.
 
-use std::fmt::{Display, Write};
-
 use super::report::Status;
+use crate::base::metrics::Exposition;
 use crate::gateway::activity::traffic::{BUCKETS, Counts};
-
-#[derive(Default)]
-struct Exposition(String);
-
-impl Exposition {
-    fn head(&mut self, name: &str, kind: &str, help: &str) {
-        let _ = writeln!(self.0, "# HELP tollgate_{name} {help}\n# TYPE tollgate_{name} {kind}");
-    }
-
-    fn line(&mut self, name: &str, label: Option<(&str, &str)>, value: impl Display) {
-        let label = label.map(|(label, text)| {
-            format!("{{{label}=\"{}\"}}", text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
-        });
-        let _ = writeln!(self.0, "tollgate_{name}{} {value}", label.unwrap_or_default());
-    }
-
-    fn one(&mut self, name: &str, help: &str, value: Option<impl Display>) {
-        self.head(name, kind_of(name), help);
-        if let Some(value) = value {
-            self.line(name, None, value);
-        }
-    }
-
-    fn each<'a, V: Display>(
-        &mut self,
-        name: &str,
-        help: &str,
-        label: &str,
-        values: impl IntoIterator<Item = (&'a str, V)>,
-    ) {
-        self.head(name, kind_of(name), help);
-        values.into_iter().for_each(|(text, value)| self.line(name, Some((label, text)), value));
-    }
-}
-
-fn kind_of(name: &str) -> &'static str {
-    if name.ends_with("_total") { "counter" } else { "gauge" }
-}
 
 pub fn render(status: &Status, counts: &Counts) -> String {
     let mut out = Exposition::default();

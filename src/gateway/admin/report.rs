@@ -22,6 +22,7 @@ pub struct Status {
     pub connections: usize,
     pub upstreams: Vec<UpstreamStatus>,
     pub records: RecordsStatus,
+    pub verify: Option<VerifyStatus>,
     pub issuers: Vec<IssuerStatus>,
     pub spool: SpoolStatus,
     pub certificates: Vec<CertificateStatus>,
@@ -74,12 +75,20 @@ pub struct RecordsStatus {
     pub sync_age_seconds: Option<u64>,
     pub max_stale_seconds: Option<u64>,
     pub problem: Option<String>,
+    pub mirror_fault: Option<String>,
     pub disk_problem: Option<String>,
     /// Whether the disk still holds records that lack later changes.
     #[serde(default)]
     pub outdated_copy_remains: bool,
     #[serde(default)]
     pub serves_from_former_file: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct VerifyStatus {
+    pub remembered: usize,
+    pub problem: Option<String>,
+    pub disk_problem: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

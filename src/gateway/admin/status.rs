@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::report::{
     CertificateStatus, Closeness, FailingClient, IssuerStatus, LimitStatus, LockoutStatus, RecordsStatus,
-    SpoolStatus, Status, UpstreamStatus,
+    SpoolStatus, Status, UpstreamStatus, VerifyStatus,
 };
 use crate::auth::identity::issuer::Issuer;
 use crate::auth::policy::limits::{BudgetKey, Limiter};
@@ -66,6 +66,11 @@ impl Status {
                 outdated_copy_remains: disk.outdated_copy_remains,
                 ..records(&snapshot.records, now)
             },
+            verify: snapshot.verifier.as_ref().map(|verifier| VerifyStatus {
+                remembered: verifier.keys().len(),
+                problem: verifier.problem(),
+                disk_problem: verifier.disk_problem(),
+            }),
             issuers: snapshot.issuers.all.iter().map(|own| issuer(own, now)).collect(),
             spool: SpoolStatus {
                 max_bytes: config.spool.max_size.0,
@@ -126,6 +131,7 @@ fn records(source: &Source, now: Moment) -> RecordsStatus {
         sync_age_seconds: sync.synced.map(|synced| now.since(synced).as_secs()),
         max_stale_seconds: Some(settings.max_stale.as_secs()),
         problem: sync.problem.clone(),
+        mirror_fault: sync.mirror_fault.clone(),
         serves_from_former_file: source.serves_from_former_file(),
         ..status
     }

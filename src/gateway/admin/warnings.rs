@@ -40,6 +40,7 @@ fn about(seconds: u64) -> String {
 pub fn of(status: &Status) -> Vec<Warning> {
     let mut warnings = Warnings::default();
     links(status, &mut warnings);
+    key_sources(status, &mut warnings);
     spool(status, &mut warnings);
     this_box(status, &mut warnings);
     callers(status, &mut warnings);
@@ -91,7 +92,7 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
         warnings.fault(
             state,
             "The callers that they name get 503.",
-            "The log names them; mend them where the feed is served.",
+            "The log names them; mend them where the feed is served, or in the database that the store mirrors.",
         );
     }
     for issuer in issuers.iter().filter(|issuer| issuer.problem.is_some() || issuer.signing_keys == Some(0)) {
@@ -109,6 +110,31 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
                 "Its tokens get 503."
             },
             DOCTOR,
+        );
+    }
+}
+
+fn key_sources(Status { records, verify, .. }: &Status, warnings: &mut Warnings) {
+    if let Some(fault) = &records.mirror_fault {
+        warnings.fault(
+            format!("The store's mirror has a fault: {fault}."),
+            "Changes to keys and subscriptions in the vendor's system may not arrive.",
+            "On the store's host, run `tollgate store sync --dry-run`.",
+        );
+    }
+    let Some(verify) = verify else { return };
+    if let Some(problem) = &verify.problem {
+        warnings.fault(
+            format!("The cloud cannot vouch for new keys: {problem}."),
+            "New keys get 503. Those that are remembered still work.",
+            "Run `tollgate doctor`. The `path` under [auth_store.verify] must refuse a wrong key with 401.",
+        );
+    }
+    if let Some(problem) = &verify.disk_problem {
+        warnings.fault(
+            format!("What the cloud says of keys cannot be saved: {problem}."),
+            "After a restart offline, new keys get 503, and keys revoked since then work again.",
+            MEND_DISK,
         );
     }
 }

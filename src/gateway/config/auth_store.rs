@@ -68,6 +68,8 @@ pub struct Raw {
     max_keys: Option<u64>,
     /// The largest page that the feed may send.
     max_page: Option<Size>,
+    /// Asks the cloud about keys that are not in the records.
+    pub(super) verify: Option<super::verify::Raw>,
 }
 
 impl Raw {

@@ -36,6 +36,12 @@ pub(super) fn check(places: &Places, takes_tokens: bool, document: &mut Document
                 .problem(&table.at("query").at(index), "give only the parameter's name, such as \"api_key\"");
         }
     }
+    if places.hash_after.as_deref() == Some("") {
+        document.problem(
+            &table.at("hash_after"),
+            "give the mark after which a key's hashed part starts, such as \"|\"",
+        );
+    }
     if takes_tokens && !places.takes_scheme(b"Bearer") {
         document.problem(&table.at("schemes"), "an issuer's tokens come as \"Bearer\", so list that too");
     }

@@ -8,6 +8,7 @@ mod limits;
 mod routes;
 pub mod spool;
 pub mod upstream;
+pub mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
@@ -53,6 +54,7 @@ pub struct Config {
     pub files: Vec<PathBuf>,
     pub certificate_files: Vec<PathBuf>,
     pub auth_store: AuthStore,
+    pub verify: Option<Arc<verify::VerifyConfig>>,
     pub credentials: Arc<Places>,
     pub issuers: Vec<IssuerConfig>,
     pub cors_origins: Vec<String>,
@@ -133,6 +135,8 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
     let state_dir = written.state_dir(loader);
     let mut spool = written.spool.build(loader, &state_dir);
     let routes = routes::build(loader, &written, &limits, &mut spool);
+    let verify = written.auth_store.as_ref().and_then(|store| store.verify.as_ref());
+    let verify = verify.and_then(|verify| verify.build(loader, &upstreams, &written.credentials, &routes));
     let certificate_files: BTreeSet<_> =
         written.listeners.iter().filter_map(|listener| Some(listener.pair(loader)?.cert_file)).collect();
     Ok(auth_store.map(|auth_store| Config {
@@ -161,6 +165,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         listeners,
         admin,
         auth_store,
+        verify: verify.map(Arc::new),
         upstreams,
         limits,
         routes,
@@ -179,6 +184,7 @@ pub fn load(path: &Path, clock: Arc<Clock>) -> Result<Config, Invalid> {
 pub struct Locations {
     pub state_dir: PathBuf,
     pub records_file: Option<PathBuf>,
+    pub verifies: bool,
     pub certificates: Vec<crate::net::tls::CertFiles>,
     pub spool_key_file: PathBuf,
     /// Their names and URLs.
@@ -197,6 +203,7 @@ pub fn locations(path: &Path) -> Result<Locations, Invalid> {
             .iter()
             .map(|(name, upstream)| (name.to_string(), upstream.url.0.to_string()))
             .collect(),
+        verifies: written.auth_store.as_ref().is_some_and(|store| store.verify.is_some()),
         records_file: written.auth_store.and_then(|store| store.file).map(|file| loader.path(&file)),
         certificates: written.listeners.iter().filter_map(|listener| listener.pair(&loader)).collect(),
     };

@@ -22,7 +22,7 @@ impl<'a> RequestContext<'a> {
         let (route, credential) = self.route(head)?;
         let Some(credential) = credential else { return Ok(route) };
         let identifier = self.gateway.identifier(self.snapshot, self.address, self.moment);
-        let known = identifier.identify(&credential, &route.access).await;
+        let known = identifier.identify(&credential, route, Some(head)).await;
         let known = known.map_err(|refusal| identifier.count_guess(refusal, &credential))?;
         let known = &*self.known.insert(known);
         let now = self.moment.time;

@@ -32,6 +32,11 @@ impl RequestContext<'_> {
         self.config.trusted_proxies.iter().any(|proxies| proxies.contains(self.peer.address))
     }
 
+    /// Whether the gateway must lend this request nothing: no credential, no certificate and no identity.
+    pub fn is_anonymous(&self) -> bool {
+        self.known.as_ref().is_none_or(|known| known.caller.grant.is_vouched)
+    }
+
     /// Stands for the caller in the spool and on the link. All public requests count as one caller.
     pub fn holder(&self) -> u64 {
         self.known.as_ref().map_or(0, |known| known.caller.holder)

@@ -82,12 +82,12 @@ impl RequestContext<'_> {
         } else {
             Payload::from_client(body, &reservation, bounds, places).await?
         };
-        let purpose = Purpose { anonymous: route.is_public(), upgrade: tunnel.is_some(), grpc: is_grpc };
+        let purpose = Purpose { anonymous: self.is_anonymous(), upgrade: tunnel.is_some(), grpc: is_grpc };
         let outbound = Outbound {
             method: &head.method,
             target: &target,
             write_headers: &|out| headers::for_upstream(head, self, purpose, out),
-            strippable: (!route.is_public() && !route.forwards_credential).then_some(places),
+            strippable: (!purpose.anonymous && !route.forwards_credential).then_some(places),
             timeout: route.timeout,
         };
         let pool = pools.get(upstream, purpose);

@@ -111,7 +111,11 @@ impl Worker {
             log::access(context, head, status, took);
         }
         let Some(Identity { caller, .. }) = &context.known else { return };
-        context.snapshot.records.note_use(caller, context.moment.time);
+        if caller.grant.is_vouched {
+            recheck_vouched(context, head, disposition);
+        } else {
+            context.snapshot.records.note_use(caller, context.moment.time);
+        }
         let event = match disposition {
             // The agent is alive, and the link has a warning of its own.
             _ if head.method.is_safe() && matches!(status.as_u16(), 502 | 504) => AgentEvent::Heartbeat,
@@ -122,6 +126,22 @@ impl Worker {
         };
         self.gateway.agents.note(caller, event, context.address, context.moment);
     }
+}
+
+/// Has the cloud confirm the key again once that is due, and at once if the cloud seems to have changed its mind.
+fn recheck_vouched(context: &RequestContext<'_>, head: &Parts, disposition: Disposition) {
+    let Some(verifier) = &context.snapshot.verifier else { return };
+    let Ok(Some(credential)) = context.config.credentials.find(&head.headers, head.uri.query(), usize::MAX)
+    else {
+        return;
+    };
+    let age = match disposition {
+        Disposition::Forwarded(status) if matches!(status.as_u16(), 401..=403) => Duration::ZERO,
+        // The cloud's answers to queued requests come when the key is no longer at hand.
+        Disposition::Queued => verifier.config.every.min(Duration::from_secs(30)),
+        _ => verifier.config.every,
+    };
+    verifier.recheck_if_older(age, credential.hash, head, context.moment);
 }
 
 impl Service for Worker {

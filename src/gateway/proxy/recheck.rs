@@ -56,7 +56,7 @@ impl Recheck {
         }
         let credential = self.credential.as_ref().ok_or_else(|| snapshot.config.credentials.missing())?;
         let identifier = self.gateway.identifier(&snapshot, self.address, now);
-        let known = identifier.identify(credential, &route.access).await?;
+        let known = identifier.identify(credential, route, None).await?;
         verdict::judge(&Facts {
             access: &route.access,
             known: &known,

@@ -157,7 +157,7 @@ impl RequestContext<'_> {
             headers,
             body,
             places: self.config.credentials.clone(),
-            is_public: route.is_public(),
+            is_public: self.is_anonymous(),
             forwards_credential: route.forwards_credential,
         }
     }

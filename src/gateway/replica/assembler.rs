@@ -145,7 +145,12 @@ fn within_limit(mut changes: Vec<Change>, in_effect: &Tables, max_keys: u64) -> 
     });
     if changes.len() < before {
         tracing::error!("the feed holds more than `max_keys` ({max_keys}) allows, so new keys were left out");
-        changes.push(Change::BadRecord(BadRecord { kind: Kind::Key, id: None, sha256: None }));
+        changes.push(Change::BadRecord(BadRecord {
+            kind: Kind::Key,
+            id: None,
+            sha256: None,
+            is_from_mirror: false,
+        }));
     }
     changes
 }

@@ -31,6 +31,9 @@ pub struct BadRecord {
     pub kind: Kind,
     pub id: Option<Name>,
     pub sha256: Option<Digest>,
+    /// The store sent it so on purpose, and will send it again once it is mended.
+    #[serde(default, skip_serializing_if = "crate::auth::records::is_false")]
+    pub is_from_mirror: bool,
 }
 
 impl BadRecord {

@@ -231,6 +231,7 @@ impl Follower {
     /// Returns whether the answer held changes. The disk comes first, so that whatever has taken
     /// effect also survives a power cut.
     async fn take(&mut self, page: Option<Page>, settings: &FeedConfig) -> Result<bool> {
+        let mirror_fault = page.as_ref().and_then(|page| page.mirror_fault.clone());
         let update = match page {
             Some(page) => self.assemble(page, settings.max_keys).await?,
             None => Update::Unchanged,
@@ -262,8 +263,10 @@ impl Follower {
                 (self.full_at, self.saved_at) = (now.uptime, Some(now.uptime));
             }
         }
-        let before =
-            self.replica.sync.swap(SyncState { synced: Some(now), in_touch: true, problem: None }.into());
+        let before = self
+            .replica
+            .sync
+            .swap(SyncState { synced: Some(now), in_touch: true, problem: None, mirror_fault }.into());
         self.replica.former_file.store(None);
         if !before.in_touch {
             tracing::info!("in sync with {}: {} keys", settings.name, self.replica.tables.load().key_count());
@@ -292,7 +295,8 @@ impl Follower {
 
     /// Only a full answer can show that a bad record has been mended, or bring fields that were dropped.
     fn ask_again_if_needed(&mut self, has_changes: bool, now: Duration) {
-        let bad_records = self.replica.tables.load().bad_records();
+        let mut bad_records = self.replica.tables.load().bad_records();
+        bad_records.retain(|bad_record| !bad_record.is_from_mirror);
         let may_be_mended =
             has_changes && bad_records.iter().any(|bad_record| bad_record.kind == Kind::RevokedToken);
         let is_due = may_be_mended || now - self.full_at > 20 * RETRY_INTERVAL;
@@ -328,7 +332,7 @@ impl Follower {
         let before = self.replica.sync.load_full();
         let problem = format!("{error:#}");
         self.replica.sync.store(
-            SyncState { synced: before.synced, in_touch: false, problem: Some(problem.clone()) }.into(),
+            SyncState { in_touch: false, problem: Some(problem.clone()), ..SyncState::clone(&before) }.into(),
         );
         if before.problem.as_ref() != Some(&problem) {
             let meanwhile = if self.replica.former_file.load().is_some() {

@@ -24,6 +24,8 @@ pub struct Page {
     pub now: Option<Time>,
     /// The request's own nonce, on servers that echo it.
     pub nonce: Option<String>,
+    /// Why the store's records may not follow the vendor's.
+    pub mirror_fault: Option<String>,
     pub changes: Vec<Change>,
     /// The same for two pages with the same records.
     pub fingerprint: u64,
@@ -41,6 +43,7 @@ struct Sent<'a> {
     first: Option<Value>,
     now: Option<Value>,
     nonce: Option<Value>,
+    mirror_fault: Option<Value>,
     #[serde(borrow)]
     tenants: List<'a>,
     keys: List<'a>,
@@ -72,6 +75,7 @@ const FIELDS: [(Kind, &[&str]); 3] = [
             "subject",
             "former_ids",
             "successor",
+            "from_sha512",
         ],
     ),
     (Kind::RevokedToken, &["jti", "sha256", "subject", "issued_before", "issuer", "tenant", "expires_at"]),
@@ -106,6 +110,7 @@ pub fn parse(body: &[u8]) -> Result<Page> {
         first: sent.first == Some(true.into()),
         now: text(sent.now).and_then(|now| now.parse().ok()).filter(|now| *now >= Time::PLAUSIBLE),
         nonce: text(sent.nonce),
+        mirror_fault: text(sent.mirror_fault).map(|fault| fault.chars().take(300).collect()),
         ..Page::default()
     };
     ensure!(
@@ -132,7 +137,7 @@ pub fn parse(body: &[u8]) -> Result<Page> {
         for id in ids.into_iter().flatten() {
             page.changes.push(read_id(&id).map(|id| Change::Remove(kind, id)).unwrap_or_else(|| {
                 page.problems.push(format!("a removed {kind:?} has no usable id"));
-                Change::BadRecord(BadRecord { kind, id: None, sha256: None })
+                Change::BadRecord(BadRecord { kind, id: None, sha256: None, is_from_mirror: false })
             }));
         }
     }
@@ -148,6 +153,11 @@ fn read(kind: Kind, fields: &[&str], record: &str) -> Result<Change> {
         _scopes: Vec<serde::de::IgnoredAny>,
     }
     ensure!(record.starts_with('{'), "it is not an object");
+    let is_unreadable = |record: Value| record["unreadable"] == true;
+    ensure!(
+        !record.contains("\"unreadable\"") || !serde_json::from_str(record).is_ok_and(is_unreadable),
+        "the store cannot read its row in the vendor's database"
+    );
     Ok(match kind {
         Kind::Tenant => Change::Tenant(known_fields(record, fields)?),
         Kind::Key => {
@@ -177,6 +187,7 @@ fn bad_record(kind: Kind, record: &str) -> BadRecord {
     BadRecord {
         kind,
         id,
+        is_from_mirror: record["unreadable"] == true,
         sha256: record["sha256"].as_str().and_then(|hash| hash.parse().ok()).filter(|_| kind == Kind::Key),
     }
 }

@@ -47,6 +47,7 @@ pub struct SyncState {
     pub synced: Option<Moment>,
     pub in_touch: bool,
     pub problem: Option<String>,
+    pub mirror_fault: Option<String>,
 }
 
 /// The records as one request sees them.
@@ -123,6 +124,11 @@ impl Source {
 
     pub fn has_never_synced(&self) -> bool {
         matches!(self, Self::Feed(_, replica) if replica.sync.load().synced.is_none())
+    }
+
+    pub fn mirror_fault(&self) -> Option<String> {
+        let Self::Feed(_, replica) = self else { return None };
+        replica.sync.load().mirror_fault.clone()
     }
 
     pub fn serves_from_former_file(&self) -> bool {

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::change::{BadRecord, Change, Kind};
 use super::key_index::KeyIndex;
+use crate::auth::identity::credential::Credential;
 use crate::auth::policy::caller::{Caller, Grant};
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
 use crate::auth::records::issue::ShownKey;
@@ -31,6 +32,7 @@ pub struct Tables {
     /// By the `jti`, hash or subject that they name.
     revoked_tokens: Cache<String, Arc<[RevokedToken]>, RandomState>,
     has_revoked_tokens: AtomicBool,
+    may_have_sha512: AtomicBool,
     bad_records: ArcSwap<BadRecords>,
     writer: Mutex<Writer>,
 }
@@ -109,6 +111,7 @@ impl Default for Tables {
             tenants: Cache::builder().build_with_hasher(RandomState::default()),
             revoked_tokens: Cache::builder().build_with_hasher(RandomState::default()),
             has_revoked_tokens: false.into(),
+            may_have_sha512: false.into(),
             bad_records: ArcSwap::default(),
             writer: Mutex::default(),
         }
@@ -130,6 +133,24 @@ impl From<Records> for Tables {
 }
 
 impl Tables {
+    /// Tries each way in which a vendor may have hashed the key.
+    pub fn find(
+        &self,
+        credential: &Credential<'_>,
+        hash_after: Option<&str>,
+    ) -> Result<Option<Arc<Caller>>, Refusal> {
+        let with_sha512 = |text: &[u8], sha256: &Digest| match self.key(sha256)? {
+            None if self.may_have_sha512.load(Relaxed) => self.key(&Digest::first_half_of_sha512(text)),
+            found => Ok(found),
+        };
+        let whole = with_sha512(&credential.text, &credential.hash)?;
+        let Some(mark) = hash_after.filter(|_| whole.is_none()) else { return Ok(whole) };
+        match str::from_utf8(&credential.text).ok().and_then(|text| text.split_once(mark)) {
+            Some((_, rest)) => with_sha512(rest.as_bytes(), &Digest::of(rest)),
+            None => Ok(None),
+        }
+    }
+
     pub fn key(&self, hash: &Digest) -> Result<Option<Arc<Caller>>, Refusal> {
         let caller = self.keys.get(hash);
         let bad_records = self.bad_records.load();
@@ -249,13 +270,17 @@ impl Tables {
                                 kind: Kind::Key,
                                 id: Some(key.id),
                                 sha256: Some(key.sha256),
+                                is_from_mirror: false,
                             });
                         }
                         _ => self.insert_key(key, &mut hashes, &mut writer),
                     }
                 }
                 Change::RevokedToken(token) => self.insert_revoked_token(token),
-                Change::BadRecord(bad_record) => bad_records.add(bad_record),
+                Change::BadRecord(bad_record) => {
+                    self.may_have_sha512.fetch_or(bad_record.is_from_mirror, Relaxed);
+                    bad_records.add(bad_record);
+                }
                 Change::Remove(kind, id) => {
                     bad_records.settle(kind, &id);
                     if kind == Kind::Tenant {
@@ -308,6 +333,7 @@ impl Tables {
 
     fn insert_key(&self, key: Key, moving: &mut HashMap<Name, Option<Digest>>, writer: &mut Writer) {
         let sha256 = key.sha256;
+        self.may_have_sha512.fetch_or(key.from_sha512, Relaxed);
         if let Some(old) =
             moving.get_mut(&key.id).and_then(|hash| hash.replace(sha256)).filter(|old| *old != sha256)
         {
@@ -332,6 +358,7 @@ impl Tables {
             grant,
             expires_at: key.expires_at,
             revoked: key.revoked,
+            from_sha512: key.from_sha512,
             noted: 0.into(),
             acted: Default::default(),
         };

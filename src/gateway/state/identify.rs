@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use http::request::Parts;
+
 use super::snapshot::Snapshot;
 use crate::auth::identity::credential::Credential;
 use crate::auth::identity::issuers::Requester;
@@ -10,11 +12,16 @@ use crate::auth::identity::jwt;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::caller::Caller;
 use crate::auth::policy::lockout::Lockout;
-use crate::auth::policy::routes::Access;
+use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::Identity;
+use crate::auth::records::Tenant;
 use crate::base::clock::{Clock, Moment};
 use crate::base::refusal::Refusal;
 use crate::gateway::replica::View;
+
+const NOT_YET_ASKED: Refusal = Refusal::AuthUnavailable(
+    "This key is not remembered here. The cloud will be asked about it at its next request.",
+);
 
 /// Everything that it takes to tell who is calling.
 pub struct Identifier<'a> {
@@ -27,37 +34,77 @@ pub struct Identifier<'a> {
 }
 
 impl Identifier<'_> {
-    pub async fn identify(&self, credential: &Credential<'_>, access: &Access) -> Result<Identity, Refusal> {
-        match self.recognise(credential)? {
+    /// With the request's `head`, the cloud may be asked about a key that only it knows.
+    pub async fn identify(
+        &self,
+        credential: &Credential<'_>,
+        route: &Route,
+        head: Option<&Parts>,
+    ) -> Result<Identity, Refusal> {
+        match self.recognise(credential, route)? {
             Some(known) => Ok(known),
             // Boxed, so that the usual case does not carry this one's state around.
-            None => Box::pin(self.verify(credential, access)).await,
+            None => Box::pin(self.verify(credential, route, head)).await,
         }
     }
 
     /// The usual case, with no I/O: a key, or a token that has been verified before.
-    fn recognise(&self, credential: &Credential<'_>) -> Result<Option<Identity>, Refusal> {
+    fn recognise(&self, credential: &Credential<'_>, route: &Route) -> Result<Option<Identity>, Refusal> {
         let view = self.snapshot.records.view(self.now)?;
-        let caller = match view.tables.key(&credential.hash)? {
-            None if credential.is_bearer => {
-                self.snapshot.issuers.recall(&credential.hash, self.address, self.now)
+        if let Some(caller) =
+            view.tables.find(credential, self.snapshot.config.credentials.hash_after.as_deref())?
+        {
+            return self.look_up(caller, credential, &view).map(Some);
+        }
+        match &self.snapshot.verifier {
+            Some(verifier) if let Some(caller) = verifier.recall(&credential.hash, self.now.time) => {
+                if !verifier.config.applies_to(route) {
+                    let why =
+                        "Only the cloud knows this key, so it serves only on routes that forward it there.";
+                    return Err(Refusal::CredentialNotAllowed(why));
+                }
+                return vouched(caller, &view).map(Some);
             }
-            None => return Err(view.unknown(Refusal::InvalidKey)),
-            key => key,
-        };
-        caller.map(|caller| self.look_up(caller, credential, &view)).transpose()
+            None if !credential.is_bearer => return Err(view.unknown(Refusal::InvalidKey)),
+            _ => {}
+        }
+        let caller = credential
+            .is_bearer
+            .then(|| self.snapshot.issuers.recall(&credential.hash, self.address, self.now));
+        caller.flatten().map(|caller| self.look_up(caller, credential, &view)).transpose()
     }
 
-    async fn verify(&self, credential: &Credential<'_>, access: &Access) -> Result<Identity, Refusal> {
+    async fn verify(
+        &self,
+        credential: &Credential<'_>,
+        route: &Route,
+        head: Option<&Parts>,
+    ) -> Result<Identity, Refusal> {
         let requester = Requester { lockout: self.lockout, address: self.address, now: self.now };
-        let may_ask = |issuer: &str| access.tokens().is_some_and(|rule| rule.admits_issuer(Some(issuer)));
-        let verified = self.snapshot.issuers.verify(credential, &requester, may_ask).await;
+        let may_ask =
+            |issuer: &str| route.access.tokens().is_some_and(|rule| rule.admits_issuer(Some(issuer)));
+        let mut verified = match credential.is_bearer {
+            true => self.snapshot.issuers.verify(credential, &requester, may_ask).await,
+            false => Err(Refusal::InvalidKey),
+        };
+        let is_jwt = jwt::is_jwt(&credential.text);
+        if let Err(Refusal::InvalidKey | Refusal::InvalidToken(_)) = verified
+            && let Some(verifier) = self
+                .snapshot
+                .verifier
+                .as_ref()
+                .filter(|verifier| !is_jwt && verifier.config.applies_to(route))
+        {
+            verified = match head {
+                Some(head) => verifier.ask(credential, head, self.lockout, self.address).await,
+                None => Err(verifier.recent_refusal(&credential.hash, self.now).unwrap_or(NOT_YET_ASKED)),
+            };
+        }
         let view = self.snapshot.records.view(self.now)?;
         match verified {
+            Ok(caller) if caller.grant.is_vouched => vouched(caller, &view),
             Ok(caller) => self.look_up(caller, credential, &view),
-            Err(refusal @ Refusal::InvalidToken(_))
-                if jwt::is_jwt(&credential.text) && !self.snapshot.issuers.all.is_empty() =>
-            {
+            Err(refusal @ Refusal::InvalidToken(_)) if is_jwt && !self.snapshot.issuers.all.is_empty() => {
                 Err(refusal)
             }
             // It may be a key that this box has not heard of yet.
@@ -68,7 +115,7 @@ impl Identifier<'_> {
 
     /// Counts an unknown credential toward the lockout.
     pub fn count_guess(&self, refusal: Refusal, credential: &Credential<'_>) -> Refusal {
-        if !matches!(refusal, Refusal::InvalidKey | Refusal::InvalidToken(_)) {
+        if !matches!(refusal, Refusal::InvalidKey | Refusal::InvalidToken(_) | Refusal::MayNotBeVerified) {
             return refusal;
         }
         self.lockout
@@ -95,4 +142,16 @@ impl Identifier<'_> {
                 || caller.token().is_some_and(|token| self.logouts.holds(&token.identity)));
         Ok(Identity { caller, tenant, is_withdrawn })
     }
+}
+
+/// The cloud judges such a key's subscription. The box's own record can only suspend it, or give it a tier.
+fn vouched(caller: Arc<Caller>, view: &View) -> Result<Identity, Refusal> {
+    let Some(id) = caller.grant.tenant.clone() else { return Err(Refusal::InvalidKey) };
+    let on_record = view.tables.tenant(&id)?;
+    let mut tenant = Tenant::active(id);
+    if let Some(on_record) = on_record {
+        tenant.suspended = on_record.suspended;
+        tenant.tier = on_record.tier.clone();
+    }
+    Ok(Identity { caller, tenant: Some(tenant.into()), is_withdrawn: false })
 }

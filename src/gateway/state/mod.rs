@@ -93,7 +93,7 @@ impl Gateway {
         let config = &snapshot.config;
         let disk_writer = DiskWriter::start(&config.state_dir, clock.clone())?;
         let feed_tasks = FeedTasks::start(&snapshot.records, None, &disk_writer, &Handle::current())?;
-        snapshot.issuers.restore(&config.state_dir)?;
+        snapshot.restore(&config.state_dir)?;
         let logouts = Logouts::open(&config.state_dir)?;
         let bound = config
             .listeners

@@ -43,7 +43,7 @@ impl Gateway {
     /// Every step of a reload that can fail.
     fn prepare_reload(&self, feed_tasks: &mut Option<FeedTasks>) -> Result<Snapshot> {
         let next = self.snapshot.load_full().reloaded(&self.config_file, &self.clock)?;
-        next.issuers.restore(&self.fixed.state_dir)?;
+        next.restore(&self.fixed.state_dir)?;
         *feed_tasks = FeedTasks::start(&next.records, feed_tasks.as_ref(), &self.disk_writer, &self.runtime)?;
         Ok(next)
     }

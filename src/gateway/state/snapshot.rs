@@ -15,6 +15,7 @@ use crate::base::settings::loader::{self, Loader};
 use crate::gateway::config::{self, Config};
 use crate::gateway::replica::Source;
 use crate::gateway::upstream::Upstreams;
+use crate::gateway::verify::Verifier;
 
 /// A request keeps one snapshot from start to end, so a reload never shows it half of a config.
 ///
@@ -27,6 +28,7 @@ pub struct Snapshot {
     pub issuers: Issuers,
     pub limiters: Limiters,
     pub upstreams: Upstreams,
+    pub verifier: Option<Arc<Verifier>>,
 }
 
 impl Snapshot {
@@ -38,6 +40,7 @@ impl Snapshot {
             issuers: Issuers::default(),
             limiters: Limiters::default(),
             upstreams: Upstreams::default(),
+            verifier: None,
         };
         snapshot.configure_owners();
         Ok(snapshot)
@@ -50,6 +53,12 @@ impl Snapshot {
         next.records.switch_to(records);
         next.configure_owners();
         Ok(next)
+    }
+
+    /// Reads what issuers and the cloud have said in earlier runs.
+    pub fn restore(&self, state_dir: &Path) -> anyhow::Result<()> {
+        self.issuers.restore(state_dir)?;
+        self.verifier.as_ref().map_or(Ok(()), |verifier| verifier.restore(state_dir))
     }
 
     /// What loads, but is probably a mistake. It reads every key.
@@ -65,6 +74,12 @@ impl Snapshot {
 
         let limits = self.limiters.0.iter().map(|limiter| &limiter.limit);
         let mut unmatched: HashSet<_> = limits.clone().flat_map(|limit| limit.overrides.keys()).collect();
+        if let Some(verifier) = &self.verifier {
+            unmatched.remove(&verifier.config.tenant);
+            for key in verifier.keys() {
+                unmatched.remove(&key.id);
+            }
+        }
         let mut review = Review::new(Some(&tenants), Some(&self.config.routes), now);
         for key in tables.keys() {
             for name in key.former_ids.iter().chain([&key.id]).chain(&key.subject) {
@@ -96,6 +111,7 @@ impl Snapshot {
         self.issuers.configure(&self.config.issuers);
         self.limiters.configure(&self.config.limits);
         self.upstreams.configure(&self.config.upstreams);
+        self.verifier = Verifier::configured(&self.config, &self.upstreams, self.verifier.as_deref());
     }
 }
 

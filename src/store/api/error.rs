@@ -42,6 +42,10 @@ impl Problem {
         Self::new(StatusCode::CONFLICT, "conflict", detail)
     }
 
+    pub fn mirrored() -> Self {
+        Self::conflict("This record follows the vendor's database, so change it there.")
+    }
+
     pub fn not_found(what: &str) -> Self {
         Self::new(StatusCode::NOT_FOUND, "not_found", format!("No {what} has that id."))
     }

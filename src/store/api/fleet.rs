@@ -8,12 +8,13 @@ use serde_json::{Value, json};
 use super::Shared;
 use super::caller::Operator;
 use super::error::{ApiResult, Body, Id, Problem, Query};
+use super::keys::refuse_if_mirrored;
 use super::paging::{Listing, Paging};
 use crate::auth::records::tenant_change::TenantChange;
 use crate::auth::records::{RevokedToken, Tenant};
 use crate::base::secret::{self, Digest};
 use crate::store::gateways::{Enrolment, ShownGateway};
-use crate::store::transaction::AuditEntry;
+use crate::store::transaction::{AuditEntry, Record};
 
 pub async fn set_tenant(
     State(store): Shared,
@@ -23,6 +24,7 @@ pub async fn set_tenant(
 ) -> ApiResult<Json<Tenant>> {
     let grace = store.settings.grace;
     let tenant = store.change(actor, move |transaction| {
+        refuse_if_mirrored(transaction, Tenant::KIND, &id)?;
         let old = transaction.get::<Tenant>(&id)?;
         let tenant = change
             .apply(id.clone(), old.as_ref(), Some(grace), transaction.now)

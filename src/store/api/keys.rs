@@ -16,10 +16,11 @@ use crate::auth::records::{Key, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::store::db::Row;
-use crate::store::transaction::{AuditEntry, Transaction};
+use crate::store::transaction::{AuditEntry, Record, Transaction};
 
-const SELECT: &str = "SELECT records.id, record, created_at, last_used_at
-                      FROM records LEFT JOIN key_use ON key_use.id = records.id WHERE kind = 'keys'";
+const SELECT: &str = "SELECT records.id, record, created_at, last_used_at, mirrored.state
+    FROM records LEFT JOIN key_use ON key_use.id = records.id
+    LEFT JOIN mirrored ON mirrored.kind = 'keys' AND mirrored.id = records.id WHERE records.kind = 'keys'";
 
 type Created = ApiResult<(StatusCode, Json<ShownKey>)>;
 
@@ -70,11 +71,19 @@ pub async fn list(
 pub async fn revoke(State(store): Shared, manager: Manager, Id(id): Id) -> ApiResult<StatusCode> {
     let revoked = store.change(manager.actor, move |transaction| {
         let key = find(transaction, &id, manager.tenant.as_ref())?;
-        if key.revoked {
+        let mut is_new = !key.revoked;
+        if transaction.is_mirrored(Key::KIND, &id)? {
+            if manager.tenant.is_some() {
+                return Err(Problem::mirrored().into());
+            }
+            let bar = "INSERT INTO barred VALUES ($1) ON CONFLICT DO NOTHING RETURNING sha256";
+            is_new |= transaction.sql.first(bar, &[key.sha256.to_string().into()])?.is_some();
+        }
+        if !is_new {
             return Ok(((), None));
         }
         let entry = entry("key.revoke", &key, json!({}));
-        Ok((transaction.put(&[Key { revoked: true, ..key }])?, entry))
+        Ok((transaction.put(&[Key { revoked: true, unreadable: false, ..key }])?, entry))
     });
     revoked.await?;
     Ok(StatusCode::NO_CONTENT)
@@ -87,6 +96,12 @@ pub async fn restore(
 ) -> ApiResult<Json<ShownKey>> {
     let shown = store.change(actor, move |transaction| {
         let old = find(transaction, &id, None)?;
+        if transaction.is_mirrored(Key::KIND, &id)? {
+            // Only the operator's own revocation is lifted. The next round says what the vendor thinks.
+            let lift = "DELETE FROM barred WHERE sha256 = $1 RETURNING sha256";
+            transaction.sql.first(lift, &[old.sha256.to_string().into()])?.ok_or(Problem::mirrored())?;
+            return Ok((shown(transaction, &old)?, entry("key.restore", &old, json!({}))));
+        }
         replace(transaction, &old, Key { revoked: false, ..old.clone() }, "key.restore")
     });
     Ok(Json(shown.await?))
@@ -100,6 +115,7 @@ pub async fn set(
 ) -> ApiResult<Json<ShownKey>> {
     let shown = store.change(manager.actor, move |transaction| {
         let old = find(transaction, &id, manager.tenant.as_ref())?;
+        refuse_if_mirrored(transaction, Key::KIND, &id)?;
         if manager.tenant.is_some() && (old.role.is_some() || change.role.is_some()) {
             return Err(Problem::forbidden(
                 "Only the operator may change a personal access token or a role.",
@@ -133,7 +149,7 @@ fn shown(transaction: &mut Transaction<'_>, key: &Key) -> Result<ShownKey> {
 
 fn with_times(key: Key, row: &Row) -> ShownKey {
     let [created_at, last_used_at] = [2, 3].map(|column| row.maybe_int(column).map(Time::from_secs));
-    ShownKey { created_at, last_used_at, ..ShownKey::new(key, None) }
+    ShownKey { created_at, last_used_at, mirrored: row.maybe_text(4).is_some(), ..ShownKey::new(key, None) }
 }
 
 pub async fn rotate(
@@ -144,6 +160,7 @@ pub async fn rotate(
 ) -> Created {
     let shown = store.change(manager.actor, move |transaction| {
         let mut old = find(transaction, &id, manager.tenant.as_ref())?;
+        refuse_if_mirrored(transaction, Key::KIND, &id)?;
         if manager.tenant.is_some() && old.role.is_some() {
             return Err(Problem::forbidden("Only the operator may rotate a personal access token.").into());
         }
@@ -160,6 +177,10 @@ pub async fn rotate(
         Ok((add(transaction, issued)?, entry))
     });
     Ok((StatusCode::CREATED, Json(shown.await?)))
+}
+
+pub(super) fn refuse_if_mirrored(transaction: &mut Transaction<'_>, kind: &str, id: &str) -> Result<()> {
+    if transaction.is_mirrored(kind, id)? { Err(Problem::mirrored().into()) } else { Ok(()) }
 }
 
 /// Another tenant's key looks the same as none.

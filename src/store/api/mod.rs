@@ -4,6 +4,7 @@ mod caller;
 mod error;
 mod feed;
 mod fleet;
+mod health;
 mod keys;
 mod paging;
 mod transfer;
@@ -18,12 +19,10 @@ use axum::routing::{MethodFilter, MethodRouter, on};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, StatusCode};
 
-use self::error::{ApiResult, Problem};
+use self::error::Problem;
 pub use self::paging::Listing;
 pub use self::transfer::ExportPage;
-use super::db::Mode;
 use super::state::Store;
-use super::transaction::Revision;
 
 pub const IMPORT_PATH: &str = "/api/v1/settings/api-keys/import";
 const OPENAPI: &str = include_str!("../../../docs/openapi.json");
@@ -59,7 +58,9 @@ fn operations() -> Vec<Operation> {
         operation(Method::POST, "/api/v1/feed/usage", feed::usage),
         operation(Method::GET, "/api/v1/openapi.json", ([(CONTENT_TYPE, "application/json")], OPENAPI)),
         operation(Method::GET, "/healthz", "ok\n"),
-        operation(Method::GET, "/readyz", ready),
+        operation(Method::GET, "/readyz", health::ready),
+        operation(Method::GET, "/metrics", health::metrics),
+        operation(Method::GET, "/api/v1/mirror", health::mirror),
     ]
 }
 
@@ -86,11 +87,6 @@ async fn keep_private(mut response: Response) -> Response {
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
-}
-
-async fn ready(State(store): Shared) -> ApiResult<&'static str> {
-    store.database.run(Mode::Statement, Revision::head).await?;
-    Ok("ready\n")
 }
 
 #[cfg(test)]

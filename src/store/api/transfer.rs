@@ -9,9 +9,9 @@ use serde_json::json;
 use super::Shared;
 use super::caller::Operator;
 use super::error::{ApiResult, Body, Problem, Query};
-use crate::auth::records::Records;
 use crate::auth::records::import::{Import, Plan, Summary};
-use crate::store::db::Mode;
+use crate::auth::records::{Key, Records};
+use crate::store::db::{BATCH, Mode};
 use crate::store::import::plan;
 use crate::store::transaction::{AuditEntry, Transaction};
 
@@ -29,6 +29,22 @@ pub async fn import(
     }
     let summary = store.change(actor, move |transaction| {
         let Plan { records, summary } = plan(transaction, import)?.map_err(bad_rows)?;
+        let to_check = if transaction.has_mirror { &records.keys[..] } else { &[] };
+        for batch in to_check.chunks(BATCH) {
+            let ids: Vec<_> = batch.iter().map(|key| vec![(&key.id).into()]).collect();
+            let mirrored = transaction.sql.with_values(
+                "SELECT id FROM mirrored WHERE kind = 'keys' AND id IN (",
+                &ids,
+                ")",
+            )?;
+            if let Some(row) = mirrored.first() {
+                let detail = format!(
+                    "Nothing was imported: the key `{}` follows the vendor's database.",
+                    row.text(0)?
+                );
+                return Err(Problem::conflict(detail).into());
+            }
+        }
         if records == Records::default() {
             return Ok((summary, None));
         }
@@ -72,6 +88,14 @@ pub async fn export(
                 "revoked_tokens" => records.revoked_tokens.push(row.json(2)?),
                 _ => {}
             }
+        }
+        // A file has no way to say "cannot tell", so it says no.
+        for tenant in &mut records.tenants {
+            tenant.suspended |= std::mem::take(&mut tenant.unreadable);
+        }
+        records.keys.retain(|key| *key.tenant != *Key::NO_TENANT);
+        for key in &mut records.keys {
+            key.revoked |= std::mem::take(&mut key.unreadable);
         }
         let next = rows.get(PAGE as usize - 1).and_then(|last| last.maybe_int(0));
         Ok(ExportPage { records, next: next.map(|position| position.to_string()) })

@@ -1,6 +1,7 @@
 //! Just enough SQL to be the same on SQLite and PostgreSQL, so that the store's logic is written once.
 
 mod postgres;
+pub mod postgres_server;
 pub mod schema;
 mod sql;
 mod sqlite;
@@ -9,6 +10,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
+use futures_util::future::BoxFuture;
 use tokio::sync::{Notify, Semaphore};
 
 pub use self::postgres::Postgres;
@@ -53,22 +55,43 @@ impl Database {
         mode: Mode,
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let lane = match mode {
+        let turn = self.lane(mode).clone().acquire_owned().await?;
+        let database = self.clone();
+        let outcome = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            database.transact(mode, work)
+        });
+        outcome.await?
+    }
+
+    /// The same, for a caller that is off the runtime's thread already.
+    pub fn run_blocking<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        let _turn = tokio::runtime::Handle::current().block_on(self.lane(mode).acquire())?;
+        self.transact(mode, work)
+    }
+
+    fn lane(&self, mode: Mode) -> &Arc<Semaphore> {
+        match mode {
             Mode::Statement | Mode::Snapshot => &self.readers,
             Mode::Follow => &self.follower,
             Mode::Note => &self.notes,
             Mode::Write => &self.writer,
-        };
-        let turn = lane.clone().acquire_owned().await?;
-        let database = self.clone();
-        let outcome = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
-            match &database.backend {
-                Backend::Sqlite(sqlite) => sqlite.run(mode, work),
-                Backend::Postgres(postgres) => postgres.run(mode, work),
-            }
-        });
-        outcome.await?
+        }
+    }
+
+    fn transact<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
+        match &self.backend {
+            Backend::Sqlite(sqlite) => sqlite.run(mode, work),
+            Backend::Postgres(postgres) => postgres.run(mode, work),
+        }
+    }
+
+    /// Resolves once this replica is the one that mirrors, with a future that resolves when it no longer is.
+    pub async fn become_mirror(&self) -> Result<BoxFuture<'static, ()>> {
+        match &self.backend {
+            Backend::Sqlite(sqlite) => sqlite.lock("mirror-lock").await,
+            Backend::Postgres(postgres) => postgres.lock(7_011_698).await,
+        }
     }
 
     /// Passes on other replicas' announcements. It never returns.

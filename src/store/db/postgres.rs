@@ -1,23 +1,20 @@
-use std::net::IpAddr;
-use std::sync::Arc;
+//! The store's database on PostgreSQL.
+
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result};
 use deadpool_postgres::{Manager, Object, Pool};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::TryStreamExt;
+use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
-use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use tokio_postgres::config::TargetSessionAttrs;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{AsyncMessage, Config};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_util::task::AbortOnDropHandle;
 
+use super::postgres_server::{CONNECT_TIMEOUT, PostgresServer, cannot_connect};
 use super::sql::{Dialect, Mode, READERS, Row, Sql, Value};
-use crate::base::files::Contents;
-use crate::net::tls::client::{self, DateCheck, Trust};
-use crate::net::tls::trouble;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The lock makes positions commit in order, so that a reader can never see a later one before an
@@ -25,25 +22,21 @@ const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
 const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '30s'; SELECT pg_advisory_xact_lock(7011697)";
 
 pub struct Postgres {
-    config: Config,
-    tls: MakeRustlsConnect,
+    server: PostgresServer,
     pool: Pool,
 }
 
 impl Postgres {
-    pub fn new(url: &str, password: Option<String>, trust: &Trust) -> Result<Self> {
-        let (mut config, tls) = connection_settings(url, password, trust)?;
+    pub fn new(mut server: PostgresServer) -> Result<Self> {
         // A standby may lag, and would then bring revoked keys back.
-        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        let pool = Pool::builder(Manager::new(config.clone(), tls.clone())).max_size(READERS + 3).build()?;
-        Ok(Self { config, tls, pool })
+        server.config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        let manager = Manager::new(server.config.clone(), server.tls.clone());
+        Ok(Self { server, pool: Pool::builder(manager).max_size(READERS + 3).build()? })
     }
 
     /// Blocks, so it runs off the runtime's thread.
     pub fn run<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-        let client = wait(CONNECT_TIMEOUT, self.pool.get()).map_err(|error| {
-            anyhow!("cannot connect to PostgreSQL: {error:#}{}", trouble::with_a_server(&error))
-        })?;
+        let client = wait(CONNECT_TIMEOUT, self.pool.get()).map_err(cannot_connect)?;
         let mut session = Session { client, is_sound: true };
         let outcome = session.transact(mode, work);
         if !session.is_sound {
@@ -53,71 +46,38 @@ impl Postgres {
     }
 
     pub async fn listen(&self, changed: &Notify) {
-        loop {
-            // Requests report a database that is down.
-            let _ = self.listen_once(changed).await;
+        self.server.listen("tollgate", changed).await;
+    }
+
+    /// Resolves once this replica has the lock, with a future that resolves when it has lost it.
+    pub(super) async fn lock(&self, number: i64) -> Result<BoxFuture<'static, ()>> {
+        let (client, connection) = self.server.connect().await?;
+        let connection = AbortOnDropHandle::new(tokio::spawn(connection));
+        // The lock must not outlast a replica that hangs or vanishes. PostgreSQL before 14 lacks the second setting.
+        client
+            .batch_execute(
+                "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 3; SET tcp_keepalives_count = 3",
+            )
+            .await?;
+        let _ = client.batch_execute("SET idle_session_timeout = '15s'").await;
+        while !client.query_one("SELECT pg_try_advisory_lock($1)", &[&number]).await?.try_get::<_, bool>(0)? {
             tokio::time::sleep(Duration::from_millis(500)).await;
         }
-    }
-
-    async fn listen_once(&self, changed: &Notify) -> Result<()> {
-        let (client, mut connection) =
-            tokio::time::timeout(CONNECT_TIMEOUT, self.config.connect(self.tls.clone())).await??;
-        let subscribe = async {
-            client.batch_execute("LISTEN tollgate").await?;
-            changed.notify_one();
-            anyhow::Ok(())
-        };
-        let relay = async {
-            let mut messages = futures_util::stream::poll_fn(|cx| connection.poll_message(cx));
-            while let Some(message) = messages.next().await {
-                if matches!(message?, AsyncMessage::Notification(_)) {
-                    changed.notify_one();
+        Ok(Box::pin(async move {
+            let pings = async {
+                while matches!(
+                    tokio::time::timeout(CONNECT_TIMEOUT, client.batch_execute("SELECT")).await,
+                    Ok(Ok(()))
+                ) {
+                    tokio::time::sleep(Duration::from_secs(3)).await;
                 }
+            };
+            tokio::select! {
+                () = pings => {}
+                _ = connection => {}
             }
-            bail!("the connection closed")
-        };
-        tokio::try_join!(subscribe, relay).map(|((), ())| ())
+        }))
     }
-}
-
-/// TLS is always verified in full. It is off for `sslmode=disable`, and by default on loopback.
-pub fn connection_settings(
-    url: &str,
-    password: Option<String>,
-    trust: &Trust,
-) -> Result<(Config, MakeRustlsConnect)> {
-    let url =
-        url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
-    let mut config: Config = url.parse().map_err(|error| anyhow!("{:#}", anyhow::Error::new(error)))?;
-    let is_local = |host: &Host| match host {
-        Host::Tcp(name) => {
-            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-        }
-        Host::Unix(_) => true,
-    };
-    if config.get_ssl_mode() == SslMode::Prefer {
-        let is_plain = config.get_hosts().iter().all(is_local)
-            && config.get_hostaddrs().iter().all(IpAddr::is_loopback)
-            && trust.ca_file.is_none();
-        config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
-    }
-    if let Some(password) = password {
-        config.password(password);
-    }
-    // For each host, so that one that has vanished leaves time for the next.
-    config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT / 3));
-    config
-        .application_name("tollgate")
-        .keepalives_idle(Duration::from_secs(30))
-        .tcp_user_timeout(Duration::from_secs(30));
-    let anchors = if config.get_ssl_mode() == SslMode::Disable {
-        None
-    } else {
-        Some(trust.anchors(&mut Contents::default())?)
-    };
-    let tls = MakeRustlsConnect::new(client::config(anchors, None, Arc::default(), DateCheck::Usual)?);
-    Ok((config, tls))
 }
 
 struct Session {

@@ -1,7 +1,11 @@
+//! The store's database on SQLite.
+
+use std::fs::{File, TryLockError};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ToSql, Transaction, TransactionBehavior, params_from_iter};
@@ -35,6 +39,22 @@ impl Sqlite {
         if outcome.is_ok() { transaction.commit() } else { transaction.rollback() }?;
         self.idle.lock().push(connection);
         outcome
+    }
+
+    /// The lock is held until the future that this returns is dropped.
+    pub(super) async fn lock(&self, name: &str) -> Result<BoxFuture<'static, ()>> {
+        let file = File::create(self.path.with_added_extension(name))?;
+        loop {
+            match file.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(500)).await,
+                Err(TryLockError::Error(error)) => return Err(error.into()),
+            }
+        }
+        Ok(Box::pin(async move {
+            let _locked = file;
+            std::future::pending().await
+        }))
     }
 
     fn open(&self) -> Result<Connection> {

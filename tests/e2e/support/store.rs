@@ -19,6 +19,19 @@ impl Store {
     }
 
     pub fn start_in(folder: Folder, settings: &str) -> Self {
+        let store = Self::start_empty(folder, settings);
+        store.tenant("acme", json!({ "status": "active" }));
+        store
+    }
+
+    /// With tenants from its mirror alone.
+    pub fn start_mirroring(settings: &str) -> Self {
+        let store = Self::start_empty(Folder::new(), settings);
+        super::eventually("a tenant is mirrored", || !store.items("/tenants").is_empty());
+        store
+    }
+
+    fn start_empty(folder: Folder, settings: &str) -> Self {
         let port = free_port();
         let leaf = Ca::usual().leaf();
         let listener =
@@ -31,9 +44,7 @@ impl Store {
         folder.write("ca.pem", Ca::usual().pem());
         folder.write("server.pem", leaf.cert);
         folder.write("server.key", leaf.key);
-        let store = Self { process: Self::spawn(&folder), port, folder };
-        store.tenant("acme", json!({ "status": "active" }));
-        store
+        Self { process: Self::spawn(&folder), port, folder }
     }
 
     fn spawn(folder: &Folder) -> Process {
@@ -112,6 +123,11 @@ impl Store {
             json!({ "rows": (0..count).map(row).collect::<Vec<_>>() }),
             200,
         );
+    }
+
+    pub fn metrics(&self) -> String {
+        let mut client = Client::open(self.port, 1, Some(Ca::usual().client(None))).unwrap();
+        client.ask(request("GET /metrics", &[&super::bearer(OPERATOR)], "")).text()
     }
 
     /// Returns the new gateway's token.

@@ -85,6 +85,14 @@ pub fn date(cell: &str, order: Option<DateOrder>) -> Result<Option<Time>, String
         (_, Ok(millis), 13) => return Ok(Some(Time::from_secs(millis / 1000))),
         _ => {}
     }
+    // The usual form in a database, which spares the search below.
+    if let (Some(b'-'), false, Ok(civil)) =
+        (cell.as_bytes().get(4), cell.contains('+'), cell.parse::<jiff::civil::DateTime>())
+        && cell.matches('-').count() == 2
+        && let Ok(time) = Offset::UTC.to_timestamp(civil)
+    {
+        return Ok(Some(time.into()));
+    }
     let by_order: &[&str] = match order {
         Some(DateOrder::Dmy) => &["%d.%m.%Y", "%d/%m/%Y", "%d-%m-%Y"],
         Some(DateOrder::Mdy) => &["%m.%d.%Y", "%m/%d/%Y", "%m-%d-%Y"],

@@ -1,6 +1,6 @@
 //! Importing existing key hashes, all or nothing, by the same rules into a file and into the store.
 
-mod cells;
+pub mod cells;
 pub mod table;
 
 use std::collections::{HashMap, HashSet};
@@ -40,6 +40,8 @@ pub struct Row {
     pub former_ids: Vec<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub successor: Option<Name>,
+    #[serde(default, skip_serializing_if = "super::is_false")]
+    pub from_sha512: bool,
 }
 
 impl Row {
@@ -62,6 +64,7 @@ impl Row {
             revoked: key.revoked,
             former_ids: key.former_ids,
             successor: key.successor,
+            from_sha512: key.from_sha512,
         }
     }
 }
@@ -112,7 +115,11 @@ impl Import {
             return Err(report(&["there are no keys to import".into()]));
         }
         let Plan { mut records, mut summary } = Plan::default();
-        records.tenants = self.tenants.into_iter().filter(|new| tenants.insert(new.id.clone())).collect();
+        records.tenants = self
+            .tenants
+            .into_iter()
+            .filter(|new| !new.unreadable && tenants.insert(new.id.clone()))
+            .collect();
         summary.new_tenants = records.tenants.iter().map(|tenant| tenant.id.clone()).collect();
         let mut problems: Vec<String> =
             self.revoked_tokens.iter().filter_map(|token| token.validate().err().map(Into::into)).collect();
@@ -184,7 +191,7 @@ impl<'a> Planner<'a> {
     /// The row's record, and the one that it replaces.
     fn resolve(
         &mut self,
-        Row { row, key: mut order, revoked, mut former_ids, mut successor }: Row,
+        Row { row, key: mut order, revoked, mut former_ids, mut successor, from_sha512 }: Row,
     ) -> Result<(Key, Option<&'a Key>), String> {
         order.validate()?;
         let hash = order.sha256.ok_or("there is no hash")?;
@@ -230,7 +237,13 @@ impl<'a> Planner<'a> {
         }
         let key = NewKey { id: Some(id), ..order }.issue(tenant).map_err(|error| error.to_string())?.record;
         Ok((
-            Key { revoked: revoked || old.is_some_and(|old| old.revoked), former_ids, successor, ..key },
+            Key {
+                revoked: revoked || old.is_some_and(|old| old.revoked),
+                former_ids,
+                successor,
+                from_sha512,
+                ..key
+            },
             old,
         ))
     }

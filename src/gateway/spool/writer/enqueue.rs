@@ -97,10 +97,9 @@ impl Writer {
                     answer_size: None,
                 };
                 let footprint = database.footprint(&entry);
-                let own = self.usage.of(holder);
                 if self.usage.total + unaccounted + footprint > self.config.max_size.0 {
                     batch.refused.push((FULL, reply));
-                } else if own > 0 && own + footprint > self.config.share.0 {
+                } else if !self.usage.fits_share(holder, footprint, &self.config) {
                     batch.refused.push((SHARE_FULL, reply));
                 } else if footprint > room {
                     disk_is_full = true;

@@ -167,7 +167,8 @@ fn write(
         (Fate::Dead, Some((why, answer))) => {
             // Answers take no room that readings may need: only the first half holds them whole.
             let fits = |bytes: usize, part: u64| {
-                usage.of(entry.holder) + bytes as u64 <= config.share.0 / part
+                usage.fits_share(entry.holder, bytes as u64, config)
+                    && usage.of(entry.holder) + bytes as u64 <= config.share.0 / part
                     && usage.total + bytes as u64 <= config.max_size.0 / part
             };
             let length = if fits(answer.len(), 2) {

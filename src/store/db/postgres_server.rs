@@ -1,0 +1,107 @@
+//! Reaching a PostgreSQL server: the store's own, or a vendor's.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use futures_util::StreamExt;
+use tokio::sync::Notify;
+use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::tls::MakeTlsConnect;
+use tokio_postgres::{AsyncMessage, Client, Config, Socket};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use crate::base::files::Contents;
+use crate::net::tls::client::{self, DateCheck, Trust};
+use crate::net::tls::trouble;
+
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub type Connection =
+    tokio_postgres::Connection<Socket, <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream>;
+
+#[derive(Clone)]
+pub struct PostgresServer {
+    pub(super) config: Config,
+    pub(super) tls: MakeRustlsConnect,
+}
+
+impl PostgresServer {
+    /// TLS is always verified in full. It is off for `sslmode=disable`, and by default on loopback.
+    pub fn new(url: &str, password: Option<String>, trust: &Trust) -> Result<Self> {
+        let url = url
+            .replace("sslmode=verify-full", "sslmode=require")
+            .replace("sslmode=verify-ca", "sslmode=require");
+        let mut config: Config = url.parse().map_err(|error| anyhow!("{:#}", anyhow::Error::new(error)))?;
+        let is_local = |host: &Host| match host {
+            Host::Tcp(name) => {
+                name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+            }
+            Host::Unix(_) => true,
+        };
+        if config.get_ssl_mode() == SslMode::Prefer {
+            let is_plain = config.get_hosts().iter().all(is_local)
+                && config.get_hostaddrs().iter().all(IpAddr::is_loopback)
+                && trust.ca_file.is_none();
+            config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
+        }
+        if let Some(password) = password {
+            config.password(password);
+        }
+        // For each host, so that one that has vanished leaves time for the next.
+        config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT / 3));
+        config
+            .application_name("tollgate")
+            .keepalives_idle(Duration::from_secs(30))
+            .tcp_user_timeout(Duration::from_secs(30));
+        let anchors = if config.get_ssl_mode() == SslMode::Disable {
+            None
+        } else {
+            Some(trust.anchors(&mut Contents::default())?)
+        };
+        let tls = MakeRustlsConnect::new(client::config(anchors, None, Arc::default(), DateCheck::Usual)?);
+        Ok(Self { config, tls })
+    }
+
+    pub async fn connect(&self) -> Result<(Client, Connection)> {
+        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, self.config.connect(self.tls.clone()));
+        connecting
+            .await
+            .context("no answer in time")
+            .and_then(|connected| Ok(connected?))
+            .map_err(cannot_connect)
+    }
+
+    /// Passes on each NOTIFY, and each new connection, since one may have been missed. It never returns.
+    pub async fn listen(&self, channel: &str, changed: &Notify) {
+        loop {
+            // Whoever reads the database reports that it is down.
+            let _ = self.listen_once(channel, changed).await;
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    async fn listen_once(&self, channel: &str, changed: &Notify) -> Result<()> {
+        let (client, mut connection) = self.connect().await?;
+        let subscribe = async {
+            client.batch_execute(&format!("LISTEN \"{}\"", channel.replace('"', "\"\""))).await?;
+            changed.notify_one();
+            anyhow::Ok(())
+        };
+        let relay = async {
+            let mut messages = futures_util::stream::poll_fn(|cx| connection.poll_message(cx));
+            while let Some(message) = messages.next().await {
+                if matches!(message?, AsyncMessage::Notification(_)) {
+                    changed.notify_one();
+                }
+            }
+            bail!("the connection closed")
+        };
+        tokio::try_join!(subscribe, relay).map(|((), ())| ())
+    }
+}
+
+pub(super) fn cannot_connect(error: anyhow::Error) -> anyhow::Error {
+    anyhow!("cannot connect to PostgreSQL: {error:#}{}", trouble::with_a_server(&error))
+}
