@@ -21,3 +21,20 @@ macro_rules! from_text {
     };
 }
 pub(crate) use from_text;
+
+/// A key for sorting by which `press-2` comes before `press-10`.
+pub fn natural_order(text: &str) -> Vec<(usize, String)> {
+    let letters: Vec<_> = text.to_lowercase().chars().collect();
+    let part = |part: &[char]| {
+        let text = String::from_iter(part);
+        match part[0].is_ascii_digit() {
+            true => (text.trim_start_matches('0').len(), text.trim_start_matches('0').into()),
+            false => (usize::MAX, text),
+        }
+    };
+    letters.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(part).collect()
+}
+
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
+}

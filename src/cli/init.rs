@@ -4,16 +4,21 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use clap::builder::PossibleValuesParser;
 
+use super::invite_code::InviteCode;
 use super::output::{quoted, say};
 use super::presets::{DEFAULT_PRESET, PRESETS, Preset, set};
+use super::secret_input::read_text;
 use super::store_client::Client;
 use super::store_flags::StoreFlags;
 use super::usage;
 use crate::base::clock::Time;
 use crate::base::files::{self, OWNER_ONLY, PRIVATE, PUBLIC};
 use crate::base::name::Name;
+use crate::base::text::host_name;
+use crate::net::client::Dialer;
 use crate::net::client::url::Url;
 use crate::net::server::config::Address;
+use crate::net::tls::client::{DateCheck, Trust};
 use crate::net::tls::site_ca::{self, KeyType, SiteCa, Validity};
 use crate::store::{Enrolment, ShownGateway};
 
@@ -42,6 +47,9 @@ pub struct Init {
     /// Where the admin pages are served
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:9443")]
     pub admin: Address,
+    /// Enrol this box with a code from `gateways invite`, read from standard input
+    #[arg(long, conflicts_with_all = ["store", "token_file", "ca_file"])]
+    pub join: bool,
     /// Enrol this box for a tenant (repeatable), with the operator's token in --token-file. Without this, --token-file holds the box's own token
     #[arg(long = "tenant", value_name = "ID", requires = "store", value_delimiter = ',')]
     pub tenants: Vec<Name>,
@@ -59,7 +67,7 @@ impl Init {
     pub async fn run(self) -> Result<()> {
         let written = self.write(self.preset()?).await?;
         let config = quoted(&self.dir.join("tollgate.toml"));
-        let create = if self.store.store.is_some() || self.verify {
+        let create = if self.store.store.is_some() || self.join || self.verify {
             String::new()
         } else {
             format!("tollgate keys create --name my-agent -c {config}\n  ")
@@ -109,7 +117,15 @@ impl Init {
     /// Returns the names of the files.
     pub async fn write(&self, mut preset: Preset) -> Result<String> {
         let mut files = certificates(&self.hosts, self.key_type)?;
-        let Some(store) = self.store.client()? else {
+        let code = self
+            .join
+            .then(|| InviteCode::decode(&read_text("code")?).or_else(|error| usage(error.to_string())));
+        let code = code.transpose()?;
+        let store = match &code {
+            Some(code) => Some(client_for(code)?),
+            None => self.store.client()?,
+        };
+        let Some(store) = store else {
             files.push(("records.toml", include_str!("../../config/records.toml").into(), PRIVATE));
             files.push(("tollgate.toml", preset.0.to_string(), PUBLIC));
             return write_all(&self.dir, files);
@@ -118,9 +134,13 @@ impl Init {
         table.as_table_mut().and_then(|table| table.remove("file"));
         set(&mut table["url"], store.url.to_string());
         set(&mut table["token_file"], "gateway.token");
-        if let Some(ca_file) = &self.store.ca_file {
+        let pinned = code.as_ref().and_then(InviteCode::ca_pem);
+        if pinned.is_some() {
+            set(&mut table["system_roots"], false);
+        }
+        if let Some(ca) = pinned.or(self.store.ca_file.as_deref().map(files::read_text).transpose()?) {
             set(&mut table["ca_file"], "certs/store-ca.pem");
-            files.push(("certs/store-ca.pem", files::read_text(ca_file)?, PUBLIC));
+            files.push(("certs/store-ca.pem", ca, PUBLIC));
         }
         set(&mut table["max_stale"], "30d");
         // Before enrolling, so that a refusal leaves no stray box in the store.
@@ -128,12 +148,18 @@ impl Init {
             &self.dir,
             ["tollgate.toml", "gateway.token"].into_iter().chain(files.iter().map(|file| file.0)),
         )?;
+        let writable = files::create_folder(&self.dir, 0o755).and_then(|()| tempfile::tempfile_in(&self.dir));
+        writable.with_context(|| format!("cannot write in {}; try sudo", self.dir.display()))?;
         files.push(("gateway.token", self.gateway_token(store).await? + "\n", PRIVATE));
         files.push(("tollgate.toml", preset.0.to_string(), PUBLIC));
         write_all(&self.dir, files)
     }
 
     async fn gateway_token(&self, store: Client) -> Result<String> {
+        if self.join {
+            let gateway: ShownGateway = store.call(http::Method::POST, &["join"], None::<&()>).await?;
+            return gateway.token.context("the store sent no token");
+        }
         if self.tenants.is_empty() {
             if store.token.starts_with("tgo_") {
                 return usage(
@@ -149,13 +175,21 @@ impl Init {
     }
 }
 
+fn client_for(code: &InviteCode) -> Result<Client> {
+    if code.url.is_exposed() {
+        return usage("the code names a store in plain http://, which would show the token to the network");
+    }
+    let ca_file = tempfile::NamedTempFile::new()?;
+    let pinned = code.ca_pem().map(|pem| std::fs::write(&ca_file, pem)).transpose()?.is_some();
+    let trust = Trust { ca_file: pinned.then(|| ca_file.path().into()), system_roots: !pinned };
+    let dialer = Dialer { reads_proxy_variables: true, ..Dialer::default() };
+    let http = dialer.client(code.url.is_tls().then_some(&trust), DateCheck::Lenient)?;
+    Ok(Client { url: code.url.clone(), token: code.secret.clone(), http, ca_file: None })
+}
+
 /// The packaged services cannot write there, so their state belongs under /var/lib.
 pub fn is_under_etc(dir: &Path) -> bool {
     std::path::absolute(dir).is_ok_and(|dir| dir.starts_with("/etc/tollgate"))
-}
-
-fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into()
 }
 
 /// A new site CA and a server certificate from it.

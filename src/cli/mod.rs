@@ -1,5 +1,6 @@
 //! The command line: one file a command, each of which parses, calls and prints.
 
+mod agents;
 mod audit;
 mod backup;
 mod certs;
@@ -13,7 +14,9 @@ mod gateways;
 mod generate;
 mod import;
 mod init;
+mod invite_code;
 mod keys;
+mod limits;
 mod output;
 pub mod presets;
 mod registry;
@@ -78,6 +81,12 @@ enum Command {
     },
     /// Show, check by check, why the credential on standard input is or is not let in
     Explain(explain::Explain),
+    /// List the running gateway's agents, those in trouble first
+    Agents {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Lift an address's lockout
     Unlock { address: std::net::IpAddr },
     /// Manage API keys
@@ -86,8 +95,10 @@ enum Command {
     Tenants(tenants::Tenants),
     /// Revoke users' tokens
     Tokens(tokens::Tokens),
-    /// Enrol boxes in a store
+    /// Enrol boxes in a store, and see how they are doing
     Gateways(gateways::Gateways),
+    /// Set rate limits for many boxes at once
+    Limits(limits::Limits),
     /// Show who changed what in the store
     Audit(audit::Audit),
     /// Set up, run and back up the central store
@@ -141,6 +152,8 @@ async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
         Command::Tenants(tenants) => tenants.run(&path).await,
         Command::Tokens(tokens) => tokens.run(&path).await,
         Command::Gateways(gateways) => gateways.run(&path).await,
+        Command::Agents { json } => agents::run(&config, json),
+        Command::Limits(limits) => limits.run(&path).await,
         Command::Audit(audit) => audit.run(&path).await,
         Command::Store(store) => store.run(&path.of_store()).await,
         Command::Spool(spool) => spool.run(&config),

@@ -17,6 +17,13 @@ pub fn read_secret(file: Option<&Path>, what: &str) -> Result<String> {
 }
 
 pub fn read_optional_secret(what: &str) -> Result<Option<String>> {
+    let text = read_text(what)?;
+    let secret = (!text.trim().is_empty()).then(|| files::one_line(&text)).transpose();
+    secret.or_else(|error| usage(format!("cannot use the {what} on standard input: {error}")))
+}
+
+/// One line from a terminal, and everything from a pipe.
+pub fn read_text(what: &str) -> Result<String> {
     let mut bytes = Vec::new();
     if std::io::stdin().is_terminal() {
         note(format!("Paste the {what}, then press Enter:"));
@@ -24,7 +31,5 @@ pub fn read_optional_secret(what: &str) -> Result<Option<String>> {
     } else {
         std::io::stdin().take(1 << 20).read_to_end(&mut bytes)?;
     }
-    let secret = files::decode(bytes)
-        .and_then(|text| (!text.trim().is_empty()).then(|| files::one_line(&text)).transpose());
-    secret.or_else(|error| usage(format!("cannot use the {what} on standard input: {error}")))
+    files::decode(bytes).or_else(|error| usage(format!("cannot use the {what} on standard input: {error}")))
 }

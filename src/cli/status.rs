@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use crate::base::settings::units::{Size, roughly};
 use crate::gateway::admin::control::{self, Command};
 use crate::gateway::admin::report::Status;
 use crate::store::mirror::Health;
+use crate::store::{ShownGateway, State};
 
 fn not_running(config: &Path) -> String {
     let config = config.display();
@@ -20,12 +22,16 @@ fn not_running(config: &Path) -> String {
     )
 }
 
+pub fn ask(config: &Path) -> Result<Status> {
+    control::ask(config, &Command::Status)?.with_context(|| not_running(config))
+}
+
 pub async fn run(path: &ConfigPath, json: bool) -> Result<()> {
     let config = &path.of_either();
     if crate::store::config::is_for_a_store(config) {
         return of_store(&StoreFlags::default().require(path)?, json).await;
     }
-    let status: Status = control::ask(config, &Command::Status)?.with_context(|| not_running(config))?;
+    let status = ask(config)?;
     if json {
         output::json(&status)?;
     } else {
@@ -48,10 +54,19 @@ pub async fn run(path: &ConfigPath, json: bool) -> Result<()> {
 
 async fn of_store(store: &Client, json: bool) -> Result<()> {
     let mirror: Option<Health> = store.get(&["mirror"], &[]).await?;
+    let boxes: Vec<ShownGateway> = store.list(&["gateways"], None).await?;
+    let count = |state: State| (state.name(), boxes.iter().filter(|one| one.state == Some(state)).count());
     if json {
-        output::json(&serde_json::json!({ "mirror": mirror }))?;
+        output::json(
+            &serde_json::json!({ "mirror": mirror, "boxes": BTreeMap::from(State::ALL.map(count)) }),
+        )?;
     } else {
         say(format!("{:12}running at {}", "Store", store.url))?;
+        say(format!(
+            "{:12}{}",
+            "Boxes",
+            State::ALL.map(count).map(|(state, count)| format!("{count} {state}")).join(", ")
+        ))?;
         if let Some(health) = &mirror {
             let state = health
                 .failure
@@ -83,7 +98,8 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let mut lines = vec![(
         "Gateway",
         format!(
-            "version {}, up {}, connections: {}",
+            "{}, version {}, up {}, connections: {}",
+            status.name,
             status.version,
             about(status.uptime_seconds),
             status.connections
@@ -150,11 +166,27 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     lines.push((
         "Agents",
         format!(
-            "{}, of which {} silent",
+            "{}, of which {} in trouble and {} silent; `tollgate agents` lists them",
             status.agents.len(),
+            status.agents.iter().filter(|agent| agent.state.is_trouble()).count(),
             status.agents.iter().filter(|agent| agent.silent).count()
         ),
     ));
+    if let Some(revision) = status.central_limits.revision {
+        lines.push(("Limits", format!("central, at revision {revision}")));
+    }
+    for limit in status.limits.iter().filter(|limit| limit.dry_run) {
+        lines.push((
+            "Dry run",
+            format!("{} at {} would have refused {}", limit.name, limit.rate, limit.exceeded),
+        ));
+    }
+    for (purpose, bytes) in status.bytes.iter().filter(|(_, bytes)| bytes.sent > 0) {
+        lines.push((
+            "Bytes",
+            format!("{purpose}: about {} sent, {} received", Size(bytes.sent), Size(bytes.received)),
+        ));
+    }
     let refusals: Vec<_> = status.refusals.iter().map(|(code, count)| format!("{code} {count}")).collect();
     lines.push(("Refused", if refusals.is_empty() { "nothing".into() } else { refusals.join(", ") }));
     lines.push(("Lockouts", status.lockouts.len().to_string()));

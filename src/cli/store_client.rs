@@ -1,5 +1,6 @@
 //! Calling a store's API, for commands.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -17,6 +18,8 @@ pub struct Client {
     pub url: Url,
     pub token: String,
     pub http: reqwest::Client,
+    /// The CA that boxes should trust for this store, if it is a private one.
+    pub ca_file: Option<PathBuf>,
 }
 
 impl Client {

@@ -12,6 +12,7 @@ use crate::base::files;
 use crate::net::client::Dialer;
 use crate::net::client::url::Url;
 use crate::net::tls::client::{DateCheck, Trust};
+use crate::net::tls::site_ca;
 use crate::store;
 
 #[derive(Args, Clone, Default)]
@@ -42,7 +43,7 @@ impl StoreFlags {
         let trust = url.is_tls().then(|| Trust { ca_file: self.ca_file.clone(), system_roots: true });
         let http = Dialer { reads_proxy_variables: true, ..Dialer::default() }
             .client(trust.as_ref(), DateCheck::Usual)?;
-        Ok(Some(Client { url, token: files::read_secret(token_file)?, http }))
+        Ok(Some(Client { url, token: files::read_secret(token_file)?, http, ca_file: self.ca_file.clone() }))
     }
 
     /// Flags come first, then `--config`, then variables.
@@ -60,10 +61,19 @@ impl StoreFlags {
             flags.ca_file = flags.ca_file.or_else(|| variable("TOLLGATE_CA_FILE"));
         } else if store::config::is_for_a_store(&config.of_either()) {
             let local = store::config::local_access(&config.of_either())?;
+            let site_ca =
+                local.ca_file.as_ref().map(|own| files::folder_of(own).join("ca.pem")).filter(|ca| {
+                    let issuer = local
+                        .ca_file
+                        .as_ref()
+                        .and_then(|own| site_ca::summary(own).ok())
+                        .map(|own| own.issuer);
+                    site_ca::summary(ca).is_ok_and(|ca| Some(ca.subject) == issuer)
+                });
             let trust = local.ca_file.map(|file| Trust { ca_file: Some(file), system_roots: false });
             let token = files::read_secret(&flags.token_file.unwrap_or(local.token_file))?;
             let http = Dialer::default().client(trust.as_ref(), DateCheck::Usual)?;
-            return Ok(Some(Client { url: local.url, token, http }));
+            return Ok(Some(Client { url: local.url, token, http, ca_file: flags.ca_file.or(site_ca) }));
         }
         flags.client()
     }

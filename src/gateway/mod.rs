@@ -1,6 +1,6 @@
 //! A running gateway: starting, reloading and stopping.
 
-mod activity;
+pub mod activity;
 pub mod admin;
 pub mod config;
 mod proxy;
@@ -22,7 +22,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::activity::traffic::SAMPLE_INTERVAL;
-use self::admin::{control, http};
+use self::admin::{control, http, reporter};
 use self::spool::delivery;
 use self::state::snapshot::Snapshot;
 use self::state::{Gateway, Opened};
@@ -65,6 +65,8 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     tasks.spawn(repeat(gateway.clone(), watched::POLL_INTERVAL, Gateway::refresh_files));
     tasks.spawn(repeat(gateway.clone(), Duration::from_secs(60), Gateway::sweep));
     tasks.spawn(repeat(gateway.clone(), SAMPLE_INTERVAL, Gateway::sample_traffic));
+    tasks.spawn(follow_central_limits(gateway.clone()));
+    tasks.spawn(reporter::run(gateway.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());
 
     let count = config.workers.or_else(|| std::thread::available_parallelism().ok());
@@ -91,11 +93,19 @@ impl Running {
         self.accepting.shutdown().await;
         let deadline = self.gateway.snapshot.load().config.drain_timeout;
         let left = self.gateway.connections.drain(deadline).await;
-        self.gateway.close().await;
+        tokio::join!(self.gateway.close(), reporter::say_goodbye(&self.gateway));
         match left {
             0 => tracing::info!("stopped"),
             left => tracing::warn!("stopped, cutting off {left} connections that outlasted drain_timeout"),
         }
+    }
+}
+
+async fn follow_central_limits(gateway: Arc<Gateway>) {
+    loop {
+        gateway.limits_changed.notified().await;
+        let gateway = gateway.clone();
+        let _ = spawn_blocking(move || gateway.apply_central_limits()).await;
     }
 }
 

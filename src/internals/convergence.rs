@@ -65,7 +65,7 @@ impl World {
         };
         world.sql(|sql| transaction::prepare(sql).unwrap());
         let enrol = format!(
-            "INSERT INTO gateways VALUES ('g', 'g', '[]', '{}', 0, NULL, NULL); INSERT INTO enrolments VALUES ('g', 't0'), ('g', 't1')",
+            "INSERT INTO gateways VALUES ('g', 'g', '[]', '{}', 0, NULL, NULL, NULL, NULL); INSERT INTO enrolments VALUES ('g', 't0'), ('g', 't1')",
             Digest::of("token")
         );
         world.database.execute_batch(&enrol).unwrap();

@@ -11,6 +11,8 @@ use std::task::Poll;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
+use super::bytes::Purpose;
+
 pub struct Meter {
     written: AtomicU64,
     received: AtomicU64,
@@ -65,11 +67,13 @@ impl Recorder {
         self.0.is_blocked.store(outcome.is_pending(), Relaxed);
         if let Poll::Ready(Ok(count)) = outcome {
             self.0.written.fetch_add(*count as u64, Relaxed);
+            Purpose::Cloud.sent(*count);
         }
     }
 
     pub fn note_read(&self, count: usize) {
         self.0.received.fetch_add(count as u64, Relaxed);
+        Purpose::Cloud.received(count);
     }
 }
 

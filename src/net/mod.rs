@@ -1,5 +1,6 @@
 //! Sockets, TLS and HTTP. Shared by the gateway and the store.
 
+pub mod bytes;
 pub mod client;
 pub mod confirmed;
 pub mod grpc;

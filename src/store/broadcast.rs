@@ -40,7 +40,11 @@ pub struct Recent {
 impl Recent {
     /// The gateway's changes after `revision`. `None` means that only the database can tell.
     pub fn since(&self, revision: &Revision, gateway: &Subscriber) -> Option<Vec<Item>> {
-        let is_own = |tenant: &String| tenant.is_empty() || gateway.tenants.contains(tenant);
+        let is_own = |tenant: &String| {
+            tenant.is_empty()
+                || gateway.tenants.contains(tenant)
+                || tenant.strip_prefix(' ') == Some(&gateway.id)
+        };
         let mut items = Vec::new();
         for batch in self.after(revision)? {
             if batch.gateways.contains(&gateway.id) || batch.unlisted_tenants.iter().any(is_own) {

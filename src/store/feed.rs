@@ -19,7 +19,7 @@ const PAGE_BYTES: usize = 4 << 20;
 /// A revocation is sent until this long after its expiry, which covers any token's leeway.
 const REVOCATION_MARGIN: Duration = Duration::from_secs(86_400);
 /// Each is looked up in the index by tenant, so that a small tenant does not pay for large ones.
-const OWN_TENANTS: &str = "(SELECT tenant FROM enrolments WHERE gateway = $1 UNION ALL SELECT '') AS own";
+const OWN_TENANTS: &str = "(SELECT tenant FROM enrolments WHERE gateway = $1 UNION ALL SELECT '' UNION ALL SELECT ' ' || $1) AS own";
 
 /// A record as the database holds it.
 #[derive(Clone)]
@@ -72,6 +72,11 @@ pub struct Cursor {
 }
 
 impl Cursor {
+    /// Whether this gateway has everything up to the cursor's revision.
+    pub(super) fn is_whole_for(&self, gateway: &Subscriber) -> bool {
+        self.gateway == gateway.cursor_name && self.paused_at.is_none()
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         let mut parts = text.split('.').filter(|part| !part.contains('\0'));
         let gateway = parts.next()?.into();
@@ -98,6 +103,7 @@ pub struct Page {
     pub(super) full: bool,
     pub(super) items: Vec<Item>,
     pub(super) mirror_fault: Option<String>,
+    pub(super) gateway_name: Option<String>,
 }
 
 impl Page {
@@ -109,11 +115,13 @@ impl Page {
             "version": FEED_VERSION, "cursor": cursor, "full": self.full, "first": self.full, "more": more, "now": now, "nonce": nonce,
             "removed": { "tenants": [], "keys": self.removed_keys() },
         });
-        if let Some(fault) = &self.mirror_fault {
-            head["mirror_fault"] = json!(fault);
+        for (field, text) in [("mirror_fault", &self.mirror_fault), ("gateway", &self.gateway_name)] {
+            if let Some(text) = text {
+                head[field] = json!(text);
+            }
         }
         // The records are JSON already.
-        let lists = [Tenant::KIND, Key::KIND, RevokedToken::KIND].map(|kind| {
+        let lists = [Tenant::KIND, Key::KIND, RevokedToken::KIND, "limits"].map(|kind| {
             let items = self.items.iter().filter(|item| item.kind == kind && !item.is_obsolete(now));
             let records: Vec<_> = items.map(Item::as_sent).collect();
             format!("\"{kind}\":[{}]", records.join(","))
@@ -141,16 +149,22 @@ impl Page {
 #[derive(Clone)]
 pub struct Subscriber {
     pub id: String,
+    pub name: String,
+    /// What its cursors call it. It changes with its tenants.
+    pub(super) cursor_name: String,
     pub tenants: Arc<HashSet<String>>,
     pub(super) head: Revision,
 }
 
 pub fn subscriber(sql: &mut dyn Sql, token: &Digest) -> Result<Option<Subscriber>> {
-    let query = "SELECT gateways.id, tenants, head.position, nonce
+    let query = "SELECT gateways.id, tenants, head.position, nonce, name, epoch
                  FROM gateways, (SELECT position, nonce FROM commits ORDER BY position DESC LIMIT 1) AS head WHERE token_sha256 = $1";
     let Some(row) = sql.first(query, &[token.to_string().into()])? else { return Ok(None) };
+    let id = row.text(0)?;
     Ok(Some(Subscriber {
-        id: row.text(0)?.into(),
+        id: id.into(),
+        name: row.text(4)?.into(),
+        cursor_name: row.maybe_int(5).map_or(id.into(), |epoch| format!("{id}~{epoch}")),
         tenants: row.json(1)?,
         head: Revision { position: row.int(2)?, nonce: row.text(3)?.into() },
     }))
@@ -165,9 +179,9 @@ pub fn read_page(
     size: i64,
 ) -> Result<Option<(Subscriber, Page)>> {
     let Some(gateway) = subscriber(sql, token)? else { return Ok(None) };
-    let Subscriber { id, head, .. } = gateway.clone();
+    let Subscriber { id, cursor_name, head, .. } = gateway.clone();
     let after = match cursor {
-        Some(cursor) if cursor.gateway == id && cursor.revision.is_in_history(sql)? => {
+        Some(cursor) if cursor.gateway == cursor_name && cursor.revision.is_in_history(sql)? => {
             Some(cursor.paused_at.unwrap_or(cursor.revision.position))
         }
         _ => None,
@@ -206,6 +220,6 @@ pub fn read_page(
     let count = items.iter().take(size as usize).take_while(fits).count().max(1);
     let paused_at = (count < items.len()).then(|| items[count - 1].position);
     items.truncate(count);
-    let cursor = Cursor { gateway: id, revision: head, paused_at };
-    Ok(Some((gateway, Page { cursor, full: after.is_none(), items, mirror_fault: None })))
+    let cursor = Cursor { gateway: cursor_name, revision: head, paused_at };
+    Ok(Some((gateway, Page { cursor, full: after.is_none(), items, mirror_fault: None, gateway_name: None })))
 }

@@ -41,25 +41,20 @@ impl Store {
         let size = self.settings.page_size;
         let mut broadcast = self.broadcast.subscribe();
         let fault_at_first = broadcast.borrow().mirror_fault.clone();
-        let is_whole = |cursor: &Cursor, gateway: &Subscriber| {
-            cursor.gateway == gateway.id && cursor.paused_at.is_none()
-        };
-        let whole = cursor.as_ref().filter(|cursor| is_whole(cursor, &gateway));
-        self.notes.gateway_asked(&gateway.id, whole.map(|cursor| cursor.revision.position));
         loop {
             let recent = broadcast.borrow_and_update().clone();
             // Whoever does not wait wants this very moment, and the broadcast may be a little behind.
-            let whole = cursor.as_ref().filter(|cursor| is_whole(cursor, &gateway) && !wait.is_zero());
+            let whole = cursor.as_ref().filter(|cursor| cursor.is_whole_for(&gateway) && !wait.is_zero());
             let remembered = whole.and_then(|cursor| recent.since(&cursor.revision, &gateway));
             let was_paused = cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some());
             let mut page = match remembered.filter(|items| items.len() as i64 <= size) {
                 Some(items) => {
                     let cursor = Cursor {
-                        gateway: gateway.id.clone(),
+                        gateway: gateway.cursor_name.clone(),
                         revision: recent.head.clone(),
                         paused_at: None,
                     };
-                    Page { cursor, full: false, items, mirror_fault: None }
+                    Page { cursor, full: false, items, mirror_fault: None, gateway_name: None }
                 }
                 None => {
                     let read =
@@ -70,6 +65,7 @@ impl Store {
                 }
             };
             page.mirror_fault = recent.mirror_fault.clone();
+            page.gateway_name = (wait.is_zero() || page.full).then(|| gateway.name.clone());
             if page.full || !page.items.is_empty() || was_paused || page.mirror_fault != fault_at_first {
                 return Ok(Some(page));
             }

@@ -25,10 +25,10 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::api::{ExportPage, Listing};
+pub use self::api::{ExportPage, LimitsRevision, Listing, Push, ShownLimits};
 use self::broadcast::Broadcast;
 use self::db::{Database, Mode};
-pub use self::gateways::{Enrolment, ShownGateway};
+pub use self::gateways::{Enrolment, Invite, NewInvite, ShownGateway, State};
 use self::housekeeping::StoreClock;
 use self::notes::Notes;
 use self::state::Store;

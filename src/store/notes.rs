@@ -15,9 +15,16 @@ use crate::base::name::Name;
 const MAX_USES: usize = 100_000;
 const INTERVAL: Duration = Duration::from_secs(1);
 
+/// Another replica may have written something newer meanwhile. What is over a minute newer is from a wrong clock.
 const SEEN: [&str; 2] = [
-    "WITH seen (id, seen_at, position) AS (",
-    ") UPDATE gateways SET seen_at = seen.seen_at, position = seen.position FROM seen WHERE gateways.id = seen.id",
+    "WITH seen (id, seen_at, due_at, position) AS (",
+    ") UPDATE gateways SET seen_at = seen.seen_at, due_at = seen.due_at, position = seen.position
+       FROM seen WHERE gateways.id = seen.id AND coalesce(gateways.seen_at, 0) NOT BETWEEN seen.seen_at + 1 AND seen.seen_at + 60",
+];
+const REPORTED: [&str; 2] = [
+    "INSERT INTO reports",
+    "ON CONFLICT (gateway) DO UPDATE SET reported_at = excluded.reported_at, report = excluded.report
+     WHERE reports.reported_at NOT BETWEEN excluded.reported_at + 1 AND excluded.reported_at + 60",
 ];
 /// A gateway can speak only of its own tenants' keys. Rows are locked in order, so that replicas cannot deadlock.
 const USED: [&str; 2] = [
@@ -38,15 +45,25 @@ pub struct Notes {
 
 #[derive(Default)]
 struct Pending {
-    /// When each gateway last asked, and from which position.
-    seen: BTreeMap<String, (Time, Option<i64>)>,
+    /// Rows for the two statements above, by gateway.
+    seen: BTreeMap<String, Vec<Value>>,
+    reports: BTreeMap<String, Vec<Value>>,
     /// By key and gateway.
     used: BTreeMap<(Name, Arc<str>), Time>,
 }
 
 impl Notes {
-    pub fn gateway_asked(&self, gateway: &str, position: Option<i64>) {
-        self.pending.lock().seen.insert(gateway.into(), (Time::system(), position));
+    /// `pause` is how long it may be until the gateway asks again.
+    pub fn gateway_asked(&self, gateway: &str, position: Option<i64>, pause: Duration) {
+        let now = Time::system();
+        let due = now + pause + (pause / 5).clamp(Duration::from_secs(15), Duration::from_secs(60));
+        let row = vec![gateway.into(), now.secs().into(), due.secs().into(), Value::Int(position)];
+        self.pending.lock().seen.insert(gateway.into(), row);
+    }
+
+    pub fn gateway_reported(&self, gateway: &str, report: String) {
+        let row = vec![gateway.into(), Time::system().secs().into(), report.into()];
+        self.pending.lock().reports.insert(gateway.into(), row);
     }
 
     /// Returns false if there is no room just now.
@@ -67,18 +84,25 @@ impl Notes {
     pub async fn keep_writing(&self, database: &Arc<Database>) {
         loop {
             tokio::time::sleep(INTERVAL).await;
-            // What is lost is told again at the next poll or use.
+            // The broadcast reports a database that is down.
             let _ = self.flush(database).await;
         }
     }
 
     pub async fn flush(&self, database: &Arc<Database>) -> Result<()> {
         let _writing = self.writing.lock().await;
-        let Pending { seen, used } = std::mem::take(&mut *self.pending.lock());
-        let seen = seen
-            .into_iter()
-            .map(|(id, (at, position))| vec![id.into(), at.secs().into(), Value::Int(position)]);
-        write(database, SEEN, seen.collect()).await?;
+        let Pending { seen, reports, used } = std::mem::take(&mut *self.pending.lock());
+        let written = async {
+            write(database, SEEN, seen.values().cloned().collect()).await?;
+            write(database, REPORTED, reports.values().cloned().collect()).await
+        };
+        if let Err(error) = written.await {
+            // Without these, a box would look offline or well until it next speaks. Newer ones come last, and win.
+            let mut pending = self.pending.lock();
+            pending.seen = seen.into_iter().chain(std::mem::take(&mut pending.seen)).collect();
+            pending.reports = reports.into_iter().chain(std::mem::take(&mut pending.reports)).collect();
+            return Err(error);
+        }
         let used = used
             .into_iter()
             .map(|((id, gateway), at)| vec![(&id).into(), at.secs().into(), (&*gateway).into()]);

@@ -96,33 +96,40 @@ pub fn commit<T>(
     Ok(outcome)
 }
 
+pub struct Columns {
+    pub id: String,
+    /// Whose boxes get it. Empty is everybody's.
+    pub tenant: String,
+    pub sha256: Option<String>,
+}
+
 /// A kind of record, named as its list in the feed.
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &str;
 
-    /// Its id, its tenant and its hash.
-    fn columns(&self) -> (String, Option<&Name>, Option<String>);
+    fn columns(&self) -> Columns;
 }
 
 impl Record for Tenant {
     const KIND: &str = "tenants";
-    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
-        (self.id.to_string(), Some(&self.id), None)
+    fn columns(&self) -> Columns {
+        Columns { id: self.id.to_string(), tenant: self.id.to_string(), sha256: None }
     }
 }
 
 impl Record for Key {
     const KIND: &str = "keys";
-    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
+    fn columns(&self) -> Columns {
         let is_anybodys = *self.tenant == *Self::NO_TENANT && (self.unreadable || self.revoked);
-        (self.id.to_string(), Some(&self.tenant).filter(|_| !is_anybodys), Some(self.sha256.to_string()))
+        let tenant = if is_anybodys { "" } else { &self.tenant };
+        Columns { id: self.id.to_string(), tenant: tenant.into(), sha256: Some(self.sha256.to_string()) }
     }
 }
 
 impl Record for RevokedToken {
     const KIND: &str = "revoked_tokens";
-    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
-        (self.id(), self.tenant.as_ref(), None)
+    fn columns(&self) -> Columns {
+        Columns { id: self.id(), tenant: self.tenant.as_deref().unwrap_or_default().into(), sha256: None }
     }
 }
 
@@ -130,13 +137,13 @@ impl Record for RevokedToken {
 #[derive(Serialize, serde::Deserialize)]
 pub struct MovedKey {
     pub id: Name,
-    pub from: Option<Name>,
+    pub from: String,
 }
 
 impl Record for MovedKey {
     const KIND: &str = "moved_keys";
-    fn columns(&self) -> (String, Option<&Name>, Option<String>) {
-        (format!("{}\n{}", self.from.as_deref().unwrap_or_default(), self.id), self.from.as_ref(), None)
+    fn columns(&self) -> Columns {
+        Columns { id: format!("{}\n{}", self.from, self.id), tenant: self.from.clone(), sha256: None }
     }
 }
 
@@ -183,9 +190,8 @@ impl<'a> Transaction<'a> {
     pub fn put<R: Record>(&mut self, records: &[R]) -> Result<()> {
         for records in records.chunks(4096) {
             let row = |record: &R| {
-                let (id, tenant, sha256) = record.columns();
+                let Columns { id, tenant, sha256 } = record.columns();
                 self.position += 1;
-                let tenant = tenant.map_or("", |tenant| tenant);
                 let text = serde_json::to_string(record)?;
                 Ok(vec![
                     R::KIND.into(),

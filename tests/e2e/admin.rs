@@ -119,8 +119,17 @@ fn the_page_works_in_a_browser_and_markup_in_a_name_stays_text() {
     assert!(browser.wait().success());
     assert_holds(
         seen["text"].as_str().unwrap(),
-        &[MARKUP, "1 fault", "5 queued", "Silent", "3 would have been refused"],
+        &[
+            MARKUP,
+            "1 fault",
+            "5 queued",
+            "Silent",
+            "3 would have been refused",
+            "2/d per credential",
+            "lacks the scope",
+        ],
     );
+    assert!(seen["tallestAgent"].as_u64() < Some(60), "an agent takes over two lines on a phone");
     assert_eq!(
         [&seen["images"], &seen["charts"], &seen["overflows"], &seen["problems"]],
         [&json!(0), &json!(3), &json!([false, false]), &json!([])]

@@ -35,6 +35,16 @@ fn a_store_is_upgraded_under_its_boxes(settings: &str) {
         assert_eq!([gateway.post(&press), gateway.post(&lathe)], ["401 expired_key", "401 revoked_key"]);
     }
 
+    eventually("only the new box reports", || {
+        let list = store.ok("gateways list");
+        list.contains("ok, not reporting, up to date") && list.contains("ok, up to date")
+    });
+    store.write("limits.toml", "[limits.agent]\nper = 'credential'\nrate = '1/s'");
+    store.ok("limits push limits.toml");
+    let late = store.key("late", "acme");
+    boxes[0].comes_to(&late, "207");
+    assert_holds(&store.ok("limits show"), &["# box does not report"]);
+
     store.ok("store restore before.db --force");
     boxes[0].comes_to(&press, "207");
     store.use_first_release();

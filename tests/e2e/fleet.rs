@@ -1,96 +1,180 @@
-//! Several store replicas on one PostgreSQL.
-
-use std::collections::BTreeMap;
-use std::io::copy;
-use std::net::{Shutdown, TcpStream};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+//! Many boxes from one place: enrolling them, and knowing how they are.
 
 use crate::support::*;
 
-/// A load balancer that takes the ports in turn, and skips one that is down.
-fn balance(ports: [u16; 2]) -> String {
-    let turn = AtomicUsize::new(0);
-    let url = scripted(move |client| {
-        let first = turn.fetch_add(1, SeqCst);
-        let Some(mut server) =
-            (0..2).find_map(|next| TcpStream::connect(("127.0.0.1", ports[(first + next) % 2])).ok())
-        else {
-            return;
-        };
-        let (mut from, mut to) = (server.try_clone().unwrap(), client.0.get_ref().try_clone().unwrap());
-        std::thread::spawn(move || (copy(&mut from, &mut to), to.shutdown(Shutdown::Both)));
-        let _ = (copy(&mut client.0, &mut server), server.shutdown(Shutdown::Both));
+const SETTINGS: &str = "";
+
+on_both_databases!(
+    a_code_enrols_one_box_once,
+    a_fault_shows_centrally_and_so_does_its_end,
+    a_boxs_tenants_change_in_place,
+    a_name_serves_as_an_id_unless_two_boxes_have_it,
+);
+
+fn join(code: &str) -> (Site, i32, String) {
+    let site = Site { folder: Folder::new(), cloud: Cloud::start() };
+    site.write("system-roots.pem", Ca::usual().pem());
+    let init =
+        format!("init . --upstream {} --listen 127.0.0.1:0 --admin 127.0.0.1:0 --join", site.cloud.url());
+    let outcome = site.run_with(&init, code);
+    (site, outcome.code, outcome.stderr)
+}
+
+#[track_caller]
+fn comes_to(store: &Store, name: &str, state: &str) {
+    eventually(&format!("{name} is {state}"), || store.gateway(name)["state"] == state);
+}
+
+fn a_code_enrols_one_box_once(store: Store) {
+    let key = store.key("press", "acme");
+    let invite = store.run(&format!("gateways invite plant-7 --tenant acme {}", store.flags()));
+    assert_holds(&invite.stderr, &["only this computer can reach"]);
+    let code = invite.stdout.trim();
+    assert_holds(&join(&code[..code.len() - 9]).2, &["cut short"]);
+
+    let wrapped_by_mail = format!("{}\r\n{}", &code[..72], &code[72..]);
+    let mut tries = std::thread::scope(|scope| {
+        [0; 3].map(|_| scope.spawn(|| join(&wrapped_by_mail))).map(|thread| thread.join().unwrap())
     });
-    url.replace("http:", "https:")
+    tries.sort_by_key(|(_, code, _)| *code);
+    let [(site, 0, _), (refused, 1, message), (_, 1, _)] = tries else { panic!("not just one box joined") };
+    assert_holds(&message, &["has been used"]);
+    assert!(!refused.path("tollgate.toml").exists());
+
+    assert_eq!(store.gateway("plant-7")["state"], "never_seen");
+    assert_eq!(site.shell(&format!("grep -rl {OPERATOR} . || true")), "");
+    let gateway = site.start();
+    gateway.comes_to(&key, "207");
+    comes_to(&store, "plant-7", "ok");
+    assert_eq!(gateway.status()["name"], "plant-7");
+}
+
+#[test]
+fn a_code_does_not_work_after_it_expires() {
+    let store = Store::start("");
+    let invite = store.json("gateways invite late --tenant acme --expires 2s");
+    eventually("the code expires", || Some(&*in_seconds(0)) >= invite["expires_at"].as_str());
+    assert_holds(&join(invite["code"].as_str().unwrap()).2, &["has expired"]);
+    assert!(store.items("/gateways").is_empty());
+}
+
+#[test]
+fn a_code_is_not_sent_to_a_store_with_another_ca() {
+    let store = Store::start("");
+    let impostor = Cloud::start();
+    impostor.down();
+    impostor.up_with(&Ca::new("another").leaf());
+    let (_, code, _) =
+        join(&store.ok(&format!("gateways invite box --tenant acme --url {}", impostor.url())));
+    assert_eq!((code, impostor.count()), (1, 0));
+}
+
+fn a_fault_shows_centrally_and_so_does_its_end(store: Store) {
+    let key = store.key("press", "acme");
+    let gateway = store.site(&["acme"]).start_cut_off();
+    gateway.comes_to(&key, "202");
+    comes_to(&store, "box", "fault");
+    assert_holds(&store.ok("gateways show box"), &["FAULT", "cloud", "1 queued"]);
+    assert_holds(
+        &store.metrics(),
+        &["tollgate_boxes{state=\"fault\"} 1", "tollgate_box_backlog_requests{box=\"box\""],
+    );
+
+    gateway.cloud.up();
+    gateway.wait_until_drained();
+    comes_to(&store, "box", "ok");
+    let site = gateway.stop();
+    assert_eq!(store.gateway("box")["state"], "offline");
+    assert!(!store.ok("gateways list").contains("up to date"));
+    let _gateway = site.start();
+    comes_to(&store, "box", "ok");
+}
+
+#[test]
+fn a_box_that_loses_power_is_offline_within_two_minutes() {
+    let mut store = Store::start("");
+    let gateway = store.site(&["acme"]).start();
+    eventually("the box reports", || store.gateway("box")["report"].is_object());
+    gateway.kill();
+    assert_eq!(store.gateway("box")["state"], "ok");
+    store.process.kill();
+    store.process = Process::spawn(&mut store.shifted("store run", 120));
+    store.process.wait_for("store listening on");
+    assert_eq!(store.gateway("box")["state"], "offline");
+}
+
+#[test]
+fn doctor_leaves_what_the_store_knows_of_a_box_alone() {
+    let store = Store::start("");
+    store.key("press", "acme");
+    let site = store.site(&["acme"]);
+    assert_holds(&site.run("doctor").stdout, &["store"]);
+    assert_eq!(store.gateway("box")["state"], "never_seen");
+
+    let gateway = site.start();
+    eventually("the box is up to date", || store.gateway("box")["behind"] == false);
+    gateway.run("doctor");
+    assert_eq!(store.gateway("box")["behind"], false);
+}
+
+fn a_boxs_tenants_change_in_place(store: Store) {
+    store.tenant("rival", json!({ "status": "active" }));
+    let [ours, theirs] = [store.key("press", "acme"), store.key("lathe", "rival")];
+    let gateway = store.site(&["acme"]).start();
+    gateway.comes_to(&ours, "207");
+    assert_holds(&store.fails("gateways set box --tenant nobody", 1), &["no tenant `nobody`"]);
+
+    store.ok("gateways set box --tenant rival");
+    gateway.comes_to(&theirs, "207");
+    assert_eq!(gateway.post(&ours), "401 invalid_key");
+}
+
+fn a_name_serves_as_an_id_unless_two_boxes_have_it(store: Store) {
+    store.enrol(&["acme"]);
+    let id = store.json("gateways show box")["id"].as_str().unwrap().to_owned();
+    store.enrol(&["acme"]);
+    assert_holds(&store.fails("gateways remove box", 1), &["give an id", &id]);
+    store.ok(&format!("gateways remove {id}"));
+    store.ok("gateways remove box");
+    assert!(store.items("/gateways").is_empty());
+}
+
+#[test]
+fn a_report_is_cut_short_and_cannot_steer_a_terminal() {
+    let store = Store::start("");
+    let token = store.enrol(&["acme"]);
+    let report =
+        json!({ "version": "\u{1b}[2J", "faults": vec!["\u{1b}]0;é".repeat(500); 100], "unknown": 1 });
+    assert_eq!(store.call_as(&token, "POST /feed/report", report).status, 204);
+    assert!(store.gateway("box")["report"].to_string().len() < 16_000);
+    assert!(!(store.ok("gateways list") + &store.ok("gateways show box")).contains('\u{1b}'));
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn gateways_end_up_equal_to_the_store_through_a_killed_replica_and_a_database_crash() {
-    let mut cluster = Postgres::start();
-    let [mut doomed, survivor] =
-        [(); 2].map(|()| Store::start(&format!("database = '{}'\npage_size = 7", cluster.url())));
-    let ports = [doomed.port, survivor.port];
-    let front = balance(ports);
-    let gateways = [(); 3].map(|()| survivor.site(&["acme"]).following(&front).start());
+fn a_report_to_one_replica_shows_at_another() {
+    let cluster = Postgres::start();
+    let [one, other] = [0; 2].map(|_| Store::start(&format!("database = '{}'", cluster.url())));
+    let gateway = one.site(&["acme"]).start();
+    eventually("the other has the report", || other.gateway("box")["report"].is_object());
+    gateway.stop();
+    comes_to(&other, "box", "offline");
+}
 
-    let (written, done) = (AtomicUsize::new(0), AtomicBool::new(false));
-    let write = |writer: u64| {
-        let mut chance = fastrand::Rng::with_seed(writer);
-        for n in (0..20_000).take_while(|_| !done.load(SeqCst)) {
-            let id = format!("w{writer}-{n}");
-            let (line, body) = match chance.u8(..3) {
-                0 => (
-                    format!("DELETE /settings/api-keys/w{}-{}", chance.u64(..4), chance.u32(..=n)),
-                    Value::Null,
-                ),
-                _ => (
-                    "POST /settings/api-keys".into(),
-                    json!({ "id": id, "tenant_id": "acme", "sha256": sha256(&id) }),
-                ),
-            };
-            match Store::try_call(ports[chance.usize(..2)], OPERATOR, &line, body) {
-                Ok(answer) if answer.status < 300 => drop(written.fetch_add(1, SeqCst)),
-                _ => std::thread::sleep(std::time::Duration::from_millis(10)),
-            }
-        }
-    };
-    let after_more_writes = || {
-        let goal = written.load(SeqCst) + 80;
-        eventually("more has been written", || written.load(SeqCst) >= goal);
-    };
-    std::thread::scope(|scope| {
-        (0..4).for_each(|writer| drop(scope.spawn(move || write(writer))));
-        after_more_writes();
-        doomed.process.kill();
-        after_more_writes();
-        cluster.crash();
-        cluster.up();
-        after_more_writes();
-        done.store(true, SeqCst);
-    });
+#[test]
+fn a_metered_box_polls_for_an_unknown_key_within_a_budget() {
+    let store = Store::start("");
+    let first = store.key("press", "acme");
+    let site = store.site(&["acme"]);
+    site.configure("auth_store.metered = true\nlockout.failures = 100");
+    let gateway = site.start();
+    eventually("the box is ready", || gateway.admin("/readyz").status == 200);
+    store.revoke("press");
+    assert_eq!(gateway.post(&first), "207");
 
-    let listed = survivor.json(&format!("keys list {}", survivor.flags()));
-    let verdict = |key: &Value| {
-        (
-            key["id"].as_str().unwrap().to_owned(),
-            if key["revoked"] == true { "401 revoked_key" } else { "207" },
-        )
-    };
-    let expected: BTreeMap<_, _> = listed.as_array().unwrap().iter().map(verdict).collect();
-    let last = survivor.key("last", "acme");
-    for gateway in &gateways {
-        gateway.comes_to(&last, "207");
-        let mut client = gateway.connect();
-        for (id, verdict) in &expected {
-            assert_eq!(
-                client.ask(request(INGEST, &[&format!("X-API-Key: {id}")], "")).verdict(),
-                *verdict,
-                "{id}"
-            );
-        }
-    }
-    let created =
-        survivor.items("/audit?limit=1000").iter().filter(|entry| entry["action"] == "key.create").count();
-    assert_eq!(created, expected.len() + 1, "each change commits with its audit entry");
+    assert_eq!(gateway.post(&store.key("lathe", "acme")), "207");
+    assert_eq!(gateway.post(&first), "401 revoked_key");
+    let verdicts: Vec<_> = (0..12).map(|n| gateway.post(&format!("X-API-Key: made-up-{n}"))).collect();
+    assert_eq!([&verdicts[0], &verdicts[11]], ["401 invalid_key", "503 auth_unavailable"]);
+    assert_holds(&gateway.ok("status"), &["Bytes", "feed: about"]);
 }

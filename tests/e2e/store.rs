@@ -178,7 +178,7 @@ fn gateways_report_use_and_show_when_they_are_behind(store: Store) {
     );
 
     store.revoke("theirs");
-    assert_holds(&store.ok(&format!("gateways list {}", store.flags())), &["up to date"]);
+    assert_eq!(store.items("/gateways")[0]["behind"], false);
     store.revoke("press");
     assert_holds(&store.ok(&format!("gateways list {}", store.flags())), &["behind"]);
 }
@@ -219,6 +219,7 @@ fn every_answer_matches_the_openapi_document(store: Store) {
     let document = store.call("GET /openapi.json", Value::Null, 200);
     let (token, gateway) =
         (store.enrol(&["acme"]), store.items("/gateways")[0]["id"].as_str().unwrap().to_owned());
+    let invite = store.call("POST /invites", json!({ "name": "new", "tenants": ["acme"] }), 201);
     let calls = [
         (
             "post",
@@ -241,7 +242,21 @@ fn every_answer_matches_the_openapi_document(store: Store) {
         ("put", "/tenants/{id}", "acme", json!({ "status": "unpaid", "tier": "pro", "suspended": true })),
         ("get", "/tenants", "", Value::Null),
         ("post", "/revoked-tokens", "", json!({ "subject": "ann", "issued_before": in_seconds(0) })),
+        (
+            "post",
+            "/limits",
+            "",
+            json!({ "text": "[limits.a]\nper = 'tenant'\nrate = '1/s'", "gateways": ["box"] }),
+        ),
+        ("get", "/limits", "", Value::Null),
+        ("post", "/limits/rollback", "", Value::Null),
+        ("get", "/limits/history", "", Value::Null),
         ("get", "/feed", "", Value::Null),
+        ("post", "/feed/report", "", json!({ "version": "1", "faults": ["a"] })),
+        ("post", "/invites", "", json!({ "name": "n", "tenants": ["acme"] })),
+        ("post", "/join", "", Value::Null),
+        ("get", "/gateways/{id}", "box", Value::Null),
+        ("patch", "/gateways/{id}", "box", json!({ "tenants": ["acme"] })),
         ("post", "/gateways", "", json!({ "name": "n", "tenants": ["acme"] })),
         ("get", "/gateways", "", Value::Null),
         ("delete", "/gateways/{id}", &gateway, Value::Null),
@@ -260,7 +275,12 @@ fn every_answer_matches_the_openapi_document(store: Store) {
             &document["components"]["schemas"]["Problem"],
             &document,
         );
-        let answer = store.call_as(if path == "/feed" { &token } else { OPERATOR }, &line, body);
+        let caller = match path {
+            "/feed" | "/feed/report" => &token,
+            "/join" => invite["secret"].as_str().unwrap(),
+            _ => OPERATOR,
+        };
+        let answer = store.call_as(caller, &line, body);
         let response = operation["responses"]
             .get(answer.status.to_string())
             .unwrap_or_else(|| panic!("{line}: {answer:?}"));

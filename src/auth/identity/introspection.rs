@@ -20,6 +20,7 @@ use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 use crate::base::settings::units::Size;
 use crate::base::watched::Watched;
+use crate::net::bytes::Purpose;
 use crate::net::client;
 use crate::net::client::url::Url;
 
@@ -167,7 +168,7 @@ impl Introspector {
         request: reqwest::RequestBuilder,
         address: IpAddr,
     ) -> Result<Result<Introspection, Refusal>> {
-        let answer = client::send(request, TIMEOUT).await?;
+        let answer = client::send_for(Purpose::Issuers, request, TIMEOUT).await?;
         let status = answer.status();
         let body = serde_json::from_slice(client::without_bom(&client::read(answer, Size::kib(64)).await?))
             .unwrap_or_default();

@@ -19,6 +19,7 @@ use crate::base::files::{self, NewerFormat};
 use crate::base::secret::Digest;
 use crate::base::settings::units::Size;
 use crate::base::watched::Watched;
+use crate::net::bytes::Purpose;
 use crate::net::client;
 use crate::net::client::url::Url;
 
@@ -268,7 +269,7 @@ impl Jwks {
                 .header(ACCEPT_ENCODING, "identity")
                 // A cache on the way may still hold the set from before a rotation.
                 .header(CACHE_CONTROL, "no-cache");
-            let answer = client::send(request, TIMEOUT).await?;
+            let answer = client::send_for(Purpose::Issuers, request, TIMEOUT).await?;
             let next = answer.headers().get(LOCATION).and_then(|next| url.join(next.to_str().ok()?).ok());
             if let Some(next) = next
                 && answer.status().is_redirection()

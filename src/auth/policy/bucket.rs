@@ -31,6 +31,15 @@ impl Allowance {
         Self { count: rate.count.get(), quota: quota.allow_burst(burst) }
     }
 
+    pub fn burst(&self) -> u32 {
+        self.quota.burst_size().get()
+    }
+
+    /// One more each `period`, up to `burst`.
+    pub fn one_each(period: Duration, burst: u32) -> Self {
+        Self::new(Rate { count: NonZeroU32::MIN, period }, NonZeroU32::new(burst))
+    }
+
     pub const fn per_second(count: u32) -> Self {
         let count = NonZeroU32::MIN.saturating_add(count.saturating_sub(1));
         Self { count: count.get(), quota: Quota::per_second(count) }

@@ -10,19 +10,20 @@ use foldhash::fast::RandomState;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::bucket::{Allowance, Bucket};
 use super::verdict::Identity;
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
+use crate::base::settings::units::Rate;
 use crate::net::server::Headroom;
 
 /// Outsiders can make up addresses, so only this many are remembered: those seen last.
 pub const MAX_ADDRESSES: u64 = 32_768;
 
 /// Whose requests share a budget. Narrowest first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Per {
     Credential,
@@ -35,10 +36,13 @@ pub enum Per {
 pub struct Limit {
     pub name: Name,
     pub per: Per,
+    pub rate: Rate,
     pub allowance: Allowance,
     pub tiers: HashMap<Name, Allowance>,
     pub overrides: HashMap<Name, Allowance>,
     pub dry_run: bool,
+    /// It came from the store.
+    pub is_central: bool,
 }
 
 /// A limit, and what has been spent under it.
@@ -245,6 +249,8 @@ mod tests {
 
     fn limit(per: Per, rate: &str) -> Limiter {
         let limit = Limit {
+            rate: rate.parse().unwrap(),
+            is_central: false,
             name: rate.parse().unwrap(),
             per,
             allowance: allowance(rate),

@@ -4,6 +4,7 @@ pub mod bucket;
 pub mod caller;
 pub mod doubts;
 pub mod limits;
+pub mod limits_config;
 pub mod lockout;
 mod path;
 pub mod pattern;

@@ -2,6 +2,7 @@
 
 pub mod edit;
 pub mod file;
+pub mod fleet;
 pub mod import;
 pub mod issue;
 pub mod key_change;

@@ -51,7 +51,7 @@ impl KeyPath {
 
 pub struct Document<'a> {
     path: &'a Path,
-    text: &'a str,
+    pub text: &'a str,
     root: Spanned<DeValue<'a>>,
     /// Where entries were taken out. What follows from their absence is not reported again.
     gaps: Vec<Range<usize>>,

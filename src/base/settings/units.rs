@@ -132,6 +132,18 @@ impl Rate {
     }
 }
 
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let seconds = self.period.as_secs_f64();
+        let units = [(86_400.0, "d"), (3600.0, "h"), (60.0, "min")];
+        let (size, unit) = units.into_iter().find(|(size, _)| seconds % size == 0.0).unwrap_or((1.0, "s"));
+        match (seconds / size * 1000.0).round() / 1000.0 {
+            1.0 => write!(f, "{}/{unit}", self.count),
+            length => write!(f, "{}/{length}{unit}", self.count),
+        }
+    }
+}
+
 impl FromStr for Rate {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {

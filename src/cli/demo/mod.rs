@@ -19,8 +19,8 @@ use super::registry::Registry;
 use super::store_flags::StoreFlags;
 use super::{Stop, or_dash, say};
 use crate::auth::records::tenant_change::TenantChange;
-use crate::base::log;
 use crate::base::settings::units::Period;
+use crate::base::{files, log};
 use crate::net::tls::site_ca::KeyType;
 use crate::{gateway, store};
 
@@ -47,7 +47,7 @@ pub async fn run(options: &Options) -> Result<()> {
 async fn show(folder: &Path) -> Result<()> {
     let cloud = Cloud::start()?;
     let link = Link::to(cloud.address).await?;
-    let (_store, flags) = start_store(&folder.join("store")).await?;
+    let (store, flags) = start_store(&folder.join("store")).await?;
     let store_flags = format!(
         "--store {0} --token-file '{1}/operator.token' --ca-file '{1}/certs/ca.pem'",
         or_dash(flags.store.as_ref()),
@@ -86,17 +86,30 @@ async fn show(folder: &Path) -> Result<()> {
         ),
     ];
 
-    set_up_box(folder, &link.url, flags).await?;
-    let running = gateway::start(&folder.join("tollgate.toml")).await?;
-    while running.gateway.readiness().is_err() {
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
+    let running = start_box(folder, "line-1", &link.url, &flags).await?;
+    let other_cloud = Cloud::start()?;
+    let _line_2 = start_other_box(
+        folder,
+        "line-2",
+        &format!("http://{}", other_cloud.address),
+        &flags,
+        key("kiln-4", "acme", None).await?,
+    )
+    .await?;
+    let cut_link = Link::to(other_cloud.address).await?;
+    cut_link.toggle();
+    let _line_3 =
+        start_other_box(folder, "line-3", &cut_link.url, &flags, key("mill-5", "acme", None).await?).await?;
     let url = running.gateway.listeners.iter().map(|listener| listener.url()).collect::<String>();
     let page = running.admin.iter().map(|(listener, _)| listener.url()).collect::<String>();
+    let console = store.listeners.last().map(|listener| listener.url()).unwrap_or_default();
+    let token = files::read_secret(&folder.join("store/operator.token"))?;
     let ca_file = folder.join("certs/ca.pem");
     say(format!(
         "\nA factory in miniature: {} agents -> Tollgate at {url} -> a stand-in cloud at {}\n\
-         Its files are in {}, until you press Ctrl-C.\nThe status page is at {page}\n\nTry these in another terminal:",
+         Its files are in {}, until you press Ctrl-C.\nThe status page is at {page}\n\
+         Two more boxes run beside it, and line-3 has lost its link. The console for all three is at {console}\n\
+         Sign in there with {token}\n\nTry these in another terminal:",
         AGENTS.len(),
         link.url,
         folder.display()
@@ -161,8 +174,14 @@ fn enter_presses() -> tokio::sync::mpsc::UnboundedReceiver<()> {
 
 async fn start_store(folder: &Path) -> Result<(store::Running, StoreFlags)> {
     write_all(folder, super::store::files(folder, &[], KeyType::P256, parse(ANY_PORT)?)?)?;
-    let running = store::start(&folder.join("store.toml")).await?;
-    let url = parse(&running.listeners.iter().map(|listener| listener.url()).collect::<String>())?;
+    // For the console, so that a browser need not be taught the demo's CA.
+    let config = folder.join("store.toml");
+    std::fs::write(
+        &config,
+        files::read_text(&config)? + "\n[[listeners]]\naddress = \"127.0.0.1:0\"\nplaintext = true\n",
+    )?;
+    let running = store::start(&config).await?;
+    let url = parse(&running.listeners.first().map(|listener| listener.url()).unwrap_or_default())?;
     let flags = StoreFlags {
         store: Some(url),
         token_file: Some(folder.join("operator.token")),
@@ -171,7 +190,20 @@ async fn start_store(folder: &Path) -> Result<(store::Running, StoreFlags)> {
     Ok((running, flags))
 }
 
-async fn set_up_box(folder: &Path, cloud: &str, store: StoreFlags) -> Result<()> {
+async fn start_other_box(
+    folder: &Path,
+    name: &'static str,
+    cloud: &str,
+    store: &StoreFlags,
+    key: String,
+) -> Result<(gateway::Running, agents::Agents)> {
+    let folder = folder.join(name);
+    let running = start_box(&folder, name, cloud, store).await?;
+    let url = running.gateway.listeners.iter().map(|listener| listener.url()).collect::<String>();
+    Ok((running, agents::start(&url, &folder.join("certs/ca.pem"), [(name, key)].into_iter())?))
+}
+
+async fn start_box(folder: &Path, name: &str, cloud: &str, store: &StoreFlags) -> Result<gateway::Running> {
     let init = Init {
         dir: folder.into(),
         upstream: parse(cloud)?,
@@ -182,13 +214,19 @@ async fn set_up_box(folder: &Path, cloud: &str, store: StoreFlags) -> Result<()>
         listen: parse(ANY_PORT)?,
         admin: parse(ANY_PORT)?,
         tenants: vec![parse("acme")?, parse("lapsed-co")?],
-        name: Some(parse("demo")?),
-        store,
+        name: Some(parse(name)?),
+        join: false,
+        store: store.clone(),
     };
     let mut preset = init.preset()?;
     preset.0["limits"]["agent"]["overrides"]["chatty"] = toml_edit::value("1/min");
     preset.0["spool"]["drain_rate"] = toml_edit::value("5/s");
-    init.write(preset).await.map(drop)
+    init.write(preset).await?;
+    let running = gateway::start(&folder.join("tollgate.toml")).await?;
+    while running.gateway.readiness().is_err() {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(running)
 }
 
 fn parse<T: FromStr<Err = String>>(text: &str) -> Result<T> {

@@ -1,5 +1,6 @@
 //! What is counted while serving.
 
 pub mod agents;
+pub mod strays;
 pub mod throttle;
 pub mod traffic;

@@ -63,6 +63,8 @@ pub struct Sample {
     pub refused: u64,
     pub backlog: u64,
     pub backlog_bytes: u64,
+    #[serde(default)]
+    pub is_link_down: bool,
 }
 
 #[derive(Default)]
@@ -96,13 +98,6 @@ impl Traffic {
             totals.total_duration += counts.total_duration;
         }
         totals
-    }
-
-    pub fn sample(&self, at: Time, backlog: u64, backlog_bytes: u64) -> Sample {
-        let totals = self.totals();
-        let accepted = totals.forwarded.iter().sum::<u64>() + totals.queued;
-        let refused = totals.refused.values().sum();
-        Sample { at, accepted, refused, backlog, backlog_bytes }
     }
 
     pub fn remember(&self, sample: Sample) {

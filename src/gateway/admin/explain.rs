@@ -18,6 +18,8 @@ pub struct Question {
     pub method: String,
     pub target: String,
     pub credential: Option<String>,
+    /// A key's id, in place of the key.
+    pub id: Option<String>,
     pub address: IpAddr,
 }
 
@@ -77,6 +79,7 @@ pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow:
         } else {
             let identified = match &question.credential {
                 Some(text) => identifier.identify(&Credential::new(text.as_bytes(), true), route, None).await,
+                None if let Some(id) = &question.id => identifier.by_id(id, route),
                 None => Err(identifier.snapshot.config.credentials.missing()),
             };
             let known = &*known.insert(explanation.step("credential", identified, who)?);

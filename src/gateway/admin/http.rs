@@ -10,8 +10,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use base64::Engine;
 use http::header::{
-    AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, WWW_AUTHENTICATE,
-    X_CONTENT_TYPE_OPTIONS,
+    AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HOST, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
 use http::uri::Authority;
 use http::{HeaderValue, StatusCode};
@@ -21,16 +20,12 @@ use super::report::Status;
 use crate::auth::identity::credential::bearer;
 use crate::base::secret::Digest;
 use crate::gateway::state::Gateway;
-use crate::net::server::Peer;
+use crate::net::server::{Peer, pages};
 
 type Shared = State<Arc<Gateway>>;
 
 pub fn router(gateway: Arc<Gateway>) -> Router {
-    let file = |kind, contents| get(([(CONTENT_TYPE, kind)], contents));
-    Router::new()
-        .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
-        .route("/page.css", file("text/css", include_str!("page/page.css")))
-        .route("/page.js", file("text/javascript", include_str!("page/page.js")))
+    pages::router(&[("/", include_str!("page/index.html")), ("/page.js", include_str!("page/page.js"))])
         .route("/status", get(async |State(gateway): Shared| status(gateway).await.map(Json)))
         .route("/metrics", get(scrape))
         .layer(from_fn_with_state(gateway.clone(), guard))
@@ -47,7 +42,7 @@ async fn status(gateway: Arc<Gateway>) -> Result<Status, StatusCode> {
 
 async fn scrape(State(gateway): Shared) -> Result<impl IntoResponse, StatusCode> {
     let text = metrics::render(&status(gateway.clone()).await?, &gateway.traffic.totals());
-    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+    Ok(([(CONTENT_TYPE, crate::base::metrics::CONTENT_TYPE)], text))
 }
 
 async fn ready(State(gateway): Shared) -> (StatusCode, String) {
@@ -88,9 +83,7 @@ async fn guard(State(gateway): Shared, request: Request, next: Next) -> Response
             .into_response();
     }
     let mut response = next.run(request).await;
-    let policy = "default-src 'self'; img-src data:; frame-ancestors 'none'";
-    let headers =
-        [(CONTENT_SECURITY_POLICY, policy), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    let headers = [(CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
     response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }

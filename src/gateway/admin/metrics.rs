@@ -21,7 +21,7 @@ pub fn render(status: &Status, counts: &Counts) -> String {
         "failed_handshakes_total",
         "TLS handshakes with clients that failed.",
         "cause",
-        status.failed_handshakes.iter().map(|(cause, count)| (&**cause, count)),
+        status.failed_handshakes.iter().map(|(cause, count)| (&**cause, *count)),
     );
     out.each(
         "forwarded_total",
@@ -34,22 +34,21 @@ pub fn render(status: &Status, counts: &Counts) -> String {
         "refused_total",
         "Requests that the gateway refused.",
         "code",
-        counts.refused.iter().map(|(code, count)| (*code, count)),
+        counts.refused.iter().map(|(code, count)| (*code, *count)),
     );
 
-    out.head("request_duration_seconds", "histogram", "From a request's head to its answer's.");
-    let mut so_far = 0;
-    for (end, count) in BUCKETS
-        .map(|millis| (millis as f64 / 1000.0).to_string())
-        .into_iter()
-        .chain(["+Inf".into()])
-        .zip(counts.durations)
-    {
-        so_far += count;
-        out.line("request_duration_seconds_bucket", Some(("le", &end)), so_far);
-    }
-    out.line("request_duration_seconds_sum", None, counts.total_duration.as_secs_f64());
-    out.line("request_duration_seconds_count", None, so_far);
+    let ends = BUCKETS.map(|millis| millis as f64 / 1000.0).into_iter().chain([f64::MAX]);
+    out.histogram(
+        "request_duration_seconds",
+        "From a request's head to its answer's.",
+        counts.total_duration.as_secs_f64(),
+        ends.zip(counts.durations).collect(),
+    );
+    let bytes = status.bytes.iter().flat_map(|(purpose, bytes)| {
+        let labels = |direction: &str| vec![("purpose", purpose.clone()), ("direction", direction.into())];
+        [(labels("sent"), bytes.sent), (labels("received"), bytes.received)]
+    });
+    out.labelled("wan_bytes_total", "About how many bytes have crossed the WAN.", bytes);
 
     let links =
         status.upstreams.iter().map(|upstream| (&*upstream.name, u8::from(upstream.problem.is_none())));
@@ -104,5 +103,5 @@ pub fn render(status: &Status, counts: &Counts) -> String {
         "How far the system clock is ahead of the gateway's own.",
         Some(status.clock_drift_seconds),
     );
-    out.0
+    out.into_text()
 }

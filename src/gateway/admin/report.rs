@@ -5,14 +5,20 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::auth::policy::limits::Per;
+use crate::auth::records::fleet::LimitsInForce;
 use crate::base::clock::Time;
 use crate::base::doubt::Doubt;
 use crate::gateway::activity::agents::Agent;
 use crate::gateway::activity::traffic::Sample;
 use crate::gateway::spool;
+use crate::net::bytes::Bytes;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
+    /// What its store calls this box, or else its host name.
+    #[serde(default)]
+    pub name: String,
     pub version: String,
     pub now: Time,
     pub uptime_seconds: u64,
@@ -41,7 +47,18 @@ pub struct Status {
     pub failing_clients: Vec<FailingClient>,
     /// Files whose last change could not be used, and a reload that failed.
     pub unapplied: Vec<String>,
+    #[serde(default)]
+    pub awaits_reload: bool,
+    #[serde(default)]
+    pub awaiting_restart: Vec<String>,
     pub refusals: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub refusal_help: BTreeMap<String, String>,
+    /// Since the start, by purpose.
+    #[serde(default)]
+    pub bytes: BTreeMap<String, Bytes>,
+    #[serde(default)]
+    pub central_limits: LimitsInForce,
     pub limits: Vec<LimitStatus>,
     pub agents: Vec<Agent>,
     pub history: Vec<Sample>,
@@ -125,6 +142,13 @@ pub struct LockoutStatus {
 #[derive(Serialize, Deserialize)]
 pub struct LimitStatus {
     pub name: String,
+    #[serde(default)]
+    pub rate: String,
+    #[serde(default)]
+    pub burst: u32,
+    pub per: Option<Per>,
+    #[serde(default)]
+    pub is_central: bool,
     pub dry_run: bool,
     /// Requests that it refused, or would have.
     pub exceeded: u64,

@@ -1,9 +1,11 @@
 //! Gathering the gateway's state at one moment.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::advice::meaning_and_cure;
+use super::diagnosis::Evidence;
 use super::report::{
     CertificateStatus, Closeness, FailingClient, IssuerStatus, LimitStatus, LockoutStatus, RecordsStatus,
     SpoolStatus, Status, UpstreamStatus, VerifyStatus,
@@ -11,11 +13,13 @@ use super::report::{
 use crate::auth::identity::issuer::Issuer;
 use crate::auth::policy::limits::{BudgetKey, Limiter};
 use crate::base::clock::{Moment, Time};
+use crate::base::text::host_name;
 use crate::gateway::activity::agents::{self, Agent};
 use crate::gateway::activity::traffic::Sample;
 use crate::gateway::replica::Source;
 use crate::gateway::state::Gateway;
 use crate::gateway::state::snapshot::Snapshot;
+use crate::net::bytes;
 use crate::net::server::handshakes;
 use crate::net::tls::site_ca;
 
@@ -27,7 +31,7 @@ impl Status {
         let config = &snapshot.config;
         let stats = gateway.spool.stats();
         let mut history = gateway.traffic.history();
-        history.push(gateway.traffic.sample(now.time, stats.queued, stats.bytes));
+        history.push(gateway.sample(now.time, &stats));
         let seen = gateway.agents.all();
         let uptime = now.uptime.saturating_sub(gateway.started);
         let certificate = |file: &std::path::PathBuf| {
@@ -45,6 +49,12 @@ impl Status {
         let handshakes = &gateway.connections.handshakes;
         let mut status = Self {
             version: env!("CARGO_PKG_VERSION").into(),
+            name: name(&snapshot.records),
+            bytes: bytes::totals(),
+            central_limits: snapshot.central_limits.clone(),
+            awaits_reload: gateway.awaits_reload(),
+            awaiting_restart: gateway.awaiting_restart(),
+            refusal_help: BTreeMap::new(),
             now: now.time,
             uptime_seconds: uptime.as_secs(),
             not_ready: gateway.readiness().err(),
@@ -98,9 +108,13 @@ impl Status {
                 .map(|(code, count)| (code.into(), count))
                 .collect(),
             limits: snapshot.limiters.0.iter().map(|own| limit(own, &seen)).collect(),
-            agents: all_agents(&snapshot, seen, now, uptime),
+            agents: all_agents(gateway, &snapshot, seen, now),
             history,
         };
+        for code in status.refusals.keys() {
+            let (meaning, cure) = meaning_and_cure(code);
+            status.refusal_help.insert(code.clone(), format!("{meaning} {cure}"));
+        }
         status.warnings = super::warnings::of(&status);
         status
     }
@@ -179,39 +193,38 @@ fn limit(Limiter { limit, budgets }: &Limiter, seen: &HashMap<u64, Agent>) -> Li
     let closest = budgets.closest(5).into_iter().map(closeness).collect();
     LimitStatus {
         name: limit.name.to_string(),
+        rate: limit.rate.to_string(),
+        burst: limit.allowance.burst(),
+        per: Some(limit.per),
+        is_central: limit.is_central,
         dry_run: limit.dry_run,
         exceeded: budgets.exceeded.load(Relaxed),
         closest,
     }
 }
 
-/// Those that have called, and on a box with few enough keys, those that have not. Silent ones first.
 fn all_agents(
+    gateway: &Gateway,
     snapshot: &Snapshot,
-    mut agents: HashMap<u64, Agent>,
+    agents: HashMap<u64, Agent>,
     now: Moment,
-    uptime: Duration,
 ) -> Vec<Agent> {
     let tables = snapshot.records.tables();
-    let mut retired = HashSet::new();
-    let mut listed: Vec<_> =
-        if tables.key_count() <= agents::MAX_AGENTS as u64 { tables.callers().collect() } else { Vec::new() };
-    // An agent's newest key has the last word.
-    listed.sort_by_key(|caller| caller.grant.former_ids.len());
-    for caller in listed {
-        if caller.revoked || caller.expires_at.is_some_and(|end| end <= now.time) {
-            retired.insert(caller.holder);
-        } else if caller.is_api_key() {
-            retired.remove(&caller.holder);
-            agents.entry(caller.holder).or_default().describe(&caller);
-        }
-    }
-    let silent_after = snapshot.config.admin_access.silent_after;
-    let mark = |(holder, agent): (u64, Agent)| {
-        let quiet_for = agent.last_accepted().map_or(uptime, |last| now.time.since(last));
-        Agent { silent: agent.is_key && !retired.contains(&holder) && quiet_for > silent_after, ..agent }
+    let can_list = tables.key_count() <= agents::MAX_AGENTS as u64 && !snapshot.records.has_never_synced();
+    let evidence = Evidence {
+        agents,
+        keys: can_list.then(|| tables.callers().collect()),
+        expects_every_key: matches!(snapshot.records, Source::File(_)),
+        strays: gateway.agents.strays.all(),
+        failed_handshakes: gateway.connections.handshakes.sources(),
+        silent_after: snapshot.config.admin_access.silent_after,
+        downtime: gateway.agents.downtime,
+        now,
     };
-    let mut agents: Vec<_> = agents.into_iter().map(mark).collect();
-    agents.sort_by(|a, b| (!a.silent, !a.is_key, &a.id).cmp(&(!b.silent, !b.is_key, &b.id)));
-    agents
+    evidence.diagnose()
+}
+
+fn name(source: &Source) -> String {
+    let Source::Feed(_, replica) = source else { return host_name() };
+    replica.sync.load().gateway_name.clone().unwrap_or_else(host_name)
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::report::{Status, Warning};
 use crate::base::settings::units::roughly;
-use crate::gateway::activity::agents::Agent;
+use crate::gateway::activity::agents::{Agent, AgentState};
 
 #[derive(Default)]
 struct Warnings(Vec<Warning>);
@@ -43,6 +43,7 @@ pub fn of(status: &Status) -> Vec<Warning> {
     key_sources(status, &mut warnings);
     spool(status, &mut warnings);
     this_box(status, &mut warnings);
+    settings(status, &mut warnings);
     callers(status, &mut warnings);
     for doubt in &status.doubts {
         warnings.notice(doubt.state.clone(), &doubt.consequence, &doubt.next_step);
@@ -277,31 +278,91 @@ fn callers(status: &Status, warnings: &mut Warnings) {
             format!("Mend the device at that address, then run `tollgate unlock {}`.", lockout.address);
         warnings.notice(state, "Its further attempts get 429; valid keys still pass.", &next_step);
     }
-    for client in status.failing_clients.iter().filter(|client| client.seconds_ago < 900).take(5) {
+    let is_explained = |address| {
+        status
+            .agents
+            .iter()
+            .any(|agent| agent.state == AgentState::CannotConnect && agent.address == Some(address))
+    };
+    for client in status
+        .failing_clients
+        .iter()
+        .filter(|client| client.seconds_ago < 900 && !is_explained(client.address))
+        .take(5)
+    {
         let state = format!(
             "TLS handshakes with {} fail ({} so far): {}.",
             client.address, client.count, client.what
         );
         warnings.notice(state, "No request gets through on such a connection.", &client.cure);
     }
-    let is_refused = |agent: &&Agent| {
-        agent.is_key
-            && agent.last_refusal > agent.last_accepted()
-            && agent.last_refusal.is_some_and(|at| status.now.since(at).as_secs() < 900)
-    };
     let name = |agent: &Agent| agent.name.clone().unwrap_or(agent.id.clone());
-    let with_code =
-        |agent: &Agent| format!("{} ({})", name(agent), agent.refusal_code.as_deref().unwrap_or_default());
-    if let Some(agents) = first_few(status.agents.iter().filter(is_refused).map(with_code)) {
-        let next_step = "Run `tollgate explain METHOD PATH` with the agent's key.";
-        warnings.notice(format!("Refused agents: {agents}."), "Their readings may be missing.", next_step);
+    let mut explained = status.agents.iter().filter(|agent| agent.is_key && agent.state < AgentState::Silent);
+    for agent in explained.by_ref().take(5) {
+        let what = match (agent.state, &agent.refusal_code) {
+            (AgentState::Refused, Some(code)) => format!("is refused ({code})"),
+            _ => "cannot connect".into(),
+        };
+        let [cause, cure] = [&agent.cause, &agent.cure].map(|text| text.as_deref().unwrap_or_default());
+        warnings.notice(format!("The agent {} {what}.", name(agent)), cause, cure);
     }
-    if let Some(agents) = first_few(status.agents.iter().filter(|agent| agent.silent).map(name)) {
-        let next_step = "Check each one's power, network and key, and that it trusts the site CA.";
+    if let Some(agents) = first_few(explained.map(name)) {
+        warnings.notice(
+            format!("More agents in trouble: {agents}."),
+            "Their readings may be missing.",
+            "`tollgate agents` gives each cause.",
+        );
+    }
+    if let Some(agents) =
+        first_few(status.agents.iter().filter(|agent| agent.state == AgentState::Silent).map(name))
+    {
+        let next_step = "Check each one's power, its network and the address that it dials.";
         warnings.notice(
             format!("Silent agents: {agents}."),
             "Nothing has been accepted from them lately.",
             next_step,
+        );
+    }
+}
+
+fn settings(status: &Status, warnings: &mut Warnings) {
+    if let Some(problem) = &status.central_limits.problem {
+        let next_step = "Run `tollgate limits rollback` at the store, or upgrade this box.";
+        warnings.fault(
+            format!("Central limits cannot be applied: {problem}."),
+            "The box's own limits serve in their place.",
+            next_step,
+        );
+    }
+    if status.awaits_reload {
+        warnings.notice(
+            "The config file has been edited.".into(),
+            "The edit is not in force.",
+            "Run `tollgate reload`.",
+        );
+    }
+    for notice in &status.awaiting_restart {
+        warnings.notice(
+            format!("A restart is needed: {notice}."),
+            "The old setting still serves.",
+            "Run `systemctl restart tollgate`.",
+        );
+    }
+    for limit in status.limits.iter().filter(|limit| limit.dry_run && limit.exceeded > 0) {
+        let over = limit
+            .closest
+            .iter()
+            .filter(|caller| caller.exceeded > 0)
+            .map(|caller| format!("{} ({})", caller.who, caller.exceeded));
+        warnings.notice(
+            format!(
+                "In its dry run, the limit {} would have refused {} requests: {}.",
+                limit.name,
+                limit.exceeded,
+                first_few(over).unwrap_or("none lately".into())
+            ),
+            "Nothing was refused.",
+            "If these agents are healthy, raise the limit before you remove `dry_run`.",
         );
     }
 }

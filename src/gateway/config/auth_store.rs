@@ -13,8 +13,9 @@ use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Size};
 use crate::base::watched::{self, Watched};
-use crate::net::client::Dialer;
+use crate::net::bytes::Purpose;
 use crate::net::client::url::{Remote, Url};
+use crate::net::client::{self, Dialer};
 use crate::net::tls::client::DateCheck;
 
 /// Where the records come from.
@@ -31,11 +32,22 @@ pub struct FeedConfig {
     pub token: Option<Arc<Watched<String>>>,
     pub max_stale: Duration,
     pub poll_interval: Duration,
+    pub is_metered: bool,
+    pub takes_central_limits: bool,
     pub max_keys: u64,
     pub max_page: Size,
 }
 
 impl FeedConfig {
+    /// Sends a report to a path under the feed's. Returns the answer's status, if there is one.
+    pub async fn post(&self, path: &str, body: &impl serde::Serialize) -> Option<u16> {
+        let mut url = self.url.clone();
+        url.set_path(&format!("{}/{path}", self.url.path()));
+        let request = self.request(Method::POST, url).json(body);
+        let answer = client::send_for(Purpose::Reports, request, Duration::from_secs(15)).await;
+        answer.ok().map(|answer| answer.status().as_u16())
+    }
+
     pub fn request(&self, method: Method, url: reqwest::Url) -> reqwest::RequestBuilder {
         let request = self.http.get().request(method, url).header(ACCEPT, "application/json");
         match &self.token {
@@ -64,6 +76,10 @@ pub struct Raw {
     max_stale: Option<Period>,
     /// How often to ask a server that answers at once with nothing new.
     poll_interval: Option<Period>,
+    /// Spares a link that is paid for by the byte. Changes may then take 15 minutes to arrive.
+    metered: Option<bool>,
+    /// False keeps the store's limits from replacing this config's.
+    central_limits: Option<bool>,
     /// The most keys that the replica takes.
     max_keys: Option<u64>,
     /// The largest page that the feed may send.
@@ -84,6 +100,8 @@ impl Raw {
                     ("plaintext", self.plaintext.is_some()),
                     ("max_stale", self.max_stale.is_some()),
                     ("poll_interval", self.poll_interval.is_some()),
+                    ("metered", self.metered.is_some()),
+                    ("central_limits", self.central_limits.is_some()),
                     ("max_keys", self.max_keys.is_some()),
                     ("max_page", self.max_page.is_some()),
                 ];
@@ -123,6 +141,12 @@ impl Raw {
         let http = loader.document.check(&place.at("ca_file"), http);
         let token = self.token_file.as_ref().map(|path| watched::secret(loader.path(path)));
         let token = loader.document.check(&place.at("token_file"), token.transpose());
+        if self.metered == Some(true) && self.poll_interval.is_some() {
+            loader.document.problem(
+                &place.at("poll_interval"),
+                "a metered box asks every 15 minutes, so it takes no `poll_interval`",
+            );
+        }
         let is_file = url.0.path().ends_with(".json");
         Some(Arc::new(FeedConfig {
             url: if is_file { url.0.clone() } else { url.join("/api/v1/feed") },
@@ -131,6 +155,8 @@ impl Raw {
             token: token?,
             max_stale: self.max_stale.unwrap_or(Period::secs(30 * 86_400)).0,
             poll_interval: self.poll_interval.unwrap_or(Period::secs(5)).0,
+            is_metered: self.metered == Some(true),
+            takes_central_limits: self.central_limits != Some(false),
             max_keys: self.max_keys.unwrap_or(1_000_000),
             max_page: self.max_page.unwrap_or(Size::mib(32)),
         }))

@@ -4,7 +4,6 @@
 mod admin;
 pub mod auth_store;
 mod credentials;
-mod limits;
 mod routes;
 pub mod spool;
 pub mod upstream;
@@ -25,12 +24,13 @@ use crate::auth::identity;
 use crate::auth::identity::config::IssuerConfig;
 use crate::auth::identity::credential::Places;
 use crate::auth::policy::limits::Limit;
-use crate::auth::policy::lockout;
 use crate::auth::policy::routes::Routes;
+use crate::auth::policy::{limits_config, lockout};
 use crate::base::clock::Clock;
 use crate::base::doubt::Doubt;
 use crate::base::log;
 use crate::base::name::Name;
+use crate::base::secret::Digest;
 use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{Loader, read};
 use crate::base::settings::units::{Network, Period};
@@ -64,6 +64,8 @@ pub struct Config {
     pub spool: Arc<spool::SpoolConfig>,
     pub routes: Routes,
     pub doubts: Vec<Doubt>,
+    /// Of the file's text.
+    pub digest: Digest,
 }
 
 /// A gateway's config file, `tollgate.toml`.
@@ -89,7 +91,7 @@ pub struct Raw {
     upstreams: BTreeMap<Name, upstream::Raw>,
     issuers: BTreeMap<Name, identity::config::Raw>,
     cors: Option<routes::Cors>,
-    limits: BTreeMap<Name, limits::Raw>,
+    limits: BTreeMap<Name, limits_config::Raw>,
     lockout: lockout::Rules,
     spool: spool::Raw,
     input: ClientLimits,
@@ -129,7 +131,8 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
         .iter()
         .filter_map(|(name, upstream)| upstream.build(loader, &dialer, name))
         .collect();
-    let limits: Vec<_> = written.limits.iter().map(|(name, limit)| limit.build(loader, name)).collect();
+    let limits: Vec<_> =
+        written.limits.iter().map(|(name, limit)| limit.build(&mut loader.document, name)).collect();
     let issuers = identity::config::build(loader, &dialer, &written.issuers);
 
     let state_dir = written.state_dir(loader);
@@ -142,6 +145,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
     Ok(auth_store.map(|auth_store| Config {
         admin_access,
         doubts: loader.document.doubts(),
+        digest: Digest::of(loader.document.text),
         log: written.log,
         dialer,
         files: loader.named_paths(),

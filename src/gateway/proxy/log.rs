@@ -78,7 +78,7 @@ fn shown_path(context: &RequestContext<'_>, head: &Parts) -> String {
 }
 
 /// A path that matches no route may hold anything. Segments long enough to be a secret are left out.
-fn without_secrets(path: &str) -> String {
+pub(super) fn without_secrets(path: &str) -> String {
     let shown = path.split('/').take(10).map(|segment| if segment.len() < 16 { segment } else { "…" });
     shown.collect::<Vec<_>>().join("/")
 }

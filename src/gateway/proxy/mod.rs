@@ -1,5 +1,6 @@
 //! The request's path through the gateway.
 
+mod activity;
 mod admit;
 mod answer;
 mod context;
@@ -26,10 +27,8 @@ use http::{Request, Response, StatusCode};
 
 use self::answer::ResponseBody;
 use self::context::RequestContext;
-use crate::auth::policy::verdict::Identity;
 use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
-use crate::gateway::activity::agents::AgentEvent;
 use crate::gateway::activity::traffic::{Disposition, WorkerCounts};
 use crate::gateway::state::Gateway;
 use crate::gateway::upstream::pool::Pools;
@@ -77,6 +76,7 @@ impl Worker {
                 let disposition =
                     if context.is_queued { Disposition::Queued } else { Disposition::Forwarded(status) };
                 self.account_for(&context, head, disposition, status);
+                activity::note_answer(&context, head, status);
                 response
             }
             Err(refusal) => {
@@ -84,6 +84,7 @@ impl Worker {
                 let mut response = config.error_format.respond(&refusal, &context.id, context.moment.time);
                 cors::let_page_read(config, head, response.headers_mut());
                 self.account_for(&context, head, Disposition::Refused(refusal.code()), response.status());
+                activity::note_refusal(&context, head, &refusal);
                 if grpc::is_grpc(&head.headers) {
                     server::restate_in_grpc(&mut response, &refusal);
                 }
@@ -110,38 +111,7 @@ impl Worker {
         if context.config.log.access {
             log::access(context, head, status, took);
         }
-        let Some(Identity { caller, .. }) = &context.known else { return };
-        if caller.grant.is_vouched {
-            recheck_vouched(context, head, disposition);
-        } else {
-            context.snapshot.records.note_use(caller, context.moment.time);
-        }
-        let event = match disposition {
-            // The agent is alive, and the link has a warning of its own.
-            _ if head.method.is_safe() && matches!(status.as_u16(), 502 | 504) => AgentEvent::Heartbeat,
-            Disposition::Refused(code) => AgentEvent::Refusal(code),
-            _ if status.as_u16() >= 400 => AgentEvent::Refusal("the cloud's own error"),
-            _ if head.method.is_safe() => AgentEvent::Heartbeat,
-            _ => AgentEvent::Reading,
-        };
-        self.gateway.agents.note(caller, event, context.address, context.moment);
     }
-}
-
-/// Has the cloud confirm the key again once that is due, and at once if the cloud seems to have changed its mind.
-fn recheck_vouched(context: &RequestContext<'_>, head: &Parts, disposition: Disposition) {
-    let Some(verifier) = &context.snapshot.verifier else { return };
-    let Ok(Some(credential)) = context.config.credentials.find(&head.headers, head.uri.query(), usize::MAX)
-    else {
-        return;
-    };
-    let age = match disposition {
-        Disposition::Forwarded(status) if matches!(status.as_u16(), 401..=403) => Duration::ZERO,
-        // The cloud's answers to queued requests come when the key is no longer at hand.
-        Disposition::Queued => verifier.config.every.min(Duration::from_secs(30)),
-        _ => verifier.config.every,
-    };
-    verifier.recheck_if_older(age, credential.hash, head, context.moment);
 }
 
 impl Service for Worker {

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::auth::records::fleet::CentralLimits;
 use crate::auth::records::{Key, RevokedToken, Tenant};
 use crate::base::name::Name;
 use crate::base::secret::Digest;
@@ -12,6 +13,7 @@ pub enum Change {
     Tenant(Tenant),
     Key(Key),
     RevokedToken(RevokedToken),
+    Limits(CentralLimits),
     #[serde(rename = "doubt")]
     BadRecord(BadRecord),
     Remove(Kind, Name),

@@ -29,6 +29,7 @@ pub struct Position {
     /// False for a copy by the first release, which dropped the fields that it did not know.
     #[serde(default)]
     pub has_all_fields: bool,
+    pub gateway_name: Option<String>,
 }
 
 pub struct DiskCopy {
@@ -114,7 +115,7 @@ impl DiskCopy {
                     delete.execute([row_kind(*kind, false), id])?;
                     Some((*kind, id))
                 }
-                Change::RevokedToken(_) | Change::BadRecord(_) => None,
+                Change::RevokedToken(_) | Change::Limits(_) | Change::BadRecord(_) => None,
             };
             if let Some((kind, id)) = settled {
                 delete.execute([row_kind(kind, true), id])?;
@@ -146,6 +147,7 @@ fn insert(transaction: &Transaction<'_>, change: &Change) -> Result<()> {
         Change::Key(key) => (row_kind(Kind::Key, false), key.id.to_string()),
         Change::RevokedToken(token) => (row_kind(Kind::RevokedToken, false), token.id()),
         Change::BadRecord(bad_record) => (row_kind(bad_record.kind, true), bad_record.label()),
+        Change::Limits(limits) => ("limits", limits.is_own.to_string()),
         Change::Remove(..) => return Ok(()),
     };
     let record = serde_json::to_string(change)?;

@@ -7,19 +7,21 @@ use anyhow::{Context, Result, bail};
 use http::header::{AGE, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
 use http::{HeaderValue, Method, StatusCode};
 use tokio::runtime::Handle;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::task::spawn_blocking;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::assembler::{PageAssembler, Update};
 use super::change::Kind;
 use super::copy::Position;
+use super::on_demand::METERED_INTERVAL;
 use super::page::{self, Page};
 use super::source::{Replica, Source, SyncState};
 use super::wait::PollWait;
 use super::writer::{DiskWriter, SAVE_INTERVAL};
 use crate::base::clock::{Moment, Time, uptime};
 use crate::gateway::config::auth_store::FeedConfig;
+use crate::net::bytes::Purpose;
 use crate::net::client;
 use crate::net::server::RequestId;
 
@@ -41,6 +43,7 @@ impl FeedTasks {
         source: &Source,
         current: Option<&Self>,
         disk_writer: &DiskWriter,
+        limits_changed: &Arc<Notify>,
         runtime: &Handle,
     ) -> Result<Option<Self>> {
         let Source::Feed(settings, replica) = source else { return Ok(None) };
@@ -56,7 +59,7 @@ impl FeedTasks {
                 tables.key_count(),
                 position.synced_at
             );
-            replica.restore(tables, position.synced_at);
+            replica.restore(tables, &position);
             assembler = PageAssembler::from_cursor(position.cursor);
             has_all_fields = position.has_all_fields;
             assembler.wants_everything = !has_all_fields;
@@ -66,6 +69,7 @@ impl FeedTasks {
             replica: replica.clone(),
             disk_writer: disk_writer.clone(),
             assembler,
+            limits_changed: limits_changed.clone(),
             has_all_fields,
             poll_wait: PollWait::default(),
             swept_at: None,
@@ -97,7 +101,8 @@ impl FeedTasks {
 
 async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedConfig>>) {
     loop {
-        tokio::time::sleep(USAGE_INTERVAL).await;
+        let is_metered = settings.borrow().is_metered;
+        tokio::time::sleep(if is_metered { Duration::from_secs(6 * 3600) } else { USAGE_INTERVAL }).await;
         let settings = settings.borrow().clone();
         if replica.sync.load().in_touch && !replica.usage.report(&settings).await {
             tokio::time::sleep(Duration::from_secs(3600)).await;
@@ -105,10 +110,15 @@ async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedC
     }
 }
 
+fn pause_of_metered(settings: &FeedConfig) -> Duration {
+    METERED_INTERVAL.min(settings.max_stale / 3)
+}
+
 struct Follower {
     replica: Arc<Replica>,
     disk_writer: DiskWriter,
     assembler: PageAssembler,
+    limits_changed: Arc<Notify>,
     has_all_fields: bool,
     poll_wait: PollWait,
     swept_at: Option<Duration>,
@@ -141,15 +151,19 @@ impl Follower {
             };
             // A first page or a quick answer proves too little: what follows may fail every time.
             failures = match outcome {
-                Ok(_) if wait.is_zero() => failures,
+                Ok(_) if wait.is_zero() && (!current.is_metered || self.assembler.is_partial()) => failures,
                 Ok(_) => 0,
                 Err(_) => u32::saturating_add(failures, 1),
             };
             let pause = match outcome {
                 Err(error) => {
                     self.failed(&error, &current).await;
-                    client::backoff(failures, Duration::from_millis(250), Duration::from_secs(10))
+                    let longest =
+                        if current.is_metered { pause_of_metered(&current) } else { Duration::from_secs(10) };
+                    client::backoff(failures, Duration::from_millis(250), longest)
                 }
+                // After a change it asks once more, which tells the store that the change has arrived.
+                Ok(false) if current.is_metered && !self.assembler.is_partial() => pause_of_metered(&current),
                 Ok(_) if self.assembler.is_partial() || wait.is_zero() => Duration::ZERO,
                 Ok(true) => Duration::from_millis(20),
                 // A server that does not hold the request open is polled calmly.
@@ -158,13 +172,20 @@ impl Follower {
                 }
                 Ok(false) => Duration::ZERO,
             };
-            let _ = tokio::time::timeout(pause, settings.changed()).await;
+            if !self.assembler.is_partial() {
+                self.replica.on_demand.polled_at.send_replace(asked);
+            }
+            tokio::select! {
+                () = tokio::time::sleep(pause) => {}
+                () = self.replica.on_demand.wanted.notified() => {}
+                Ok(()) = settings.changed() => {}
+            }
         }
     }
 
     /// No wait until contact is confirmed, since unknown keys get 503 until then.
     fn wait(&self, settings: &FeedConfig) -> Duration {
-        let waits = self.replica.sync.load().in_touch && !self.assembler.is_partial();
+        let waits = self.replica.sync.load().in_touch && !self.assembler.is_partial() && !settings.is_metered;
         if waits {
             Duration::from_secs(
                 self.poll_wait.next().as_secs().min((settings.max_stale.as_secs() / 3).max(1)),
@@ -183,12 +204,15 @@ impl Follower {
         request = request
             .header("X-Tollgate-Nonce", &nonce.0)
             .query(&[("cursor", cursor), ("wait", Some(&wait.as_secs().to_string()))]);
+        if settings.is_metered {
+            request = request.query(&[("pause", pause_of_metered(settings).as_secs())]);
+        }
         let etag = self.etag.as_ref().filter(|_| !self.assembler.is_partial());
         if let Some(etag) = etag {
             request = request.header(IF_NONE_MATCH, etag);
         }
 
-        let answer = client::send(request, wait + Duration::from_secs(15)).await?;
+        let answer = client::send_for(Purpose::Feed, request, wait + Duration::from_secs(15)).await?;
         let arrived = uptime();
         match answer.status() {
             StatusCode::OK => {}
@@ -232,6 +256,9 @@ impl Follower {
     /// effect also survives a power cut.
     async fn take(&mut self, page: Option<Page>, settings: &FeedConfig) -> Result<bool> {
         let mirror_fault = page.as_ref().and_then(|page| page.mirror_fault.clone());
+        let gateway_name = page.as_ref().and_then(|page| page.gateway_name.clone());
+        let gateway_name = gateway_name.or_else(|| self.replica.sync.load().gateway_name.clone());
+        let limits_before = self.replica.tables.load().central_limits();
         let update = match page {
             Some(page) => self.assemble(page, settings.max_keys).await?,
             None => Update::Unchanged,
@@ -239,8 +266,9 @@ impl Follower {
         let now = self.disk_writer.clock.moment();
         let tables = self.replica.tables.load_full();
         self.has_all_fields |= matches!(update, Update::Everything(_));
-        let position = self.position(settings, now.time);
+        let position = Position { gateway_name: gateway_name.clone(), ..self.position(settings, now.time) };
         let has_changes = matches!(update, Update::Changes(_));
+        let was_full = matches!(update, Update::Everything(_));
         match update {
             Update::Partial => return Ok(false),
             Update::Unchanged
@@ -263,18 +291,20 @@ impl Follower {
                 (self.full_at, self.saved_at) = (now.uptime, Some(now.uptime));
             }
         }
-        let before = self
-            .replica
-            .sync
-            .swap(SyncState { synced: Some(now), in_touch: true, problem: None, mirror_fault }.into());
+        let before = self.replica.sync.swap(
+            SyncState { synced: Some(now), in_touch: true, problem: None, mirror_fault, gateway_name }.into(),
+        );
         self.replica.former_file.store(None);
+        if self.replica.tables.load().central_limits() != limits_before {
+            self.limits_changed.notify_one();
+        }
         if !before.in_touch {
             tracing::info!("in sync with {}: {} keys", settings.name, self.replica.tables.load().key_count());
         }
         self.ask_again_if_needed(has_changes, now.uptime);
         self.forget_old_revocations(position.clone(), now).await;
         self.rewrite_copy_if_needed(position, now.uptime).await;
-        Ok(has_changes)
+        Ok(has_changes || was_full && settings.is_metered)
     }
 
     async fn assemble(&mut self, mut page: Page, max_keys: u64) -> Result<Update> {
@@ -358,6 +388,7 @@ impl Follower {
             cursor: self.assembler.cursor.clone(),
             synced_at,
             has_all_fields: self.has_all_fields,
+            gateway_name: self.replica.sync.load().gateway_name.clone(),
         }
     }
 }

@@ -5,6 +5,7 @@ pub mod change;
 mod copy;
 mod feed;
 mod key_index;
+pub mod on_demand;
 pub mod page;
 mod source;
 pub mod tables;

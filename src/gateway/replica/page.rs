@@ -26,6 +26,7 @@ pub struct Page {
     pub nonce: Option<String>,
     /// Why the store's records may not follow the vendor's.
     pub mirror_fault: Option<String>,
+    pub gateway_name: Option<String>,
     pub changes: Vec<Change>,
     /// The same for two pages with the same records.
     pub fingerprint: u64,
@@ -44,6 +45,8 @@ struct Sent<'a> {
     now: Option<Value>,
     nonce: Option<Value>,
     mirror_fault: Option<Value>,
+    gateway: Option<Value>,
+    limits: Option<Value>,
     #[serde(borrow)]
     tenants: List<'a>,
     keys: List<'a>,
@@ -111,6 +114,7 @@ pub fn parse(body: &[u8]) -> Result<Page> {
         now: text(sent.now).and_then(|now| now.parse().ok()).filter(|now| *now >= Time::PLAUSIBLE),
         nonce: text(sent.nonce),
         mirror_fault: text(sent.mirror_fault).map(|fault| fault.chars().take(300).collect()),
+        gateway_name: text(sent.gateway).filter(|name| name.parse::<Name>().is_ok()),
         ..Page::default()
     };
     ensure!(
@@ -129,6 +133,13 @@ pub fn parse(body: &[u8]) -> Result<Page> {
                 ));
                 Change::BadRecord(bad_record)
             }));
+        }
+    }
+    for limits in sent.limits.iter().filter_map(Value::as_array).flatten() {
+        limits.to_string().hash(&mut fingerprint);
+        match serde_json::from_value(limits.clone()) {
+            Ok(limits) => page.changes.push(Change::Limits(limits)),
+            Err(error) => page.problems.push(format!("central limits: {error}")),
         }
     }
     let removed = sent.removed.unwrap_or_default();

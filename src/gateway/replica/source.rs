@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 
-use super::copy::DiskCopy;
+use super::copy::{DiskCopy, Position};
+use super::on_demand::OnDemand;
 use super::tables::Tables;
 use super::usage::Usage;
 use crate::auth::policy::caller::Caller;
@@ -27,16 +28,21 @@ pub struct Replica {
     pub(super) tables: ArcSwap<Tables>,
     pub sync: ArcSwap<SyncState>,
     pub(super) usage: Usage,
+    pub(super) on_demand: OnDemand,
     /// After a reload from a records file to a feed, the file serves until the feed has answered.
     pub(super) former_file: ArcSwapOption<Watched<Tables>>,
 }
 
 impl Replica {
-    pub(super) fn restore(&self, tables: Tables, synced_at: Time) {
+    pub(super) fn restore(&self, tables: Tables, position: &Position) {
         self.tables.store(tables.into());
         self.sync.store(
-            SyncState { synced: Some(Moment { time: synced_at, uptime: uptime() }), ..SyncState::default() }
-                .into(),
+            SyncState {
+                synced: Some(Moment { time: position.synced_at, uptime: uptime() }),
+                gateway_name: position.gateway_name.clone(),
+                ..SyncState::default()
+            }
+            .into(),
         );
     }
 }
@@ -48,6 +54,8 @@ pub struct SyncState {
     pub in_touch: bool,
     pub problem: Option<String>,
     pub mirror_fault: Option<String>,
+    /// What the store calls this box.
+    pub gateway_name: Option<String>,
 }
 
 /// The records as one request sees them.
@@ -126,6 +134,14 @@ impl Source {
         matches!(self, Self::Feed(_, replica) if replica.sync.load().synced.is_none())
     }
 
+    /// For a metered feed.
+    pub fn on_demand(&self) -> Option<&OnDemand> {
+        match self {
+            Self::Feed(settings, replica) if settings.is_metered => Some(&replica.on_demand),
+            _ => None,
+        }
+    }
+
     pub fn mirror_fault(&self) -> Option<String> {
         let Self::Feed(_, replica) = self else { return None };
         replica.sync.load().mirror_fault.clone()
@@ -148,7 +164,7 @@ impl Source {
         if let Self::Feed(settings, replica) = self
             && let Some((tables, position)) = DiskCopy::in_folder(state_dir).load(&settings.name)?
         {
-            replica.restore(tables, position.synced_at);
+            replica.restore(tables, &position);
         }
         Ok(())
     }

@@ -14,6 +14,7 @@ use super::key_index::KeyIndex;
 use crate::auth::identity::credential::Credential;
 use crate::auth::policy::caller::{Caller, Grant};
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
+use crate::auth::records::fleet::CentralLimits;
 use crate::auth::records::issue::ShownKey;
 use crate::auth::records::{Key, Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
@@ -33,6 +34,8 @@ pub struct Tables {
     revoked_tokens: Cache<String, Arc<[RevokedToken]>, RandomState>,
     has_revoked_tokens: AtomicBool,
     may_have_sha512: AtomicBool,
+    /// Those for all boxes, and then this box's own.
+    limits: Mutex<[Option<CentralLimits>; 2]>,
     bad_records: ArcSwap<BadRecords>,
     writer: Mutex<Writer>,
 }
@@ -112,6 +115,7 @@ impl Default for Tables {
             revoked_tokens: Cache::builder().build_with_hasher(RandomState::default()),
             has_revoked_tokens: false.into(),
             may_have_sha512: false.into(),
+            limits: Mutex::default(),
             bad_records: ArcSwap::default(),
             writer: Mutex::default(),
         }
@@ -203,6 +207,15 @@ impl Tables {
         self.writer.lock().holders.contains(&Caller::holder_of_key(id))
     }
 
+    /// Later ones beat earlier ones.
+    pub fn central_limits(&self) -> Vec<CentralLimits> {
+        self.limits.lock().iter().flatten().cloned().collect()
+    }
+
+    pub fn key_by_id(&self, id: &str) -> Option<(Digest, Arc<Caller>)> {
+        self.keys.iter().find(|(_, caller)| caller.key_id.as_deref() == Some(id))
+    }
+
     pub fn tenants(&self) -> Vec<Tenant> {
         self.tenants.iter().map(|(_, tenant)| Tenant::clone(&tenant)).collect()
     }
@@ -243,7 +256,12 @@ impl Tables {
         let keys = self.keys().map(Change::Key);
         let tokens =
             self.revoked_tokens.iter().flat_map(|(_, tokens)| tokens.to_vec()).map(Change::RevokedToken);
-        tenants.chain(keys).chain(tokens).chain(self.bad_records().into_iter().map(Change::BadRecord))
+        let limits = self.central_limits().into_iter().map(Change::Limits);
+        tenants
+            .chain(keys)
+            .chain(tokens)
+            .chain(limits)
+            .chain(self.bad_records().into_iter().map(Change::BadRecord))
     }
 
     pub fn apply(&self, changes: Vec<Change>) {
@@ -275,6 +293,10 @@ impl Tables {
                         }
                         _ => self.insert_key(key, &mut hashes, &mut writer),
                     }
+                }
+                Change::Limits(limits) => {
+                    let at = usize::from(limits.is_own);
+                    self.limits.lock()[at] = Some(limits);
                 }
                 Change::RevokedToken(token) => self.insert_revoked_token(token),
                 Change::BadRecord(bad_record) => {

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -10,7 +9,6 @@ use crate::auth::policy::caller::Caller;
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::gateway::config::auth_store::FeedConfig;
-use crate::net::client;
 
 const BATCH: usize = 5000;
 
@@ -36,13 +34,9 @@ impl Usage {
         if batch.is_empty() {
             return true;
         }
-        let mut url = settings.url.clone();
-        url.set_path(&format!("{}/usage", settings.url.path()));
-        let request =
-            settings.request(http::Method::POST, url).json(&serde_json::json!({ "last_used": batch }));
-        match client::send(request, Duration::from_secs(15)).await.map(|answer| answer.status().as_u16()) {
-            Ok(200..300) => self.0.lock().retain(|id, time| batch.get(id) != Some(time)),
-            Ok(404 | 405 | 501) => return false,
+        match settings.post("usage", &serde_json::json!({ "last_used": batch })).await {
+            Some(200..300) => self.0.lock().retain(|id, time| batch.get(id) != Some(time)),
+            Some(404 | 405 | 501) => return false,
             _ => {}
         }
         true

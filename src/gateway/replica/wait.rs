@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-const LONGEST: Duration = Duration::from_secs(25);
+const LONGEST: Duration = Duration::from_secs(90);
 const SHORTEST: Duration = Duration::from_secs(1);
 /// A longer wait is tried again after this long, since the cut may have been chance.
 const RETRY_AFTER: Duration = Duration::from_secs(3600);

@@ -65,7 +65,9 @@ impl Identifier<'_> {
                 }
                 return vouched(caller, &view).map(Some);
             }
-            None if !credential.is_bearer => return Err(view.unknown(Refusal::InvalidKey)),
+            None if !credential.is_bearer && self.snapshot.records.on_demand().is_none() => {
+                return Err(view.unknown(Refusal::InvalidKey));
+            }
             _ => {}
         }
         let caller = credential
@@ -100,6 +102,14 @@ impl Identifier<'_> {
                 None => Err(verifier.recent_refusal(&credential.hash, self.now).unwrap_or(NOT_YET_ASKED)),
             };
         }
+        if let Err(Refusal::InvalidKey | Refusal::InvalidToken(_)) = verified
+            && let Some(on_demand) = self.snapshot.records.on_demand().filter(|_| !is_jwt)
+        {
+            on_demand.poll_for(&credential.hash).await?;
+            if let Some(known) = self.recognise(credential, route)? {
+                return Ok(known);
+            }
+        }
         let view = self.snapshot.records.view(self.now)?;
         match verified {
             Ok(caller) if caller.grant.is_vouched => vouched(caller, &view),
@@ -111,6 +121,23 @@ impl Identifier<'_> {
             Err(refusal @ (Refusal::InvalidKey | Refusal::InvalidToken(_))) => Err(view.unknown(refusal)),
             Err(refusal) => Err(refusal),
         }
+    }
+
+    /// For `explain`, which may have a key's id in place of the key.
+    pub fn by_id(&self, id: &str, route: &Route) -> Result<Identity, Refusal> {
+        let view = self.snapshot.records.view(self.now)?;
+        let vouched = || self.snapshot.verifier.as_ref()?.hash_of(id);
+        let hash =
+            view.tables.key_by_id(id).map(|(hash, _)| hash).or_else(vouched).ok_or(Refusal::InvalidKey)?;
+        self.recognise(&Credential { text: Default::default(), hash, is_bearer: false }, route)?
+            .ok_or(Refusal::InvalidKey)
+    }
+
+    /// Whose key this is, with no verdict and no I/O.
+    pub fn owner(&self, credential: &Credential<'_>) -> Option<Arc<Caller>> {
+        let hash_after = self.snapshot.config.credentials.hash_after.as_deref();
+        let on_record = self.snapshot.records.tables().find(credential, hash_after).ok()?;
+        on_record.or_else(|| self.snapshot.verifier.as_ref()?.recall(&credential.hash, self.now.time))
     }
 
     /// Counts an unknown credential toward the lockout.

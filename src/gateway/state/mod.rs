@@ -1,5 +1,6 @@
 //! What lives in a running gateway, and all of its threads share.
 
+mod central_limits;
 pub mod identify;
 mod reload;
 pub mod snapshot;
@@ -15,20 +16,21 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use self::identify::Identifier;
 use self::snapshot::Snapshot;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::lockout::Lockout;
-use crate::base::clock::{Clock, Moment, uptime};
+use crate::base::clock::{Clock, Moment, Time, uptime};
 use crate::base::doubt::Doubt;
 use crate::gateway::activity::agents::{Agents, MAX_AGENTS};
 use crate::gateway::activity::throttle::LogThrottle;
-use crate::gateway::activity::traffic::Traffic;
+use crate::gateway::activity::traffic::{Sample, Traffic};
 use crate::gateway::config::Config;
 use crate::gateway::replica::{DiskWriter, FeedTasks};
-use crate::gateway::spool::{Delivery, Spool};
+use crate::gateway::spool::{Delivery, Spool, Stats};
 use crate::net::server::config::Address;
 use crate::net::server::memory::BodyMemory;
 use crate::net::server::{Connections, Listener};
@@ -42,6 +44,7 @@ pub struct Gateway {
     pub memory: Arc<BodyMemory>,
     pub spool: Spool,
     pub disk_writer: DiskWriter,
+    pub limits_changed: Arc<Notify>,
     pub listeners: Vec<Arc<Listener>>,
     pub connections: Arc<Connections>,
     pub traffic: Traffic,
@@ -54,6 +57,7 @@ pub struct Gateway {
     reload_problem: Mutex<Option<String>>,
     /// The last that were found, and when.
     doubts: Mutex<Option<(Vec<Doubt>, Duration)>>,
+    awaiting_restart: Mutex<Vec<String>>,
     runtime: Handle,
     /// Locked for the whole of a reload.
     feed_tasks: Mutex<Option<FeedTasks>>,
@@ -89,12 +93,16 @@ pub struct Opened {
 
 impl Gateway {
     /// Opens what is kept in `state_dir`, which the caller has locked, and binds the listeners.
-    pub fn open(config_file: &Path, snapshot: Snapshot, clock: Arc<Clock>) -> Result<Opened> {
-        let config = &snapshot.config;
+    pub fn open(config_file: &Path, mut snapshot: Snapshot, clock: Arc<Clock>) -> Result<Opened> {
+        let config = &snapshot.config.clone();
+        let limits_changed = Arc::default();
         let disk_writer = DiskWriter::start(&config.state_dir, clock.clone())?;
-        let feed_tasks = FeedTasks::start(&snapshot.records, None, &disk_writer, &Handle::current())?;
+        let feed_tasks =
+            FeedTasks::start(&snapshot.records, None, &disk_writer, &limits_changed, &Handle::current())?;
+        snapshot.configure_limits();
         snapshot.restore(&config.state_dir)?;
         let logouts = Logouts::open(&config.state_dir)?;
+        let agents = Agents::open(&config.state_dir, clock.now())?;
         let bound = config
             .listeners
             .iter()
@@ -110,10 +118,12 @@ impl Gateway {
             memory: Arc::default(),
             spool,
             disk_writer,
+            limits_changed,
+            awaiting_restart: Mutex::default(),
             listeners,
             connections: Connections::new(),
             traffic: Traffic::default(),
-            agents: Agents::default(),
+            agents,
             log_throttle: LogThrottle::default(),
             config_file: std::path::absolute(config_file)?,
             started: uptime(),
@@ -162,7 +172,22 @@ impl Gateway {
 
     pub fn sample_traffic(&self) {
         let spool = self.spool.stats();
-        self.traffic.remember(self.traffic.sample(self.clock.now(), spool.queued, spool.bytes));
+        self.traffic.remember(self.sample(self.clock.now(), &spool));
+        self.agents.save_if_due(self.clock.moment());
+    }
+
+    pub fn sample(&self, at: Time, spool: &Stats) -> Sample {
+        let is_link_down =
+            self.snapshot.load().upstreams.0.iter().any(|upstream| upstream.link.problem().is_some());
+        let totals = self.traffic.totals();
+        Sample {
+            at,
+            accepted: totals.forwarded.iter().sum::<u64>() + totals.queued,
+            refused: totals.refused.values().sum(),
+            backlog: spool.queued,
+            backlog_bytes: spool.bytes,
+            is_link_down,
+        }
     }
 
     pub fn refresh_files(&self) {
@@ -192,6 +217,7 @@ impl Gateway {
         if let Some(feed_tasks) = feed_tasks {
             feed_tasks.stop().await;
         }
+        self.agents.save(self.clock.moment());
         tokio::join!(self.disk_writer.flush(), self.spool.stop());
     }
 }

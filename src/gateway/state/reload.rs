@@ -6,6 +6,8 @@ use anyhow::Result;
 
 use super::Gateway;
 use super::snapshot::Snapshot;
+use crate::base::files;
+use crate::base::secret::Digest;
 use crate::gateway::config::Config;
 use crate::gateway::replica::{FeedTasks, Source};
 
@@ -27,7 +29,28 @@ impl Gateway {
         for notice in &waiting {
             tracing::warn!("{notice}");
         }
+        *self.awaiting_restart.lock() = waiting.clone();
         Ok(waiting)
+    }
+
+    pub fn apply_central_limits(&self) {
+        let _no_reload_meanwhile = self.feed_tasks.lock();
+        let mut next = Snapshot::clone(&self.snapshot.load());
+        next.configure_limits();
+        if let Some(revision) = next.central_limits.revision {
+            tracing::info!("revision {revision} of the central limits is in force");
+        }
+        self.snapshot.store(Arc::new(next));
+    }
+
+    /// Whether the config file differs from the one in force. Blocks.
+    pub fn awaits_reload(&self) -> bool {
+        files::read_text(&self.config_file)
+            .is_ok_and(|text| Digest::of(text) != self.snapshot.load().config.digest)
+    }
+
+    pub fn awaiting_restart(&self) -> Vec<String> {
+        self.awaiting_restart.lock().clone()
     }
 
     /// Changes that were made and could not be used.
@@ -42,9 +65,16 @@ impl Gateway {
 
     /// Every step of a reload that can fail.
     fn prepare_reload(&self, feed_tasks: &mut Option<FeedTasks>) -> Result<Snapshot> {
-        let next = self.snapshot.load_full().reloaded(&self.config_file, &self.clock)?;
+        let mut next = self.snapshot.load_full().reloaded(&self.config_file, &self.clock)?;
         next.restore(&self.fixed.state_dir)?;
-        *feed_tasks = FeedTasks::start(&next.records, feed_tasks.as_ref(), &self.disk_writer, &self.runtime)?;
+        *feed_tasks = FeedTasks::start(
+            &next.records,
+            feed_tasks.as_ref(),
+            &self.disk_writer,
+            &self.limits_changed,
+            &self.runtime,
+        )?;
+        next.configure_limits();
         Ok(next)
     }
 

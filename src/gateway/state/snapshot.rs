@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::doubts::{self, Review};
 use crate::auth::policy::limits::Limiters;
+use crate::auth::records::fleet::LimitsInForce;
 use crate::auth::records::issue::ShownKey;
 use crate::base::clock::{Clock, Time};
 use crate::base::doubt::Doubt;
@@ -27,6 +28,7 @@ pub struct Snapshot {
     pub records: Source,
     pub issuers: Issuers,
     pub limiters: Limiters,
+    pub central_limits: LimitsInForce,
     pub upstreams: Upstreams,
     pub verifier: Option<Arc<Verifier>>,
 }
@@ -39,6 +41,7 @@ impl Snapshot {
             records,
             issuers: Issuers::default(),
             limiters: Limiters::default(),
+            central_limits: LimitsInForce::default(),
             upstreams: Upstreams::default(),
             verifier: None,
         };
@@ -72,7 +75,8 @@ impl Snapshot {
         tenants.sort_by(|a, b| a.id.cmp(&b.id));
         found.extend(tenants.iter().filter_map(doubts::of_tenant).take(10));
 
-        let limits = self.limiters.0.iter().map(|limiter| &limiter.limit);
+        // Central overrides are for a whole fleet, and so name keys that this box lacks.
+        let limits = self.limiters.0.iter().map(|limiter| &limiter.limit).filter(|limit| !limit.is_central);
         let mut unmatched: HashSet<_> = limits.clone().flat_map(|limit| limit.overrides.keys()).collect();
         if let Some(verifier) = &self.verifier {
             unmatched.remove(&verifier.config.tenant);
@@ -107,9 +111,16 @@ impl Snapshot {
         }
     }
 
+    /// Must follow whatever changes the records' central limits.
+    pub fn configure_limits(&mut self) {
+        let (limits, in_force) = super::central_limits::overlay(&self.config, &self.records);
+        self.limiters.configure(&limits);
+        self.central_limits = in_force;
+    }
+
     fn configure_owners(&mut self) {
         self.issuers.configure(&self.config.issuers);
-        self.limiters.configure(&self.config.limits);
+        self.configure_limits();
         self.upstreams.configure(&self.config.upstreams);
         self.verifier = Verifier::configured(&self.config, &self.upstreams, self.verifier.as_deref());
     }

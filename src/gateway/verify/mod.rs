@@ -28,7 +28,6 @@ use crate::base::clock::{Clock, Moment, Time, uptime};
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::base::settings::units::Rate;
 use crate::gateway::config::Config;
 use crate::gateway::config::verify::VerifyConfig;
 use crate::gateway::upstream::pool::Pools;
@@ -190,6 +189,11 @@ impl Verifier {
         keys
     }
 
+    pub fn hash_of(&self, id: &str) -> Option<Digest> {
+        let entries = self.state.memory.entries.read();
+        entries.values().find(|entry| entry.id().as_deref() == Some(id)).map(|entry| entry.sha256)
+    }
+
     pub fn confirmed_at(&self, hash: &Digest) -> Option<Time> {
         Some(self.state.memory.entries.read().get(hash)?.confirmed_at)
     }
@@ -230,18 +234,15 @@ impl Verifier {
     }
 
     fn spend(&self, lockout: &Lockout, address: IpAddr, now: Duration) -> Outcome {
-        let one_in = |period, burst: u32| {
-            Allowance::new(Rate { count: std::num::NonZeroU32::MIN, period }, burst.try_into().ok())
-        };
         if let Some(refusal) = lockout.refusal_of_guesses(address, now) {
             return self
                 .state
                 .for_locked_out
-                .take(&one_in(Duration::from_secs(5), 1), now)
+                .take(&Allowance::one_each(Duration::from_secs(5), 1), now)
                 .map(drop)
                 .or(Err(refusal));
         }
-        let spent = self.state.for_new_keys.take(&one_in(Duration::from_millis(500), 30), now);
+        let spent = self.state.for_new_keys.take(&Allowance::one_each(Duration::from_millis(500), 30), now);
         spent.map(drop).or(Err(Refusal::AuthUnavailable("Too many new keys are being asked about.")))
     }
 

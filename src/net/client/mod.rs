@@ -1,5 +1,6 @@
 //! Outgoing connections, and the HTTP client for everything but proxied traffic.
 
+mod counted;
 pub mod forward_proxy;
 pub mod url;
 
@@ -13,8 +14,10 @@ use hyper_util::client::legacy::connect::proxy::Tunnel;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
+pub use self::counted::send_for;
 use self::forward_proxy::ForwardProxy;
 use self::url::Url;
+use super::bytes::Purpose;
 use crate::base::clock::Clock;
 use crate::base::files::Contents;
 use crate::base::settings::document::KeyPath;
@@ -58,7 +61,12 @@ impl Dialer {
             .user_agent(concat!("tollgate/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(Duration::from_secs(10))
-            .pool_idle_timeout(Duration::from_secs(45))
+            .connector_layer(tower_layer::layer_fn(counted::CountConnections))
+            // These tell a dead link within 40 s, also during a long poll.
+            .tcp_keepalive(Duration::from_secs(25))
+            .tcp_keepalive_interval(Duration::from_secs(5))
+            .tcp_keepalive_retries(3)
+            .pool_idle_timeout(Duration::from_secs(20))
             .timeout(Duration::from_secs(600));
         let builder = match self.proxy.clone() {
             Some(proxy) => {
@@ -122,6 +130,9 @@ pub async fn read(mut response: reqwest::Response, most: Size) -> Result<Vec<u8>
     let mut body = Vec::new();
     while let Some(piece) = within(Duration::from_secs(30), response.chunk()).await? {
         ensure!(body.len() + piece.len() <= most.bytes(), "the answer is larger than {most}");
+        if let Some(purpose) = response.extensions().get::<Purpose>() {
+            purpose.received(piece.len());
+        }
         body.extend_from_slice(&piece);
     }
     Ok(body)

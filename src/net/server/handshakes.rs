@@ -31,6 +31,7 @@ pub struct Source {
     pub address: IpAddr,
     pub trouble: Trouble,
     pub count: u64,
+    pub first: Duration,
     pub last: Duration,
     next_log: Duration,
 }
@@ -46,6 +47,7 @@ impl FailedHandshakes {
             address,
             trouble,
             count: 0,
+            first: now,
             last: now,
             next_log: now,
         });

@@ -8,6 +8,7 @@ pub mod inherited;
 mod limits;
 mod listener;
 pub mod memory;
+pub mod pages;
 mod peer;
 mod problem;
 mod request;

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use super::Shared;
 use super::caller::Presented;
 use super::error::{ApiResult, Body, Query};
+use crate::auth::records::fleet::Report;
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
@@ -21,6 +22,8 @@ use crate::store::feed::Cursor;
 pub struct Poll {
     cursor: Option<String>,
     wait: Option<u64>,
+    /// Seconds until a metered box asks again.
+    pause: Option<u64>,
 }
 
 pub async fn poll(
@@ -30,8 +33,17 @@ pub async fn poll(
     headers: HeaderMap,
 ) -> ApiResult<impl IntoResponse> {
     let cursor = poll.cursor.as_deref().and_then(Cursor::parse);
-    let wait = Duration::from_secs(poll.wait.unwrap_or(0).min(60));
+    let wait = Duration::from_secs(poll.wait.unwrap_or(0).min(120));
     let gateway = token.gateway(&store).await?;
+    // A running box always says how long to wait, and `doctor` never does.
+    if poll.wait.is_some() {
+        let position = cursor
+            .as_ref()
+            .filter(|cursor| cursor.is_whole_for(&gateway))
+            .map(|cursor| cursor.revision.position);
+        let pause = Duration::from_secs(poll.pause.unwrap_or(0).min(3600));
+        store.notes.gateway_asked(&gateway.id, position, wait + pause);
+    }
     let page = store.poll(token.hash, gateway, cursor, wait).await?;
     let page = page.ok_or_else(|| token.refuse(&store, token.hash.short()))?;
     let nonce = headers.get("x-tollgate-nonce").and_then(|nonce| nonce.to_str().ok());
@@ -49,5 +61,13 @@ pub async fn usage(State(store): Shared, token: Presented, request: Request) -> 
     if !store.notes.keys_used(&gateway.id, last_used) {
         return Err(Refusal::Overloaded("The store has too many reports to write.").into());
     }
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn report(State(store): Shared, token: Presented, request: Request) -> ApiResult<StatusCode> {
+    let gateway = token.gateway(&store).await?;
+    let Body(mut report) = Body::<Report>::from_request(request, &store).await?;
+    report.cut_short();
+    store.notes.gateway_reported(&gateway.id, serde_json::to_string(&report).map_err(anyhow::Error::new)?);
     Ok(StatusCode::NO_CONTENT)
 }

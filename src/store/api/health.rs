@@ -8,8 +8,10 @@ use http::header::CONTENT_TYPE;
 use super::Shared;
 use super::caller::Operator;
 use super::error::ApiResult;
-use crate::base::metrics::Exposition;
+use crate::base::clock::Time;
+use crate::base::metrics::{self, Exposition};
 use crate::store::db::Mode;
+use crate::store::gateways::{ShownGateway, State as BoxState};
 use crate::store::mirror::Health;
 use crate::store::state::Store;
 use crate::store::transaction::Revision;
@@ -43,7 +45,50 @@ pub async fn metrics(State(store): Shared, _: Operator) -> ApiResult<impl IntoRe
         "Rows of the vendor's that cannot be used.",
         of_mirror(|health| health.bad_rows),
     );
-    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.0))
+    store.notes.flush(&store.database).await?;
+    let text = store.database.run(Mode::Snapshot, move |sql| {
+        let counts = sql.query(
+            "SELECT kind, count(*) FROM records WHERE kind IN ('keys', 'tenants') GROUP BY kind",
+            &[],
+        )?;
+        let counts = counts.iter().filter_map(|row| row.maybe_text(0).zip(row.maybe_int(1)));
+        out.each("store_records", "Keys and tenants in the store.", "kind", counts);
+        let rows = sql.query(ShownGateway::SELECT, &[])?;
+        of_boxes(&mut out, &rows.iter().map(ShownGateway::from_row).collect::<anyhow::Result<Vec<_>>>()?);
+        Ok(out.into_text())
+    });
+    Ok(([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text.await?))
+}
+
+fn of_boxes(out: &mut Exposition, boxes: &[ShownGateway]) {
+    let count = |state| boxes.iter().filter(|one| one.state == Some(state)).count();
+    out.each("boxes", "Enrolled boxes.", "state", BoxState::ALL.map(|state| (state.name(), count(state))));
+    let mut each = |name, help, read: &dyn Fn(&ShownGateway) -> Option<u64>| {
+        let labels = |one: &ShownGateway| vec![("box", one.name.clone()), ("id", one.id.clone())];
+        out.labelled(name, help, boxes.iter().filter_map(|one| Some((labels(one), read(one)?))));
+    };
+    let seconds = |time: Time| time.secs().try_into().ok();
+    each("box_online", "Whether the box is in touch.", &|one| {
+        Some(matches!(one.state?, BoxState::Ok | BoxState::Fault).into())
+    });
+    each("box_last_seen_timestamp_seconds", "When it last spoke.", &|one| seconds(one.last_seen_at?));
+    each("box_faults", "Faults in its last report.", &|one| Some(one.report.as_ref()?.faults.len() as u64));
+    each("box_backlog_requests", "Its queued requests.", &|one| Some(one.report.as_ref()?.backlog.count));
+    each("box_backlog_bytes", "What its spool holds.", &|one| Some(one.report.as_ref()?.backlog.bytes));
+    each("box_backlog_age_seconds", "How long its oldest request has waited.", &|one| {
+        Some(one.report.as_ref()?.backlog.age_seconds)
+    });
+    each("box_dead_letters", "Its dead letters.", &|one| Some(one.report.as_ref()?.dead_letters));
+    each("box_agents_in_trouble", "Its agents that are silent, refused or unable to connect.", &|one| {
+        Some(one.report.as_ref()?.agents.in_trouble as u64)
+    });
+    each("box_certificate_expiry_timestamp_seconds", "When its certificate expires.", &|one| {
+        seconds(one.report.as_ref()?.certificate_expires_at?)
+    });
+    each("box_limits_behind", "Whether it lacks the latest central limits.", &|one| {
+        let limits = &one.report.as_ref()?.limits;
+        Some((!limits.opted_out && limits.revision != one.limits_revision).into())
+    });
 }
 
 async fn mirror_health(store: &Store) -> anyhow::Result<Option<Health>> {

@@ -1,12 +1,15 @@
 //! The store's HTTP API. `docs/openapi.json` describes it, and a test holds the two together.
 
 mod caller;
+mod console;
 mod error;
 mod feed;
-mod fleet;
+mod gateways;
 mod health;
 mod keys;
+mod limits;
 mod paging;
+mod records;
 mod transfer;
 
 use std::sync::Arc;
@@ -20,6 +23,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, StatusCode};
 
 use self::error::Problem;
+pub use self::limits::{LimitsRevision, Push, ShownLimits};
 pub use self::paging::Listing;
 pub use self::transfer::ExportPage;
 use super::state::Store;
@@ -47,13 +51,22 @@ fn operations() -> Vec<Operation> {
         operation(Method::POST, "/api/v1/settings/api-keys/{id}/restore", keys::restore),
         operation(Method::DELETE, "/api/v1/settings/api-keys/{id}", keys::revoke),
         operation(Method::POST, "/api/v1/settings/api-keys/{id}/rotate", keys::rotate),
-        operation(Method::PUT, "/api/v1/tenants/{id}", fleet::set_tenant),
-        operation(Method::GET, "/api/v1/tenants", fleet::tenants),
-        operation(Method::POST, "/api/v1/revoked-tokens", fleet::revoke_token),
-        operation(Method::POST, "/api/v1/gateways", fleet::enrol),
-        operation(Method::GET, "/api/v1/gateways", fleet::gateways),
-        operation(Method::DELETE, "/api/v1/gateways/{id}", fleet::remove_gateway),
-        operation(Method::GET, "/api/v1/audit", fleet::audit),
+        operation(Method::PUT, "/api/v1/tenants/{id}", records::set_tenant),
+        operation(Method::GET, "/api/v1/tenants", records::tenants),
+        operation(Method::POST, "/api/v1/revoked-tokens", records::revoke_token),
+        operation(Method::POST, "/api/v1/gateways", gateways::enrol),
+        operation(Method::GET, "/api/v1/gateways", gateways::list),
+        operation(Method::DELETE, "/api/v1/gateways/{id}", gateways::remove),
+        operation(Method::GET, "/api/v1/gateways/{id}", gateways::show),
+        operation(Method::PATCH, "/api/v1/gateways/{id}", gateways::set),
+        operation(Method::POST, "/api/v1/invites", gateways::invite),
+        operation(Method::POST, "/api/v1/join", gateways::join),
+        operation(Method::GET, "/api/v1/limits", limits::show),
+        operation(Method::POST, "/api/v1/limits", limits::push),
+        operation(Method::GET, "/api/v1/limits/history", limits::history),
+        operation(Method::POST, "/api/v1/limits/rollback", limits::rollback),
+        operation(Method::POST, "/api/v1/feed/report", feed::report),
+        operation(Method::GET, "/api/v1/audit", records::audit),
         operation(Method::GET, "/api/v1/feed", feed::poll),
         operation(Method::POST, "/api/v1/feed/usage", feed::usage),
         operation(Method::GET, "/api/v1/openapi.json", ([(CONTENT_TYPE, "application/json")], OPENAPI)),
@@ -67,7 +80,7 @@ fn operations() -> Vec<Operation> {
 pub(super) fn router(store: Arc<Store>) -> Router {
     let router = operations()
         .into_iter()
-        .fold(Router::new(), |router, (_, path, handler)| router.route(path, handler));
+        .fold(console::router(), |router, (_, path, handler)| router.route(path, handler));
     router
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "no_route", "The store has no such path."))
         .method_not_allowed_fallback(async || {

@@ -47,6 +47,12 @@ impl Paging {
         Ok(Json(Listing { items: rows.iter().take(limit).map(read).collect::<Result<_>>()?, next }))
     }
 
+    /// For a list that goes from the newest number down.
+    pub fn before(&self) -> ApiResult<Value> {
+        let before = self.cursor.as_ref().map_or(Ok(i64::MAX), |cursor| cursor.parse());
+        Ok(before.map_err(|_| Problem::bad_request("`cursor` is not the `next` of an earlier page."))?.into())
+    }
+
     pub fn after(&self) -> Value {
         self.cursor.as_deref().unwrap_or_default().into()
     }

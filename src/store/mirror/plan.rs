@@ -17,7 +17,7 @@ use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::secret::{self, Digest};
 use crate::store::db::Sql;
-use crate::store::transaction::{MovedKey, Record};
+use crate::store::transaction::{self, MovedKey, Record};
 
 /// So few removals are never withheld.
 const FEW: u64 = 10;
@@ -204,10 +204,10 @@ impl Plan {
                 new.revoked = true;
                 new.unreadable = false;
             }
-            if let Some(old) = old.as_ref().filter(|old| old.columns().1 != new.columns().1) {
+            if let Some(old) = old.as_ref().filter(|old| old.columns().tenant != new.columns().tenant) {
                 self.write(
                     Step::Move,
-                    &MovedKey { id: old.id.clone(), from: old.columns().1.cloned() },
+                    &MovedKey { id: old.id.clone(), from: old.columns().tenant },
                     None,
                     None,
                 )?;
@@ -296,7 +296,7 @@ impl Plan {
         state: Option<&str>,
         change: Option<&str>,
     ) -> Result<()> {
-        let (id, _, hash) = record.columns();
+        let transaction::Columns { id, sha256: hash, .. } = record.columns();
         let mut insert =
             self.scratch.prepare_cached("INSERT INTO writes VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)")?;
         insert.execute(params![
@@ -334,7 +334,7 @@ impl Plan {
 /// A record's id, hash and JSON.
 fn parts<R: Record>(record: Option<R>) -> Result<(Option<String>, Option<String>, Option<String>)> {
     let Some(record) = record else { return Ok((None, None, None)) };
-    let (id, _, hash) = record.columns();
+    let transaction::Columns { id, sha256: hash, .. } = record.columns();
     Ok((Some(id), hash, Some(serde_json::to_string(&record)?)))
 }
 

@@ -17,6 +17,7 @@ for (const width of [1280, 360]) {
   await page.setViewportSize({ width, height: 800 });
   overflows.push(await page.evaluate(() => document.documentElement.scrollWidth > window.innerWidth));
 }
-const seen = { text: await page.innerText("body"), images: await page.locator("img").count(), charts: await page.locator("polyline").count() };
+const tallestAgent = await page.evaluate(() => Math.max(...[...document.querySelectorAll("#agents tr")].map((row) => row.offsetHeight)));
+const seen = { tallestAgent, text: await page.innerText("body"), images: await page.locator("img").count(), charts: await page.locator("polyline").count() };
 console.log(`seen ${JSON.stringify({ ...seen, overflows, problems })}`);
 await browser.close();

@@ -132,15 +132,29 @@ impl Store {
 
     /// Returns the new gateway's token.
     pub fn enrol(&self, tenants: &[&str]) -> String {
-        self.call("POST /gateways", json!({ "name": "box", "tenants": tenants }), 201)["token"]
+        self.enrol_as("box", tenants)
+    }
+
+    pub fn enrol_as(&self, name: &str, tenants: &[&str]) -> String {
+        self.call("POST /gateways", json!({ "name": name, "tenants": tenants }), 201)["token"]
             .as_str()
             .unwrap()
             .into()
     }
 
+    /// What the store knows of one box.
+    #[track_caller]
+    pub fn gateway(&self, name: &str) -> Value {
+        self.call(&format!("GET /gateways/{name}"), Value::Null, 200)
+    }
+
     pub fn site(&self, tenants: &[&str]) -> Site {
+        self.site_named("box", tenants)
+    }
+
+    pub fn site_named(&self, name: &str, tenants: &[&str]) -> Site {
         let site = Site::new("auth_store.token_file = 'gateway.token'").following(&self.url());
-        site.write("gateway.token", self.enrol(tenants));
+        site.write("gateway.token", self.enrol_as(name, tenants));
         site
     }
 }

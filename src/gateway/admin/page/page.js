@@ -1,14 +1,20 @@
-// Everything from the gateway goes in as text nodes, never as markup.
+// The box's page, drawn from `/status`.
+
+import { $, about, card, element, marked, naturally, quiet, secondsBetween, size, table } from "./common.js";
 
 const MOST_AGENTS = 200;
-const $ = (id) => document.getElementById(id);
+const STATES = {
+  cannot_connect: ["fault", "Cannot connect"],
+  refused: ["fault", "Refused"],
+  silent: ["fault", "Silent"],
+  active: ["good", "Active"],
+  not_seen: ["quiet", "Not seen here"],
+  retired: ["quiet", "Retired"],
+};
 let latest;
 
-function element(tag, properties, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
-}
+const withCommands = (text) => text.split("`").map((part, index) => (index % 2 ? element("code", {}, part) : part));
+const ago = (time) => (time ? `${about(secondsBetween(time, latest.now))} ago` : "–");
 
 function shape(tag, attributes, ...children) {
   const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -17,34 +23,12 @@ function shape(tag, attributes, ...children) {
   return made;
 }
 
-const quiet = (text) => element("p", { className: "quiet" }, text);
-const withCommands = (text) => text.split("`").map((part, index) => (index % 2 ? element("code", {}, part) : part));
-const marked = (className, text) => element("span", { className }, text);
-const card = (title, ...children) => element("div", { className: "card" }, element("h3", {}, title), ...children);
-const secondsBetween = (from, to) => Math.max(0, (Date.parse(to) - Date.parse(from)) / 1000);
-const ago = (time) => (time ? `${about(secondsBetween(time, latest.now))} ago` : "–");
-
-function about(seconds) {
-  const [unit, size] = [["days", 86400], ["h", 3600], ["min", 60]].find(([, size]) => seconds >= 2 * size) ?? ["s", 1];
-  return `${Math.floor(seconds / size)} ${unit}`;
-}
-
-function table(titles, rows, whenEmpty) {
-  if (!rows.length) return quiet(whenEmpty);
-  const cell = (content, column) => {
-    const made = element("td", {}, content);
-    made.dataset.title = titles[column];
-    return made;
-  };
-  const head = element("thead", {}, element("tr", {}, ...titles.map((title) => element("th", {}, title))));
-  return element("table", {}, head, element("tbody", {}, ...rows.map((row) => element("tr", {}, ...row.map(cell)))));
-}
-
 function tiles({ upstreams, records, issuers, spool, certificates, clock_drift_seconds: drift, now }) {
   const tile = (title, isGood, value, detail) =>
     card(title, element("strong", { className: isGood ? "good" : "fault" }, value), quiet(detail));
   const synced = records.sync_age_seconds === null ? "Never synced" : `Synced ${about(records.sync_age_seconds)} ago`;
   const backlog = [
+    spool.queued ? size(spool.bytes) : "",
     spool.queued ? `oldest ${about(spool.oldest_age_seconds ?? 0)}` : `${Math.round((100 * spool.bytes) / spool.max_bytes)}% full`,
     spool.seconds_until_full === null ? "" : `full in ${about(spool.seconds_until_full)}`,
     spool.seconds_until_drained === null ? "" : `drained in ${about(spool.seconds_until_drained)}`,
@@ -70,12 +54,16 @@ function tiles({ upstreams, records, issuers, spool, certificates, clock_drift_s
 function chart(title, history, valueAt, className = "") {
   const values = history.slice(1).map((sample, index) => valueAt(sample, history[index]));
   if (values.length < 2) values.push(values[0] ?? 0);
-  const top = Math.max(...values, 0);
-  const points = values.map((value, index) => `${(100 * index) / Math.max(values.length - 1, 1)},${39 - (37 * value) / (top || 1)}`).join(" ");
+  const top = Math.ceil(Math.max(...values, 1));
+  const step = 100 / Math.max(values.length - 1, 1);
+  const points = values.map((value, index) => `${index * step},${39 - (38 * value) / top}`).join(" ");
+  const outages = history.slice(1).flatMap((sample, index) =>
+    sample.is_link_down ? [shape("rect", { x: (index - 1) * step, width: step, height: 40, "shape-rendering": "crispEdges" })] : []);
   const drawing = shape("svg", { viewBox: "0 0 100 40", preserveAspectRatio: "none", role: "img", "aria-label": title },
-    shape("g", { class: className }, shape("polygon", { points: `0,40 ${points} 100,40` }), shape("polyline", { points })));
-  const span = about(secondsBetween(history[0].at, history.at(-1).at));
-  return card(title, element("strong", {}, Math.round(values.at(-1))), drawing, quiet(`last ${span}, peak ${Math.round(top)}`));
+    ...outages, shape("g", { class: className }, shape("polygon", { points: `0,40 ${points} 100,40` }), shape("polyline", { points })));
+  const axis = (name, ...labels) => element("div", { className: `axis ${name}` }, ...labels.map((label) => element("span", {}, label)));
+  const times = axis("times", ago(history[0].at), outages.length ? "shaded: link down" : "", "now");
+  return card(title, element("strong", {}, Math.round(values.at(-1))), element("div", { className: "chart" }, axis("values", top, 0), drawing, times));
 }
 
 function charts({ history }) {
@@ -92,32 +80,33 @@ function charts({ history }) {
 function agents() {
   const wanted = $("filter").value.toLowerCase();
   const found = latest.agents.filter((agent) => `${agent.id} ${agent.name} ${agent.tenant} ${agent.address}`.toLowerCase().includes(wanted));
-  const state = (agent) => {
-    const [accepted, refused] = [[agent.last_reading, agent.last_heartbeat], [agent.last_refusal]].map((times) => Math.max(...times.map((time) => Date.parse(time) || 0)));
-    if (agent.silent) return marked("fault", "Silent");
-    if (refused > accepted) return marked("notice", "Refused");
-    return accepted ? marked("good", "Active") : marked("quiet", "Not seen yet");
-  };
-  const row = (agent) => [
+  const rows = found.slice(0, MOST_AGENTS).map((agent) => [
     agent.name && agent.name !== agent.id ? `${agent.name} (${agent.id})` : agent.id,
-    state(agent),
+    marked(...STATES[agent.state]),
     agent.address ?? "–",
     ago(agent.last_reading),
     ago(agent.last_heartbeat),
-    agent.last_refusal ? `${agent.refusal_code}, ${ago(agent.last_refusal)}` : "–",
-  ];
-  const titles = ["Agent", "State", "Address", "Last reading", "Last heartbeat", "Last refusal"];
+    agent.cause ? element("span", {}, ...withCommands(`${agent.cause} ${agent.cure}`)) : "",
+  ]);
+  const columns = { Agent: "", State: "brief", Address: "brief desktop", "Last reading": "brief", "Last heartbeat": "brief desktop", Trouble: "line" };
   const more = found.length > MOST_AGENTS ? [quiet(`and ${found.length - MOST_AGENTS} more`)] : [];
-  $("agents").replaceChildren(table(titles, found.slice(0, MOST_AGENTS).map(row), "No agents."), ...more);
+  $("agents").replaceChildren(table(columns, rows, "No agents."), ...more);
 }
 
-function limit({ name, dry_run, exceeded, closest }) {
+function limit({ name, rate, burst, per, is_central, dry_run, exceeded, closest }) {
   const verb = dry_run ? "would have been refused" : "refused";
   const spender = ({ who, peak_percent: value, exceeded }) =>
     element("div", {}, quiet(`${who}: peak ${value}% of its burst${exceeded ? `, ${exceeded} ${verb}` : ""}`),
       element("meter", { max: 100, low: 70, high: 99, optimum: 0, value }));
-  const summary = element("strong", { className: exceeded ? "notice" : "" }, `${exceeded} ${verb}`);
-  return card(dry_run ? `${name} (dry run)` : name, summary, ...closest.map(spender));
+  const title = `${name}${is_central ? " (central)" : ""}${dry_run ? " (dry run)" : ""}`;
+  const summary = element("p", { className: exceeded ? "notice" : "quiet" }, `Burst ${burst}; ${exceeded} ${verb}`);
+  return card(title, element("strong", {}, per === "gateway" ? `${rate} in all` : `${rate} per ${per}`), summary, ...closest.map(spender));
+}
+
+function limits() {
+  const sorted = latest.limits.toSorted((one, other) => naturally(one.name, other.name));
+  const unused = sorted.filter(({ closest }) => !closest.length).map(({ name, rate }) => `${name} ${rate}`);
+  return [...sorted.filter(({ closest }) => closest.length).map(limit), ...(unused.length ? [card("Not used lately", unused.join(", "))] : [])];
 }
 
 function headline(className, text) {
@@ -129,16 +118,17 @@ function render() {
   const faults = warnings.filter((warning) => warning.is_fault).length;
   if (faults) headline("fault", faults === 1 ? "1 fault" : `${faults} faults`);
   else headline(warnings.length ? "notice" : "good", warnings.length ? "Working, with notices" : "All is well");
-  $("about").textContent = `version ${latest.version}, up ${about(latest.uptime_seconds)}, ${latest.connections} connections`;
+  $("name").textContent = latest.name;
+  document.title = `${latest.name} · Tollgate`;
+  $("about").textContent = `Tollgate ${latest.version}, up ${about(latest.uptime_seconds)}, ${latest.connections} connections`;
   $("warnings").replaceChildren(...warnings.map(({ state, consequence, next_step, is_fault }) =>
     element("div", { className: `card ${is_fault ? "fault" : "notice"}` }, element("b", {}, state), element("p", {}, ...withCommands(`${consequence} ${next_step}`)))));
   $("tiles").replaceChildren(...tiles(latest));
   $("charts").replaceChildren(...charts(latest));
   agents();
-  const used = latest.limits.filter(({ closest }) => closest.length);
-  const unused = latest.limits.filter(({ closest }) => !closest.length).map(({ name }) => name);
-  $("limits").replaceChildren(...used.map(limit), ...(unused.length ? [card("Not used lately", unused.join(", "))] : []));
-  $("refusals").replaceChildren(table(["Code", "Requests"], Object.entries(refusals), "None."));
+  $("limits").replaceChildren(...limits());
+  const explained = ([code, count]) => [code, count, element("span", {}, ...withCommands(latest.refusal_help[code]))];
+  $("refusals").replaceChildren(table({ Code: "brief", Requests: "brief", Meaning: "line" }, Object.entries(refusals).map(explained), "None."));
 }
 
 async function refresh() {

@@ -14,8 +14,21 @@ const MIGRATIONS: [&str; 2] = [include_str!("1.sql"), include_str!("2.sql")];
 pub const VERSION: u32 = MIGRATIONS.len() as u32;
 
 /// Every table that holds data.
-pub const TABLES: [&str; 9] =
-    ["commits", "records", "key_use", "gateways", "enrolments", "audit", "state", "mirrored", "barred"];
+pub const TABLES: [&str; 13] = [
+    "commits",
+    "records",
+    "key_use",
+    "gateways",
+    "enrolments",
+    "audit",
+    "state",
+    "mirrored",
+    "barred",
+    "reports",
+    "invites",
+    "limits",
+    "limits_history",
+];
 
 /// Other collations order ids differently, and can change under an index when the system is upgraded.
 const TO_BYTE_ORDER: [(&str, &[&str]); 4] = [

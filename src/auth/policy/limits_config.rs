@@ -1,8 +1,9 @@
-//! `[limits.NAME]`.
+//! `[limits.NAME]`, in a box's config or from its store.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::path::Path;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -10,8 +11,7 @@ use serde::Deserialize;
 use crate::auth::policy::bucket::Allowance;
 use crate::auth::policy::limits::{Limit, Per};
 use crate::base::name::Name;
-use crate::base::settings::document::KeyPath;
-use crate::base::settings::loader::Loader;
+use crate::base::settings::document::{Document, Invalid, KeyPath};
 use crate::base::settings::units::Rate;
 
 #[derive(Deserialize, JsonSchema)]
@@ -42,13 +42,28 @@ enum Exception {
     WithBurst { rate: Rate, burst: Option<NonZeroU32> },
 }
 
+/// Reads a file of central limits. It can hold nothing else, so a store can never redirect traffic.
+pub fn parse_central(path: &Path, text: &str) -> Result<Vec<Limit>, Invalid> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct File {
+        #[serde(default)]
+        limits: BTreeMap<Name, Raw>,
+    }
+    if text.len() > 256 << 10 {
+        return Err(Invalid(format!("{} is larger than 256 KiB", path.display())));
+    }
+    let mut document = Document::parse(path, text)?;
+    let file: File = document.read()?;
+    let limits = file.limits.iter().map(|(name, limit)| limit.build(&mut document, name)).collect();
+    document.finish(Some(limits))
+}
+
 impl Raw {
-    pub(super) fn build(&self, loader: &mut Loader<'_>, name: &Name) -> Limit {
+    pub fn build(&self, document: &mut Document<'_>, name: &Name) -> Limit {
         let place = KeyPath::of("limits").at(name);
         if !self.tiers.is_empty() && matches!(self.per, Per::Address | Per::Gateway) {
-            loader
-                .document
-                .problem(&place.at("tiers"), "`tiers` needs a limit per \"credential\" or \"tenant\"");
+            document.problem(&place.at("tiers"), "`tiers` needs a limit per \"credential\" or \"tenant\"");
         }
         for who in self.overrides.keys() {
             let is_address =
@@ -60,15 +75,17 @@ impl Raw {
                 }
                 _ => continue,
             };
-            loader.document.problem(&place.at("overrides").at(who), message);
+            document.problem(&place.at("overrides").at(who), message);
         }
         Limit {
             name: name.clone(),
             per: self.per,
+            rate: self.rate,
             allowance: Allowance::new(self.rate, self.burst),
             tiers: allowances(&self.tiers),
             overrides: allowances(&self.overrides),
             dry_run: self.dry_run,
+            is_central: false,
         }
     }
 }

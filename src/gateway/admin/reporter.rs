@@ -1,0 +1,119 @@
+//! Telling the store how this box is doing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::report::Status;
+use crate::auth::policy::bucket::{Allowance, Bucket};
+use crate::auth::records::fleet::{AgentCounts, Backlog, Report};
+use crate::base::clock::uptime;
+use crate::gateway::activity::agents::AgentState;
+use crate::gateway::config::auth_store::FeedConfig;
+use crate::gateway::replica::Source;
+use crate::gateway::state::Gateway;
+
+const LOOK_INTERVAL: Duration = Duration::from_secs(4);
+const HOUR: Duration = Duration::from_secs(3600);
+
+pub async fn run(gateway: Arc<Gateway>) {
+    let mut last: Option<(Report, Duration)> = None;
+    let budget = Bucket::new();
+    // Soon after the start, but after the first sync.
+    let mut pause = Duration::from_secs(1);
+    loop {
+        tokio::time::sleep(std::mem::replace(&mut pause, LOOK_INTERVAL)).await;
+        let Some(settings) = store_in_touch(&gateway) else {
+            // The store may have been replaced or restored meanwhile.
+            last = None;
+            continue;
+        };
+        let Some(report) = gather(&gateway).await else { continue };
+        let now = uptime();
+        let is_due = last
+            .as_ref()
+            .is_none_or(|(last, at)| is_news(last, &report) || now >= *at + interval(&settings, &report));
+        // A fault that comes and goes must not use up a metered link.
+        if !is_due || settings.is_metered && budget.take(&Allowance::one_each(HOUR / 4, 20), now).is_err() {
+            continue;
+        }
+        match settings.post("report", &report).await {
+            Some(200..300) => last = Some((report, now)),
+            // A store of the first release, or a feed that is not a store's.
+            Some(404 | 405 | 501) => pause = HOUR,
+            _ => {}
+        }
+    }
+}
+
+/// Lets the store show this box as offline at once.
+pub async fn say_goodbye(gateway: &Arc<Gateway>) {
+    if let Some(settings) = store_in_touch(gateway)
+        && let Some(report) = gather(gateway).await
+    {
+        let report = Report { is_stopping: true, ..report };
+        let _ = tokio::time::timeout(Duration::from_secs(1), settings.post("report", &report)).await;
+    }
+}
+
+fn store_in_touch(gateway: &Gateway) -> Option<Arc<FeedConfig>> {
+    match &gateway.snapshot.load().records {
+        Source::Feed(settings, replica)
+            if replica.sync.load().in_touch && !settings.url.path().ends_with(".json") =>
+        {
+            Some(settings.clone())
+        }
+        _ => None,
+    }
+}
+
+fn interval(settings: &FeedConfig, report: &Report) -> Duration {
+    let is_quiet = report.faults.is_empty() && report.backlog.count == 0;
+    match (settings.is_metered, is_quiet) {
+        (false, false) => HOUR / 120,
+        (false, true) => HOUR / 6,
+        (true, false) => HOUR / 2,
+        (true, true) => 6 * HOUR,
+    }
+}
+
+/// A fault whose numbers have moved on is still the same fault.
+fn is_news(last: &Report, report: &Report) -> bool {
+    let gist = |report: &Report| report.faults.concat().replace(|c: char| c.is_ascii_digit(), "");
+    gist(last) != gist(report)
+        || last.limits != report.limits
+        || last.backlog.count > 0 && report.backlog.count == 0
+        || (last.agents.in_trouble == 0) != (report.agents.in_trouble == 0)
+}
+
+async fn gather(gateway: &Arc<Gateway>) -> Option<Report> {
+    let gateway = gateway.clone();
+    let status = tokio::task::spawn_blocking(move || Status::of(&gateway)).await.ok()?;
+    let stats = &status.spool.stats;
+    let count = |is_counted: fn(AgentState) -> bool| {
+        status.agents.iter().filter(|agent| agent.is_key && is_counted(agent.state)).count()
+    };
+    let mut report = Report {
+        agents: AgentCounts {
+            active: count(|state| state == AgentState::Active),
+            in_trouble: count(AgentState::is_trouble),
+        },
+        version: status.version,
+        faults: status
+            .warnings
+            .into_iter()
+            .filter(|warning| warning.is_fault)
+            .map(|warning| warning.state)
+            .collect(),
+        backlog: Backlog {
+            count: stats.queued,
+            bytes: stats.bytes,
+            age_seconds: status.spool.oldest_age_seconds.unwrap_or(0),
+        },
+        dead_letters: stats.dead,
+        certificate_expires_at: status.certificates.iter().map(|certificate| certificate.expires_at).min(),
+        limits: status.central_limits,
+        is_stopping: false,
+    };
+    report.cut_short();
+    Some(report)
+}
