@@ -15,6 +15,8 @@ from postgres import Postgres
 from rig import Rig, Store, arguments, percentile, sha256, trust
 
 BUSY_KEYS = 20
+# Each simulated box holds two connections, and all come from one address.
+SETTINGS = "[input]\nmax_connections = 20000\n"
 
 
 class Connection:
@@ -46,7 +48,7 @@ class Box:
     async def follow(self) -> None:
         connection, cursor = await Connection.open(self.store, self.token), ""
         while True:
-            _, page = await connection.ask("GET", f"/feed?cursor={cursor}&wait=25")
+            _, page = await connection.ask("GET", f"/feed?cursor={cursor}&wait=90")
             cursor = page["cursor"]
             if page["keys"] and not page["more"]:
                 self.told.set()
@@ -57,6 +59,8 @@ class Box:
         while True:
             used = {f"k{self.number}-{key}": datetime.now(UTC).isoformat() for key in range(BUSY_KEYS)}
             answers[(await connection.ask("POST", "/feed/usage", {"last_used": used}))[0]] += 1
+            report = {"version": "1", "faults": ["The link is down."], "backlog": {"count": int(time.time())}}
+            answers[(await connection.ask("POST", "/feed/report", report))[0]] += 1
             await asyncio.sleep(interval)
 
 
@@ -80,8 +84,14 @@ async def revocations(store: Store, size: int, rounds: int, interval: float) -> 
         await operator.ask("DELETE", f"/settings/api-keys/k{box.number}-0")
         await asyncio.wait_for(box.told.wait(), 60)
         times.append((time.monotonic() - start) * 1000)
-    print(f"revocations: median {percentile(times, 0.5):.0f} ms, p99 {percentile(times, 0.99):.0f} ms")
+    print(
+        f"revocations: median {percentile(times, 0.5):.0f} ms, p99 {percentile(times, 0.99):.0f} ms, slowest {max(times):.0f} ms"
+    )
     print(f"reports by status: {dict(answers)}; boxes that failed: {sum(task.done() for task in tasks)}")
+    start = time.monotonic()
+    _, listed = await operator.ask("GET", "/gateways?limit=1000")
+    states = Counter(box["state"] for box in listed["items"])
+    print(f"listing {len(listed['items'])} boxes: {(time.monotonic() - start) * 1000:.0f} ms, {dict(states)}")
     print(f"the store's peak memory: {store.process.memory_mib():.0f} MiB")
     for task in tasks:
         task.cancel()
@@ -97,7 +107,7 @@ def main() -> None:
     random.seed(1)
     with Rig(options.tollgate) as rig:
         cluster = Postgres(rig)
-        store = Store(rig, cluster.url(Link(rig, cluster.port, round_trip=0.001).port))
+        store = Store(rig, cluster.url(Link(rig, cluster.port, round_trip=0.001).port), SETTINGS)
         ids = [(box, f"k{box}-{key}") for key in range(options.keys // options.boxes) for box in range(options.boxes)]
         rows = rig.folder() / "keys.csv"
         rows.write_text("id,tenant,sha256\n" + "".join(f"{key},t{box},{sha256(key)}\n" for box, key in ids))

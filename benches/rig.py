@@ -28,6 +28,15 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def enter_own_network() -> None:
+    """Runs this script again with a loopback of its own. It needs root."""
+    if "TOLLGATE_OWN_NETWORK" not in os.environ:
+        os.environ["TOLLGATE_OWN_NETWORK"] = "yes"
+        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv])
+    # Packets of the size that a WAN has.
+    subprocess.run(["ip", "link", "set", "dev", "lo", "mtu", "1500", "gso_max_size", "1500", "up"], check=True)
+
+
 def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -2,7 +2,6 @@
 """Drains a backlog through nginx over a thin uplink, in a network namespace of its own. Needs root and iproute2."""
 
 import json
-import os
 import random
 import subprocess
 import sys
@@ -11,7 +10,15 @@ from collections import Counter
 
 from cloud import Cloud
 from edge import Edge
-from rig import Rig, Site, arguments, is_listening, percentile, wait_until
+from rig import (
+    Rig,
+    Site,
+    arguments,
+    enter_own_network,
+    is_listening,
+    percentile,
+    wait_until,
+)
 
 
 def narrow(port: int, kbit: int) -> None:
@@ -48,11 +55,7 @@ def main() -> None:
     parser.add_argument("--protocol", default="http2", choices=["http1", "http2"])
     parser.add_argument("--compress", default="none", choices=["none", "gzip"])
     options = parser.parse_args()
-    if "TOLLGATE_OWN_NETWORK" not in os.environ:
-        os.environ["TOLLGATE_OWN_NETWORK"] = "yes"
-        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv])
-    # Packets of the size that a WAN has.
-    subprocess.run(["ip", "link", "set", "dev", "lo", "mtu", "1500", "gso_max_size", "1500", "up"], check=True)
+    enter_own_network()
 
     with Rig(options.tollgate) as rig:
         cloud = Cloud(rig, delay=0.05, keeps_bodies=True)

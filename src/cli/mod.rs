@@ -14,7 +14,7 @@ mod gateways;
 mod generate;
 mod import;
 mod init;
-mod invite_code;
+pub mod invite_code;
 mod keys;
 mod limits;
 mod output;

@@ -3,7 +3,7 @@
 pub mod activity;
 pub mod admin;
 pub mod config;
-mod proxy;
+pub mod proxy;
 pub mod replica;
 pub mod spool;
 pub mod state;

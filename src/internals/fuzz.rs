@@ -18,17 +18,23 @@ use crate::auth::identity::credential::Places;
 use crate::auth::identity::jwk::{Algorithm, KeySet};
 use crate::auth::identity::jwt::Jwt;
 use crate::auth::policy::bucket::{Allowance, Bucket};
+use crate::auth::policy::limits_config::parse_central;
 use crate::auth::records;
+use crate::auth::records::fleet::Report;
 use crate::auth::records::import::Import;
 use crate::auth::records::import::table::Reader;
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 use crate::base::settings::units::{Network, Rate, Size};
+use crate::cli::invite_code::InviteCode;
 use crate::cli::presets::PRESETS;
+use crate::gateway::proxy::relocate::Relocation;
 use crate::gateway::replica::assembler::{PageAssembler, Update};
 use crate::gateway::replica::page;
 use crate::gateway::replica::tables::Tables;
+use crate::gateway::spool::answer::{Answer, Rules, Verdict};
+use crate::gateway::spool::request::QueuedRequest;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::store;
 use crate::store::mirror::cells::without_hashes;
@@ -36,7 +42,7 @@ use crate::store::mirror::row::{Columns, Kind, Row};
 
 type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 9] = [
+pub const TARGETS: [(&str, Target); 12] = [
     ("paths", paths),
     ("credentials", credentials),
     ("claims", claims),
@@ -46,6 +52,9 @@ pub const TARGETS: [(&str, Target); 9] = [
     ("config", config_files),
     ("import", import),
     ("mirror", mirror),
+    ("fleet", fleet),
+    ("answers", answers),
+    ("places", places),
 ];
 
 static SITE: LazyLock<Site> = LazyLock::new(|| Site::new().unwrap());
@@ -211,6 +220,76 @@ fn mirror(bytes: &[u8]) {
     assert_eq!(row.problem.is_some(), key.as_ref().is_none_or(|key| key.unreadable));
     if let Some(key) = key {
         assert!(!without_hashes(&format!("{text} {}", key.sha256)).contains(&key.sha256.to_string()));
+    }
+}
+
+/// The text as central limits, as a box's report, and as the code that enrols a box.
+fn fleet(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if parse_central(Path::new("limits.toml"), &text).is_ok() {
+        let tables: toml::Table = text.trim_start_matches('\u{feff}').parse().unwrap();
+        assert!(tables.keys().all(|name| name == "limits"), "a store could set more than limits");
+    }
+    if let Ok(mut report) = serde_json::from_str::<Report>(&text) {
+        report.cut_short();
+        assert!(serde_json::to_string(&report).unwrap().len() < 80_000);
+    }
+    if let Ok(code) = InviteCode::decode(&text) {
+        assert_eq!(InviteCode::decode(&code.encode()).unwrap().secret, code.secret);
+    }
+}
+
+/// A first line, then header lines, an empty line and a body.
+fn message(bytes: &[u8]) -> Option<(&str, HeaderMap, &[u8])> {
+    let end = bytes.windows(2).position(|pair| pair == b"\n\n")?;
+    let mut lines = str::from_utf8(&bytes[..end]).ok()?.lines();
+    let first = lines.next()?;
+    let pairs = lines.take(16).filter_map(|line| line.split_once(": "));
+    let headers = pairs.filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
+    Some((first, headers.collect(), &bytes[end + 2..]))
+}
+
+/// Only a success counts as delivered, no wait is endless, and a redirect is rewritten only to the gateway.
+fn answers(bytes: &[u8]) {
+    let Some((first, headers, body)) = message(bytes) else { return };
+    let Some((Ok(status), Ok(target))) =
+        first.split_once(' ').map(|(status, target)| (status.parse(), target.parse()))
+    else {
+        return;
+    };
+    let request = QueuedRequest {
+        method: http::Method::POST,
+        target,
+        headers: headers.clone(),
+        body: bytes::Bytes::from_static(b"{}"),
+        places: Places::usual().clone(),
+        is_public: false,
+        forwards_credential: true,
+    };
+    let answer = Answer { status, headers: &headers, trailers: None, body, is_whole: true };
+    let meaning = answer.meaning(&request, Rules::default(), Time::PLAUSIBLE);
+    assert!(meaning.verdict != Verdict::Delivered || status.is_success());
+    assert!(meaning.retry_after <= Some(Duration::from_secs(3600)));
+
+    let cloud = &"https://cloud.example/prod".parse().unwrap();
+    let mut rewritten = headers.clone();
+    Relocation { cloud, cloud_host: "cloud.example", gateway: "https://box:8443", rewrite: None }
+        .apply(&mut rewritten);
+    let location = rewritten.get("location").filter(|new| Some(*new) != headers.get("location"));
+    assert!(location.is_none_or(|new| new.as_bytes().starts_with(b"https://box:8443/")));
+}
+
+/// Wherever a key arrives, stripping leaves none, and replacing leaves only the new one.
+fn places(bytes: &[u8]) {
+    let settings = r#"{ "headers": ["X-Agent-Token"], "schemes": ["Token", "Basic"], "query": ["p"] }"#;
+    let places: Places = serde_json::from_str(settings).unwrap();
+    let Some((first, mut headers, _)) = message(bytes) else { return };
+    let Ok(mut target) = first.parse::<http::uri::PathAndQuery>() else { return };
+    let mut stripped = headers.clone();
+    places.strip_headers(&mut stripped);
+    assert!(matches!(places.find(&stripped, places.strip_query(&target).query(), 512), Ok(None)));
+    if places.replace(&mut headers, &mut target, "new").is_ok() {
+        assert_eq!(*places.find(&headers, target.query(), 512).unwrap().unwrap().text, *b"new");
     }
 }
 

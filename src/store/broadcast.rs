@@ -108,8 +108,11 @@ impl Broadcast {
                 _ => {}
             }
             self.read_at.store(if is_failing { 0 } else { uptime().as_secs() }, Relaxed);
-            if let Ok(Some(recent)) = outcome {
-                self.recent.send_replace(recent.into());
+            match outcome {
+                Ok(Some(recent)) => drop(self.recent.send_replace(recent.into())),
+                Ok(None) => {}
+                // Those who wait must learn that this replica can no longer tell them of changes.
+                Err(_) => self.recent.send_modify(|_| {}),
             }
         }
     }

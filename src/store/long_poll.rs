@@ -44,7 +44,9 @@ impl Store {
         loop {
             let recent = broadcast.borrow_and_update().clone();
             // Whoever does not wait wants this very moment, and the broadcast may be a little behind.
-            let whole = cursor.as_ref().filter(|cursor| cursor.is_whole_for(&gateway) && !wait.is_zero());
+            let whole = cursor.as_ref().filter(|cursor| {
+                cursor.is_whole_for(&gateway) && !wait.is_zero() && self.broadcast.is_current()
+            });
             let remembered = whole.and_then(|cursor| recent.since(&cursor.revision, &gateway));
             let was_paused = cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some());
             let mut page = match remembered.filter(|items| items.len() as i64 <= size) {

@@ -35,7 +35,7 @@ fn a_static_file_is_polled_calmly_and_followed() {
     let gateway = Site::new("").following(&server.url()).start();
     gateway.comes_to(KEY, "207");
     eventually("it asks conditionally", || server.last().header("if-none-match").is_some());
-    assert!(server.last().target.starts_with("/api/v1/feed?cursor=c&wait=25"));
+    assert!(server.last().target.starts_with("/api/v1/feed?cursor=c&wait=90"));
     file.lock().1 = whole(json!([key_record("lathe")]));
     gateway.comes_to(OTHER_KEY, "207");
     assert_eq!(gateway.post(KEY), "401 invalid_key");

@@ -44,8 +44,11 @@ fn a_code_enrols_one_box_once(store: Store) {
     assert_eq!(store.gateway("plant-7")["state"], "never_seen");
     assert_eq!(site.shell(&format!("grep -rl {OPERATOR} . || true")), "");
     let gateway = site.start();
-    gateway.comes_to(&key, "207");
     comes_to(&store, "plant-7", "ok");
+    assert_eq!(
+        gateway.run_with("explain POST /api/v1/ingest", key.trim_start_matches("X-API-Key: ")).code,
+        0
+    );
     assert_eq!(gateway.status()["name"], "plant-7");
 }
 
@@ -74,7 +77,7 @@ fn a_fault_shows_centrally_and_so_does_its_end(store: Store) {
     let gateway = store.site(&["acme"]).start_cut_off();
     gateway.comes_to(&key, "202");
     comes_to(&store, "box", "fault");
-    assert_holds(&store.ok("gateways show box"), &["FAULT", "cloud", "1 queued"]);
+    assert_holds(&store.ok("gateways show box"), &["FAULT", "is down", "1 queued"]);
     assert_holds(
         &store.metrics(),
         &["tollgate_boxes{state=\"fault\"} 1", "tollgate_box_backlog_requests{box=\"box\""],
@@ -166,7 +169,8 @@ fn a_metered_box_polls_for_an_unknown_key_within_a_budget() {
     let store = Store::start("");
     let first = store.key("press", "acme");
     let site = store.site(&["acme"]);
-    site.configure("auth_store.metered = true\nlockout.failures = 100");
+    site.configure("lockout.failures = 100");
+    site.set("/auth_store", json!({ "metered": true, "poll_interval": null }));
     let gateway = site.start();
     eventually("the box is ready", || gateway.admin("/readyz").status == 200);
     store.revoke("press");

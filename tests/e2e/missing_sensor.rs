@@ -96,7 +96,7 @@ fn the_cloud_itself_refuses() {
 fn explain_needs_only_a_keys_id() {
     let site = Site::new("");
     site.records(json!({ "keys": [key("reader", json!({ "scopes": ["read"] }))] }));
-    assert_holds(&site.run("explain --id reader").stdout, &["missing_scope"]);
+    assert_holds(&site.run("explain --id reader").stdout, &["needs the scope"]);
     let gateway = site.start();
     gateway.ok("explain --id press");
     assert_holds(&gateway.fails("explain --id press GET /api/v1/ingest", 1), &["method_not_allowed"]);
@@ -106,7 +106,8 @@ fn explain_needs_only_a_keys_id() {
 #[test]
 fn agents_are_listed_with_trouble_first_and_numbers_in_order() {
     let site = Site::new("");
-    site.records(json!({ "keys": ["oven-10", "oven-2", "zone"].map(|id| key(id, json!({}))) }));
+    let keys = ["oven-10", "oven-2", "zone"].map(|id| key(id, json!({})));
+    site.records(json!({ "keys": keys }));
     let gateway = site.start();
     gateway.ask("GET /nowhere", &["X-API-Key: zone-secret"]);
     let list = gateway.ok("agents");

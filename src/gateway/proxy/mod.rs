@@ -11,7 +11,7 @@ mod inspect;
 mod intake;
 mod log;
 mod recheck;
-mod relocate;
+pub mod relocate;
 mod spooled;
 mod websocket;
 
