@@ -2,6 +2,7 @@
 
 pub mod clock;
 pub mod doubt;
+pub mod file_events;
 pub mod files;
 pub mod heap;
 pub mod log;

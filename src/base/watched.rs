@@ -3,17 +3,14 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 
+use crate::base::file_events;
 use crate::base::files::Contents;
 use crate::base::secret::Digest;
-
-/// A change is loaded once two looks in a row agree.
-pub const POLL_INTERVAL: Duration = Duration::from_millis(400);
 
 type Load<T> = Box<dyn Fn(&mut Contents) -> Result<T> + Send + Sync>;
 
@@ -30,6 +27,7 @@ impl<T> Watched<T> {
         paths: Vec<PathBuf>,
         load: impl Fn(&mut Contents) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
+        file_events::watch(&paths);
         let mut files = Changes::since_now(paths);
         let mut contents = Contents::read(&files.paths);
         files.in_use = digests(&contents);

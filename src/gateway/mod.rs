@@ -28,7 +28,8 @@ use self::state::snapshot::Snapshot;
 use self::state::{Gateway, Opened};
 use self::workers::Workers;
 use crate::base::clock::Clock;
-use crate::base::{files, watched};
+use crate::base::file_events::FileEvents;
+use crate::base::files;
 use crate::net::server::config::Address;
 use crate::net::server::{self, ClientLimits, Listener, RouterService, Security};
 
@@ -62,7 +63,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let mut tasks = JoinSet::new();
     tasks.spawn(delivery::deliver(deliveries));
     control::listen(&gateway, &mut tasks)?;
-    tasks.spawn(repeat(gateway.clone(), watched::POLL_INTERVAL, Gateway::refresh_files));
+    tasks.spawn(follow_files(gateway.clone()));
     tasks.spawn(repeat(gateway.clone(), Duration::from_secs(60), Gateway::sweep));
     tasks.spawn(repeat(gateway.clone(), SAMPLE_INTERVAL, Gateway::sample_traffic));
     tasks.spawn(follow_central_limits(gateway.clone()));
@@ -98,6 +99,15 @@ impl Running {
             0 => tracing::info!("stopped"),
             left => tracing::warn!("stopped, cutting off {left} connections that outlasted drain_timeout"),
         }
+    }
+}
+
+async fn follow_files(gateway: Arc<Gateway>) {
+    let mut events = FileEvents::listen();
+    loop {
+        events.next_look().await;
+        let gateway = gateway.clone();
+        let _ = spawn_blocking(move || gateway.refresh_files()).await;
     }
 }
 

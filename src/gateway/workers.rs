@@ -2,11 +2,11 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Result;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use crate::base::systemd;
 use crate::gateway::proxy::Worker;
 use crate::gateway::state::Gateway;
 use crate::net::server::WorkerHandle;
@@ -31,7 +31,7 @@ impl Workers {
                 runtime.block_on(stop.run_until_cancelled(async {
                     loop {
                         worker.sweep();
-                        tokio::time::sleep(Duration::from_secs(1)).await;
+                        tokio::time::sleep(systemd::sign_of_life_interval()).await;
                     }
                 }));
                 runtime.shutdown_background();

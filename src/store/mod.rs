@@ -34,8 +34,8 @@ use self::notes::Notes;
 use self::state::Store;
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
+use crate::base::file_events::FileEvents;
 use crate::base::settings::units::Size;
-use crate::base::watched;
 use crate::net::server::{self, Listener, RouterService};
 
 /// Serves until it is stopped or dropped.
@@ -93,8 +93,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         );
     });
     tasks.spawn(async move {
+        let mut events = FileEvents::listen();
         loop {
-            tokio::time::sleep(watched::POLL_INTERVAL).await;
+            events.next_look().await;
             watched.iter().for_each(|listener| listener.refresh(&connections));
             watcher.settings.operator_token.refresh();
             watcher.issuers.refresh();

@@ -100,7 +100,7 @@ fn explain_needs_only_a_keys_id() {
     let gateway = site.start();
     gateway.ok("explain --id press");
     assert_holds(&gateway.fails("explain --id press GET /api/v1/ingest", 1), &["method_not_allowed"]);
-    assert_holds(&gateway.fails("explain --id nobody", 1), &["nobody"]);
+    assert_holds(&gateway.fails("explain --id nobody", 1), &["not known here"]);
 }
 
 #[test]

@@ -163,10 +163,9 @@ impl Clock {
     }
 
     /// Asks for the time to be saved soon, so that no restart takes the clock back before `deadline`.
-    pub fn keep_past(&self, deadline: Time, now: Time) {
-        if deadline <= now {
-            self.passed.fetch_max(deadline.0, Relaxed);
-        }
+    /// Returns whether that is news.
+    pub fn keep_past(&self, deadline: Time, now: Time) -> bool {
+        deadline <= now && self.passed.fetch_max(deadline.0, Relaxed) < deadline.0
     }
 
     pub fn saved(&self, now: Moment) -> SavedClock {

@@ -25,6 +25,9 @@ pub async fn run(gateway: Arc<Gateway>) {
         let Some(settings) = store_in_touch(&gateway) else {
             // The store may have been replaced or restored meanwhile.
             last = None;
+            if matches!(gateway.snapshot.load().records, Source::File(_)) {
+                pause = 2 * LOOK_INTERVAL;
+            }
             continue;
         };
         let Some(report) = gather(&gateway).await else { continue };

@@ -37,7 +37,9 @@ impl<'a> RequestContext<'a> {
             let expiry = if known.caller.key_id.is_some() { known.caller.expires_at } else { None };
             let deadlines = [expiry, known.tenant.as_ref().and_then(|tenant| tenant.grace_until)];
             for end in deadlines.into_iter().flatten() {
-                self.gateway.clock.keep_past(end, now);
+                if self.gateway.clock.keep_past(end, now) {
+                    self.gateway.disk_writer.check_clock();
+                }
             }
         })?;
         self.peer.authenticated_as(known.caller.holder);

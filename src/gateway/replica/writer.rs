@@ -18,6 +18,8 @@ use crate::base::files::{self, NewerFormat};
 
 /// These boxes run on flash, so what changes only with time is saved no more often than this.
 pub const SAVE_INTERVAL: Duration = Duration::from_secs(300);
+/// How soon a jump of the system clock is saved.
+const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 const CLOCK_FILE: &str = "clock.json";
 
 type Job = Box<dyn FnOnce(&mut Disk) + Send>;
@@ -66,7 +68,7 @@ impl DiskWriter {
         let mut disk = Disk { copy, problems: disk_writer.problems.clone(), clock, clock_file, saved: None };
         std::thread::Builder::new().name("replica-writer".into()).spawn(move || {
             loop {
-                let job = queue.recv_timeout(Duration::from_millis(250));
+                let job = queue.recv_timeout(CLOCK_CHECK_INTERVAL);
                 if matches!(job, Err(RecvTimeoutError::Disconnected)) {
                     return;
                 }
@@ -119,6 +121,11 @@ impl DiskWriter {
             disk.note(outcome, !changes.is_empty());
         };
         self.wait_for(job, Duration::from_secs(1)).await;
+    }
+
+    /// Has the time saved now, if what is on disk would mislead a restart.
+    pub fn check_clock(&self) {
+        let _ = self.jobs.send(Box::new(|_| {}));
     }
 
     pub async fn flush(&self) {

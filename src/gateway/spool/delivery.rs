@@ -28,7 +28,7 @@ const MAX_KEPT: usize = 16 * 1024;
 /// Delivers what the writer hands out, on connections of its own, so that live requests never wait behind the backlog.
 pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
     let mut pools = Pools::default();
-    let mut sweep = tokio::time::interval(Duration::from_secs(5));
+    let mut sweep = tokio::time::interval(Duration::from_secs(20));
     loop {
         let Delivery { mut attempt, lease, needs_new_connection, asks_first } = tokio::select! {
             Some(delivery) = deliveries.recv() => delivery,

@@ -34,6 +34,9 @@ use crate::gateway::config::spool::{Order, SpoolConfig};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::progress::Progress;
 
+/// With an empty spool, the thread wakes only this often.
+const IDLE_REST: Duration = Duration::from_secs(10);
+
 /// A pause that is younger than this, and not about the credential, is usually over by itself.
 const PASSING_PAUSE: Duration = Duration::from_secs(10);
 
@@ -126,7 +129,9 @@ impl Writer {
         while !self.channels.deliveries.is_closed() {
             // Whatever arrived during the last sync shares the next one.
             let mut arrivals = Vec::new();
-            for message in messages.recv_timeout(rest).into_iter().chain(messages.try_iter()).take(1024) {
+            let first = messages.recv_timeout(rest).ok();
+            let was_quiet = first.is_none() && rest >= Duration::from_secs(1);
+            for message in first.into_iter().chain(messages.try_iter()).take(1024) {
                 match message {
                     Message::Enqueue(new, reply) => arrivals.push((new, reply)),
                     Message::Settle(position, outcome) => self.settle(position, outcome),
@@ -151,6 +156,9 @@ impl Writer {
             rest = self.dispatch(now);
             self.write_outcomes(now);
             self.maintain(now);
+            if was_quiet && self.usage.total == 0 && self.stats.problem.is_none() {
+                rest = IDLE_REST;
+            }
         }
     }
 
