@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Measures Tollgate beside nginx, HAProxy and Envoy, and prints the tables of docs/performance.md."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -39,6 +40,7 @@ class Workload(NamedTuple):
 
 
 WORKLOADS = {
+    "plant": Workload("A plant: 200 agents, 1 KB a second each", keys(200), connections=200, mode="paced"),
     "key": Workload("API key, 1 KB", keys(KEYS)),
     "batch": Workload("API key, 14 KB", keys(KEYS), body_size=14_000),
     "large": Workload("API key, 10 MB", keys(4), Setup(streams_bodies=True), body_size=10_000_000, connections=4),
@@ -66,6 +68,18 @@ def one_run(proxy: Proxy, workload: Workload, headers: Path, seconds: int) -> tu
     return spent / answered * 1e6, p99 / 1000
 
 
+def paced_run(proxy: Proxy, field: Field, workload: Workload, seconds: int) -> tuple[float, float]:
+    """The same for agents on kept connections, each of which posts once a second."""
+    agents = [(Client(proxy.port, field.ca_file), key(number)) for number in range(workload.connections)]
+    for agent in agents:
+        post(*agent)
+    before, start, times = proxy.process.cpu_seconds(), time.monotonic(), []
+    for turn, agent in enumerate(agents * seconds):
+        time.sleep(max(0, start + turn / len(agents) - time.monotonic()))
+        times.append(post(*agent))
+    return (proxy.process.cpu_seconds() - before) / len(times) * 1e6, percentile(times, 0.99)
+
+
 def under_load(field: Field, workload: Workload, rounds: int, seconds: int) -> list[Figures]:
     """CPU, latency and peak memory, each proxy on whichever protocol to the cloud costs it less CPU."""
     proxies, headers = field.start(workload.setup), field.home / "headers"
@@ -73,7 +87,11 @@ def under_load(field: Field, workload: Workload, rounds: int, seconds: int) -> l
     for round_ in range(rounds + 1):
         headers.write_text("\n".join(workload.headers(field, round_)))
         for proxy, own in zip(proxies, runs):
-            own.append(one_run(proxy, workload, headers, seconds if round_ else 1))
+            length = seconds if round_ else 1
+            if workload.mode == "paced":
+                own.append(paced_run(proxy, field, workload, length))
+            else:
+                own.append(one_run(proxy, workload, headers, length))
     best: dict[str, tuple[float, ...]] = {}
     for proxy, (_warm_up, *own) in zip(proxies, runs):
         figures = (*map(statistics.median, zip(*own)), proxy.process.memory_mib())
@@ -82,10 +100,10 @@ def under_load(field: Field, workload: Workload, rounds: int, seconds: int) -> l
     return [{name: figures[column] for name, figures in best.items()} for column in range(3)]
 
 
-def post(client: Client) -> float:
+def post(client: Client, own_key: str = key(0)) -> float:
     """Returns how many milliseconds it took."""
     start = time.monotonic()
-    if client.post(key(0), bytes(1000)) != 207:
+    if client.post(own_key, bytes(1000)) != 207:
         sys.exit("a good request was not answered with 207")
     return (time.monotonic() - start) * 1000
 
@@ -100,7 +118,7 @@ def at_rest(field: Field) -> dict[str, Figures]:
         for _name, client, times in timed:
             times.append(post(client))
         time.sleep(max(0, due - time.monotonic()))
-    rows: dict[str, Figures] = {"median": {}, "p99": {}, "idle": {}}
+    rows: dict[str, Figures] = {"median": {}, "p99": {}, "idle": {}, "wakes": {}}
 
     def note(row: str, name: str, figure: float) -> None:
         rows[row][name] = min(figure, rows[row].get(name, figure))
@@ -108,6 +126,10 @@ def at_rest(field: Field) -> dict[str, Figures]:
     for name, _client, times in timed:
         note("median", name, percentile(times, 0.5))
         note("p99", name, percentile(times, 0.99))
+    switches = [proxy.process.wake_ups() for proxy in proxies]
+    time.sleep(30)
+    for proxy, before in zip(proxies, switches):
+        note("wakes", proxy.name, (proxy.process.wake_ups() - before) / 30)
     for proxy in proxies:
         clients, marks = [Client(proxy.port, field.ca_file) for _ in range(4000)], []
         # The first half fills whatever memory was freed after start-up.
@@ -123,6 +145,7 @@ def at_rest(field: Field) -> dict[str, Figures]:
         f"Median at 100 requests/s, ms (direct: {median:.2f})": rows["median"],
         f"p99 at 100 requests/s, ms (direct: {p99:.2f})": rows["p99"],
         "Memory per idle connection, KiB": rows["idle"],
+        "Wake-ups a second, when idle": rows["wakes"],
     }
 
 
@@ -146,6 +169,7 @@ def main() -> None:
     others: dict[str, Figures] = {}
     with Rig(options.tollgate) as rig:
         field = Field(rig)
+        os.sched_setaffinity(0, {int(LOAD_CORE[-1])})
         for name in options.only:
             print(f"measuring {name}", file=sys.stderr)
             if name == "rest":
@@ -153,9 +177,9 @@ def main() -> None:
                 continue
             title = WORKLOADS[name].title
             cpu[title], p99, peak = under_load(field, WORKLOADS[name], options.rounds, options.seconds)
-            if name in ("key", "far"):
+            if name in ("plant", "key", "far"):
                 others[f"p99, ms: {title}"] = p99
-            if name in ("key", "large"):
+            if name in ("plant", "key", "large"):
                 others[f"Peak memory, MiB: {title}"] = peak
     print_table("CPU per request, µs", cpu)
     print_table("Latency and memory", others)

@@ -13,6 +13,7 @@ from link import Link
 from rig import Process, Rig, free_port, sha256
 
 PROXY_CORE, LOAD_CORE = ("taskset", "-c", "0"), ("taskset", "-c", "1")
+BOTH_CORES = ("taskset", "-c", "0,1")
 KEYS = 10_000
 ENVOY_TYPES = "type.googleapis.com/envoy.extensions"
 
@@ -23,7 +24,8 @@ class Setup:
     workers: int = 1
     round_trip: float = 0
     streams_bodies: bool = False
-    # Tollgate's alone: with either changed, no peer runs.
+    # Tollgate's alone: with any of these changed, no peer runs.
+    with_peers: bool = True
     keys: int = KEYS
     spool: bool = False
 
@@ -65,14 +67,14 @@ class Field:
         """Each proxy that can do the job, once for each protocol that it can speak to the cloud."""
         cloud = Link(self.rig, self.cloud, setup.round_trip, LOAD_CORE).port if setup.round_trip else self.cloud
         makers = {"Tollgate": self.tollgate}
-        if setup.keys == KEYS and not setup.spool:
+        if setup.with_peers and setup.keys == KEYS and not setup.spool:
             makers |= {"HAProxy": self.haproxy, "Envoy": self.envoy} | ({} if setup.tokens else {"nginx": self.nginx})
         proxies = []
         for name, make in makers.items():
             for alpn in ["http/1.1"] if name == "nginx" else ["http/1.1", "h2"]:
                 port = free_port()
                 command = make(setup, {"port": port, "cloud": cloud, "alpn": alpn, "workers": setup.workers})
-                process = self.rig.spawn([*(PROXY_CORE if setup.workers == 1 else ()), *command], port)
+                process = self.rig.spawn([*(PROXY_CORE if setup.workers == 1 else BOTH_CORES), *command], port)
                 proxies.append(Proxy(name, alpn, port, process))
         return proxies
 

@@ -95,6 +95,11 @@ class Process:
         """What it has caused to be written to the disk, not counting the file system's own journal."""
         return int(Path(f"/proc/{self.child.pid}/io").read_text().split("\nwrite_bytes:")[1].split()[0])
 
+    def wake_ups(self) -> int:
+        """How often its threads have been put on a core."""
+        threads = Path(f"/proc/{self.child.pid}/task").glob("*/schedstat")
+        return sum(int(thread.read_text().split()[2]) for thread in threads)
+
     def cpu_seconds(self) -> float:
         """Its own, and its children's."""
         children = Path(f"/proc/{self.child.pid}/task/{self.child.pid}/children").read_text().split()

@@ -7,6 +7,7 @@ import math
 import random
 import re
 import signal
+import sqlite3
 import sys
 import time
 from collections import Counter
@@ -21,10 +22,12 @@ from cloud import Cloud
 from edge import MOODS, Edge
 from issuer import Issuer
 from link import Link
-from oracle import UNKNOWN, WRONG, Box, Credential, Request, judge
-from rig import INGEST, Process, Rig, Site, Store, arguments, is_listening, wait_until
+from oracle import DELIVERY, UNKNOWN, WRONG, Box, Credential, Request, judge
+from rig import INGEST, Process, Rig, Site, Store, arguments, is_listening, sha256, wait_until
 
 LEEWAY = 30
+MIRROR = '[mirror]\ndatabase = "sqlite:{}"\ninterval = "200ms"\nkeys = "SELECT * FROM keys"\n'
+THROTTLE = '[limits.agent]\nper = "credential"\nrate = "900000/s"\noverrides = { throttled = "1/d" }\n'
 AGENTS_ROUTE = f'[[routes]]\npath = "{CALM}"\nkeys = {{ scope = "ingest" }}\nspool = true\n'
 
 
@@ -42,7 +45,11 @@ class Soak:
 
     def __init__(self, rig: Rig, seconds: float, seed: int) -> None:
         self.rig, self.chance = rig, random.Random(seed)
-        self.cloud, self.store, self.issuer = Cloud(rig, keeps_bodies=True), Store(rig), Issuer(rig.folder())
+        self.cloud, self.issuer = Cloud(rig, keeps_bodies=True), Issuer(rig.folder())
+        vendors_file = rig.folder() / "vendor.db"
+        self.vendor = sqlite3.connect(vendors_file, isolation_level=None, check_same_thread=False)
+        self.vendor.execute("CREATE TABLE keys (id, tenant, hash, revoked)")
+        self.store = Store(rig, settings=MIRROR.format(vendors_file))
         self.link = Link(rig, self.store.port, 0.02)
         self.edge = Edge(rig, self.cloud.url)
         self.uplink, self.cuts = Link(rig, self.edge.port, 0.02, kbit=4000), list[list[float]]()
@@ -50,6 +57,7 @@ class Soak:
         self.sites, self.boxes = [self.enrol(), self.enrol()], [Box(), Box()]
         self.gateways = [site.start() for site in self.sites]
         self.credentials = self.never_good() + [self.new_key() for _ in range(10)]
+        self.throttled = self.new_key(id="throttled").text
         agents_keys = [self.new_key().text for _ in range(3)]
         self.secrets = [self.store.token, *agents_keys]
         self.secrets += [(site.home / "gateway.token").read_text().strip() for site in self.sites]
@@ -71,6 +79,11 @@ class Soak:
     def new_key(self, **fields: object) -> Credential:
         made = self.store.call("POST", "/settings/api-keys", {"tenant_id": "acme"} | fields)
         return Credential(made["key"], monotonic(), made["id"])
+
+    def mirrored_key(self) -> Credential:
+        key_id, text = f"mirrored-{len(self.credentials)}", self.chance.randbytes(20).hex()
+        self.vendor.execute("INSERT INTO keys VALUES (?, 'acme', ?, 0)", (key_id, sha256(text)))
+        return Credential(text, monotonic(), key_id)
 
     def never_good(self) -> list[Credential]:
         forged = Issuer(self.rig.folder()).token("forger")
@@ -107,13 +120,16 @@ class Soak:
             ended.revoking = monotonic()
             if ended.is_token:
                 self.store.call("POST", "/revoked-tokens", {"jti": ended.id})
+            elif ended.id.startswith("mirrored"):
+                change = self.chance.choice(["UPDATE keys SET revoked = 1", "DELETE FROM keys"])
+                self.vendor.execute(f"{change} WHERE id = ?", (ended.id,))
             else:
                 self.store.call("DELETE", f"/settings/api-keys/{ended.id}")
             ended.revoked = monotonic()
         subject, lifetime = f"user-{len(self.credentials)}", self.chance.choice([10, 3600])
         expires = monotonic() + lifetime + LEEWAY
         token = Credential(self.issuer.token(subject, lifetime), monotonic(), subject, expires=expires, is_token=True)
-        self.credentials += [token, self.new_key()]
+        self.credentials += [token, self.chance.choice([self.new_key, self.mirrored_key])()]
 
     def interrupt(self, process: Process, *meanwhile: Callable[[], None]) -> None:
         """Makes it refuse connections for a while, or fall silent."""
@@ -136,6 +152,27 @@ class Soak:
     def store_outage(self) -> None:
         with noting(*(box.cut_off for box in self.boxes)):
             self.interrupt(self.link.process, self.change_records, self.restart)
+
+    def vendor_migration(self) -> None:
+        time.sleep(DELIVERY)  # The last change is still on its way.
+        self.vendor.execute("ALTER TABLE keys RENAME COLUMN hash TO digest")
+        time.sleep(self.chance.uniform(2, 10))
+        self.vendor.execute("ALTER TABLE keys RENAME COLUMN digest TO hash")
+
+    def central_limit(self) -> None:
+        """It must bite on both boxes, through a restart, and then go. The oracle sees that it costs nobody else."""
+
+        def until_throttled(wanted: bool) -> None:
+            wait_until(
+                lambda: all((site.client().post(self.throttled) == 429) == wanted for site in self.sites), 20, 0.2
+            )
+
+        self.store.call("POST", "/limits", {"text": THROTTLE})
+        until_throttled(True)
+        self.restart()
+        until_throttled(True)
+        self.store.call("POST", "/limits/rollback")
+        until_throttled(False)
 
     def store_restart(self) -> None:
         with noting(*(box.cut_off for box in self.boxes)):
@@ -170,9 +207,8 @@ class Soak:
         self.warm_up()
         # From here on the store is not restarted either, so that a leak would show.
         while monotonic() < self.end - 30:
-            fault = self.chance.choice(
-                [self.cloud_outage, self.store_outage, self.restart, self.reload, *[self.middlebox] * 3]
-            )
+            faults = [self.cloud_outage, self.store_outage, self.restart, self.reload, self.vendor_migration]
+            fault = self.chance.choice([*faults, self.central_limit, *[self.middlebox] * 3])
             self.faults.append(fault.__name__)
             fault()
             for _ in range(self.chance.randrange(2, 8)):
@@ -238,7 +274,7 @@ class Soak:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     with Rig(options.tollgate) as rig:

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-/// glibc keeps whatever a drain, a sync or a flood once needed, and a small box wants it back.
+/// glibc keeps whatever the start, a drain, a sync or a flood once needed, and a small box wants it back.
 /// It never returns.
 pub async fn trim_now_and_then() {
     loop {
-        tokio::time::sleep(Duration::from_secs(30)).await;
         #[cfg(target_env = "gnu")]
         let _ = tokio::task::spawn_blocking(|| malloc_trim(0)).await;
+        tokio::time::sleep(Duration::from_secs(30)).await;
     }
 }
 

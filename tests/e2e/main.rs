@@ -35,6 +35,7 @@ mod layout;
 mod lifecycle;
 mod limits;
 mod links;
+mod manual;
 mod middleboxes;
 mod mirror;
 mod misreads;

@@ -13,7 +13,6 @@ use tokio::time::{Instant, Sleep};
 
 use super::peer::{Busy, Peer};
 use super::streams::{STREAM, StreamMemory, Unsent};
-use super::wakeups::QuietBody;
 use crate::base::refusal::Refusal;
 use crate::base::settings::units::Size;
 use crate::net::confirmed::Confirmed;
@@ -49,7 +48,7 @@ impl StallTimer {
 
 pub struct RequestBody {
     /// Absent once the body has ended or failed.
-    incoming: Option<Confirmed<QuietBody>>,
+    incoming: Option<Confirmed<Incoming>>,
     peer: Arc<Peer>,
     /// The client sends nothing until the body is first polled.
     awaits_continue: bool,
@@ -61,7 +60,8 @@ pub struct RequestBody {
 
 impl RequestBody {
     pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
-        let incoming = (!incoming.is_end_stream()).then(|| Confirmed::new(QuietBody(incoming)));
+        let incoming = (!incoming.is_end_stream()).then(|| Confirmed::new(incoming));
+        peer.activity.awaits_body.store(incoming.is_some(), Relaxed);
         let most = peer.limits.max_body;
         let stall_timeout = peer.limits.stall_timeout.0;
         Self {
@@ -116,6 +116,11 @@ impl RequestBody {
         Ok(whole.freeze())
     }
 
+    fn finish(&mut self) {
+        self.incoming = None;
+        self.peer.activity.awaits_body.store(false, Relaxed);
+    }
+
     fn fail<T>(&mut self, refusal: Refusal) -> Poll<Option<Result<T, Refusal>>> {
         self.incoming = None;
         self.peer.activity.unread_input.store(true, Relaxed);
@@ -142,11 +147,13 @@ impl Body for RequestBody {
                 if this.seen > this.most.0 {
                     return this.fail(Refusal::BodyTooLarge(this.most));
                 }
-                this.incoming.take_if(|incoming| incoming.is_end_stream());
+                if incoming.is_end_stream() {
+                    this.finish();
+                }
                 Poll::Ready(Some(Ok(frame)))
             }
             None if incoming.size_hint().lower() == 0 => {
-                this.incoming = None;
+                this.finish();
                 Poll::Ready(None)
             }
             _ => this.fail(CUT_OFF),
@@ -183,7 +190,7 @@ impl Drop for RequestBody {
     }
 }
 
-async fn discard(incoming: Confirmed<QuietBody>, busy: Busy, _memory: StreamMemory) {
+async fn discard(incoming: Confirmed<Incoming>, busy: Busy, _memory: StreamMemory) {
     let peer = &busy.0;
     let mut rest = http_body_util::Limited::new(incoming, Size(WORTH_DISCARDING).bytes());
     let read = async {

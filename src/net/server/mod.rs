@@ -4,6 +4,7 @@ mod body;
 pub mod config;
 mod connections;
 pub mod handshakes;
+mod http1;
 pub mod inherited;
 mod limits;
 mod listener;
@@ -17,7 +18,6 @@ mod serve;
 mod service;
 mod socket;
 mod streams;
-mod wakeups;
 
 pub use self::body::{RequestBody, StallTimer};
 pub use self::connections::Connections;

@@ -54,8 +54,8 @@ pub(super) struct Activity {
     pub settled: AtomicBool,
     /// The client may still be sending something that nobody will read.
     pub unread_input: AtomicBool,
-    /// What is written next is short, and the close follows it.
-    pub ends_soon: AtomicBool,
+    /// The latest request has a body that has not been read to its end.
+    pub awaits_body: AtomicBool,
     pub lingering: AtomicBool,
     /// It no longer speaks HTTP.
     pub upgraded: AtomicBool,
@@ -126,6 +126,15 @@ impl Peer {
 
     pub(super) fn is_idle(&self) -> bool {
         matches!(self.phase(), Phase::Idle(_))
+    }
+
+    /// Whether the last request has been read whole and answered whole, and the connection is to go on.
+    pub(super) fn is_between_requests(&self) -> bool {
+        let Activity { settled, awaits_body, unread_input, upgraded, must_reset, .. } = &self.activity;
+        self.is_idle()
+            && settled.load(Relaxed)
+            && ![awaits_body, unread_input, upgraded, must_reset].iter().any(|flag| flag.load(Relaxed))
+            && self.directive() == Directive::Continue
     }
 
     pub(super) fn give(&self, directive: Directive) {

@@ -35,7 +35,6 @@ pub(super) fn answer<S: Service>(
     let head_size = (version == Version::HTTP_2).then(|| head_size(&request));
     let unread = || request.body().size_hint().upper().unwrap_or(u64::MAX).min(WINDOW.into()) as usize;
     let memory = head_size.map(|size| StreamMemory::new(peer, size + STREAM + unread()));
-    let is_one_off = peer.activity.requests.load(Relaxed) == 0 && asks_to_close(&request);
     let busy = Busy::with_request(peer.clone());
     let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
     let is_head = request.method() == Method::HEAD;
@@ -73,9 +72,6 @@ pub(super) fn answer<S: Service>(
             // hyper leaves the body out only in HTTP/1.
             *response.body_mut() = Bytes::new().into();
         }
-        if is_one_off && response.body().size_hint().exact().is_some_and(|size| size <= 1024) {
-            peer.activity.ends_soon.store(!response.status().is_informational(), Relaxed);
-        }
         let has_body =
             !is_head && !matches!(response.status().as_u16(), 204 | 304) && !response.body().is_end_stream();
         let ends_by_closing =
@@ -95,10 +91,6 @@ fn expects_continue(request: &Request<Incoming>) -> bool {
         .iter()
         .next_back()
         .is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"100-continue"))
-}
-
-fn asks_to_close(request: &Request<Incoming>) -> bool {
-    request.headers().get(CONNECTION).is_some_and(|wish| wish == "close")
 }
 
 /// HTTP/2 sends each cookie by itself, where HTTP/1 has one header for all.

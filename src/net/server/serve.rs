@@ -4,11 +4,11 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
 
 use bytes::{Bytes, BytesMut};
-use hyper::server::conn::{http1, http2};
+use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::AsyncReadExt;
@@ -16,18 +16,16 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use super::connections::Slot;
-use super::limits::ClientLimits;
+use super::http1;
 use super::peer::{Directive, Peer, Phase};
 use super::request::{answer, explainer};
 use super::service::Service;
-use super::socket::ClientSocket;
+use super::socket::{BUFFER, ClientSocket};
 use super::streams::WINDOW;
-use super::wakeups::suppressible_waker;
 use crate::base::clock::uptime;
 use crate::net::tcp::{Socket, Tcp};
 use crate::net::tls::server::ServerTls;
 
-const BUFFER: usize = 64 * 1024;
 const HTTP2_PREFACE: &[u8] = b"PRI ";
 
 pub(super) async fn serve<S: Service>(
@@ -42,11 +40,11 @@ pub(super) async fn serve<S: Service>(
     let Some((socket, peeked, is_http2)) = Box::pin(open(client, tls, &slot)).await else { return };
     let rejected = slot.is_rejected();
     let explain = (!is_http2).then(|| explainer(service.clone(), peer.clone()));
-    let client = TokioIo::new(ClientSocket::new(socket, slot, peeked, explain));
-    let handler = service_fn(|request| answer(&service, request, &peer, rejected));
-    let limits = &peer.limits;
+    let socket = ClientSocket::new(socket, slot, peeked, explain);
 
     if is_http2 {
+        let handler = service_fn(|request| answer(&service, request, &peer, rejected));
+        let limits = &peer.limits;
         // The slack lets a head that is somewhat too large get a refusal that explains itself.
         let longest_head =
             u32::try_from(2 * limits.max_head.bytes() + 32 * limits.max_headers).unwrap_or(u32::MAX);
@@ -57,32 +55,16 @@ pub(super) async fn serve<S: Service>(
             // Room for every stream, so that uploads which are held up starve no other.
             .initial_connection_window_size(100 * WINDOW)
             .max_send_buf_size(BUFFER)
-            .serve_connection(client, handler);
+            .serve_connection(TokioIo::new(socket), handler);
         if rejected {
             peer.give(Directive::Drain);
         }
         supervise(Box::pin(connection).as_mut(), &peer, |connection, _| connection.graceful_shutdown()).await;
     } else {
-        let connection = {
-            let mut builder = http1::Builder::new();
-            builder.half_close(true).title_case_headers(true).header_read_timeout(None);
-            builder
-                .max_header_size(limits.max_head.bytes())
-                .max_buf_size(limits.max_head.bytes().max(BUFFER));
-            if limits.max_headers != ClientLimits::USUAL_MAX_HEADERS {
-                builder.max_headers(limits.max_headers);
-            }
-            builder.serve_connection(client, handler).with_upgrades()
-        };
-        let connection = pin!(connection);
-        let waker = suppressible_waker().await;
-        let mut supervised = pin!(supervise(connection, &peer, |connection, when| {
-            // HTTP/1 cannot warn of a close, other than in an answer.
-            if when == Shutdown::Now {
-                connection.graceful_shutdown();
-            }
-        }));
-        poll_fn(|_| supervised.as_mut().poll(&mut Context::from_waker(&waker))).await;
+        let must_close = AtomicBool::new(false);
+        let connection = pin!(http1::serve(socket, &service, &peer, rejected, &must_close));
+        // HTTP/1 cannot warn of a close, other than in an answer.
+        supervise(connection, &peer, |_, when| must_close.store(when == Shutdown::Now, Relaxed)).await;
     }
 }
 

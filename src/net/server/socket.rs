@@ -1,6 +1,7 @@
 //! A client's socket as hyper sees it: it notes progress, and closes without losing the answer.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
@@ -13,6 +14,9 @@ use super::connections::Slot;
 use super::peer::Activity;
 use crate::base::refusal::Refusal;
 use crate::net::tcp::Socket;
+
+/// The most that hyper holds for a connection, in each direction.
+pub(super) const BUFFER: usize = 64 * 1024;
 
 /// After reading this much without a pause, a connection lets the others have a turn.
 const MAX_BURST: usize = 64 * 1024;
@@ -27,7 +31,7 @@ pub(super) type Explain = Box<dyn Fn(&Refusal) -> Bytes + Send>;
 pub(super) struct ClientSocket {
     socket: Box<dyn Socket>,
     slot: Slot,
-    /// Read already, to tell the protocol.
+    /// Read already, and not yet handed to hyper.
     peeked: Bytes,
     /// Present for HTTP/1, where hyper answers a head that it cannot parse with a bare status.
     /// That is the only thing it ever writes unasked, and a full refusal goes out in its place.
@@ -35,7 +39,6 @@ pub(super) struct ClientSocket {
     explanation: Bytes,
     /// Whether the kernel is set to reset it, even if the process is killed.
     resets: bool,
-    is_corked: bool,
     burst: usize,
     /// What has been read and thrown away while closing.
     wasted: u64,
@@ -44,17 +47,23 @@ pub(super) struct ClientSocket {
 impl ClientSocket {
     pub fn new(socket: Box<dyn Socket>, slot: Slot, peeked: Bytes, explain: Option<Explain>) -> Self {
         slot.peer.activity.settled.store(true, Relaxed);
-        Self {
-            socket,
-            slot,
-            peeked,
-            explain,
-            explanation: Bytes::new(),
-            resets: false,
-            is_corked: false,
-            burst: 0,
-            wasted: 0,
+        Self { socket, slot, peeked, explain, explanation: Bytes::new(), resets: false, burst: 0, wasted: 0 }
+    }
+
+    /// Hands `bytes` out again, before anything else.
+    pub fn unread(&mut self, bytes: &[u8]) {
+        self.peeked = [bytes, &self.peeked].concat().into();
+    }
+
+    /// Ready once a read would not have to wait. An end or an error shows again at that read.
+    pub fn poll_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.peeked.is_empty() {
+            let mut space = [MaybeUninit::uninit(); 2048];
+            let mut first = ReadBuf::uninit(&mut space);
+            let _ = ready!(Pin::new(&mut *self).poll_read(cx, &mut first));
+            self.unread(first.filled());
         }
+        Poll::Ready(())
     }
 
     fn activity(&self) -> &Activity {
@@ -72,13 +81,6 @@ impl ClientSocket {
     fn reset_on_close(&mut self, wanted: bool) {
         if std::mem::replace(&mut self.resets, wanted) != wanted {
             let _ = socket2::SockRef::from(self.socket.tcp()).set_linger(wanted.then_some(Duration::ZERO));
-        }
-    }
-
-    /// Has the last bytes leave in one packet with the close.
-    fn cork(&mut self) {
-        if !std::mem::replace(&mut self.is_corked, true) {
-            let _ = socket2::SockRef::from(self.socket.tcp()).set_tcp_cork(true);
         }
     }
 
@@ -146,9 +148,7 @@ impl AsyncWrite for ClientSocket {
         if self.replace_bare_refusal(bytes) {
             return Poll::Ready(Ok(bytes.len()));
         }
-        if self.activity().ends_soon.load(Relaxed) {
-            self.cork();
-        }
+
         let must_reset = self.activity().must_reset.load(Relaxed);
         self.reset_on_close(must_reset);
         let poll = Pin::new(&mut self.socket).poll_write(cx, bytes);
@@ -177,7 +177,7 @@ impl AsyncWrite for ClientSocket {
         }
         if !self.activity().lingering.load(Relaxed) {
             ready!(self.as_mut().poll_flush(cx))?;
-            self.cork();
+
             let poll = Pin::new(&mut self.socket).poll_shutdown(cx);
             ready!(self.note(poll))?;
             if !self.activity().unread_input.load(Relaxed) {

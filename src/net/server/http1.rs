@@ -1,0 +1,69 @@
+//! An HTTP/1 connection, which gives hyper's 16 KiB of buffers back between requests.
+//!
+//! Most agents post once a second at the most, so this is what keeps an idle connection small.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+
+use super::limits::ClientLimits;
+use super::peer::Peer;
+use super::request::answer;
+use super::service::Service;
+use super::socket::{BUFFER, ClientSocket};
+
+/// Once `must_close` is set, the next poll closes the connection unless a request is under way.
+pub(super) async fn serve<S: Service>(
+    mut socket: ClientSocket,
+    service: &Arc<S>,
+    peer: &Arc<Peer>,
+    rejected: bool,
+    must_close: &AtomicBool,
+) {
+    loop {
+        let requests_before = peer.activity.requests.load(Relaxed);
+        let handler = service_fn(|request| answer(service, request, peer, rejected));
+        let mut connection =
+            builder(&peer.limits).serve_connection(TokioIo::new(socket), handler).with_upgrades();
+        let goes_on = poll_fn(|cx| {
+            if must_close.load(Relaxed) {
+                Pin::new(&mut connection).graceful_shutdown();
+            }
+            if Pin::new(&mut connection).poll(cx).is_ready() {
+                return Poll::Ready(false);
+            }
+            let has_answered = peer.activity.requests.load(Relaxed) != requests_before;
+            if has_answered && peer.is_between_requests() { Poll::Ready(true) } else { Poll::Pending }
+        });
+        if !goes_on.await {
+            return;
+        }
+        let Some(unused) = into_socket(connection.into_parts()) else { return };
+        socket = unused;
+        poll_fn(|cx| if must_close.load(Relaxed) { Poll::Ready(()) } else { socket.poll_input(cx) }).await;
+    }
+}
+
+/// What hyper had read of the next request goes back into the socket.
+fn into_socket<S>(parts: Option<http1::Parts<TokioIo<ClientSocket>, S>>) -> Option<ClientSocket> {
+    let http1::Parts { io, read_buf, .. } = parts?;
+    let mut socket = io.into_inner();
+    socket.unread(&read_buf);
+    Some(socket)
+}
+
+fn builder(limits: &ClientLimits) -> http1::Builder {
+    let mut builder = http1::Builder::new();
+    builder.half_close(true).title_case_headers(true).header_read_timeout(None);
+    builder.max_header_size(limits.max_head.bytes()).max_buf_size(limits.max_head.bytes().max(BUFFER));
+    if limits.max_headers != ClientLimits::USUAL_MAX_HEADERS {
+        builder.max_headers(limits.max_headers);
+    }
+    builder
+}
