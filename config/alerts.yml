@@ -44,3 +44,20 @@ groups:
         expr: tollgate_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:
           summary: Agents will not be able to connect. Run `tollgate certs renew`.
+  # For a fleet, scrape the store's /metrics with the operator's token.
+  - name: tollgate-fleet
+    rules:
+      - alert: TollgateBoxOffline
+        expr: tollgate_box_online == 0
+        for: 10m
+        annotations:
+          summary: "{{ $labels.box }} has stopped calling. Check its power and its link."
+      - alert: TollgateBoxFault
+        expr: tollgate_box_faults > 0
+        for: 15m
+        annotations:
+          summary: "Run `tollgate gateways show {{ $labels.box }}`."
+      - alert: TollgateMirrorFault
+        expr: tollgate_mirror_fault == 1
+        annotations:
+          summary: Keys no longer follow the vendor's database. Run `tollgate status` on the store's host.

@@ -68,7 +68,7 @@ fn no_other_site_can_frame_the_console_or_act_through_it() {
 fn promtool_accepts_the_stores_metrics() {
     let (store, _) = fleet();
     store.write("metrics", store.metrics());
-    assert_holds(&store.read("metrics"), &["tollgate_box_faults{box=\"broken\""]);
+    assert_holds(&store.read("metrics"), &["tollgate_box_faults{box=\"broken\"", "tollgate_box_online{"]);
     let metrics = std::fs::File::open(store.path("metrics")).unwrap();
     assert!(Command::new("promtool").args(["check", "metrics"]).stdin(metrics).status().unwrap().success());
 }

@@ -33,12 +33,12 @@ fn follow(pages: &[&str]) {
     }
     assert!(!blocks.is_empty());
     let programs = Path::new(env!("CARGO_BIN_EXE_tollgate")).parent().unwrap().display();
-    let mut command = Command::new("unshare");
+    let mut command = Command::new("timeout");
     command
         .env_clear()
         .env("PATH", format!("{programs}:/usr/bin:/usr/sbin:/bin:/sbin"))
         .env("SOURCE", SOURCE);
-    command.args(["--map-root-user", "--net", "--mount", "--pid", "--kill-child", "bash"]);
+    command.args(["--signal=KILL", "100", "unshare", "--map-root-user", "--net", "--mount", "--pid", "--kill-child", "bash"]);
     let output = command
         .arg(format!("{SOURCE}/tests/e2e/support/manual.sh"))
         .args(blocks)
