@@ -24,7 +24,7 @@ pub fn watch(paths: &[PathBuf]) {
 }
 
 pub struct FileEvents {
-    /// Absent if the system has no more to give.
+    /// Absent at the system's limit on inotify. The files are then polled.
     events: Option<EventStream<[u8; 1024]>>,
     files: watch::Receiver<BTreeSet<PathBuf>>,
     looks_left: u8,
@@ -41,9 +41,12 @@ impl FileEvents {
 
     /// Returns when the files should be looked at again.
     pub async fn next_look(&mut self) {
-        let events =
-            self.events.as_mut().filter(|events| watch_folders(events.watches(), &self.files.borrow()));
-        let Some(events) = events else { return tokio::time::sleep(BETWEEN_LOOKS).await };
+        let Some(events) = &mut self.events else { return tokio::time::sleep(BETWEEN_LOOKS).await };
+        let watches = events.watches();
+        let files = self.files.borrow().clone();
+        if !tokio::task::spawn_blocking(move || watch_folders(watches, &files)).await.unwrap_or(false) {
+            return tokio::time::sleep(BETWEEN_LOOKS).await;
+        }
         if std::iter::from_fn(|| events.next().now_or_never()).take(4096).count() > 0 {
             self.looks_left = LOOKS_AFTER_AN_EVENT;
         }
@@ -60,7 +63,8 @@ impl FileEvents {
     }
 }
 
-/// Folders, since files get replaced, and those of links' targets too. Returns whether all that exist are watched.
+/// Watches each file's folder, since files get replaced, and for a link its target's folder too.
+/// Returns false if a folder that exists cannot be watched.
 fn watch_folders(mut watches: Watches, files: &BTreeSet<PathBuf>) -> bool {
     let changes = WatchMask::MODIFY
         | WatchMask::ATTRIB

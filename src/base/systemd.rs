@@ -1,4 +1,4 @@
-//! Telling systemd how the process is doing. Without systemd, none of this does anything.
+//! Telling systemd how the process is doing. Without systemd, nothing is sent.
 
 use std::time::Duration;
 

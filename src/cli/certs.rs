@@ -141,7 +141,7 @@ fn has(names: &[String], name: &str) -> bool {
     names.iter().any(|own| own.eq_ignore_ascii_case(name))
 }
 
-fn add_missing(names: &mut Vec<String>, more: &[String]) {
+pub fn add_missing(names: &mut Vec<String>, more: &[String]) {
     for name in more {
         if !has(names, name) {
             names.push(name.clone());

@@ -121,11 +121,10 @@ async fn invite(store: &Client, new: NewInvite, url: Option<Url>, json: bool) ->
             "Warning: the code names {url}, which only this computer can reach. For another, pass --url."
         ));
     }
-    let ca_file = store.ca_file.as_ref().filter(|_| url.is_tls());
-    let authorities = ca_file
-        .map(|file| tls::certificates(&mut Contents::default(), file))
-        .transpose()?
-        .unwrap_or_default();
+    let authorities = match &store.ca_file {
+        Some(file) if url.is_tls() => tls::certificates(&mut Contents::default(), file)?,
+        _ => Vec::new(),
+    };
     let Invite { secret, expires_at } = store.call(Method::POST, &["invites"], Some(&new)).await?;
     let code = InviteCode { url, secret, authorities }.encode();
     if json {

@@ -4,6 +4,7 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use clap::builder::PossibleValuesParser;
 
+use super::certs::add_missing;
 use super::invite_code::InviteCode;
 use super::output::{quoted, say};
 use super::presets::{DEFAULT_PRESET, PRESETS, Preset, set};
@@ -196,11 +197,8 @@ pub fn is_under_etc(dir: &Path) -> bool {
 pub fn certificates(hosts: &[String], key_type: KeyType) -> Result<Vec<NewFile>> {
     let own_name = site_ca::parse_host(&host_name());
     let mut names = hosts.to_vec();
-    for name in own_name.into_iter().chain(["localhost", "127.0.0.1", "::1"].map(String::from)) {
-        if !names.contains(&name) {
-            names.push(name);
-        }
-    }
+    add_missing(&mut names, own_name.ok().as_slice());
+    add_missing(&mut names, &["localhost", "127.0.0.1", "::1"].map(String::from));
     let (ca, ca_pem) = SiteCa::generate(key_type, Time::system())?;
     let server = ca.sign(&names, &key_type.generate()?, Time::system(), Validity::DEFAULT)?;
     Ok(vec![

@@ -39,7 +39,7 @@ impl InviteCode {
             Some(Self { url, secret, authorities })
         };
         decode()
-            .context("that is not a whole code from `tollgate gateways invite`; it may have been cut short")
+            .context("that is not a whole code from `tollgate gateways invite`; it may have been cut short. If it has several lines, save it in a file, and add < FILE to this command")
     }
 
     pub fn ca_pem(&self) -> Option<String> {

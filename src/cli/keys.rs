@@ -153,10 +153,10 @@ impl Keys {
         let json = self.json;
         let (verb, shown) = match self.action {
             Action::Create { details, count: Some(count) } => {
-                return create_many(&registry, &details.order(now), count, json).await;
+                return create_many(&registry, &details.into_new_key(now), count, json).await;
             }
             Action::Create { details, count: None } => {
-                ("Created", create(&registry, details.order(now)).await?)
+                ("Created", create(&registry, details.into_new_key(now)).await?)
             }
             Action::Add { details, key_file, force } => {
                 let key = read_secret(key_file.as_deref(), "key")?;
@@ -165,12 +165,12 @@ impl Keys {
                         "a key shorter than {MIN_KEY} characters can be guessed; --force adds it anyway"
                     ));
                 }
-                let order = NewKey {
+                let new_key = NewKey {
                     sha256: Some(Digest::of(&key)),
                     prefix: issue::prefix_of(&key),
-                    ..details.order(now)
+                    ..details.into_new_key(now)
                 };
-                ("Added", create(&registry, order).await?)
+                ("Added", create(&registry, new_key).await?)
             }
             Action::Rotate { old, overlap, id, expires } => {
                 let rotation = Rotation { overlap, id, expires_at: expires.map(|when| when.time(now)) };
@@ -201,7 +201,7 @@ impl Keys {
 }
 
 impl Details {
-    fn order(self, now: Time) -> NewKey {
+    fn into_new_key(self, now: Time) -> NewKey {
         let Self { name, id, tenant, scopes, expires, networks, role, subject } = self;
         let expires_at = expires.and_then(|when| when.time(now));
         NewKey {
@@ -230,20 +230,20 @@ impl Changes {
     }
 }
 
-pub async fn create(registry: &Registry, order: NewKey) -> Result<ShownKey> {
+pub async fn create(registry: &Registry, new_key: NewKey) -> Result<ShownKey> {
     let mut created = Vec::new();
-    registry.create_keys(vec![order], &mut created).await?;
+    registry.create_keys(vec![new_key], &mut created).await?;
     created.pop().ok_or_else(|| anyhow::anyhow!("no key was made"))
 }
 
 async fn create_many(registry: &Registry, model: &NewKey, count: NonZeroU16, json: bool) -> Result<()> {
-    let order = |number| {
+    let new_key = |number| {
         let id = model.id.as_ref().map(|id| format!("{id}-{number}").parse().or_else(usage)).transpose()?;
         Ok(NewKey { id, name: model.name.as_ref().map(|name| format!("{name} {number}")), ..model.clone() })
     };
-    let orders = (1..=count.get()).map(order).collect::<Result<_>>()?;
+    let new_keys = (1..=count.get()).map(new_key).collect::<Result<_>>()?;
     let mut created = Vec::new();
-    let outcome = registry.create_keys(orders, &mut created).await;
+    let outcome = registry.create_keys(new_keys, &mut created).await;
     if created.is_empty() {
         return outcome;
     }
@@ -261,7 +261,7 @@ async fn create_many(registry: &Registry, model: &NewKey, count: NonZeroU16, jso
     outcome
 }
 
-/// One that fails does not spare the others.
+/// If one id fails, the others are still revoked.
 async fn revoke(registry: &Registry, ids: &[Name], json: bool) -> Result<()> {
     if let [id] = ids {
         registry.revoke_key(id).await?;

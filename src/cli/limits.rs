@@ -125,5 +125,8 @@ async fn show(store: &Client, json: bool) -> Result<()> {
         };
         say(harmless(&format!("# {} {remark}", gateway.name)))?;
     }
-    say(format!("# In force on {in_force} of {} boxes", boxes.len()))
+    say(format!(
+        "# In force on {in_force} of {} boxes",
+        boxes.iter().filter(|gateway| gateway.limits_revision.is_some()).count()
+    ))
 }

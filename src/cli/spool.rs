@@ -106,8 +106,8 @@ impl SpoolClient {
         bail!("another Tollgate is using the spool, and does not answer")
     }
 
-    /// Visits entries until `context` returns false.
-    fn each(&self, only_dead: bool, mut context: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
+    /// Hands over entries until `take` returns false.
+    fn each(&self, only_dead: bool, mut take: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
         let mut after = 0;
         loop {
             let page: Vec<Listed> = serde_json::from_value(self.0(SpoolCommand::List {
@@ -118,7 +118,7 @@ impl SpoolClient {
             let Some(last) = page.last() else { return Ok(()) };
             after = last.position;
             for entry in page {
-                if !context(entry)? {
+                if !take(entry)? {
                     return Ok(());
                 }
             }
@@ -137,8 +137,8 @@ impl SpoolClient {
         let mut count = 0;
         let with_paused = paused == Paused::CountAsDead;
         self.each(dead && !with_paused, |entry| {
-            (up_to, count) =
-                (entry.position, count + usize::from(subject.is_none() || entry.subject == subject));
+            up_to = entry.position;
+            count += usize::from(subject.is_none() || entry.subject == subject);
             Ok(true)
         })?;
         if let Some(subject) = &subject

@@ -49,8 +49,9 @@ impl StoreFlags {
     /// Flags come first, then `--config`, then variables.
     pub fn find(&self, config: &ConfigPath) -> Result<Option<Client>> {
         let mut flags = self.clone();
-        if let Some(url) =
-            variable("TOLLGATE_STORE").filter(|_| flags.store.is_none() && !config.is_from_flag)
+        if flags.store.is_none()
+            && !config.is_from_flag
+            && let Some(url) = variable("TOLLGATE_STORE")
         {
             let url =
                 url.to_string_lossy().parse().or_else(|error| usage(format!("TOLLGATE_STORE: {error}")))?;

@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::output::{self, harmless, note, say};
 use super::usage;
-use crate::store::db::{Database, Mode};
+use crate::store::db::{Database, Mode, schema};
 use crate::store::mirror::{Difference, Health, Mirror, Options};
 use crate::store::{config, transaction};
 
@@ -43,7 +43,7 @@ impl Sync {
         }
         ensure!(
             withheld == 0,
-            "so many rows are gone that it may be an accident; if it is meant, pass --force"
+            "{withheld} removals are withheld, since so many may be an accident; if they are meant, pass --force"
         );
         Ok(())
     }
@@ -53,9 +53,14 @@ impl Sync {
 pub async fn round(config: &Path, options: Options) -> Result<Option<Difference>> {
     let config = config::load(config)?;
     let settings = config.mirror();
-    let database = Database::new(config.database);
-    database.run(Mode::Write, transaction::prepare).await?;
     let Some(settings) = settings else { return Ok(None) };
+    let database = Database::new(config.database);
+    let version = database.run(Mode::Statement, schema::version).await?;
+    ensure!(
+        !(1..schema::VERSION).contains(&version),
+        "the database is from an earlier release; back it up, and start the store once to upgrade it"
+    );
+    database.run(Mode::Write, transaction::prepare).await?;
     let mut mirror = Mirror::new(settings, database.clone());
     let difference = tokio::task::spawn_blocking(move || mirror.round(options)).await??;
     if !options.dry_run {

@@ -64,6 +64,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     tasks.spawn(delivery::deliver(deliveries));
     control::listen(&gateway, &mut tasks)?;
     tasks.spawn(follow_files(gateway.clone()));
+    tasks.spawn(follow_signing_keys(gateway.clone()));
     tasks.spawn(repeat(gateway.clone(), Duration::from_secs(60), Gateway::sweep));
     tasks.spawn(repeat(gateway.clone(), SAMPLE_INTERVAL, Gateway::sample_traffic));
     tasks.spawn(follow_central_limits(gateway.clone()));
@@ -94,7 +95,7 @@ impl Running {
         self.accepting.shutdown().await;
         let deadline = self.gateway.snapshot.load().config.drain_timeout;
         let left = self.gateway.connections.drain(deadline).await;
-        tokio::join!(self.gateway.close(), reporter::say_goodbye(&self.gateway));
+        tokio::join!(self.gateway.close(), reporter::report_stopping(&self.gateway));
         match left {
             0 => tracing::info!("stopped"),
             left => tracing::warn!("stopped, cutting off {left} connections that outlasted drain_timeout"),
@@ -108,6 +109,13 @@ async fn follow_files(gateway: Arc<Gateway>) {
         events.next_look().await;
         let gateway = gateway.clone();
         let _ = spawn_blocking(move || gateway.refresh_files()).await;
+    }
+}
+
+async fn follow_signing_keys(gateway: Arc<Gateway>) {
+    loop {
+        let wait = gateway.snapshot.load().issuers.fetch_due_keys();
+        tokio::time::sleep(wait).await;
     }
 }
 

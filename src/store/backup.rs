@@ -71,7 +71,7 @@ pub struct Backup {
 /// What a restore would replace.
 pub struct Loss {
     pub inventory: Inventory,
-    /// Keys that are revoked now, and are not in the backup.
+    /// Keys that were revoked or rotated after the backup, and would work again.
     pub revived: Vec<String>,
 }
 

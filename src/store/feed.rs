@@ -94,7 +94,10 @@ impl Cursor {
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}.{}", self.gateway, self.revision.position, self.revision.nonce)?;
-        self.paused_at.iter().try_for_each(|position| write!(f, ".{position}"))
+        if let Some(position) = self.paused_at {
+            write!(f, ".{position}")?;
+        }
+        Ok(())
     }
 }
 
@@ -171,7 +174,7 @@ pub fn subscriber(sql: &mut dyn Sql, token: &Digest) -> Result<Option<Subscriber
 }
 
 /// A record that changes while the pages are fetched moves to the end, so the last page leaves
-/// the gateway exactly at that page's mark. `None` means that the token is not a gateway's.
+/// the gateway exactly at that page's revision. `None` means that the token is not a gateway's.
 pub fn read_page(
     sql: &mut dyn Sql,
     token: &Digest,
@@ -210,7 +213,8 @@ pub fn read_page(
             &[id.as_str().into(), reached.into(), end.into(), (size + 1 - items.len() as i64).into()],
         )?;
         items.extend(rows.iter().map(Item::from_row).collect::<Result<Vec<_>>>()?);
-        (reached, window) = (end, window.saturating_mul(2));
+        reached = end;
+        window = window.saturating_mul(2);
     }
     let mut bytes = 0;
     let fits = |item: &&Item| {

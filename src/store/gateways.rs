@@ -74,7 +74,7 @@ impl ShownGateway {
     pub(super) const SELECT: &str = "
         SELECT id, name, tenants, created_at, seen_at, position,
             (SELECT max((SELECT max(position) FROM records WHERE records.tenant = enrolments.tenant)) FROM enrolments WHERE gateway = gateways.id),
-            (SELECT max(position) FROM records WHERE tenant = ''),
+            (SELECT max(position) FROM records WHERE tenant IN ('', ' ' || gateways.id)),
             due_at, reported_at, report,
             (SELECT max(revision) FROM limits WHERE gateway IN ('', gateways.id))
         FROM gateways LEFT JOIN reports ON reports.gateway = gateways.id";

@@ -14,7 +14,7 @@ const INTERVAL: Duration = Duration::from_secs(60);
 const LATEST_TIME: &str = "latest_time";
 const PAGE: i64 = 1000;
 
-/// Tells a system clock that has gone back, as after a boot with no battery.
+/// Detects that the system clock has gone back, as after a boot with no battery.
 pub struct StoreClock {
     /// The latest time that any replica had seen when this one started.
     latest: Time,
@@ -57,19 +57,24 @@ pub(super) async fn run(store: Arc<Store>) {
             continue;
         };
         let outcome = async {
-            store.database.run(Mode::Note, move |sql| schema::write_state(sql, LATEST_TIME, &now)).await?;
+            store
+                .database
+                .run(Mode::SideWrite, move |sql| schema::write_state(sql, LATEST_TIME, &now))
+                .await?;
             let now = now.min(store.clock.steady());
             if let Some(retention) = retention {
                 while store
                     .database
-                    .run(Mode::Note, move |sql| delete_old_entries(sql, retention, now))
+                    .run(Mode::SideWrite, move |sql| delete_old_entries(sql, retention, now))
                     .await?
                 {}
             }
             let mut after = (round % 60 == 0).then(String::new);
             while let Some(id) = after {
-                after =
-                    store.database.run(Mode::Note, move |sql| delete_old_revocations(sql, id, now)).await?;
+                after = store
+                    .database
+                    .run(Mode::SideWrite, move |sql| delete_old_revocations(sql, id, now))
+                    .await?;
             }
             anyhow::Ok(())
         };

@@ -51,9 +51,11 @@ fn concerned_keys(
             named.extend(tenants.iter().cloned());
         }
         for tenant in &named {
-            let query = "SELECT kind, record FROM records WHERE tenant = $1
-                AND NOT EXISTS (SELECT 1 FROM mirrored WHERE mirrored.kind = records.kind AND mirrored.id = records.id)";
-            transaction.sql.each(query, &[tenant.into()], &mut |row| {
+            let mut query = "SELECT kind, record FROM records WHERE tenant = $1".to_owned();
+            if transaction.mirrored_kinds.contains(&"keys") {
+                query += " AND NOT EXISTS (SELECT 1 FROM mirrored WHERE mirrored.kind = records.kind AND mirrored.id = records.id)";
+            }
+            transaction.sql.each(&query, &[tenant.into()], &mut |row| {
                 if row.text(0)? == "keys" {
                     let key: Key = row.json(1)?;
                     keys.insert(key.id.clone(), key);

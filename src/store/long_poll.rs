@@ -43,7 +43,7 @@ impl Store {
         let fault_at_first = broadcast.borrow().mirror_fault.clone();
         loop {
             let recent = broadcast.borrow_and_update().clone();
-            // Whoever does not wait wants this very moment, and the broadcast may be a little behind.
+            // A poll with no wait reads the database, since the broadcast may be half a second behind.
             let whole = cursor.as_ref().filter(|cursor| {
                 cursor.is_whole_for(&gateway) && !wait.is_zero() && self.broadcast.is_current()
             });

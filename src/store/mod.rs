@@ -102,6 +102,12 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             watcher.lockout.sweep(crate::base::clock::uptime());
         }
     });
+    let fetcher = store.clone();
+    tasks.spawn(async move {
+        loop {
+            tokio::time::sleep(fetcher.issuers.fetch_due_keys()).await;
+        }
+    });
     tasks.spawn(mirror::run(store.clone()));
     tasks.spawn(housekeeping::run(store.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());

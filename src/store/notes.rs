@@ -45,7 +45,7 @@ pub struct Notes {
 
 #[derive(Default)]
 struct Pending {
-    /// Rows for the two statements above, by gateway.
+    /// Rows for `SEEN` and `REPORTED`, by gateway.
     seen: BTreeMap<String, Vec<Value>>,
     reports: BTreeMap<String, Vec<Value>>,
     /// By key and gateway.
@@ -117,7 +117,7 @@ async fn write(
 ) -> Result<()> {
     for batch in rows.chunks(4 * BATCH) {
         let batch = batch.to_vec();
-        database.run(Mode::Note, move |sql| sql.with_values(before, &batch, after)).await?;
+        database.run(Mode::SideWrite, move |sql| sql.with_values(before, &batch, after)).await?;
     }
     Ok(())
 }

@@ -36,6 +36,10 @@ pub(super) struct Store {
 }
 
 impl Store {
+    pub fn mirrored_kinds(&self) -> Vec<&'static str> {
+        self.settings.mirror.iter().flat_map(|mirror| &mirror.queries).map(|(kind, _)| kind.name()).collect()
+    }
+
     /// Makes a change and its audit entry in one transaction, and tells the gateways.
     pub async fn change<T: Send + 'static>(
         &self,
@@ -43,9 +47,9 @@ impl Store {
         work: impl FnOnce(&mut Transaction<'_>) -> Result<(T, Option<AuditEntry>)> + Send + 'static,
     ) -> Result<T> {
         let keep = self.settings.keep_changes;
-        let has_mirror = self.settings.mirror.is_some();
+        let mirrored_kinds = self.mirrored_kinds();
         let work = move |transaction: &mut Transaction<'_>| {
-            transaction.has_mirror = has_mirror;
+            transaction.mirrored_kinds = mirrored_kinds;
             work(transaction)
         };
         let outcome =

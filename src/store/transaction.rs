@@ -25,7 +25,7 @@ impl Revision {
         Ok(Self { position: row.int(0)?, nonce: row.text(1)?.into() })
     }
 
-    /// False after pruning, and for a mark from before a restore or from another store.
+    /// False after pruning, and for a revision from before a restore or from another store.
     pub fn is_in_history(&self, sql: &mut dyn Sql) -> Result<bool> {
         let found = "SELECT position FROM commits WHERE position = $1 AND nonce = $2";
         Ok(sql.first(found, &[self.position.into(), self.nonce.as_str().into()])?.is_some())
@@ -61,8 +61,8 @@ pub struct AuditEntry {
 pub struct Transaction<'a> {
     pub sql: &'a mut dyn Sql,
     pub now: Time,
-    /// Without a mirror, records that were once mirrored are the store's own.
-    pub has_mirror: bool,
+    /// The kinds that the mirror has a query for. Other records that were once mirrored are the store's own.
+    pub mirrored_kinds: Vec<&'static str>,
     position: i64,
 }
 
@@ -74,7 +74,8 @@ pub fn commit<T>(
     work: impl FnOnce(&mut Transaction<'_>) -> Result<(T, Option<AuditEntry>)>,
 ) -> Result<T> {
     let head = Revision::head(sql)?.position;
-    let mut transaction = Transaction { sql, now: Time::system(), has_mirror: false, position: head };
+    let mut transaction =
+        Transaction { sql, now: Time::system(), mirrored_kinds: Vec::new(), position: head };
     let (outcome, entry) = work(&mut transaction)?;
     let Transaction { sql, now, position, .. } = transaction;
     let Some(AuditEntry { action, tenant, target, detail }) = entry else {
@@ -96,7 +97,7 @@ pub fn commit<T>(
     Ok(outcome)
 }
 
-pub struct Columns {
+pub struct RecordIndex {
     pub id: String,
     /// Whose boxes get it. Empty is everybody's.
     pub tenant: String,
@@ -107,29 +108,29 @@ pub struct Columns {
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &str;
 
-    fn columns(&self) -> Columns;
+    fn columns(&self) -> RecordIndex;
 }
 
 impl Record for Tenant {
     const KIND: &str = "tenants";
-    fn columns(&self) -> Columns {
-        Columns { id: self.id.to_string(), tenant: self.id.to_string(), sha256: None }
+    fn columns(&self) -> RecordIndex {
+        RecordIndex { id: self.id.to_string(), tenant: self.id.to_string(), sha256: None }
     }
 }
 
 impl Record for Key {
     const KIND: &str = "keys";
-    fn columns(&self) -> Columns {
+    fn columns(&self) -> RecordIndex {
         let is_anybodys = *self.tenant == *Self::NO_TENANT && (self.unreadable || self.revoked);
         let tenant = if is_anybodys { "" } else { &self.tenant };
-        Columns { id: self.id.to_string(), tenant: tenant.into(), sha256: Some(self.sha256.to_string()) }
+        RecordIndex { id: self.id.to_string(), tenant: tenant.into(), sha256: Some(self.sha256.to_string()) }
     }
 }
 
 impl Record for RevokedToken {
     const KIND: &str = "revoked_tokens";
-    fn columns(&self) -> Columns {
-        Columns { id: self.id(), tenant: self.tenant.as_deref().unwrap_or_default().into(), sha256: None }
+    fn columns(&self) -> RecordIndex {
+        RecordIndex { id: self.id(), tenant: self.tenant.as_deref().unwrap_or_default().into(), sha256: None }
     }
 }
 
@@ -142,15 +143,15 @@ pub struct MovedKey {
 
 impl Record for MovedKey {
     const KIND: &str = "moved_keys";
-    fn columns(&self) -> Columns {
-        Columns { id: format!("{}\n{}", self.from, self.id), tenant: self.from.clone(), sha256: None }
+    fn columns(&self) -> RecordIndex {
+        RecordIndex { id: format!("{}\n{}", self.from, self.id), tenant: self.from.clone(), sha256: None }
     }
 }
 
 impl<'a> Transaction<'a> {
     /// For work that writes nothing.
     pub fn reading(sql: &'a mut dyn Sql) -> Self {
-        Self { sql, now: Time::system(), has_mirror: false, position: 0 }
+        Self { sql, now: Time::system(), mirrored_kinds: Vec::new(), position: 0 }
     }
 
     pub fn get<R: Record>(&mut self, id: &str) -> Result<Option<R>> {
@@ -178,7 +179,7 @@ impl<'a> Transaction<'a> {
 
     pub fn is_mirrored(&mut self, kind: &str, id: &str) -> Result<bool> {
         let query = "SELECT state FROM mirrored WHERE kind = $1 AND id = $2";
-        Ok(self.has_mirror && self.sql.first(query, &[kind.into(), id.into()])?.is_some())
+        Ok(self.mirrored_kinds.contains(&kind) && self.sql.first(query, &[kind.into(), id.into()])?.is_some())
     }
 
     pub fn put_all(&mut self, records: &Records) -> Result<()> {
@@ -190,7 +191,7 @@ impl<'a> Transaction<'a> {
     pub fn put<R: Record>(&mut self, records: &[R]) -> Result<()> {
         for records in records.chunks(4096) {
             let row = |record: &R| {
-                let Columns { id, tenant, sha256 } = record.columns();
+                let RecordIndex { id, tenant, sha256 } = record.columns();
                 self.position += 1;
                 let text = serde_json::to_string(record)?;
                 Ok(vec![

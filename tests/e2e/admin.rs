@@ -103,8 +103,9 @@ fn promtool_accepts_the_metrics_and_the_rules() {
     assert!(Command::new("promtool").args(["check", "rules", rules]).status().unwrap().success());
     let rules = std::fs::read_to_string(rules).unwrap();
     let of_a_box = rules.split("# For a fleet").next().unwrap();
-    let names =
-        of_a_box.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| word.starts_with("tollgate_"));
+    let names = of_a_box
+        .split(|c: char| !c.is_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("tollgate_"));
     names.for_each(|name| assert_holds(&gateway.read("metrics"), &[&format!("# TYPE {name} ")]));
 }
 

@@ -70,6 +70,16 @@ fn a_pushed_limit_lasts_through_a_reload_and_an_offline_restart() {
 }
 
 #[test]
+fn a_box_that_lacks_its_own_limits_is_behind() {
+    let store = Store::start("");
+    let gateway = start_box(&store, "box", "");
+    eventually("it is up to date", || store.gateway("box")["behind"] == false);
+    gateway.stop();
+    push(&store, "1/s", "--gateway box");
+    assert_eq!(store.gateway("box")["behind"], true);
+}
+
+#[test]
 fn a_bad_file_is_refused_before_any_box_sees_it() {
     let store = Store::start("");
     for (text, cause) in [

@@ -154,3 +154,35 @@ fn http2_requests_are_tidied_or_refused_and_head_gets_no_body() {
     assert_eq!(gateway.ask("GET http://box?x=1", &[]).status, 207);
     assert_eq!(gateway.cloud.last().target, "/?x=1");
 }
+
+#[test]
+fn the_rest_of_a_body_is_no_request_after_an_early_answer() {
+    let heads = std::sync::Arc::new(parking_lot::Mutex::new(Vec::new()));
+    let seen = heads.clone();
+    let cloud = scripted(move |peer| {
+        let head = peer.head();
+        seen.lock().push(head);
+        peer.send("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n");
+        peer.wait_for_close();
+    });
+    let gateway = Site::before(&cloud, "").start();
+    let hidden = "GET /open/hidden HTTP/1.1\r\nHost: box\r\n\r\n";
+    let whole = request("POST /open/upload", &[], "x".repeat(100_000) + hidden);
+    let mut client = gateway.connect();
+    assert_eq!(client.ask(&whole[..whole.len() - hidden.len()]).status, 200);
+    let _ = client.try_send(hidden);
+    let _ = client.try_ask(request("GET /open/next", &[], ""));
+    assert!(!heads.lock().concat().contains("/open/hidden"));
+}
+
+#[test]
+fn a_request_that_begins_before_the_last_is_answered_arrives_whole() {
+    let gateway = Site::new("").start();
+    let one = request(INGEST, &[KEY], "{}");
+    let mut client = gateway.connect();
+    for cut in [1, 20, one.len() - 3, one.len() - 1] {
+        assert_eq!(client.ask([&one[..], &one[..cut]].concat()).status, 207);
+        assert_eq!(client.ask(&one[cut..]).status, 207);
+    }
+    assert_eq!(gateway.cloud.bodies(), ["{}"; 8]);
+}

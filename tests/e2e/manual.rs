@@ -38,7 +38,17 @@ fn follow(pages: &[&str]) {
         .env_clear()
         .env("PATH", format!("{programs}:/usr/bin:/usr/sbin:/bin:/sbin"))
         .env("SOURCE", SOURCE);
-    command.args(["--signal=KILL", "100", "unshare", "--map-root-user", "--net", "--mount", "--pid", "--kill-child", "bash"]);
+    command.args([
+        "--signal=KILL",
+        "100",
+        "unshare",
+        "--map-root-user",
+        "--net",
+        "--mount",
+        "--pid",
+        "--kill-child",
+        "bash",
+    ]);
     let output = command
         .arg(format!("{SOURCE}/tests/e2e/support/manual.sh"))
         .args(blocks)

@@ -313,3 +313,37 @@ fn a_box_of_the_first_release_works_beside_sha512_keys_and_bad_rows() {
     store.process.kill();
     assert_eq!(gateway.kill().start().post(&k(50)), "207");
 }
+
+#[test]
+fn records_are_the_stores_own_without_their_query_and_a_revocation_outlasts_that() {
+    let vendor = Folder::new();
+    let mirror = |queries: &str| {
+        format!(
+            "[mirror]\ndatabase = 'sqlite:{}'\ninterval = '50ms'\n{queries}",
+            vendor.path("app.db").display()
+        )
+    };
+    vendor.write("app.db", "");
+    let tenants = "tenants = \"SELECT 'acme' AS id, 'active' AS status\"\n";
+    let keys = |name| {
+        format!(
+            "keys = \"SELECT 'k' AS id, 'acme' AS tenant, '{}' AS hash, '{name}' AS name\"\n",
+            sha256("k")
+        )
+    };
+    let first = mirror(&(keys("old") + tenants));
+    let mut store = Store::start_mirroring(&first);
+    let usual = store.read("tollgate.toml").replace(&first, "");
+
+    store.write("tollgate.toml", usual.clone() + &mirror(tenants));
+    store.restart();
+    assert_eq!(store.items("/settings/api-keys")[0]["mirrored"], false);
+    store.ok("keys set k --name mine");
+    store.revoke("k");
+
+    store.write("tollgate.toml", usual + &mirror(&keys("new")));
+    store.restart();
+    eventually("the key is mirrored again", || store.items("/settings/api-keys")[0]["name"] == "new");
+    assert_eq!(store.items("/settings/api-keys")[0]["revoked"], true);
+    store.tenant("acme", json!({ "tier": "pro" }));
+}

@@ -339,3 +339,13 @@ fn no_acknowledged_request_is_lost_to_kills_while_the_cloud_flaps() {
         gateway.cloud.count()
     );
 }
+
+#[test]
+fn a_web_page_can_read_that_its_request_was_queued() {
+    let gateway = Site::new("cors.origins = ['https://app.example']").start_cut_off();
+    let answer = gateway.ask(INGEST, &[KEY, "Origin: https://app.example"]);
+    assert_eq!(
+        (answer.status, answer.header("Access-Control-Allow-Origin")),
+        (202, Some("https://app.example"))
+    );
+}

@@ -226,8 +226,9 @@ impl Places {
         target: &'a PathAndQuery,
         edit: impl Fn(&str) -> Option<String>,
     ) -> Cow<'a, PathAndQuery> {
-        let Some(query) = target.query().filter(|_| !self.query.is_empty()) else {
-            return Cow::Borrowed(target);
+        let query = match target.query() {
+            Some(query) if !self.query.is_empty() => query,
+            _ => return Cow::Borrowed(target),
         };
         let edited =
             |pair: &str| self.as_parameter(pair).map_or_else(|| Some(pair.into()), |(name, _)| edit(name));

@@ -222,7 +222,9 @@ fn read_details(
     let (Some(expiry), Some(subject)) = (expiry, subject) else {
         bail!("its answer lacks `expire` or `user`")
     };
-    (claims["exp"], claims["sub"], claims["jti"]) = (json!(expiry), subject, json!(guid));
+    claims["exp"] = json!(expiry);
+    claims["sub"] = subject;
+    claims["jti"] = json!(guid);
     Ok(Ok(Introspection {
         awaits_mfa: claims["verified"] == false,
         is_one_time: claims["onetime"] == true,

@@ -65,14 +65,11 @@ impl Issuer {
         }
     }
 
-    /// Picks up changed files, and starts any fetch that is due.
+    /// Picks up changed files.
     pub(super) fn refresh(&self) {
         match &self.keys {
             Some(Keys::Local(keys)) => keys.refresh(),
-            Some(Keys::Remote(jwks)) => {
-                jwks.config.http.refresh();
-                jwks.refresh_if_due();
-            }
+            Some(Keys::Remote(jwks)) => jwks.config.http.refresh(),
             None => {}
         }
         if let Some(introspector) = &self.introspector {

@@ -119,6 +119,12 @@ impl Issuers {
         self.all.iter().for_each(Issuer::refresh);
     }
 
+    /// Starts any fetch of signing keys that is due, and returns when to call this again.
+    pub fn fetch_due_keys(&self) -> Duration {
+        let waits = self.all.iter().filter_map(Issuer::jwks).map(|jwks| jwks.refresh_if_due());
+        waits.fold(Duration::from_secs(5), Duration::min)
+    }
+
     /// A token that was verified before, if what vouched for it still holds.
     pub fn recall(&self, hash: &Digest, address: IpAddr, now: Moment) -> Option<Arc<Caller>> {
         if self.all.is_empty() {
@@ -272,7 +278,7 @@ impl Issuers {
         if let Some(jwks) = issuer.jwks()
             && known_url().is_none()
         {
-            jwks.look_for(None).await;
+            jwks.discover().await;
         }
         let url = known_url().ok_or(introspection::UNAVAILABLE)?;
         let key = if matches!(introspector.config.style, Style::Details) {
@@ -321,7 +327,8 @@ impl Issuers {
 
 /// Whether there are now other keys to try. An error means that there is no telling.
 async fn find_new_keys(keys: &Keys, jwt: &Jwt<'_>, now: Moment) -> Result<bool, Refusal> {
-    let (Keys::Remote(jwks), before) = (keys, keys.current(now)) else { return Ok(false) };
+    let Keys::Remote(jwks) = keys else { return Ok(false) };
+    let before = keys.current(now);
     if jwt.algorithm.is_hmac() {
         return Ok(false);
     }

@@ -26,6 +26,7 @@ use crate::net::client::url::Url;
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a fetch that did not bring the `kid` that was asked for, none is made for this long.
 const COOL_DOWN: Duration = Duration::from_secs(10);
+const WHILE_FETCHING: Duration = Duration::from_millis(400);
 const MAX_REDIRECTS: usize = 5;
 const MIN_REFRESH: Duration = Duration::from_secs(30);
 
@@ -116,32 +117,42 @@ impl Jwks {
         Ok(())
     }
 
-    pub fn refresh_if_due(self: &Arc<Self>) {
-        if let Some(mut schedule) = self
-            .cache
-            .schedule
-            .clone()
-            .try_lock_owned()
-            .ok()
-            .filter(|schedule| uptime() >= schedule.next_refresh)
-        {
-            let jwks = self.clone();
-            tokio::spawn(async move { jwks.fetch(&mut schedule).await });
+    /// Returns when to call this again.
+    pub fn refresh_if_due(self: &Arc<Self>) -> Duration {
+        let Ok(mut schedule) = self.cache.schedule.clone().try_lock_owned() else { return WHILE_FETCHING };
+        if let Some(left) = schedule.next_refresh.checked_sub(uptime()) {
+            return left;
         }
+        let jwks = self.clone();
+        tokio::spawn(async move { jwks.fetch(&mut schedule).await });
+        WHILE_FETCHING
     }
 
-    /// Fetches for a key that is not in the set, once for everyone who asks meanwhile. Returns
-    /// whether the set is then fresh enough to say that a key does not exist.
+    /// Fetches for a key that is not in the set. Returns whether the set is then fresh enough to say that it does not exist.
     pub async fn look_for(self: &Arc<Self>, kid: Option<String>) -> bool {
+        self.fetch_unless(move |jwks| {
+            jwks.keys(jwks.config.clock.moment()).is_some_and(|keys| keys.has_kid(kid.as_deref()))
+        })
+        .await
+    }
+
+    /// Fetches for the URL at which to ask about opaque tokens.
+    pub async fn discover(self: &Arc<Self>) {
+        self.fetch_unless(|jwks| {
+            jwks.cache.fetched.load().as_ref().is_some_and(|fetched| fetched.introspection_url.is_some())
+        })
+        .await;
+    }
+
+    /// Fetches once for everyone who asks meanwhile. Returns whether the last fetch worked.
+    async fn fetch_unless(self: &Arc<Self>, is_found: impl Fn(&Self) -> bool + Send + 'static) -> bool {
         let jwks = self.clone();
         // Spawned, so that a client who hangs up cancels nobody else's fetch.
         let looking = tokio::spawn(async move {
-            let has_kid =
-                || jwks.keys(jwks.config.clock.moment()).is_some_and(|keys| keys.has_kid(kid.as_deref()));
             let mut schedule = jwks.cache.schedule.lock().await;
-            if !has_kid() && uptime() >= schedule.cool_until {
+            if !is_found(&jwks) && uptime() >= schedule.cool_until {
                 jwks.fetch(&mut schedule).await;
-                if !has_kid() {
+                if !is_found(&jwks) {
                     schedule.cool_until =
                         uptime() + if schedule.failures == 0 { COOL_DOWN } else { COOL_DOWN / 5 };
                 }
@@ -192,8 +203,8 @@ impl Jwks {
             return;
         };
         let longest = self.config.longest_refresh.min(self.config.max_stale / 2);
-        (schedule.failures, schedule.next_refresh) =
-            (0, uptime() + lifetime.unwrap_or(longest).max(MIN_REFRESH).min(longest));
+        schedule.failures = 0;
+        schedule.next_refresh = uptime() + lifetime.unwrap_or(longest).max(MIN_REFRESH).min(longest);
 
         // An unchanged set is saved again only to keep its date fresh.
         let hash = Digest::of(&jwks);
@@ -207,11 +218,11 @@ impl Jwks {
                 introspection_url: fetched.introspection_url.as_ref().map(|url| url.0.to_string()),
             };
             let saving = tokio::task::spawn_blocking(move || {
+                let Err(error) = files::save_state(&path, &saved) else { return true };
+                tracing::warn!("{error:#}");
                 // A restart must not bring back a key that has been withdrawn.
-                files::save_state(&path, &saved)
-                    .inspect_err(|error| tracing::warn!("{error:#}"))
-                    .map_err(|_| std::fs::remove_file(&path))
-                    .is_ok()
+                let _ = std::fs::remove_file(&path);
+                false
             });
             schedule.saved =
                 matches!(tokio::time::timeout(Duration::from_secs(1), saving).await, Ok(Ok(true)))

@@ -79,7 +79,9 @@ impl<'a> Review<'a> {
         if key.expires_at.is_some_and(|end| end <= self.now) {
             flaws.push(Flaw::Expired);
         }
-        if let Some(role) = key.role.as_ref().filter(|_| key.subject.is_none()) {
+        if let Some(role) = &key.role
+            && key.subject.is_none()
+        {
             flaws.push(Flaw::Role(role.clone()));
         }
         flaws

@@ -84,13 +84,13 @@ impl Failures {
 }
 
 /// A login that is on its way to the cloud.
-pub struct Attempt {
+pub struct LoginAttempt {
     address: IpAddr,
     route: u64,
     record: Arc<AddressRecord>,
 }
 
-impl Drop for Attempt {
+impl Drop for LoginAttempt {
     fn drop(&mut self) {
         self.record.logins.lock().unanswered -= 1;
     }
@@ -122,16 +122,20 @@ impl Lockout {
         Ok(())
     }
 
+    fn find(&self, address: IpAddr) -> Option<Arc<AddressRecord>> {
+        self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address))
+    }
+
     /// What a further guess from this address would get, if it is locked out.
     pub fn refusal_of_guesses(&self, address: IpAddr, now: Duration) -> Option<Refusal> {
-        let record = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address))?;
+        let record = self.find(address)?;
         let wait = record.guesses.lock().locked_until.checked_sub(now)?;
         Some(Refusal::LockedOut { wait })
     }
 
     /// Puts the signature checks and lookups of an address that is locked out on a small budget.
     pub fn allow_costly_work(&self, address: IpAddr, now: Duration) -> Result<(), Refusal> {
-        let record = self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address));
+        let record = self.find(address);
         match record.filter(|record| now < record.guesses.lock().locked_until) {
             Some(record) if record.costly_work.take(&Allowance::per_second(5), now).is_err() => {
                 Err(Refusal::AuthUnavailable(
@@ -150,7 +154,7 @@ impl Lockout {
         route: u64,
         rules: &Rules,
         now: Duration,
-    ) -> Result<Option<Attempt>, Refusal> {
+    ) -> Result<Option<LoginAttempt>, Refusal> {
         let record = self.record(address);
         let mut logins = record.logins.lock();
         logins.check(rules, now)?;
@@ -159,10 +163,10 @@ impl Lockout {
         }
         logins.unanswered += 1;
         drop(logins);
-        Ok(Some(Attempt { address, route, record }))
+        Ok(Some(LoginAttempt { address, route, record }))
     }
 
-    pub fn login_failed(&self, attempt: Attempt, rules: &Rules, now: Duration) {
+    pub fn login_failed(&self, attempt: LoginAttempt, rules: &Rules, now: Duration) {
         let mut logins = attempt.record.logins.lock();
         if logins.check(rules, now).is_ok() && logins.fail(attempt.route, rules, now) {
             self.lock(attempt.address, &attempt.record, "failed logins");
@@ -170,7 +174,7 @@ impl Lockout {
     }
 
     /// Clears only this route's failures, so a known password buys no guesses at the second factor.
-    pub fn login_succeeded(&self, attempt: Attempt) {
+    pub fn login_succeeded(&self, attempt: LoginAttempt) {
         attempt.record.logins.lock().failures.retain(|(_, route)| *route != attempt.route);
     }
 

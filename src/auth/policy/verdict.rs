@@ -96,7 +96,8 @@ fn permission(facts: &Facts<'_>) -> Result<(), Refusal> {
 }
 
 fn tenant(facts: &Facts<'_>) -> Result<(), Refusal> {
-    let (Identity { caller, tenant, .. }, wrong) = (facts.known, |why| Err(Refusal::WrongTenant(why)));
+    let Identity { caller, tenant, .. } = facts.known;
+    let wrong = |why| Err(Refusal::WrongTenant(why));
     let own = caller.grant.tenant.as_deref();
     let token = caller.token();
     let is_super_admin = token.is_some_and(|token| token.is_super_admin);

@@ -148,10 +148,13 @@ pub fn prefix_of(secret: &str) -> Option<String> {
     (length >= 4).then(|| secret.chars().take(length).collect())
 }
 
-/// Why a key has no successor, if that is so.
+/// Why the key cannot be rotated, if it cannot.
 pub fn cannot_rotate(old: &Key, now: Time) -> Option<String> {
     // Its expiry is now the end of the overlap, which a second successor would inherit.
-    if let Some(successor) = old.successor.as_ref().filter(|_| !old.revoked && !old.has_expired(now)) {
+    if let Some(successor) = &old.successor
+        && !old.revoked
+        && !old.has_expired(now)
+    {
         return Some(format!(
             "key `{}` has been rotated already; rotate its successor, `{successor}`",
             old.id

@@ -163,7 +163,7 @@ impl Clock {
     }
 
     /// Asks for the time to be saved soon, so that no restart takes the clock back before `deadline`.
-    /// Returns whether that is news.
+    /// Returns whether `deadline` has passed, and is later than any given before.
     pub fn keep_past(&self, deadline: Time, now: Time) -> bool {
         deadline <= now && self.passed.fetch_max(deadline.0, Relaxed) < deadline.0
     }

@@ -60,10 +60,10 @@ async fn show(folder: &Path) -> Result<()> {
             .await?;
     }
     let key = async |id: &str, tenant: &str, scope: Option<&str>| {
-        let order =
+        let new_key =
             json!({ "id": id, "name": id, "tenant_id": tenant, "scopes": scope.map(|scope| [scope]) });
         anyhow::Ok(
-            super::keys::create(&registry, serde_json::from_value(order)?).await?.key.unwrap_or_default(),
+            super::keys::create(&registry, serde_json::from_value(new_key)?).await?.key.unwrap_or_default(),
         )
     };
     let mut agent_keys = Vec::new();

@@ -36,13 +36,13 @@ impl RecordsFile {
         Ok(records::file::load(&self.path)?)
     }
 
-    pub(super) fn create_keys(&self, orders: Vec<NewKey>) -> Result<Vec<ShownKey>> {
+    pub(super) fn create_keys(&self, new_keys: Vec<NewKey>) -> Result<Vec<ShownKey>> {
         edit(&self.path, |records| {
-            let create = |order: NewKey| {
-                let tenant = tenant_for(records, order.tenant_id.clone())?;
-                add(records, order.issue(tenant)?)
+            let create = |new_key: NewKey| {
+                let tenant = tenant_for(records, new_key.tenant_id.clone())?;
+                add(records, new_key.issue(tenant)?)
             };
-            orders.into_iter().map(create).collect()
+            new_keys.into_iter().map(create).collect()
         })
     }
 

@@ -72,20 +72,20 @@ impl Registry {
     }
 
     /// Those that were made are in `created`, even if a later one fails.
-    pub async fn create_keys(&self, mut orders: Vec<NewKey>, created: &mut Vec<ShownKey>) -> Result<()> {
-        orders.iter().try_for_each(NewKey::validate).or_else(usage)?;
+    pub async fn create_keys(&self, mut new_keys: Vec<NewKey>, created: &mut Vec<ShownKey>) -> Result<()> {
+        new_keys.iter().try_for_each(NewKey::validate).or_else(usage)?;
         match self {
-            Self::File(file) => *created = file.create_keys(orders)?,
+            Self::File(file) => *created = file.create_keys(new_keys)?,
             Self::Store(store) => {
-                if orders.iter().any(|order| order.tenant_id.is_none())
+                if new_keys.iter().any(|new_key| new_key.tenant_id.is_none())
                     && let Ok([only]) = self.tenants().await.as_deref()
                 {
-                    for order in &mut orders {
-                        order.tenant_id.get_or_insert(only.id.clone());
+                    for new_key in &mut new_keys {
+                        new_key.tenant_id.get_or_insert(only.id.clone());
                     }
                 }
-                for order in orders {
-                    created.push(store.call(Method::POST, &KEYS, Some(&order)).await?);
+                for new_key in new_keys {
+                    created.push(store.call(Method::POST, &KEYS, Some(&new_key)).await?);
                 }
             }
             Self::Copy(_) => return read_only(),

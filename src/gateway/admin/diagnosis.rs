@@ -16,7 +16,7 @@ use crate::net::server::handshakes::Source;
 /// A failure this old no longer explains an agent's silence.
 const RECENT: Duration = Duration::from_secs(900);
 
-pub struct Evidence {
+pub struct AgentFacts {
     /// Those that have called, by holder.
     pub agents: HashMap<u64, Agent>,
     /// The keys on this box, or `None` if there are too many to list.
@@ -30,7 +30,7 @@ pub struct Evidence {
     pub now: Moment,
 }
 
-impl Evidence {
+impl AgentFacts {
     /// Those in trouble come first.
     pub fn diagnose(mut self) -> Vec<Agent> {
         let retired = self.add_keys();

@@ -61,9 +61,10 @@ impl Explanation {
     }
 }
 
-/// It spends no budget, and counts toward no lockout.
+/// It spends from no rate limit, and counts toward no lockout.
 pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow::Result<Explanation> {
-    let (method, uri): (Method, Uri) = (question.method.to_uppercase().parse()?, question.target.parse()?);
+    let method: Method = question.method.to_uppercase().parse()?;
+    let uri: Uri = question.target.parse()?;
     let mut explanation = Explanation::default();
     let address = question.address;
     let now = identifier.now;

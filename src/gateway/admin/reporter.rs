@@ -34,7 +34,7 @@ pub async fn run(gateway: Arc<Gateway>) {
         let now = uptime();
         let is_due = last
             .as_ref()
-            .is_none_or(|(last, at)| is_news(last, &report) || now >= *at + interval(&settings, &report));
+            .is_none_or(|(last, at)| has_changed(last, &report) || now >= *at + interval(&settings, &report));
         // A fault that comes and goes must not use up a metered link.
         if !is_due || settings.is_metered && budget.take(&Allowance::one_each(HOUR / 4, 20), now).is_err() {
             continue;
@@ -49,7 +49,7 @@ pub async fn run(gateway: Arc<Gateway>) {
 }
 
 /// Lets the store show this box as offline at once.
-pub async fn say_goodbye(gateway: &Arc<Gateway>) {
+pub async fn report_stopping(gateway: &Arc<Gateway>) {
     if let Some(settings) = store_in_touch(gateway)
         && let Some(report) = gather(gateway).await
     {
@@ -60,9 +60,7 @@ pub async fn say_goodbye(gateway: &Arc<Gateway>) {
 
 fn store_in_touch(gateway: &Gateway) -> Option<Arc<FeedConfig>> {
     match &gateway.snapshot.load().records {
-        Source::Feed(settings, replica)
-            if replica.sync.load().in_touch && !settings.url.path().ends_with(".json") =>
-        {
+        Source::Feed(settings, replica) if replica.sync.load().in_touch && !settings.is_file() => {
             Some(settings.clone())
         }
         _ => None,
@@ -80,7 +78,7 @@ fn interval(settings: &FeedConfig, report: &Report) -> Duration {
 }
 
 /// A fault whose numbers have moved on is still the same fault.
-fn is_news(last: &Report, report: &Report) -> bool {
+fn has_changed(last: &Report, report: &Report) -> bool {
     let gist = |report: &Report| report.faults.concat().replace(|c: char| c.is_ascii_digit(), "");
     gist(last) != gist(report)
         || last.limits != report.limits

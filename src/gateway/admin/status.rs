@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::advice::meaning_and_cure;
-use super::diagnosis::Evidence;
+use super::diagnosis::AgentFacts;
 use super::report::{
     CertificateStatus, Closeness, FailingClient, IssuerStatus, LimitStatus, LockoutStatus, RecordsStatus,
     SpoolStatus, Status, UpstreamStatus, VerifyStatus,
@@ -211,7 +211,7 @@ fn all_agents(
 ) -> Vec<Agent> {
     let tables = snapshot.records.tables();
     let can_list = tables.key_count() <= agents::MAX_AGENTS as u64 && !snapshot.records.has_never_synced();
-    let evidence = Evidence {
+    let facts = AgentFacts {
         agents,
         keys: can_list.then(|| tables.callers().collect()),
         expects_every_key: matches!(snapshot.records, Source::File(_)),
@@ -221,7 +221,7 @@ fn all_agents(
         downtime: gateway.agents.downtime,
         now,
     };
-    evidence.diagnose()
+    facts.diagnose()
 }
 
 fn name(source: &Source) -> String {

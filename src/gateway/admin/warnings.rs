@@ -80,6 +80,8 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
             .map_or(0, |(most, age)| most.saturating_sub(age));
         let consequence = if records.serves_from_former_file {
             "The store's keys and revocations do not arrive. The records file serves until then, or until a restart.".into()
+        } else if left == 0 {
+            "Every key and token gets 503 until the store is reached.".into()
         } else {
             format!(
                 "New keys and revocations do not arrive, and the box's copy serves for {} more.",

@@ -4,8 +4,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Method;
-use http::header::ACCEPT;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -13,9 +11,8 @@ use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Size};
 use crate::base::watched::{self, Watched};
-use crate::net::bytes::Purpose;
+use crate::net::client::Dialer;
 use crate::net::client::url::{Remote, Url};
-use crate::net::client::{self, Dialer};
 use crate::net::tls::client::DateCheck;
 
 /// Where the records come from.
@@ -39,21 +36,9 @@ pub struct FeedConfig {
 }
 
 impl FeedConfig {
-    /// Sends a report to a path under the feed's. Returns the answer's status, if there is one.
-    pub async fn post(&self, path: &str, body: &impl serde::Serialize) -> Option<u16> {
-        let mut url = self.url.clone();
-        url.set_path(&format!("{}/{path}", self.url.path()));
-        let request = self.request(Method::POST, url).json(body);
-        let answer = client::send_for(Purpose::Reports, request, Duration::from_secs(15)).await;
-        answer.ok().map(|answer| answer.status().as_u16())
-    }
-
-    pub fn request(&self, method: Method, url: reqwest::Url) -> reqwest::RequestBuilder {
-        let request = self.http.get().request(method, url).header(ACCEPT, "application/json");
-        match &self.token {
-            Some(token) => request.bearer_auth(&**token.get()),
-            None => request,
-        }
+    /// A static file takes no reports.
+    pub fn is_file(&self) -> bool {
+        self.url.path().ends_with(".json")
     }
 }
 

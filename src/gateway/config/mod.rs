@@ -10,6 +10,7 @@ pub mod upstream;
 pub mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -66,6 +67,12 @@ pub struct Config {
     pub doubts: Vec<Doubt>,
     /// Of the file's text.
     pub digest: Digest,
+}
+
+impl Config {
+    pub fn is_trusted_proxy(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(address))
+    }
 }
 
 /// A gateway's config file, `tollgate.toml`.

@@ -63,7 +63,11 @@ impl Raw {
     ) -> Option<VerifyConfig> {
         let place = KeyPath::of("auth_store").at("verify");
         let document = &mut loader.document;
-        let path = self.path.parse().ok().filter(|_| self.path.starts_with('/') && !self.path.contains('{'));
+        let path = if self.path.starts_with('/') && !self.path.contains('{') {
+            self.path.parse().ok()
+        } else {
+            None
+        };
         let path = document
             .check(&place.at("path"), path.ok_or("give a path such as \"/api/v1/agent/heartbeat\""))?;
         let upstream = match (&self.upstream, upstreams) {

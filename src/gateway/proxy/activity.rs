@@ -2,21 +2,27 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
 use http::request::Parts;
+use http::{HeaderMap, StatusCode};
 
 use super::context::RequestContext;
 use super::log::without_secrets;
 use crate::auth::policy::caller::Caller;
 use crate::base::refusal::Refusal;
 use crate::gateway::activity::agents::AgentEvent;
+use crate::gateway::spool::answer::is_outage;
 
 /// For a request that the cloud answered, or that was queued.
 pub(super) fn note_answer(context: &RequestContext<'_>, head: &Parts, status: StatusCode) {
     let Some(known) = &context.known else { return };
     let event = match status.as_u16() {
         // The agent is alive, and the link has a warning of its own.
-        ..400 | 502 | 504 if head.method.is_safe() => AgentEvent::Heartbeat,
+        _ if head.method.is_safe()
+            && is_outage(status, &HeaderMap::new(), &context.config.spool.queue_statuses) =>
+        {
+            AgentEvent::Heartbeat
+        }
+        ..400 if head.method.is_safe() => AgentEvent::Heartbeat,
         ..400 => AgentEvent::Reading,
         _ => AgentEvent::CloudRefused(status),
     };

@@ -8,7 +8,7 @@ use super::context::RequestContext;
 use super::{cors, inspect, log};
 use crate::auth::identity::credential::Credential;
 use crate::auth::policy::limits::LimitCheck;
-use crate::auth::policy::lockout::Attempt;
+use crate::auth::policy::lockout::LoginAttempt;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::clock;
@@ -66,7 +66,7 @@ impl<'a> RequestContext<'a> {
         Ok((route?, Some(credential.ok_or_else(|| config.credentials.missing())?)))
     }
 
-    pub(super) async fn begin_login(&mut self, route: &Route) -> Result<Attempt, Refusal> {
+    pub(super) async fn begin_login(&mut self, route: &Route) -> Result<LoginAttempt, Refusal> {
         for _ in 0..1500 {
             match self.gateway.lockout.begin_login(
                 self.address,

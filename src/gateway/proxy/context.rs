@@ -29,7 +29,7 @@ pub struct RequestContext<'a> {
 
 impl RequestContext<'_> {
     pub fn is_from_proxy(&self) -> bool {
-        self.config.trusted_proxies.iter().any(|proxies| proxies.contains(self.peer.address))
+        self.config.is_trusted_proxy(self.peer.address)
     }
 
     /// Whether the gateway must lend this request nothing: no credential, no certificate and no identity.

@@ -26,7 +26,7 @@ pub fn let_page_read(config: &Config, head: &Parts, refusal: &mut HeaderMap) {
         refusal.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
         refusal.insert(
             ACCESS_CONTROL_EXPOSE_HEADERS,
-            HeaderValue::from_static("Retry-After, X-Request-Id, X-Tollgate-Error"),
+            HeaderValue::from_static("Retry-After, X-Request-Id, X-Tollgate-Error, X-Tollgate-Queued"),
         );
         refusal.insert(VARY, HeaderValue::from_static("Origin"));
     }

@@ -16,7 +16,7 @@ use super::intake::{self, Intake};
 use super::recheck::Recheck;
 use super::spooled::Admitted;
 use super::{headers, log, websocket};
-use crate::auth::policy::lockout::Attempt;
+use crate::auth::policy::lockout::LoginAttempt;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::Identity;
 use crate::base::clock;
@@ -147,14 +147,14 @@ impl RequestContext<'_> {
             tunnel.open(hyper::upgrade::on(&mut response));
             return Ok(response.map(|_| Bytes::new().into()));
         }
-        // The answer to a request that has changed something goes back, whether it fits or not.
+        // With no memory for the answer, a GET gets 503. A POST's answer is passed on anyway, since the cloud has acted on it.
         if !answer::make_room(response.body(), &mut reservation, bounds) && head.method.is_safe() {
             return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
         }
         Ok(self.relay(head, &upstream.config, response, reservation))
     }
 
-    fn settle_login(&self, route: &Route, attempt: Attempt, status: StatusCode) {
+    fn settle_login(&self, route: &Route, attempt: LoginAttempt, status: StatusCode) {
         if route.login_failures.iter().flatten().any(|failure| status == *failure) {
             self.gateway.lockout.login_failed(attempt, &self.config.lockout, clock::uptime());
         } else if status.is_success() {
@@ -163,7 +163,7 @@ impl RequestContext<'_> {
     }
 
     /// The operator learns the cause; the client learns only the kind.
-    fn explain(&self, failure: Failure, upstream: &Arc<Upstream>) -> Refusal {
+    pub(super) fn explain(&self, failure: Failure, upstream: &Arc<Upstream>) -> Refusal {
         let refusal = match &failure {
             Failure::Client(refusal) => return refusal.clone(),
             Failure::Silent => Refusal::UpstreamTimeout,

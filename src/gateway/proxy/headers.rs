@@ -60,7 +60,9 @@ pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, purpose: Purpose
         out.insert(header::TE, const { HeaderValue::from_static("trailers") });
     }
     describe_hop(head, context, out);
-    if let Some(known) = context.known.as_ref().filter(|_| !context.is_anonymous()) {
+    if !context.is_anonymous()
+        && let Some(known) = &context.known
+    {
         identify(out, &known.caller);
     }
 }

@@ -47,7 +47,7 @@ impl Worker {
         Arc::new(Self { counts: gateway.traffic.add_worker(), gateway, pools: Pools::default() })
     }
 
-    /// Closes upstream connections that are no longer needed, and shows that this worker turns.
+    /// Closes upstream connections that are no longer needed, and records that this worker's thread still runs.
     pub fn sweep(&self) {
         self.pools.sweep();
         self.counts.alive_at.store(uptime().as_secs(), Relaxed);
@@ -71,7 +71,10 @@ impl Worker {
             is_queued: false,
         };
         let mut response = match context.pass(&self.pools, head, body).await {
-            Ok(response) => {
+            Ok(mut response) => {
+                if context.is_queued {
+                    cors::let_page_read(config, head, response.headers_mut());
+                }
                 let status = response.status();
                 let disposition =
                     if context.is_queued { Disposition::Queued } else { Disposition::Forwarded(status) };
@@ -122,7 +125,7 @@ impl Service for Worker {
     }
 
     fn is_trusted_proxy(&self, address: IpAddr) -> bool {
-        self.gateway.snapshot.load().config.trusted_proxies.iter().any(|proxies| proxies.contains(address))
+        self.gateway.snapshot.load().config.is_trusted_proxy(address)
     }
 
     fn handle(

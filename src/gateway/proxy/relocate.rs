@@ -24,7 +24,7 @@ impl Relocation<'_> {
 
     /// `None` for a place that the gateway does not lead to, and for a relative one, which is right as it is.
     fn location(&self, old: &str) -> Option<String> {
-        if !old.starts_with('/') && !old.contains("://") {
+        if !old.starts_with('/') && reqwest::Url::parse(old).is_err() {
             return None;
         }
         let url = self.cloud.0.join(old).ok()?;
@@ -96,6 +96,7 @@ mod tests {
             ("https://box:8443/prod/a", Some("https://box:8443/a")),
             ("/production", None),
             ("next", None),
+            ("prod/login?next=https://app/", None),
             ("https://api.example.com:8000/prod/a", None),
             ("//sso.example.com/prod/a", None),
         ] {

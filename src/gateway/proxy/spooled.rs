@@ -24,6 +24,7 @@ use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::Purpose;
 use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::exchange::Sent;
+use crate::gateway::upstream::failure::Failure;
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
 use crate::net::grpc;
@@ -89,7 +90,7 @@ impl RequestContext<'_> {
                 Err(_) => sending.await,
                 Ok(lease) => {
                     let acknowledgement = self.acknowledge(&attempt);
-                    tokio::spawn(see_through(attempt, queue.holder, sending, lease, reservation));
+                    tokio::spawn(finish_in_background(attempt, queue.holder, sending, lease, reservation));
                     return Ok(acknowledgement);
                 }
             },
@@ -101,11 +102,12 @@ impl RequestContext<'_> {
             tokio::spawn(async move { lease.settle(attempt.conclude(sent).await) });
             return Ok(acknowledgement);
         }
-        let mut response = sent.map_err(|_| Refusal::UpstreamUnreachable)?;
+        let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
             self.headroom = None;
         }
-        headers::for_client(&mut response, false).map_err(|_| Refusal::UpstreamUnreachable)?;
+        headers::for_client(&mut response, false)
+            .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
         answer::make_room(response.body(), &mut reservation, self.config.client_limits.memory());
         Ok(self.relay(head, &upstream.config, response, reservation))
     }
@@ -210,7 +212,7 @@ impl RequestContext<'_> {
 }
 
 /// An attempt goes on after its request has been acknowledged, and its answer counts.
-async fn see_through(
+async fn finish_in_background(
     attempt: Attempt,
     holder: u64,
     sending: impl Future<Output = Sent>,

@@ -16,7 +16,7 @@ use super::recheck::Recheck;
 use crate::net::headers::lists;
 use crate::net::server::{Peer, RequestBody};
 
-const GOODBYE: Duration = Duration::from_millis(500);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// No other protocol passes: a tunnel of HTTP would get around every route.
 pub fn requested(head: &Parts, body: &RequestBody) -> bool {
@@ -53,9 +53,10 @@ impl Tunnel {
                 () = peer.closing() => {}
                 _ = recheck.until_refused("a WebSocket") => {}
             }
-            let _ =
-                tokio::time::timeout(GOODBYE, async { tokio::join!(client.shutdown(), cloud.shutdown()) })
-                    .await;
+            let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, async {
+                tokio::join!(client.shutdown(), cloud.shutdown())
+            })
+            .await;
         });
     }
 }

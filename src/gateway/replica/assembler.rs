@@ -46,10 +46,11 @@ impl PageAssembler {
 
     /// The cursor to ask with.
     pub fn next_cursor(&self) -> Option<&str> {
-        self.pending
-            .as_ref()
-            .map(|pending| &*pending.cursor)
-            .or(self.cursor.as_deref().filter(|_| !self.wants_everything))
+        self.pending.as_ref().map(|pending| &*pending.cursor).or(if self.wants_everything {
+            None
+        } else {
+            self.cursor.as_deref()
+        })
     }
 
     pub fn is_partial(&self) -> bool {
@@ -115,10 +116,10 @@ impl PageAssembler {
             pending.later_pages_are_plain = true;
             return Ok(Some(pending));
         }
-        let Some(tables) = pending.tables.as_ref().filter(|_| !page.first && !pending.later_pages_are_plain)
-        else {
+        if page.first || pending.later_pages_are_plain {
             return Ok(None);
-        };
+        }
+        let Some(tables) = &pending.tables else { return Ok(None) };
         // Some servers say "full" on every page. One that has started over repeats its first key.
         let first_key = page
             .changes

@@ -22,7 +22,7 @@ const INDEX: &str = "CREATE UNIQUE INDEX records_by_id ON records (kind, id)";
 
 /// Which feed the records came from, and how far they go.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Position {
+pub struct FeedPosition {
     pub feed: String,
     pub cursor: Option<String>,
     pub synced_at: Time,
@@ -42,7 +42,7 @@ impl DiskCopy {
     }
 
     /// A copy from another feed is not used.
-    pub fn load(&self, feed: &str) -> Result<Option<(Tables, Position)>> {
+    pub fn load(&self, feed: &str) -> Result<Option<(Tables, FeedPosition)>> {
         if !self.path.try_exists()? {
             return Ok(None);
         }
@@ -50,7 +50,7 @@ impl DiskCopy {
         let version = database.pragma_query_value(None, "user_version", |row| row.get(0))?;
         NewerFormat::check(&self.path, version, VERSION)?;
         let position: String = database.query_row("SELECT position FROM position", [], |row| row.get(0))?;
-        let position: Position = serde_json::from_str(&position)?;
+        let position: FeedPosition = serde_json::from_str(&position)?;
         if position.feed != feed {
             return Ok(None);
         }
@@ -82,7 +82,7 @@ impl DiskCopy {
     }
 
     /// Writes a whole new file, and then puts it in the old one's place.
-    pub fn replace(&self, tables: &Tables, position: &Position) -> Result<()> {
+    pub fn replace(&self, tables: &Tables, position: &FeedPosition) -> Result<()> {
         let staged = self.path.with_extension("db.new");
         let write = || {
             files::replace(&staged, &[], files::PRIVATE)?;
@@ -103,7 +103,7 @@ impl DiskCopy {
         write().inspect_err(|_| drop(fs::remove_file(&staged)))
     }
 
-    pub fn update(&self, changes: &[Change], position: &Position) -> Result<()> {
+    pub fn update(&self, changes: &[Change], position: &FeedPosition) -> Result<()> {
         let mut database = self.open()?;
         let transaction = database.transaction()?;
         for change in changes {
@@ -112,13 +112,13 @@ impl DiskCopy {
                 Change::Tenant(tenant) => Some((Kind::Tenant, &tenant.id)),
                 Change::Key(key) => Some((Kind::Key, &key.id)),
                 Change::Remove(kind, id) => {
-                    delete.execute([row_kind(*kind, false), id])?;
+                    delete.execute([row_kind(*kind), id])?;
                     Some((*kind, id))
                 }
                 Change::RevokedToken(_) | Change::Limits(_) | Change::BadRecord(_) => None,
             };
             if let Some((kind, id)) = settled {
-                delete.execute([row_kind(kind, true), id])?;
+                delete.execute([bad_row_kind(kind), id])?;
             }
             insert(&transaction, change)?;
         }
@@ -143,10 +143,10 @@ impl DiskCopy {
 
 fn insert(transaction: &Transaction<'_>, change: &Change) -> Result<()> {
     let (kind, id) = match change {
-        Change::Tenant(tenant) => (row_kind(Kind::Tenant, false), tenant.id.to_string()),
-        Change::Key(key) => (row_kind(Kind::Key, false), key.id.to_string()),
-        Change::RevokedToken(token) => (row_kind(Kind::RevokedToken, false), token.id()),
-        Change::BadRecord(bad_record) => (row_kind(bad_record.kind, true), bad_record.label()),
+        Change::Tenant(tenant) => (row_kind(Kind::Tenant), tenant.id.to_string()),
+        Change::Key(key) => (row_kind(Kind::Key), key.id.to_string()),
+        Change::RevokedToken(token) => (row_kind(Kind::RevokedToken), token.id()),
+        Change::BadRecord(bad_record) => (bad_row_kind(bad_record.kind), bad_record.label()),
         Change::Limits(limits) => ("limits", limits.is_own.to_string()),
         Change::Remove(..) => return Ok(()),
     };
@@ -157,13 +157,20 @@ fn insert(transaction: &Transaction<'_>, change: &Change) -> Result<()> {
     Ok(())
 }
 
-fn row_kind(kind: Kind, is_doubt: bool) -> &'static str {
-    let names = match kind {
-        Kind::Tenant => ["tenant", "tenant?"],
-        Kind::Key => ["key", "key?"],
-        Kind::RevokedToken => ["token", "token?"],
-    };
-    names[usize::from(is_doubt)]
+fn row_kind(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Tenant => "tenant",
+        Kind::Key => "key",
+        Kind::RevokedToken => "token",
+    }
+}
+
+fn bad_row_kind(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Tenant => "tenant?",
+        Kind::Key => "key?",
+        Kind::RevokedToken => "token?",
+    }
 }
 
 /// SQLite would not notice a flipped bit inside a record.

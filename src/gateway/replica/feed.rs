@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::assembler::{PageAssembler, Update};
 use super::change::Kind;
-use super::copy::Position;
+use super::copy::FeedPosition;
 use super::on_demand::METERED_INTERVAL;
 use super::page::{self, Page};
 use super::source::{Replica, Source, SyncState};
@@ -104,7 +104,7 @@ async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedC
         let is_metered = settings.borrow().is_metered;
         tokio::time::sleep(if is_metered { Duration::from_secs(6 * 3600) } else { USAGE_INTERVAL }).await;
         let settings = settings.borrow().clone();
-        if replica.sync.load().in_touch && !replica.usage.report(&settings).await {
+        if !settings.is_file() && replica.sync.load().in_touch && !replica.usage.report(&settings).await {
             tokio::time::sleep(Duration::from_secs(3600)).await;
         }
     }
@@ -207,7 +207,7 @@ impl Follower {
         if settings.is_metered {
             request = request.query(&[("pause", pause_of_metered(settings).as_secs())]);
         }
-        let etag = self.etag.as_ref().filter(|_| !self.assembler.is_partial());
+        let etag = if self.assembler.is_partial() { None } else { self.etag.as_ref() };
         if let Some(etag) = etag {
             request = request.header(IF_NONE_MATCH, etag);
         }
@@ -228,7 +228,7 @@ impl Follower {
         let was_cached = answer.headers().contains_key(AGE);
         let body = client::read(answer, settings.max_page).await?;
         let page = spawn_blocking(move || page::parse(&body)).await??;
-        self.etag = etag.filter(|_| !page.more && !self.assembler.is_partial());
+        self.etag = if page.more || self.assembler.is_partial() { None } else { etag };
         if let Some(time) = page.now {
             self.follow_time(
                 Moment { time, uptime: arrived },
@@ -266,7 +266,8 @@ impl Follower {
         let now = self.disk_writer.clock.moment();
         let tables = self.replica.tables.load_full();
         self.has_all_fields |= matches!(update, Update::Everything(_));
-        let position = Position { gateway_name: gateway_name.clone(), ..self.position(settings, now.time) };
+        let position =
+            FeedPosition { gateway_name: gateway_name.clone(), ..self.position(settings, now.time) };
         let has_changes = matches!(update, Update::Changes(_));
         let was_full = matches!(update, Update::Everything(_));
         match update {
@@ -288,7 +289,8 @@ impl Follower {
                 self.disk_writer.replace(Arc::clone(&tables), position.clone()).await;
                 let old = self.replica.tables.swap(tables);
                 spawn_blocking(move || drop(old));
-                (self.full_at, self.saved_at) = (now.uptime, Some(now.uptime));
+                self.full_at = now.uptime;
+                self.saved_at = Some(now.uptime);
             }
         }
         let before = self.replica.sync.swap(
@@ -337,7 +339,7 @@ impl Follower {
         }
     }
 
-    async fn forget_old_revocations(&mut self, position: Position, now: Moment) {
+    async fn forget_old_revocations(&mut self, position: FeedPosition, now: Moment) {
         if self.swept_at.is_some_and(|at| now.uptime < at + Duration::from_secs(3600)) {
             return;
         }
@@ -348,7 +350,7 @@ impl Follower {
         }
     }
 
-    async fn rewrite_copy_if_needed(&mut self, position: Position, now: Duration) {
+    async fn rewrite_copy_if_needed(&mut self, position: FeedPosition, now: Duration) {
         let is_due = self.rewritten_at.is_zero() || now - self.rewritten_at > RETRY_INTERVAL;
         if is_due && self.disk_writer.copy_needs_writing() {
             self.rewritten_at = now;
@@ -382,8 +384,8 @@ impl Follower {
         self.rewrite_copy_if_needed(position, uptime()).await;
     }
 
-    fn position(&self, settings: &FeedConfig, synced_at: Time) -> Position {
-        Position {
+    fn position(&self, settings: &FeedConfig, synced_at: Time) -> FeedPosition {
+        FeedPosition {
             feed: settings.name.clone(),
             cursor: self.assembler.cursor.clone(),
             synced_at,

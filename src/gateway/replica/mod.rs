@@ -2,6 +2,7 @@
 
 pub mod assembler;
 pub mod change;
+mod client;
 mod copy;
 mod feed;
 mod key_index;

@@ -13,7 +13,7 @@ use crate::base::secret::Digest;
 
 /// A little under the 15 minutes that a change may take.
 pub const METERED_INTERVAL: Duration = Duration::from_secs(880);
-const PATIENCE: Duration = Duration::from_secs(10);
+const POLL_TIMEOUT: Duration = Duration::from_secs(10);
 const CANNOT_ASK: Refusal = Refusal::AuthUnavailable(
     "This key is not known here, and this gateway's link to its auth store is metered.",
 );
@@ -33,7 +33,7 @@ impl OnDemand {
     pub async fn poll_for(&self, hash: &Digest) -> Result<(), Refusal> {
         let since = self.ask(hash, uptime())?;
         let mut polled_at = self.polled_at.subscribe();
-        let finished = tokio::time::timeout(PATIENCE, polled_at.wait_for(|at| *at >= since)).await;
+        let finished = tokio::time::timeout(POLL_TIMEOUT, polled_at.wait_for(|at| *at >= since)).await;
         finished.map(drop).or(Err(CANNOT_ASK))
     }
 
@@ -44,7 +44,7 @@ impl OnDemand {
         }
         self.budget.take(&Allowance::one_each(METERED_INTERVAL, 10), now).or(Err(CANNOT_ASK))?;
         // A key that keeps coming is covered by the usual polls meanwhile.
-        asked_at.retain(|_, at| now - *at < Duration::from_secs(86_400));
+        asked_at.retain(|_, at| now.saturating_sub(*at) < Duration::from_secs(86_400));
         asked_at.insert(*hash, now);
         self.wanted.notify_one();
         Ok(now)

@@ -194,12 +194,16 @@ fn known_fields<T: DeserializeOwned>(record: &str, fields: &[&str]) -> serde_jso
 
 fn bad_record(kind: Kind, record: &str) -> BadRecord {
     let record: Value = serde_json::from_str(record).unwrap_or_default();
-    let id = read_id(&record["id"]).filter(|_| kind != Kind::RevokedToken);
+    let id = if kind == Kind::RevokedToken { None } else { read_id(&record["id"]) };
     BadRecord {
         kind,
         id,
         is_from_mirror: record["unreadable"] == true,
-        sha256: record["sha256"].as_str().and_then(|hash| hash.parse().ok()).filter(|_| kind == Kind::Key),
+        sha256: if kind == Kind::Key {
+            record["sha256"].as_str().and_then(|hash| hash.parse().ok())
+        } else {
+            None
+        },
     }
 }
 

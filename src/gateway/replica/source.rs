@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 
-use super::copy::{DiskCopy, Position};
+use super::copy::{DiskCopy, FeedPosition};
 use super::on_demand::OnDemand;
 use super::tables::Tables;
 use super::usage::Usage;
@@ -34,7 +34,7 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub(super) fn restore(&self, tables: Tables, position: &Position) {
+    pub(super) fn restore(&self, tables: Tables, position: &FeedPosition) {
         self.tables.store(tables.into());
         self.sync.store(
             SyncState {
@@ -102,8 +102,11 @@ impl Source {
         match (self, new) {
             (Self::Feed(settings, _), Self::Feed(new, _)) if settings.name == new.name => *settings = new,
             (current, new) => {
-                if let (Self::File(file), Self::Feed(_, replica)) = (&current, &new) {
-                    replica.former_file.store(Some(file.clone()));
+                if let Self::Feed(_, replica) = &new {
+                    replica.former_file.store(match &*current {
+                        Self::File(file) => Some(file.clone()),
+                        Self::Feed(_, old) => old.former_file.load_full(),
+                    });
                 }
                 *current = new;
             }

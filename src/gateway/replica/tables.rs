@@ -37,7 +37,7 @@ pub struct Tables {
     /// Those for all boxes, and then this box's own.
     limits: Mutex<[Option<CentralLimits>; 2]>,
     bad_records: ArcSwap<BadRecords>,
-    writer: Mutex<Writer>,
+    writer: Mutex<WriteIndex>,
 }
 
 #[derive(Clone, Default)]
@@ -78,13 +78,13 @@ struct Rights {
 
 /// What only changes need.
 #[derive(Default)]
-struct Writer {
+struct WriteIndex {
     /// One number for each key. It says whether an id is here, far more cheaply than an index by id.
     holders: HashSet<u64, RandomState>,
     grants: HashMap<Rights, Arc<Grant>, RandomState>,
 }
 
-impl Writer {
+impl WriteIndex {
     fn share(&mut self, rights: Rights) -> Arc<Grant> {
         if self.grants.len() >= 16_384 {
             self.grants.clear();
@@ -148,7 +148,10 @@ impl Tables {
             found => Ok(found),
         };
         let whole = with_sha512(&credential.text, &credential.hash)?;
-        let Some(mark) = hash_after.filter(|_| whole.is_none()) else { return Ok(whole) };
+        if whole.is_some() {
+            return Ok(whole);
+        }
+        let Some(mark) = hash_after else { return Ok(None) };
         match str::from_utf8(&credential.text).ok().and_then(|text| text.split_once(mark)) {
             Some((_, rest)) => with_sha512(rest.as_bytes(), &Digest::of(rest)),
             None => Ok(None),
@@ -327,8 +330,13 @@ impl Tables {
 
     /// The present hash of each key that is to be removed or to get another hash. That is rare, so
     /// they are found with one scan.
-    fn hashes_of_moving_keys(&self, changes: &[Change], writer: &Writer) -> HashMap<Name, Option<Digest>> {
-        let (mut moving, mut seen) = (HashMap::new(), HashSet::<_, RandomState>::default());
+    fn hashes_of_moving_keys(
+        &self,
+        changes: &[Change],
+        writer: &WriteIndex,
+    ) -> HashMap<Name, Option<Digest>> {
+        let mut moving = HashMap::new();
+        let mut seen = HashSet::<_, RandomState>::default();
         let mut must_scan = false;
         for change in changes {
             let (id, hash) = match change {
@@ -353,7 +361,7 @@ impl Tables {
         moving
     }
 
-    fn insert_key(&self, key: Key, moving: &mut HashMap<Name, Option<Digest>>, writer: &mut Writer) {
+    fn insert_key(&self, key: Key, moving: &mut HashMap<Name, Option<Digest>>, writer: &mut WriteIndex) {
         let sha256 = key.sha256;
         self.may_have_sha512.fetch_or(key.from_sha512, Relaxed);
         if let Some(old) =

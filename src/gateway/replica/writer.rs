@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::change::Change;
-use super::copy::{DiskCopy, Position};
+use super::copy::{DiskCopy, FeedPosition};
 use super::tables::Tables;
 use crate::base::clock::{Clock, SavedClock, uptime};
 use crate::base::files::{self, NewerFormat};
@@ -90,13 +90,13 @@ impl DiskWriter {
     }
 
     /// Blocks. A damaged copy is set aside, so that it is fetched again.
-    pub(super) fn load(&self, feed: String) -> Result<Option<(Tables, Position)>> {
+    pub(super) fn load(&self, feed: String) -> Result<Option<(Tables, FeedPosition)>> {
         let (reply, loaded) = mpsc::channel();
         let _ = self.jobs.send(Box::new(move |disk| drop(reply.send(disk.load(&feed)))));
         loaded.recv().map_err(|_| anyhow!("the thread that reads the disk has stopped"))?
     }
 
-    pub(super) async fn replace(&self, tables: Arc<Tables>, position: Position) {
+    pub(super) async fn replace(&self, tables: Arc<Tables>, position: FeedPosition) {
         let job = move |disk: &mut Disk| {
             let outcome = disk.copy.replace(&tables, &position);
             disk.note(outcome, true);
@@ -105,7 +105,7 @@ impl DiskWriter {
     }
 
     /// The same for records that have not changed, so that a failure leaves a good copy alone.
-    pub(super) async fn rewrite(&self, tables: Arc<Tables>, position: Position) {
+    pub(super) async fn rewrite(&self, tables: Arc<Tables>, position: FeedPosition) {
         let job = move |disk: &mut Disk| {
             let outcome = disk.copy.replace(&tables, &position);
             disk.note(outcome, false);
@@ -113,7 +113,7 @@ impl DiskWriter {
         self.wait_for(job, Duration::from_secs(10)).await;
     }
 
-    pub(super) async fn update(&self, changes: Vec<Change>, position: Position) {
+    pub(super) async fn update(&self, changes: Vec<Change>, position: FeedPosition) {
         let job = move |disk: &mut Disk| {
             let earlier = disk.problems.lock().copy.clone();
             let outcome = earlier
@@ -144,7 +144,7 @@ impl DiskWriter {
 }
 
 impl Disk {
-    fn load(&self, feed: &str) -> Result<Option<(Tables, Position)>> {
+    fn load(&self, feed: &str) -> Result<Option<(Tables, FeedPosition)>> {
         match self.copy.load(feed) {
             Err(error) if files::is_out_of_reach(&error) => {
                 tracing::error!("cannot read {}: {error:#}", self.copy.path.display());

@@ -9,7 +9,7 @@ use base64::Engine;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::database::{Database, Entry};
+use super::database::{Database, Durability, Entry};
 use super::recovery::{FILE, Opened};
 use super::request::{Destination, MASK, Marks, Position, QueuedRequest, header_text, is_secret};
 use super::seal::Seal;
@@ -193,7 +193,7 @@ fn for_each(
     act: impl Fn(&Entry) -> Result<()>,
 ) -> Result<Value> {
     let act_on = |entries: &[Entry]| {
-        database.transact(true, || entries.iter().try_for_each(&act)).map(|()| entries.len())
+        database.transact(Durability::Synced, || entries.iter().try_for_each(&act)).map(|()| entries.len())
     };
     let (only_dead, with_paused, subject, up_to) = match which {
         Selection::Ids(ids) => {

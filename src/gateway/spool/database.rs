@@ -8,6 +8,13 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 use super::request::{Destination, Marks, Metadata, Position};
 use crate::base::files::{self, NewerFormat};
 
+pub enum Durability {
+    /// It is on the disk when the transaction returns.
+    Synced,
+    /// A power cut may undo it.
+    Unsynced,
+}
+
 const VERSION: u32 = 1;
 /// Small pages waste little beside a small request. A file from before they were chosen has 4096.
 const PAGE_SIZE: u64 = 1024;
@@ -110,9 +117,15 @@ impl Database {
         Ok(self.connection.query_row("SELECT key_id FROM seal", [], |row| row.get(0))?)
     }
 
-    /// With `durable`, it is on the disk when this returns. Without, a power cut may undo it.
-    pub fn transact<T>(&self, durable: bool, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.connection.pragma_update(None, "synchronous", if durable { "FULL" } else { "NORMAL" })?;
+    pub fn transact<T>(&self, durability: Durability, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.connection.pragma_update(
+            None,
+            "synchronous",
+            match durability {
+                Durability::Synced => "FULL",
+                Durability::Unsynced => "NORMAL",
+            },
+        )?;
         let transaction = self.connection.unchecked_transaction()?;
         let outcome = work()?;
         transaction.commit()?;

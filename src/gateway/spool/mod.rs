@@ -11,6 +11,7 @@ pub mod delivery;
 mod messages;
 mod recovery;
 pub mod request;
+mod reserve;
 mod schedule;
 mod seal;
 mod stats;

@@ -1,19 +1,19 @@
 //! Opening the spool whatever has happened to its files. Nothing is ever deleted unread.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::database::{Database, Entry, is_damage};
+use super::database::{Database, Durability, Entry, is_damage};
 use super::request::Position;
 use super::seal::Seal;
 use crate::base::files;
 
 pub const FILE: &str = "spool.db";
 /// Files set aside for these reasons are still to be copied into the spool.
-const LOCKED_AWAY: &str = "other-key";
+const OTHER_KEY: &str = "other-key";
 const UNSALVAGED: &str = "unsalvaged";
 
 pub struct Opened {
@@ -51,7 +51,7 @@ pub fn open(
             if is_empty {
                 fs::remove_file(&path)?;
             } else {
-                let aside = files::move_aside(&path, &path, LOCKED_AWAY)?;
+                let aside = files::move_aside(&path, &path, OTHER_KEY)?;
                 tracing::error!(
                     "the spool was sealed with another key than {}; it is kept as {}, and is taken back once that key returns",
                     key_file.display(),
@@ -100,7 +100,7 @@ fn restore_set_aside(state_dir: &Path, opened: Opened, last_position: Position) 
                     return Ok(());
                 }
                 Ok(from) => salvage(&from, &opened.database, last_position, &progress_file)?,
-                Err(error) if is_damage(&error) => Progress { misses: 1, ..Progress::default() },
+                Err(error) if is_damage(&error) => SalvageState { misses: 1, ..SalvageState::default() },
                 Err(error) => return Err(error),
             };
             if is_damaged || progress.misses > 0 {
@@ -117,7 +117,7 @@ fn restore_set_aside(state_dir: &Path, opened: Opened, last_position: Position) 
             let _ = fs::remove_file(&progress_file);
             anyhow::Ok(())
         };
-        if let Some(Err(error)) = (is_damaged || is_for(LOCKED_AWAY)).then(copy) {
+        if let Some(Err(error)) = (is_damaged || is_for(OTHER_KEY)).then(copy) {
             tracing::error!("cannot copy from {} yet: {error:#}", aside.display());
         }
     }
@@ -125,7 +125,7 @@ fn restore_set_aside(state_dir: &Path, opened: Opened, last_position: Position) 
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Progress {
+struct SalvageState {
     /// The last position in the source that has been dealt with.
     at: Position,
     copied: u64,
@@ -138,23 +138,25 @@ fn salvage(
     into: &Database,
     last_position: Position,
     progress_file: &Path,
-) -> Result<Progress> {
-    let mut progress: Progress = files::load_state(progress_file)?.unwrap_or_default();
+) -> Result<SalvageState> {
+    let mut progress: SalvageState = files::load_state(progress_file)?.unwrap_or_default();
     let mut position = into.last_position()?.max(last_position);
     while progress.misses < 20_000 {
         let Ok(batch) = from.bare_after(progress.at, 256).or_else(|_| from.bare_after(progress.at, 1)) else {
-            (progress.at, progress.misses) = (progress.at + 1, progress.misses + 1);
+            progress.at += 1;
+            progress.misses += 1;
             continue;
         };
         let Some(last) = batch.last() else { break };
         progress.at = last.position;
-        into.transact(true, || {
+        into.transact(Durability::Synced, || {
             for entry in &batch {
                 let Ok(sealed) = from.request(entry.position) else {
                     progress.misses += 1;
                     continue;
                 };
-                (position, progress.copied) = (position + 1, progress.copied + 1);
+                position += 1;
+                progress.copied += 1;
                 into.insert(&Entry { position, ..entry.clone() }, &sealed)?;
                 if let (Some(why), Ok(Some(answer))) = (&entry.dead, from.answer(entry.position)) {
                     into.mark_dead(position, why, &answer)?;
@@ -172,39 +174,4 @@ pub fn set_aside(state_dir: &Path) -> Vec<PathBuf> {
         |name: &str| name.starts_with(&format!("{FILE}.")) && name.ends_with(|c: char| c.is_ascii_digit());
     let files = fs::read_dir(state_dir).into_iter().flatten().flatten();
     files.filter(|file| is_aside(&file.file_name().to_string_lossy())).map(|file| file.path()).collect()
-}
-
-/// Disk space that is held back. Even deleting from SQLite needs some, so on a full disk this is
-/// given up to let the backlog drain.
-pub struct Reserve {
-    path: PathBuf,
-    is_held: bool,
-}
-
-impl Reserve {
-    pub fn new(state_dir: &Path) -> Self {
-        let path = state_dir.join("spool.reserve");
-        Self { is_held: path.metadata().is_ok_and(|file| file.len() > 0), path }
-    }
-
-    /// How many bytes the spool may still add to the disk: none unless the reserve is in place.
-    pub fn room(&mut self) -> u64 {
-        let Ok(disk) = rustix::fs::statvfs(files::folder_of(&self.path)) else { return u64::MAX };
-        let mut free = disk.f_bavail.saturating_mul(disk.f_frsize);
-        let size = (disk.f_blocks.saturating_mul(disk.f_frsize) / 8).min(4 << 20);
-        if !self.is_held && free > 2 * size {
-            self.is_held = File::create(&self.path).is_ok_and(|mut file| {
-                rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, size).is_ok()
-                    || std::io::copy(&mut std::io::Read::take(std::io::repeat(1), size), &mut file).is_ok()
-            });
-            free -= size;
-        }
-        // Everything is written twice, first to the log.
-        if self.is_held { free.saturating_sub(size) / 2 } else { 0 }
-    }
-
-    pub fn release(&mut self) {
-        self.is_held = false;
-        let _ = fs::remove_file(&self.path);
-    }
 }

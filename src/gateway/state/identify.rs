@@ -103,7 +103,8 @@ impl Identifier<'_> {
             };
         }
         if let Err(Refusal::InvalidKey | Refusal::InvalidToken(_)) = verified
-            && let Some(on_demand) = self.snapshot.records.on_demand().filter(|_| !is_jwt)
+            && !is_jwt
+            && let Some(on_demand) = self.snapshot.records.on_demand()
         {
             on_demand.poll_for(&credential.hash).await?;
             if let Some(known) = self.recognise(credential, route)? {

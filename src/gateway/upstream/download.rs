@@ -14,11 +14,11 @@ use crate::net::confirmed::Confirmed;
 use crate::net::server::BoxError;
 
 pub struct Download {
-    source: Source,
+    source: Transport,
     ahead: Option<Box<Ahead>>,
 }
 
-enum Source {
+enum Transport {
     /// The connection goes back to its pool once the body has been read to its end.
     Http1(Incoming, Option<(Http1, Arc<Pool>)>),
     Http2(Confirmed<http2::Download>),
@@ -35,18 +35,18 @@ pub struct Ahead {
 
 impl Download {
     pub(super) fn http1(body: Incoming, connection: Http1, pool: Arc<Pool>) -> Self {
-        Self { source: Source::Http1(body, Some((connection, pool))), ahead: None }
+        Self { source: Transport::Http1(body, Some((connection, pool))), ahead: None }
     }
 
     pub(super) fn http2(body: http2::Download) -> Self {
-        Self { source: Source::Http2(Confirmed::new(body)), ahead: None }
+        Self { source: Transport::Http2(Confirmed::new(body)), ahead: None }
     }
 
     /// Keeps later requests off its connection.
     pub fn retire_connection(&mut self) {
         match &mut self.source {
-            Source::Http1(_, lease) => *lease = None,
-            Source::Http2(body) => body.get_ref().retire_connection(),
+            Transport::Http1(_, lease) => *lease = None,
+            Transport::Http2(body) => body.get_ref().retire_connection(),
         }
     }
 
@@ -73,7 +73,7 @@ impl Download {
     }
 }
 
-impl Source {
+impl Transport {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let next = match self {
             Self::Http1(body, _) => ready!(Pin::new(body).poll_frame(cx)).transpose()?,
@@ -104,7 +104,7 @@ impl Source {
     }
 }
 
-impl Drop for Source {
+impl Drop for Transport {
     fn drop(&mut self) {
         if self.is_end_stream() {
             self.give_back();
@@ -142,8 +142,8 @@ impl Body for Download {
 
     fn size_hint(&self) -> SizeHint {
         let rest = match &self.source {
-            Source::Http1(body, _) => body.size_hint(),
-            Source::Http2(body) => body.size_hint(),
+            Transport::Http1(body, _) => body.size_hint(),
+            Transport::Http2(body) => body.size_hint(),
         };
         let held = self.ahead().map_or(0, |ahead| ahead.data.len() as u64);
         rest.exact().map_or_else(SizeHint::new, |rest| SizeHint::with_exact(rest.saturating_add(held)))

@@ -15,7 +15,7 @@ impl GzipSupport {
         self.refusal.get().copied()
     }
 
-    /// Returns whether this is news.
+    /// Returns whether this is the first refusal.
     pub(super) fn note_refusal(&self, status: http::StatusCode) -> bool {
         self.refusal.set(status).is_ok()
     }

@@ -81,14 +81,14 @@ impl Payload {
     /// The body from its start, unless too much of it has gone by.
     pub(super) fn upload(&self, progress: &Arc<Progress>) -> Option<Upload> {
         let source = match self {
-            Self::Whole(bytes) => Source::Whole(bytes.clone()),
+            Self::Whole(bytes) => Reader::Whole(bytes.clone()),
             Self::Streamed(shared) => {
                 let mut stream = shared.lock();
                 if !stream.keeps {
                     return None;
                 }
                 stream.reader += 1;
-                Source::Streamed {
+                Reader::Streamed {
                     stream: shared.clone(),
                     reader: stream.reader,
                     offset: 0,
@@ -187,11 +187,11 @@ impl Stream {
 
 /// One try's reading of a payload.
 pub struct Upload {
-    source: Source,
+    source: Reader,
     progress: Arc<Progress>,
 }
 
-enum Source {
+enum Reader {
     Whole(Bytes),
     Streamed { stream: Arc<Mutex<Stream>>, reader: u32, offset: usize, has_ended: bool },
 }
@@ -199,7 +199,7 @@ enum Source {
 impl Upload {
     /// All of it at once, if it is in memory.
     pub(super) fn take_whole(&mut self) -> Option<Piece> {
-        let Source::Whole(bytes) = &mut self.source else { return None };
+        let Reader::Whole(bytes) = &mut self.source else { return None };
         self.progress.set_has_more(false);
         Some(self.progress.track(std::mem::take(bytes)))
     }
@@ -209,7 +209,7 @@ impl Upload {
     }
 }
 
-impl Source {
+impl Reader {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
         match self {
             Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
@@ -253,8 +253,8 @@ impl Body for Upload {
 
     fn is_end_stream(&self) -> bool {
         match &self.source {
-            Source::Whole(bytes) => bytes.is_empty(),
-            Source::Streamed { stream, offset, has_ended, .. } => {
+            Reader::Whole(bytes) => bytes.is_empty(),
+            Reader::Streamed { stream, offset, has_ended, .. } => {
                 let stream = stream.lock();
                 let is_read =
                     *offset == stream.read && stream.body.is_end_stream() && stream.trailers.is_none();
@@ -265,8 +265,8 @@ impl Body for Upload {
 
     fn size_hint(&self) -> SizeHint {
         let left = match &self.source {
-            Source::Whole(bytes) => Some(bytes.len() as u64),
-            Source::Streamed { stream, offset, .. } => {
+            Reader::Whole(bytes) => Some(bytes.len() as u64),
+            Reader::Streamed { stream, offset, .. } => {
                 stream.lock().length.map(|length| length.saturating_sub(*offset as u64))
             }
         };

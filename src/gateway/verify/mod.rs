@@ -34,7 +34,8 @@ use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::{Upstream, Upstreams};
 
 const REFUSAL_LASTS: Duration = Duration::from_secs(10);
-const DOUBT_LASTS: Duration = Duration::from_secs(1);
+const UNCLEAR_LASTS: Duration = Duration::from_secs(1);
+const MADE_UP: &str = "a made-up key";
 /// The least time between two lookups of a remembered key, unless `every` is shorter.
 const RECHECK_GAP: Duration = Duration::from_secs(10);
 const CANNOT_TELL: Refusal =
@@ -254,9 +255,9 @@ impl Verifier {
                 Ok(control) => match control.send(&self.upstream, &pools).await {
                     Answer::Refused(_) => Answer::Accepted,
                     Answer::Accepted => {
-                        Answer::Unclear("it accepts a made-up key too, so its answer proves nothing".into())
+                        Answer::Unclear(format!("it accepts {MADE_UP} too, so its answer proves nothing"))
                     }
-                    Answer::Unclear(why) => Answer::Unclear(format!("for a made-up key, {why}")),
+                    Answer::Unclear(why) => Answer::Unclear(format!("for {MADE_UP}, {why}")),
                 },
                 Err(error) => Answer::Unclear(error.to_string()),
             };
@@ -284,6 +285,8 @@ impl Verifier {
             // Nothing is forgotten, and the key's own requests show whether the link is down.
             Answer::Unclear(_) => return,
             Answer::Accepted => {
+                // The cloud answers again. That says nothing about made-up keys, so such a fault stays.
+                self.state.problem.lock().take_if(|why| !why.contains(MADE_UP));
                 self.state
                     .memory
                     .entries
@@ -304,13 +307,15 @@ impl Verifier {
 
     fn note(&self, hash: Digest, answer: &Answer) -> Outcome {
         let problem = if let Answer::Unclear(why) = answer { Some(why.clone()) } else { None };
-        if let Some(why) = problem.as_ref().filter(|_| problem != self.problem()) {
+        if problem != self.problem()
+            && let Some(why) = &problem
+        {
             tracing::error!("cannot ask the cloud about a new key: {why}");
         }
         *self.state.problem.lock() = problem;
         let (refusal, lasts) = match answer {
             Answer::Accepted => return Ok(()),
-            Answer::Unclear(_) => (CANNOT_TELL, DOUBT_LASTS),
+            Answer::Unclear(_) => (CANNOT_TELL, UNCLEAR_LASTS),
             Answer::Refused(StatusCode::UNAUTHORIZED) => (Refusal::InvalidKey, REFUSAL_LASTS),
             Answer::Refused(StatusCode::PAYMENT_REQUIRED) => {
                 (Refusal::PaymentRequired { status: Name::fixed("unpaid") }, REFUSAL_LASTS)

@@ -50,6 +50,8 @@ pub struct RequestBody {
     /// Absent once the body has ended or failed.
     incoming: Option<Confirmed<Incoming>>,
     peer: Arc<Peer>,
+    /// Its number on the connection.
+    request: u32,
     /// The client sends nothing until the body is first polled.
     awaits_continue: bool,
     most: Size,
@@ -61,12 +63,14 @@ pub struct RequestBody {
 impl RequestBody {
     pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
         let incoming = (!incoming.is_end_stream()).then(|| Confirmed::new(incoming));
-        peer.activity.awaits_body.store(incoming.is_some(), Relaxed);
+        let request = peer.activity.requests.load(Relaxed);
+        peer.activity.unfinished_body.store(if incoming.is_some() { request } else { 0 }, Relaxed);
         let most = peer.limits.max_body;
         let stall_timeout = peer.limits.stall_timeout.0;
         Self {
             incoming,
             peer,
+            request,
             awaits_continue,
             most,
             seen: 0,
@@ -118,7 +122,7 @@ impl RequestBody {
 
     fn finish(&mut self) {
         self.incoming = None;
-        self.peer.activity.awaits_body.store(false, Relaxed);
+        self.peer.note_body_end(self.request);
     }
 
     fn fail<T>(&mut self, refusal: Refusal) -> Poll<Option<Result<T, Refusal>>> {
@@ -177,12 +181,16 @@ impl Drop for RequestBody {
         }
         // A small body has usually arrived with its head.
         let arrived = Pin::new(&mut incoming).poll_frame(&mut Context::from_waker(Waker::noop()));
-        if incoming.is_end_stream() || matches!(arrived, Poll::Ready(None | Some(Err(_)))) {
-            return;
+        match arrived {
+            Poll::Ready(Some(Err(_))) => return,
+            Poll::Ready(None) => return self.finish(),
+            _ if incoming.is_end_stream() => return self.finish(),
+            _ => {}
         }
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(discard(
                 incoming,
+                self.request,
                 Busy::new(self.peer.clone()),
                 StreamMemory::new(&self.peer, STREAM),
             ));
@@ -190,15 +198,16 @@ impl Drop for RequestBody {
     }
 }
 
-async fn discard(incoming: Confirmed<Incoming>, busy: Busy, _memory: StreamMemory) {
+async fn discard(incoming: Confirmed<Incoming>, request: u32, busy: Busy, _memory: StreamMemory) {
     let peer = &busy.0;
     let mut rest = http_body_util::Limited::new(incoming, Size(WORTH_DISCARDING).bytes());
     let read = async {
         while rest.frame().await.transpose().ok()?.is_some() {}
         Some(())
     };
-    if !matches!(tokio::time::timeout(peer.limits.head_timeout.0, read).await, Ok(Some(()))) {
-        peer.activity.unread_input.store(true, Relaxed);
+    match tokio::time::timeout(peer.limits.head_timeout.0, read).await {
+        Ok(Some(())) => peer.note_body_end(request),
+        _ => peer.activity.unread_input.store(true, Relaxed),
     }
 }
 

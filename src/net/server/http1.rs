@@ -44,18 +44,16 @@ pub(super) async fn serve<S: Service>(
         if !goes_on.await {
             return;
         }
-        let Some(unused) = into_socket(connection.into_parts()) else { return };
-        socket = unused;
-        poll_fn(|cx| if must_close.load(Relaxed) { Poll::Ready(()) } else { socket.poll_input(cx) }).await;
+        let Some(http1::Parts { io, read_buf: start_of_next, .. }) = connection.into_parts() else { return };
+        socket = io.into_inner();
+        socket.put_back(&start_of_next);
+        drop(start_of_next);
+        let input =
+            poll_fn(|cx| if must_close.load(Relaxed) { Poll::Ready(Ok(())) } else { socket.poll_input(cx) });
+        if input.await.is_err() {
+            return;
+        }
     }
-}
-
-/// What hyper had read of the next request goes back into the socket.
-fn into_socket<S>(parts: Option<http1::Parts<TokioIo<ClientSocket>, S>>) -> Option<ClientSocket> {
-    let http1::Parts { io, read_buf, .. } = parts?;
-    let mut socket = io.into_inner();
-    socket.unread(&read_buf);
-    Some(socket)
 }
 
 fn builder(limits: &ClientLimits) -> http1::Builder {

@@ -42,10 +42,10 @@ pub(super) struct Activity {
     pub has_spoken: AtomicBool,
     pub requests: AtomicU32,
     pub stream_memory: AtomicUsize,
-    /// Answers and request bodies that are not finished.
+    /// Answers that are not finished, and unwanted bodies that are being discarded.
     pub open: AtomicU32,
     /// Pieces of HTTP/2 answers that the client has not made room for.
-    pub unread: AtomicU32,
+    pub unsent_pieces: AtomicU32,
     /// Counts the times that the client made room, or got on with a body that was refused.
     pub progress: AtomicU32,
     pub write_blocked: AtomicBool,
@@ -54,8 +54,8 @@ pub(super) struct Activity {
     pub settled: AtomicBool,
     /// The client may still be sending something that nobody will read.
     pub unread_input: AtomicBool,
-    /// The latest request has a body that has not been read to its end.
-    pub awaits_body: AtomicBool,
+    /// The number of the latest request, while its body has not been read to its end. Otherwise zero.
+    pub unfinished_body: AtomicU32,
     pub lingering: AtomicBool,
     /// It no longer speaks HTTP.
     pub upgraded: AtomicBool,
@@ -118,7 +118,7 @@ impl Peer {
         std::future::poll_fn(ready).await;
     }
 
-    /// Whether it is on the way to its first verdict, and so may yet prove to be an agent.
+    /// Whether the client has sent something, and its first request has not been answered yet.
     pub(super) fn awaits_first_verdict(&self) -> bool {
         let Activity { has_spoken, requests, open, .. } = &self.activity;
         has_spoken.load(Relaxed) && requests.load(Relaxed) <= open.load(Relaxed).min(1)
@@ -130,11 +130,17 @@ impl Peer {
 
     /// Whether the last request has been read whole and answered whole, and the connection is to go on.
     pub(super) fn is_between_requests(&self) -> bool {
-        let Activity { settled, awaits_body, unread_input, upgraded, must_reset, .. } = &self.activity;
+        let Activity { settled, unfinished_body, unread_input, upgraded, must_reset, .. } = &self.activity;
         self.is_idle()
             && settled.load(Relaxed)
-            && ![awaits_body, unread_input, upgraded, must_reset].iter().any(|flag| flag.load(Relaxed))
+            && unfinished_body.load(Relaxed) == 0
+            && ![unread_input, upgraded, must_reset].iter().any(|flag| flag.load(Relaxed))
             && self.directive() == Directive::Continue
+    }
+
+    /// An earlier request's body may end after the next request has begun.
+    pub(super) fn note_body_end(&self, request: u32) {
+        let _ = self.activity.unfinished_body.compare_exchange(request, 0, Relaxed, Relaxed);
     }
 
     pub(super) fn give(&self, directive: Directive) {
@@ -160,7 +166,7 @@ impl Peer {
         let requests = activity.requests.load(Relaxed);
         if activity.lingering.load(Relaxed) {
             Phase::Lingering(activity.progress.load(Relaxed))
-        } else if activity.write_blocked.load(Relaxed) || activity.unread.load(Relaxed) > 0 {
+        } else if activity.write_blocked.load(Relaxed) || activity.unsent_pieces.load(Relaxed) > 0 {
             Phase::Stalled(activity.progress.load(Relaxed))
         } else if activity.open.load(Relaxed) > 0 {
             Phase::Busy

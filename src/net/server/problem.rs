@@ -165,7 +165,8 @@ fn with_body(
         headers.insert(WWW_AUTHENTICATE, challenge);
     }
     let mut response = Response::new(body.into());
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
     response
 }
 

@@ -33,8 +33,8 @@ pub(super) fn answer<S: Service>(
         return Either::Left(std::future::ready(Err(h2::Reason::REFUSED_STREAM.into())).boxed());
     }
     let head_size = (version == Version::HTTP_2).then(|| head_size(&request));
-    let unread = || request.body().size_hint().upper().unwrap_or(u64::MAX).min(WINDOW.into()) as usize;
-    let memory = head_size.map(|size| StreamMemory::new(peer, size + STREAM + unread()));
+    let body_window = || request.body().size_hint().upper().unwrap_or(u64::MAX).min(WINDOW.into()) as usize;
+    let memory = head_size.map(|size| StreamMemory::new(peer, size + STREAM + body_window()));
     let busy = Busy::with_request(peer.clone());
     let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
     let is_head = request.method() == Method::HEAD;

@@ -37,7 +37,7 @@ pub(super) async fn serve<S: Service>(
 ) {
     let peer = slot.peer.clone();
     // Boxed, so that an idle connection does not carry the handshake's state around.
-    let Some((socket, peeked, is_http2)) = Box::pin(open(client, tls, &slot)).await else { return };
+    let Some(Opened { socket, peeked, is_http2 }) = Box::pin(open(client, tls, &slot)).await else { return };
     let rejected = slot.is_rejected();
     let explain = (!is_http2).then(|| explainer(service.clone(), peer.clone()));
     let socket = ClientSocket::new(socket, slot, peeked, explain);
@@ -68,12 +68,13 @@ pub(super) async fn serve<S: Service>(
     }
 }
 
-/// Returns the socket, what has been read from it, and whether it speaks HTTP/2.
-async fn open(
-    mut tcp: TcpStream,
-    tls: Option<Arc<ServerTls>>,
-    slot: &Slot,
-) -> Option<(Box<dyn Socket>, Bytes, bool)> {
+struct Opened {
+    socket: Box<dyn Socket>,
+    peeked: Bytes,
+    is_http2: bool,
+}
+
+async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> Option<Opened> {
     let peer = &slot.peer;
     let is_tls = tls.is_some();
     let timeout = if is_tls { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
@@ -85,12 +86,12 @@ async fn open(
         if let Some(tls) = tls {
             let stream = tls.accept(Tcp::from(tcp)).await?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            return Ok((Box::new(stream) as Box<dyn Socket>, Bytes::new(), is_http2));
+            return Ok(Opened { socket: Box::new(stream), peeked: Bytes::new(), is_http2 });
         }
         let mut peeked = BytesMut::with_capacity(1024);
         while peeked.len() < HTTP2_PREFACE.len() && tcp.read_buf(&mut peeked).await? > 0 {}
         let is_http2 = peeked.starts_with(HTTP2_PREFACE);
-        io::Result::Ok((Box::new(tcp) as _, peeked.freeze(), is_http2))
+        io::Result::Ok(Opened { socket: Box::new(tcp), peeked: peeked.freeze(), is_http2 })
     };
     let evicted =
         poll_fn(
@@ -145,7 +146,8 @@ async fn supervise<C: Future>(
                 return Poll::Ready(());
             }
             if peer.phase() != phase {
-                (phase, since) = (peer.phase(), Instant::now());
+                phase = peer.phase();
+                since = Instant::now();
             }
             let deadline = since + peer.allowance(phase);
             if deadline < timer.deadline() {

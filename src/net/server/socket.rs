@@ -51,19 +51,19 @@ impl ClientSocket {
     }
 
     /// Hands `bytes` out again, before anything else.
-    pub fn unread(&mut self, bytes: &[u8]) {
+    pub fn put_back(&mut self, bytes: &[u8]) {
         self.peeked = [bytes, &self.peeked].concat().into();
     }
 
-    /// Ready once a read would not have to wait. An end or an error shows again at that read.
-    pub fn poll_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    /// Ready once a read would not have to wait. The end of input shows again at that read.
+    pub fn poll_input(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.peeked.is_empty() {
             let mut space = [MaybeUninit::uninit(); 2048];
             let mut first = ReadBuf::uninit(&mut space);
-            let _ = ready!(Pin::new(&mut *self).poll_read(cx, &mut first));
-            self.unread(first.filled());
+            ready!(Pin::new(&mut *self).poll_read(cx, &mut first))?;
+            self.put_back(first.filled());
         }
-        Poll::Ready(())
+        Poll::Ready(Ok(()))
     }
 
     fn activity(&self) -> &Activity {
@@ -136,7 +136,9 @@ impl AsyncRead for ClientSocket {
         self.burst = burst + buf.filled().len() - before;
         // Some clients send an empty line after a body, which begins no request.
         let is_text = || buf.filled()[before..].iter().any(|byte| !b"\r\n".contains(byte));
-        if self.explain.is_some() && self.activity().open.load(Relaxed) == 0 && is_text() {
+        let Activity { open, unfinished_body, .. } = self.activity();
+        let expects_head = open.load(Relaxed) == 0 && unfinished_body.load(Relaxed) == 0;
+        if self.explain.is_some() && expects_head && is_text() {
             self.activity().head_begun.store(true, Relaxed);
         }
         Poll::Ready(Ok(()))

@@ -45,7 +45,7 @@ pub struct Unsent(Bytes, StreamMemory);
 
 impl Unsent {
     pub fn track(piece: Bytes, peer: &Arc<Peer>) -> Bytes {
-        peer.activity.unread.fetch_add(1, Relaxed);
+        peer.activity.unsent_pieces.fetch_add(1, Relaxed);
         let memory = StreamMemory::new(peer, piece.len() + STREAM / 4);
         Bytes::from_owner(Self(piece, memory))
     }
@@ -59,7 +59,7 @@ impl AsRef<[u8]> for Unsent {
 
 impl Drop for Unsent {
     fn drop(&mut self) {
-        self.1.peer.activity.unread.fetch_sub(1, Relaxed);
+        self.1.peer.activity.unsent_pieces.fetch_sub(1, Relaxed);
         self.1.peer.activity.progress.fetch_add(1, Relaxed);
     }
 }

@@ -51,7 +51,7 @@ impl Presented {
             Ok(()) => Problem::new(
                 http::StatusCode::UNAUTHORIZED,
                 "invalid_token",
-                "This token is not one that may do that.",
+                "The store does not accept this token for this path.",
             ),
             Err(refusal) => refusal.into(),
         }

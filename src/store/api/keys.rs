@@ -24,18 +24,18 @@ const SELECT: &str = "SELECT records.id, record, created_at, last_used_at, mirro
 
 type Created = ApiResult<(StatusCode, Json<ShownKey>)>;
 
-pub async fn create(State(store): Shared, manager: Manager, Body(order): Body<NewKey>) -> Created {
-    order.validate().map_err(Problem::bad_request)?;
-    let tenant = match (manager.tenant, order.tenant_id.clone()) {
+pub async fn create(State(store): Shared, manager: Manager, Body(new_key): Body<NewKey>) -> Created {
+    new_key.validate().map_err(Problem::bad_request)?;
+    let tenant = match (manager.tenant, new_key.tenant_id.clone()) {
         (None, named) => named.ok_or(Problem::bad_request("`tenant_id` must say whose key it is."))?,
         (Some(own), Some(named)) if own != named => {
             return Err(Problem::forbidden("That is another tenant."));
         }
         (Some(_), _)
-            if order.id.is_some()
-                || order.sha256.is_some()
-                || order.role.is_some()
-                || order.subject.is_some() =>
+            if new_key.id.is_some()
+                || new_key.sha256.is_some()
+                || new_key.role.is_some()
+                || new_key.subject.is_some() =>
         {
             return Err(Problem::forbidden("Only the operator may set `id`, `sha256`, `role` or `subject`."));
         }
@@ -43,7 +43,7 @@ pub async fn create(State(store): Shared, manager: Manager, Body(order): Body<Ne
     };
     let shown = store.change(manager.actor, move |transaction| {
         transaction.get::<Tenant>(&tenant)?.ok_or(Problem::unknown_tenant(&tenant))?;
-        let issued = order.issue(tenant)?;
+        let issued = new_key.issue(tenant)?;
         let entry = entry("key.create", &issued.record, json!(ShownKey::new(issued.record.clone(), None)));
         Ok((add(transaction, issued)?, entry))
     });
@@ -65,20 +65,22 @@ pub async fn list(
     if paging.cursor.is_none() {
         store.notes.flush(&store.database).await?;
     }
-    paging.list(&store, query, parameters, |row| Ok(with_times(row.json(1)?, row))).await
+    let mut listing = paging.list(&store, query, parameters, |row| Ok(with_times(row.json(1)?, row))).await?;
+    let is_mirroring = store.mirrored_kinds().contains(&Key::KIND);
+    for key in &mut listing.items {
+        key.mirrored &= is_mirroring;
+    }
+    Ok(listing)
 }
 
 pub async fn revoke(State(store): Shared, manager: Manager, Id(id): Id) -> ApiResult<StatusCode> {
     let revoked = store.change(manager.actor, move |transaction| {
         let key = find(transaction, &id, manager.tenant.as_ref())?;
         let mut is_new = !key.revoked;
-        if transaction.is_mirrored(Key::KIND, &id)? {
-            if manager.tenant.is_some() {
-                return Err(Problem::mirrored().into());
-            }
-            let bar = "INSERT INTO barred VALUES ($1) ON CONFLICT DO NOTHING RETURNING sha256";
-            is_new |= transaction.sql.first(bar, &[key.sha256.to_string().into()])?.is_some();
-        }
+        if manager.tenant.is_some() { refuse_if_mirrored(transaction, Key::KIND, &id)?; }
+// Also while no mirror runs, since it may be turned on again.
+let bar = "INSERT INTO barred SELECT $1 FROM mirrored WHERE kind = 'keys' AND id = $2 ON CONFLICT DO NOTHING RETURNING sha256";
+is_new |= transaction.sql.first(bar, &[key.sha256.to_string().into(), (&id).into()])?.is_some();
         if !is_new {
             return Ok(((), None));
         }
@@ -96,10 +98,13 @@ pub async fn restore(
 ) -> ApiResult<Json<ShownKey>> {
     let shown = store.change(actor, move |transaction| {
         let old = find(transaction, &id, None)?;
+        let lifted = transaction.sql.first(
+            "DELETE FROM barred WHERE sha256 = $1 RETURNING sha256",
+            &[old.sha256.to_string().into()],
+        )?;
         if transaction.is_mirrored(Key::KIND, &id)? {
             // Only the operator's own revocation is lifted. The next round says what the vendor thinks.
-            let lift = "DELETE FROM barred WHERE sha256 = $1 RETURNING sha256";
-            transaction.sql.first(lift, &[old.sha256.to_string().into()])?.ok_or(Problem::mirrored())?;
+            lifted.ok_or(Problem::mirrored())?;
             return Ok((shown(transaction, &old)?, entry("key.restore", &old, json!({}))));
         }
         replace(transaction, &old, Key { revoked: false, ..old.clone() }, "key.restore")
@@ -144,7 +149,8 @@ fn replace(
 
 fn shown(transaction: &mut Transaction<'_>, key: &Key) -> Result<ShownKey> {
     let row = transaction.sql.first(&format!("{SELECT} AND records.id = $1"), &[(&key.id).into()])?;
-    Ok(with_times(key.clone(), &row.ok_or(Problem::not_found("key"))?))
+    let shown = with_times(key.clone(), &row.ok_or(Problem::not_found("key"))?);
+    Ok(ShownKey { mirrored: transaction.is_mirrored(Key::KIND, &key.id)?, ..shown })
 }
 
 fn with_times(key: Key, row: &Row) -> ShownKey {

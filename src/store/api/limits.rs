@@ -18,7 +18,7 @@ use crate::auth::records::fleet::CentralLimits;
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::store::db::{Mode, Sql};
-use crate::store::transaction::{AuditEntry, Columns, Record, Transaction};
+use crate::store::transaction::{AuditEntry, Record, RecordIndex, Transaction};
 
 /// In place of a gateway's id.
 const ALL: &str = "";
@@ -64,10 +64,10 @@ struct ForBoxes {
 
 impl Record for ForBoxes {
     const KIND: &str = "limits";
-    fn columns(&self) -> Columns {
+    fn columns(&self) -> RecordIndex {
         // No tenant's id starts with a space.
         let tenant = if self.limits.is_own { format!(" {}", self.gateway) } else { String::new() };
-        Columns { id: self.gateway.clone(), tenant, sha256: None }
+        RecordIndex { id: self.gateway.clone(), tenant, sha256: None }
     }
 }
 
@@ -136,6 +136,7 @@ fn revise(
             // It may have been removed since the push that is being undone.
             let Some(name) = text_of(transaction.sql, "SELECT name FROM gateways WHERE id = $1", &gateway)?
             else {
+                names.push(format!("{gateway} (removed)"));
                 continue;
             };
             names.push(name);

@@ -25,7 +25,7 @@ pub struct Paging {
 }
 
 impl Paging {
-    /// Runs `query`, whose `$1` is the cursor and whose first column is what the cursor counts.
+    /// Runs `query`, whose `$1` is the cursor and whose first column is the next page's cursor.
     pub async fn list<T: Serialize + Send + 'static>(
         &self,
         store: &Store,
@@ -40,7 +40,7 @@ impl Paging {
         let query = format!("{query} LIMIT ${}", parameters.len() + 1);
         let parameters = [parameters, vec![(limit as i64 + 1).into()]].concat();
         let rows = store.database.run(Mode::Statement, move |sql| sql.query(&query, &parameters)).await?;
-        let last = rows.get(limit - 1).filter(|_| rows.len() > limit);
+        let last = if rows.len() > limit { rows.get(limit - 1) } else { None };
         let next = last.and_then(|row| {
             row.maybe_text(0).map(Into::into).or(row.maybe_int(0).map(|number| number.to_string()))
         });

@@ -24,27 +24,19 @@ pub async fn import(
 ) -> ApiResult<Json<Summary>> {
     let bad_rows = |report| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "bad_rows", report);
     if import.dry_run {
-        let planned = store.database.run(Mode::Snapshot, |sql| plan(&mut Transaction::reading(sql), import));
-        return Ok(Json(planned.await?.map_err(bad_rows)?.summary));
+        let mirrored_kinds = store.mirrored_kinds();
+        let planned = store.database.run(Mode::Snapshot, move |sql| {
+            let mut transaction = Transaction::reading(sql);
+            transaction.mirrored_kinds = mirrored_kinds;
+            let Plan { records, summary } = plan(&mut transaction, import)?.map_err(bad_rows)?;
+            refuse_mirrored_keys(&mut transaction, &records)?;
+            Ok(summary)
+        });
+        return Ok(Json(planned.await?));
     }
     let summary = store.change(actor, move |transaction| {
         let Plan { records, summary } = plan(transaction, import)?.map_err(bad_rows)?;
-        let to_check = if transaction.has_mirror { &records.keys[..] } else { &[] };
-        for batch in to_check.chunks(BATCH) {
-            let ids: Vec<_> = batch.iter().map(|key| vec![(&key.id).into()]).collect();
-            let mirrored = transaction.sql.with_values(
-                "SELECT id FROM mirrored WHERE kind = 'keys' AND id IN (",
-                &ids,
-                ")",
-            )?;
-            if let Some(row) = mirrored.first() {
-                let detail = format!(
-                    "Nothing was imported: the key `{}` follows the vendor's database.",
-                    row.text(0)?
-                );
-                return Err(Problem::conflict(detail).into());
-            }
-        }
+        refuse_mirrored_keys(transaction, &records)?;
         if records == Records::default() {
             return Ok((summary, None));
         }
@@ -57,6 +49,24 @@ pub async fn import(
         Ok((summary, Some(AuditEntry { action: "key.import", tenant: None, target: None, detail })))
     });
     Ok(Json(summary.await?))
+}
+
+fn refuse_mirrored_keys(transaction: &mut Transaction<'_>, records: &Records) -> anyhow::Result<()> {
+    let to_check = if transaction.mirrored_kinds.contains(&"keys") { &records.keys[..] } else { &[] };
+    for batch in to_check.chunks(BATCH) {
+        let ids: Vec<_> = batch.iter().map(|key| vec![(&key.id).into()]).collect();
+        let mirrored = transaction.sql.with_values(
+            "SELECT id FROM mirrored WHERE kind = 'keys' AND id IN (",
+            &ids,
+            ")",
+        )?;
+        if let Some(row) = mirrored.first() {
+            let detail =
+                format!("Nothing was imported: the key `{}` follows the vendor's database.", row.text(0)?);
+            return Err(Problem::conflict(detail).into());
+        }
+    }
+    Ok(())
 }
 
 #[derive(Deserialize)]

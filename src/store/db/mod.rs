@@ -55,10 +55,10 @@ impl Database {
         mode: Mode,
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let turn = self.lane(mode).clone().acquire_owned().await?;
+        let permit = self.semaphore(mode).clone().acquire_owned().await?;
         let database = self.clone();
         let outcome = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
+            let _permit = permit;
             database.transact(mode, work)
         });
         outcome.await?
@@ -66,15 +66,15 @@ impl Database {
 
     /// The same, for a caller that is off the runtime's thread already.
     pub fn run_blocking<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
-        let _turn = tokio::runtime::Handle::current().block_on(self.lane(mode).acquire())?;
+        let _permit = tokio::runtime::Handle::current().block_on(self.semaphore(mode).acquire())?;
         self.transact(mode, work)
     }
 
-    fn lane(&self, mode: Mode) -> &Arc<Semaphore> {
+    fn semaphore(&self, mode: Mode) -> &Arc<Semaphore> {
         match mode {
             Mode::Statement | Mode::Snapshot => &self.readers,
             Mode::Follow => &self.follower,
-            Mode::Note => &self.notes,
+            Mode::SideWrite => &self.notes,
             Mode::Write => &self.writer,
         }
     }

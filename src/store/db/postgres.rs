@@ -89,7 +89,7 @@ struct Session {
 impl Session {
     fn transact<T>(&mut self, mode: Mode, work: impl FnOnce(&mut dyn Sql) -> Result<T>) -> Result<T> {
         match mode {
-            Mode::Statement | Mode::Note => return work(self),
+            Mode::Statement | Mode::SideWrite => return work(self),
             // READ WRITE, so that a pooler cannot send it to a standby.
             Mode::Snapshot | Mode::Follow => {
                 self.batch("BEGIN ISOLATION LEVEL REPEATABLE READ READ WRITE")?

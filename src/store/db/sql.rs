@@ -129,7 +129,7 @@ pub enum Mode {
     /// A snapshot that waits for no other reader, for following changes.
     Follow,
     /// A short write that the feed does not carry, such as a time of last use. On PostgreSQL it takes no write lock.
-    Note,
+    SideWrite,
     /// One at a time, over all replicas.
     Write,
 }

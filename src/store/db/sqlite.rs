@@ -29,7 +29,7 @@ impl Sqlite {
             || self.open().with_context(|| format!("cannot open {}", self.path.display())),
             Ok,
         )?;
-        let behaviour = if matches!(mode, Mode::Write | Mode::Note) {
+        let behaviour = if matches!(mode, Mode::Write | Mode::SideWrite) {
             TransactionBehavior::Immediate
         } else {
             TransactionBehavior::Deferred

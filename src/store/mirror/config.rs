@@ -18,17 +18,17 @@ use crate::net::tls::client::Trust;
 use crate::store::db::postgres_server::PostgresServer;
 
 pub struct MirrorConfig {
-    pub(super) source: Location,
+    pub(super) source: SourceLocation,
     pub(super) interval: Duration,
     pub(super) channel: Option<String>,
-    pub(super) queries: Vec<(Kind, String)>,
+    pub queries: Vec<(Kind, String)>,
     pub(super) max_removed: Percent,
     /// The store's own settings of these names.
     pub(super) grace: Duration,
     pub(super) keep_changes: i64,
 }
 
-pub(super) enum Location {
+pub(super) enum SourceLocation {
     Sqlite(PathBuf),
     Postgres(Box<PostgresServer>),
 }
@@ -105,13 +105,13 @@ impl Raw {
         })
     }
 
-    fn source(&self, loader: &Loader<'_>) -> Result<Location> {
+    fn source(&self, loader: &Loader<'_>) -> Result<SourceLocation> {
         match self.database.split_once(':') {
             Some(("sqlite", file)) if !file.is_empty() => {
                 let is_alone =
                     self.password_file.is_none() && self.ca_file.is_none() && self.channel.is_none();
                 ensure!(is_alone, "`password_file`, `ca_file` and `channel` are for PostgreSQL");
-                Ok(Location::Sqlite(loader.path(Path::new(file.strip_prefix("//").unwrap_or(file)))))
+                Ok(SourceLocation::Sqlite(loader.path(Path::new(file.strip_prefix("//").unwrap_or(file)))))
             }
             Some(("postgres" | "postgresql", _)) => {
                 let password = self.password_file.as_ref().map(|path| files::read_secret(&loader.path(path)));
@@ -119,7 +119,7 @@ impl Raw {
                     ca_file: self.ca_file.as_ref().map(|path| loader.path(path)),
                     system_roots: true,
                 };
-                Ok(Location::Postgres(
+                Ok(SourceLocation::Postgres(
                     PostgresServer::new(&self.database, password.transpose()?, &trust)?.into(),
                 ))
             }

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 
-use self::config::{Location, MirrorConfig};
+use self::config::{MirrorConfig, SourceLocation};
 pub use self::plan::Difference;
 pub use self::round::{Mirror, Options};
 use super::db::{Database, Mode, Sql, schema};
@@ -79,7 +79,7 @@ impl Health {
             );
         }
         database
-            .run(Mode::Note, move |sql| {
+            .run(Mode::SideWrite, move |sql| {
                 schema::write_state(sql, "mirror", &new).and_then(|()| sql.announce())
             })
             .await
@@ -88,9 +88,17 @@ impl Health {
 
 pub(super) async fn run(store: Arc<Store>) {
     let Some(config) = &store.settings.mirror else { return };
+    let mut failures = 0;
     loop {
-        // The broadcast reports a database that is down.
-        if let Ok(lost) = store.database.become_mirror().await {
+        let lock = store.database.become_mirror().await;
+        failures = if lock.is_ok() { 0 } else { u32::saturating_add(failures, 1) };
+        if let Err(error) = &lock
+            && failures == FAILURES_TO_FAULT
+        {
+            tracing::error!("the mirror cannot take its lock, so no round runs: {error:#}");
+            let _ = Health::record(&store.database, Err(error)).await;
+        }
+        if let Ok(lost) = lock {
             tracing::info!("this replica mirrors the vendor's database");
             let changed = Notify::new();
             tokio::select! {
@@ -105,7 +113,7 @@ pub(super) async fn run(store: Arc<Store>) {
 
 async fn listen(config: &MirrorConfig, changed: &Notify) {
     match (&config.source, &config.channel) {
-        (Location::Postgres(server), Some(channel)) => server.listen(channel, changed).await,
+        (SourceLocation::Postgres(server), Some(channel)) => server.listen(channel, changed).await,
         _ => std::future::pending().await,
     }
 }

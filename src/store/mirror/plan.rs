@@ -19,7 +19,7 @@ use crate::base::secret::{self, Digest};
 use crate::store::db::Sql;
 use crate::store::transaction::{self, MovedKey, Record};
 
-/// So few removals are never withheld.
+/// Up to this many removals in a round are never withheld.
 const FEW: u64 = 10;
 const MAX_LISTED: usize = 20;
 
@@ -179,7 +179,10 @@ impl Plan {
                     && state.as_deref() != Some("gone")
                     && old.as_ref().is_some_and(|old| old.suspended);
                 if new.is_overdue() && new.grace_until.is_none() {
-                    let running = old.as_ref().filter(|old| old.is_overdue()).map(|old| old.grace_until);
+                    // A row that could never be read has not had its grace yet.
+                    let has_had_grace =
+                        |old: &&Tenant| old.is_overdue() && (old.grace_until.is_some() || !old.unreadable);
+                    let running = old.as_ref().filter(has_had_grace).map(|old| old.grace_until);
                     new.grace_until =
                         running.unwrap_or(Some((self.rules.now + self.rules.grace).whole_secs()));
                 }
@@ -197,7 +200,9 @@ impl Plan {
             let old: Option<Key> = record(row, 1)?;
             let Some(mut new) = record::<Option<Key>>(row, 0)?.or(old.clone()) else { return Ok(()) };
             new.unreadable = row.get(2)?;
-            if let Some(old) = old.as_ref().filter(|_| *new.tenant == *Key::NO_TENANT) {
+            if *new.tenant == *Key::NO_TENANT
+                && let Some(old) = &old
+            {
                 new.tenant = old.tenant.clone();
             }
             if row.get(4)? {
@@ -296,7 +301,7 @@ impl Plan {
         state: Option<&str>,
         change: Option<&str>,
     ) -> Result<()> {
-        let transaction::Columns { id, sha256: hash, .. } = record.columns();
+        let transaction::RecordIndex { id, sha256: hash, .. } = record.columns();
         let mut insert =
             self.scratch.prepare_cached("INSERT INTO writes VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)")?;
         insert.execute(params![
@@ -334,7 +339,7 @@ impl Plan {
 /// A record's id, hash and JSON.
 fn parts<R: Record>(record: Option<R>) -> Result<(Option<String>, Option<String>, Option<String>)> {
     let Some(record) = record else { return Ok((None, None, None)) };
-    let transaction::Columns { id, sha256: hash, .. } = record.columns();
+    let transaction::RecordIndex { id, sha256: hash, .. } = record.columns();
     Ok((Some(id), hash, Some(serde_json::to_string(&record)?)))
 }
 

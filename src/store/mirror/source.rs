@@ -12,7 +12,7 @@ use rusqlite::types::ValueRef;
 use tokio::runtime::Handle;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
-use super::config::Location;
+use super::config::SourceLocation;
 use crate::store::db::postgres_server::Connection;
 
 /// A source that says nothing for this long has failed.
@@ -31,7 +31,7 @@ pub enum Source {
 
 impl Source {
     /// Starts a read-only snapshot, on the last round's connection if that still works.
-    pub(super) fn begin(location: &Location, last: Option<Self>) -> Result<Self> {
+    pub(super) fn begin(location: &SourceLocation, last: Option<Self>) -> Result<Self> {
         if let Some(mut source @ Self::Postgres(_)) = last
             && source.execute(BEGIN).is_ok()
         {
@@ -39,12 +39,12 @@ impl Source {
         }
         let (mut source, begin) = match location {
             // Opened anew each round, since the file may have been replaced.
-            Location::Sqlite(path) => {
+            SourceLocation::Sqlite(path) => {
                 let connection =
                     open_sqlite(path).with_context(|| format!("cannot open {}", path.display()))?;
                 (Self::Sqlite(connection), "BEGIN")
             }
-            Location::Postgres(server) => {
+            SourceLocation::Postgres(server) => {
                 (Self::Postgres(Handle::current().block_on(server.connect())?.into()), BEGIN)
             }
         };

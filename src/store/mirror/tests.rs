@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::config::{Location, MirrorConfig, Percent};
+use super::config::{MirrorConfig, Percent, SourceLocation};
 use super::row::Kind;
 use super::{Mirror, Options};
 use crate::auth::records::Key;
@@ -51,7 +51,7 @@ fn play(events: Vec<Event>) {
         source.execute("REPLACE INTO keys VALUES (?1, ?2, ?3, ?4)", row).unwrap();
     };
     let config = Arc::new(MirrorConfig {
-        source: Location::Sqlite(folder.path().join("source")),
+        source: SourceLocation::Sqlite(folder.path().join("source")),
         interval: Duration::ZERO,
         channel: None,
         queries: vec![(Kind::Keys, "SELECT * FROM keys".into())],

@@ -208,7 +208,7 @@ impl<'a> Planner<'a> {
             return Err(format!("this key is already registered, as `{}`", other.id));
         }
         let old = self.by_id.get(&id).copied();
-        let only_tenant = || self.tenants.iter().next().filter(|_| self.tenants.len() == 1).cloned();
+        let only_tenant = || if self.tenants.len() == 1 { self.tenants.iter().next().cloned() } else { None };
         let tenant = order.tenant_id.take().or_else(|| Some(old?.tenant.clone())).or_else(only_tenant);
         let tenant = tenant.ok_or("it names no tenant; add a tenant column, or pass --tenant")?;
         if !self.tenants.contains(&tenant) {

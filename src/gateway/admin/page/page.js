@@ -79,7 +79,7 @@ function charts({ history }) {
 
 function agents() {
   const wanted = $("filter").value.toLowerCase();
-  const found = latest.agents.filter((agent) => `${agent.id} ${agent.name} ${agent.tenant} ${agent.address}`.toLowerCase().includes(wanted));
+  const found = latest.agents.filter((agent) => [agent.id, agent.name, agent.tenant, agent.address].join(" ").toLowerCase().includes(wanted));
   const rows = found.slice(0, MOST_AGENTS).map((agent) => [
     agent.name && agent.name !== agent.id ? `${agent.name} (${agent.id})` : agent.id,
     marked(...STATES[agent.state]),

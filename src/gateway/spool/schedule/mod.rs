@@ -12,8 +12,8 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use self::pace::{Pace, Start};
-use self::queue::{Attempt, Origin, RUN};
 pub use self::queue::{Changes, Fate, Item, Queue};
+use self::queue::{InFlight, Origin, RUN};
 use self::timing::Probing;
 use super::answer::{Meaning, Verdict};
 use super::request::{Position, QueueId};
@@ -40,7 +40,7 @@ pub struct Schedule {
 
 struct Flight {
     queue: QueueId,
-    attempt: Attempt,
+    attempt: InFlight,
     start: Start,
     is_probe: bool,
     is_stalled: bool,
@@ -208,7 +208,7 @@ impl Schedule {
         self.flights.values().filter(|flight| flight.attempt.origin != Origin::Live)
     }
 
-    /// A link that is back may not be the link that it was.
+    /// When the link comes back its speed may differ, so the pace and the backoff start afresh.
     fn follow(&mut self, reach: Reach) {
         if reach == Reach::Up {
             self.unreachable = None;
@@ -246,7 +246,7 @@ impl Schedule {
         self.doubted.clear();
     }
 
-    /// A hundred agents with one request each meet a balancer's 404 as a run, too.
+    /// Counts answers such as 404 across queues. A run of them pauses those queues, even if each held one request.
     fn doubted(&mut self, id: QueueId, cause: &Meaning, now: Duration) {
         self.doubted.push(id);
         if self.doubted.len() >= RUN as usize {

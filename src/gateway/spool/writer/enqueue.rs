@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 use super::Writer;
 use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
-use crate::gateway::spool::database::{Entry, OVERHEAD};
+use crate::gateway::spool::database::{Durability, Entry, OVERHEAD};
 use crate::gateway::spool::messages::{CANNOT_WRITE, Lease, NewRequest};
 use crate::gateway::spool::recovery::Opened;
 use crate::gateway::spool::request::Marks;
@@ -83,7 +83,7 @@ impl Writer {
             room = room.saturating_add(reusable);
         }
         let mut disk_is_full = false;
-        database.transact(true, || {
+        database.transact(Durability::Synced, || {
             for (NewRequest { holder, destination, metadata, request, is_leased }, reply) in arrivals {
                 let sealed = seal.seal(&metadata.id, request.encode()?)?;
                 let entry = Entry {

@@ -9,6 +9,7 @@ use super::usage::Usage;
 use crate::base::clock::uptime;
 use crate::gateway::config::spool::SpoolConfig;
 use crate::gateway::spool::answer::Verdict;
+use crate::gateway::spool::database::Durability;
 use crate::gateway::spool::messages::Outcome;
 use crate::gateway::spool::recovery::Opened;
 use crate::gateway::spool::request::{Marks, Position, QueueId};
@@ -95,7 +96,7 @@ impl Writer {
                 .take(if self.stats.problem.is_some() { 8 } else { 256 })
                 .collect();
             let mut written = Vec::new();
-            let outcome = opened.database.transact(false, || {
+            let outcome = opened.database.transact(Durability::Unsynced, || {
                 for position in &batch {
                     let Some(one) =
                         write(opened, *position, &self.unwritten[position], &self.usage, &self.config)?
@@ -165,7 +166,7 @@ fn write(
         (Fate::Delivered, _) => database.delete(position)?,
         (Fate::Queued, _) => database.requeue(position, &entry.destination)?,
         (Fate::Dead, Some((why, answer))) => {
-            // Answers take no room that readings may need: only the first half holds them whole.
+            // A dead letter keeps its whole answer only while the spool and the caller's share are under half full.
             let fits = |bytes: usize, part: u64| {
                 usage.fits_share(entry.holder, bytes as u64, config)
                     && usage.of(entry.holder) + bytes as u64 <= config.share.0 / part

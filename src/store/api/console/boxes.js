@@ -3,7 +3,7 @@
 import { ago, call, everything, heading, link } from "./api.js";
 import { about, card, element, marked, naturally, quiet, size, table } from "./common.js";
 
-const MOST_ROWS = 300;
+export const MOST_ROWS = 300;
 // Worst first.
 const STATES = { offline: ["fault", "Offline"], fault: ["fault", "Fault"], never_seen: ["notice", "Never seen"], ok: ["good", "OK"] };
 const rank = ({ state }) => Object.keys(STATES).indexOf(state);

@@ -51,7 +51,7 @@ export function keys(view, tenant, cursor) {
   }
 
   filter.oninput = () => {
-    const found = listing.items.filter((key) => `${key.id} ${key.name} ${key.prefix}`.toLowerCase().includes(filter.value.toLowerCase()));
+    const found = listing.items.filter((key) => [key.id, key.name, key.prefix].join(" ").toLowerCase().includes(filter.value.toLowerCase()));
     const rows = found.sort((one, other) => naturally(one.name ?? one.id, other.name ?? other.id)).map((key) => [
       `${key.name && key.name !== key.id ? `${key.name} (${key.id})` : key.id}${key.mirrored ? ", mirrored" : ""}`,
       state(key),

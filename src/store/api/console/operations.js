@@ -1,10 +1,9 @@
 // Central limits, the mirror and the audit log.
 
 import { ago, button, call, everything, form, heading, link, page, redraw, words } from "./api.js";
-import { limitsState } from "./boxes.js";
+import { limitsState, MOST_ROWS } from "./boxes.js";
 import { card, element, naturally, quiet, table } from "./common.js";
 
-const MOST_ROWS = 300;
 
 export function limits(view) {
   const [inForce, rollout, history] = [0, 1, 2].map(() => element("section", {}));
@@ -26,7 +25,8 @@ export function limits(view) {
     const remark = ({ report }) => report?.limits.problem ?? (report?.limits.unused.length ? `It has no use for ${report.limits.unused.join(", ")}.` : "");
     const notable = boxes.filter((box) => limitsState(box) !== "up to date" || remark(box)).sort((one, other) => naturally(one.name, other.name));
     const rows = notable.slice(0, MOST_ROWS).map((box) => [link(box.name, "box", box.id), limitsState(box), remark(box)]);
-    rollout.replaceChildren(element("p", {}, `${current.length} of ${boxes.length} boxes are up to date.`), table({ Box: "", Limits: "brief", Remark: "line" }, rows, ""));
+    const summary = `${current.length} of ${boxes.length} boxes are up to date.${notable.length > MOST_ROWS ? ` Only ${MOST_ROWS} are listed.` : ""}`;
+    rollout.replaceChildren(element("p", {}, summary), table({ Box: "", Limits: "brief", Remark: "line" }, rows, ""));
 
     const steps = revisions.items.map(({ revision, at, gateways, text, undoes }) =>
       [`Revision ${revision}, for ${gateways.join(", ") || "all boxes"}`, ago(at), undoes ? `Undid revision ${undoes}.` : element("pre", {}, text)]);

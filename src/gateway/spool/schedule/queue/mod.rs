@@ -35,7 +35,7 @@ pub type Changes = Vec<(Item, Fate)>;
 
 /// A request that is under way.
 #[derive(Clone, Copy)]
-pub struct Attempt {
+pub struct InFlight {
     pub item: Item,
     /// Counts this queue's attempts. Answers come back in any order.
     turn: u64,

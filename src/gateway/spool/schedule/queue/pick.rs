@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Attempt, Item, MAX_UNPROVEN, Origin, Queue};
+use super::{InFlight, Item, MAX_UNPROVEN, Origin, Queue};
 
 /// A pause with nothing untried left is probed with its dead letters: no more often, and no longer, than this.
 const DEAD_PROBE_INTERVAL: Duration = Duration::from_secs(15);
@@ -36,16 +36,16 @@ impl Queue {
     }
 
     /// The next request, once [`Self::ready_at`] has come.
-    pub fn take(&mut self, now: Duration) -> Option<Attempt> {
+    pub fn take(&mut self, now: Duration) -> Option<InFlight> {
         let item = if self.ordered { self.take_in_order() } else { self.take_any(now) }?;
         self.spacing.sent(now);
         Some(self.begin(item, if item.marks.may_revive { Origin::DeadLetter } else { Origin::Queue }))
     }
 
-    pub fn begin(&mut self, item: Item, origin: Origin) -> Attempt {
+    pub fn begin(&mut self, item: Item, origin: Origin) -> InFlight {
         self.under_way += 1;
         self.turn += 1;
-        Attempt { item, turn: self.turn, origin }
+        InFlight { item, turn: self.turn, origin }
     }
 
     /// A probe is the newest untried request, so that no number of bad ones can hide a good one.

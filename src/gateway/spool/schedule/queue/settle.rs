@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Attempt, Changes, Failures, Fate, Hold, Item, MAX_UNPROVEN, Origin, Proof, Queue, RUN};
+use super::{Changes, Failures, Fate, Hold, InFlight, Item, MAX_UNPROVEN, Origin, Proof, Queue, RUN};
 use crate::gateway::spool::answer::{Meaning, Verdict};
 use crate::gateway::spool::request::Position;
 use crate::gateway::spool::schedule::timing::{Probing, retry_delay};
@@ -14,17 +14,17 @@ const POISON_AGE: Duration = Duration::from_secs(20);
 impl Queue {
     pub fn settle(
         &mut self,
-        attempt: Attempt,
+        attempt: InFlight,
         meaning: &Meaning,
         now: Duration,
         chance: &mut fastrand::Rng,
     ) -> Changes {
-        let Attempt { mut item, origin, .. } = attempt;
+        let InFlight { mut item, origin, .. } = attempt;
         self.under_way -= 1;
         if matches!(meaning.verdict, Verdict::Page | Verdict::Unreadable) {
             item.marks.unproven = item.marks.unproven.saturating_add(1);
         }
-        let attempt = Attempt { item, ..attempt };
+        let attempt = InFlight { item, ..attempt };
         let mut changes = Vec::new();
         match meaning.verdict {
             Verdict::NotTried | Verdict::Unreachable => self.add(item),
@@ -81,7 +81,7 @@ impl Queue {
     }
 
     /// A dead letter that gets another try if its streak turns out to be a run.
-    fn bury_for_now(&mut self, mut item: Item) -> (Item, Fate) {
+    fn mark_dead_provisionally(&mut self, mut item: Item) -> (Item, Fate) {
         self.failures.remove(&item.position);
         item.marks.may_revive = true;
         self.add(item);
@@ -147,26 +147,28 @@ impl Queue {
         }
     }
 
-    fn is_excused(&self, item: &Item, by_ended_pause: bool) -> bool {
-        self.hold.is_none()
-            && self
-                .proof
-                .is_some_and(|proof| item.position < proof.position && proof.ended_a_pause == by_ended_pause)
+    /// The later success which shows that this request fails for a reason of its own.
+    fn later_success(&self, item: &Item) -> Option<Proof> {
+        if self.hold.is_some() {
+            return None;
+        }
+        self.proof.filter(|proof| item.position < proof.position)
     }
 
     fn doubted(
         &mut self,
-        attempt: Attempt,
+        attempt: InFlight,
         meaning: &Meaning,
         now: Duration,
         chance: &mut fastrand::Rng,
     ) -> (Item, Fate) {
-        let Attempt { item, turn, origin } = attempt;
-        if self.is_excused(&item, true) {
+        let InFlight { item, turn, origin } = attempt;
+        if self.later_success(&item).is_some_and(|proof| proof.ended_a_pause) {
             return self.finish(item, Fate::Dead);
         }
         let is_final = item.marks.unproven >= MAX_UNPROVEN || item.marks.is_last_try && self.hold.is_none();
-        let change = if is_final { self.finish(item, Fate::Dead) } else { self.bury_for_now(item) };
+        let change =
+            if is_final { self.finish(item, Fate::Dead) } else { self.mark_dead_provisionally(item) };
         self.extend_streak(turn, meaning, now, chance);
         let follows_a_death =
             self.streak.last_death.replace(turn).is_some_and(|last| last.abs_diff(turn) == 1);
@@ -182,12 +184,12 @@ impl Queue {
 
     fn failed(
         &mut self,
-        attempt: Attempt,
+        attempt: InFlight,
         meaning: &Meaning,
         now: Duration,
         chance: &mut fastrand::Rng,
     ) -> Option<(Item, Fate)> {
-        let Attempt { item, turn, origin } = attempt;
+        let InFlight { item, turn, origin } = attempt;
         let is_server_error = meaning.verdict == Verdict::ServerError;
         if meaning.verdict == Verdict::Throttled {
             self.spacing.throttled(now);
@@ -196,16 +198,17 @@ impl Queue {
         }
         let may_be_its_own = meaning.verdict == Verdict::Unreadable
             || is_server_error && (self.ordered || !self.waiting.is_empty());
-        let is_excused = may_be_its_own && self.is_excused(&item, false);
-        if !is_excused {
+        let is_its_own =
+            may_be_its_own && self.later_success(&item).is_some_and(|proof| !proof.ended_a_pause);
+        if !is_its_own {
             self.extend_streak(turn, meaning, now, chance);
         }
-        if item.marks.unproven >= MAX_UNPROVEN || is_excused && self.ordered {
+        if item.marks.unproven >= MAX_UNPROVEN || is_its_own && self.ordered {
             return Some(self.finish(item, Fate::Dead));
         }
         if origin == Origin::DeadLetter {
             self.skips_oldest = self.ordered && is_server_error;
-            return Some(self.bury_for_now(item));
+            return Some(self.mark_dead_provisionally(item));
         }
 
         let successes = self.successes;
@@ -237,7 +240,7 @@ impl Queue {
         if keeps_failing && others_succeed {
             // Nothing has succeeded lately, so this may be an outage that began since.
             self.streak.is_run = true;
-            return Some(self.bury_for_now(item));
+            return Some(self.mark_dead_provisionally(item));
         }
         self.skips_oldest = self.ordered && keeps_failing && self.oldest_is(&item);
         if is_merely_throttled {
