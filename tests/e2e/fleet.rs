@@ -45,10 +45,8 @@ fn a_code_enrols_one_box_once(store: Store) {
     assert_eq!(site.shell(&format!("grep -rl {OPERATOR} . || true")), "");
     let gateway = site.start();
     comes_to(&store, "plant-7", "ok");
-    assert_eq!(
-        gateway.run_with("explain POST /api/v1/ingest", key.trim_start_matches("X-API-Key: ")).code,
-        0
-    );
+    let key = key.trim_start_matches("X-API-Key: ");
+    eventually("the key works", || gateway.run_with("explain POST /api/v1/ingest", key).code == 0);
     assert_eq!(gateway.status()["name"], "plant-7");
 }
 
