@@ -50,8 +50,14 @@ pub fn start(
                     &counts.failed
                 };
                 count.fetch_add(BATCH, Relaxed);
-                let _ =
-                    http.get(format!("{url}/api/v1/agent/heartbeat")).header("X-API-Key", &key).send().await;
+                // Those of the box with no link would fill the terminal with log lines.
+                if AGENTS.contains(&machine) {
+                    let _ = http
+                        .get(format!("{url}/api/v1/agent/heartbeat"))
+                        .header("X-API-Key", &key)
+                        .send()
+                        .await;
+                }
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         });

@@ -14,7 +14,7 @@ export function limits(view) {
   const push = (text, boxes) =>
     confirm(`Replace the central limits for ${boxes || "all boxes"}?`) && call("POST", "limits", { text, gateways: words(boxes) }).then(redraw);
   const rollBack = button("Roll back", "Undo the latest push, on every box that it reached?", () => call("POST", "limits/rollback").then(redraw));
-  view.append(heading("In force"), inForce, heading("Rollout"), rollout, heading("Change"), form("Push", fields, push), heading("History"), quiet(rollBack), history);
+  view.append(heading("In force"), inForce, form("Push", fields, push), quiet(rollBack), heading("Rollout"), rollout, heading("History"), history);
 
   return async () => {
     const [files, boxes, revisions] = await Promise.all([everything("limits"), everything("gateways"), page("limits/history", { limit: 20 })]);
