@@ -2,6 +2,14 @@
 
 use std::time::Duration;
 
+/// Once a large buffer has been freed, such as for a records file, glibc would keep the next one for good.
+pub fn return_large_buffers_at_once() {
+    #[cfg(target_env = "gnu")]
+    for threshold in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
+        mallopt(threshold, 1 << 20);
+    }
+}
+
 /// glibc keeps whatever the start, a drain, a sync or a flood once needed, and a small box wants it back.
 /// It never returns.
 pub async fn trim_now_and_then() {
@@ -13,7 +21,8 @@ pub async fn trim_now_and_then() {
 }
 
 #[cfg(target_env = "gnu")]
-#[allow(unsafe_code, reason = "only C offers this; it takes no pointer, and any thread may call it")]
+#[allow(unsafe_code, reason = "only C offers these; they take no pointer, and lock what they change")]
 unsafe extern "C" {
+    safe fn mallopt(parameter: std::ffi::c_int, value: std::ffi::c_int) -> std::ffi::c_int;
     safe fn malloc_trim(spare: usize) -> std::ffi::c_int;
 }

@@ -5,12 +5,13 @@ use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::base::clock::uptime;
-use crate::base::{log, systemd};
+use crate::base::{heap, log, systemd};
 use crate::gateway;
 use crate::gateway::admin::report::Status;
 use crate::gateway::state::Gateway;
 
 pub async fn run(config: &Path) -> Result<()> {
+    heap::return_large_buffers_at_once();
     let _log = log::start();
     let mut stop = Stop::listen()?;
     let mut hangup = signal(SignalKind::hangup())?;
