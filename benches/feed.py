@@ -28,6 +28,29 @@ def revocation(rig: Rig, store: Store, rounds: int = 300) -> None:
     print(f"revoke to first 401: median {percentile(times, 0.5):.0f} ms, p99 {percentile(times, 0.99):.0f} ms")
 
 
+def limits_and_faults(rig: Rig, store: Store) -> None:
+    cloud = Cloud(rig)
+    site, key = Site(rig, cloud.url, store), store.new_key()[1]
+    gateway, agent = site.start(), site.client()
+    box = f"/gateways/{max(store.call('GET', '/gateways')['items'], key=lambda box: box['created_at'])['id']}"
+    pushes, faults = [], []
+    for _ in range(20):
+        wait_until(lambda: agent.post(key) == 207)
+        start = time.monotonic()
+        store.call("POST", "/limits", {"text": 'limits.agent = { per = "credential", rate = "1/d" }'})
+        wait_until(lambda: agent.post(key) == 429, pause=0.001)
+        pushes.append((time.monotonic() - start) * 1000)
+        store.call("POST", "/limits/rollback")
+    for _ in range(3):
+        wait_until(lambda: agent.post(key) == 207 and store.call("GET", box)["state"] == "ok", pause=0.1)
+        cloud.process.kill()
+        agent.post(key)
+        faults.append(wait_until(lambda: store.call("GET", box)["state"] == "fault", pause=0.1))
+        cloud.process.start()
+    gateway.kill()
+    print(f"push to first 429: slowest {max(pushes):.0f} ms; a fault at the store: slowest {max(faults):.1f} s")
+
+
 async def fleet(store: Store, size: int = 1000, rounds: int = 5) -> None:
     """Each simulated gateway has its own token and TLS connection, and polls as a real one does."""
     trust = ssl.create_default_context(cafile=store.ca_file)
@@ -37,7 +60,7 @@ async def fleet(store: Store, size: int = 1000, rounds: int = 5) -> None:
         reader, writer = await asyncio.open_connection("127.0.0.1", store.port, ssl=trust)
         cursor = ""
         while True:
-            target = f"/api/v1/feed?cursor={cursor}&wait=25"
+            target = f"/api/v1/feed?cursor={cursor}&wait=90"
             writer.write(f"GET {target} HTTP/1.1\r\nHost: store\r\nAuthorization: Bearer {token}\r\n\r\n".encode())
             length = re.findall(rb"Content-Length: (\d+)", await reader.readuntil(b"\r\n\r\n"))[0]
             page = json.loads(await reader.readexactly(int(length)))
@@ -88,12 +111,13 @@ def replica(rig: Rig, count: int) -> None:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--database", default="sqlite:store.db", help="an empty database for the first two figures")
+    parser.add_argument("--database", default="sqlite:store.db", help="an empty database for the first figures")
     parser.add_argument("--keys", type=int, nargs="*", default=[100_000, 1_000_000])
     options = parser.parse_args()
     with Rig(options.tollgate) as rig:
         store = Store(rig, options.database)
         revocation(rig, store)
+        limits_and_faults(rig, store)
         asyncio.run(fleet(store))
         store.process.kill()
         for count in options.keys:

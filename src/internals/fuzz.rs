@@ -263,7 +263,7 @@ fn answers(bytes: &[u8]) {
         headers: headers.clone(),
         body: bytes::Bytes::from_static(b"{}"),
         places: Places::usual().clone(),
-        is_public: false,
+        is_anonymous: false,
         forwards_credential: true,
     };
     let answer = Answer { status, headers: &headers, trailers: None, body, is_whole: true };

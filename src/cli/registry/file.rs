@@ -54,8 +54,12 @@ impl RecordsFile {
         })
     }
 
-    pub(super) fn set_revoked(&self, id: &Name, revoked: bool) -> Result<ShownKey> {
-        self.change_key(id, |old| Ok(Key { revoked, ..old }))
+    pub(super) fn revoke(&self, id: &Name) -> Result<ShownKey> {
+        self.change_key(id, |old| Ok(Key { revoked: true, ..old }))
+    }
+
+    pub(super) fn restore(&self, id: &Name) -> Result<ShownKey> {
+        self.change_key(id, |old| Ok(Key { revoked: false, ..old }))
     }
 
     pub(super) fn rotate_key(&self, id: &Name, rotation: Rotation) -> Result<ShownKey> {

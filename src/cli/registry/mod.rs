@@ -117,7 +117,7 @@ impl Registry {
             return Ok(());
         }
         match self {
-            Self::File(file) => file.set_revoked(id, true).map(drop),
+            Self::File(file) => file.revoke(id).map(drop),
             Self::Store(store) => store.delete(&[KEYS[0], KEYS[1], id]).await,
             Self::Copy(_) => read_only(),
         }
@@ -128,7 +128,7 @@ impl Registry {
             return Ok(key);
         }
         match self {
-            Self::File(file) => file.set_revoked(id, false),
+            Self::File(file) => file.restore(id),
             Self::Store(store) => {
                 store.call(Method::POST, &[KEYS[0], KEYS[1], id, "restore"], None::<&()>).await
             }

@@ -24,7 +24,7 @@ use crate::base::refusal::Refusal;
 use crate::gateway::spool::answer::is_outage;
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::compress::{self, Trial};
-use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::exchange::{self, Outbound};
 use crate::gateway::upstream::failure::Failure;
 
@@ -82,7 +82,8 @@ impl RequestContext<'_> {
         } else {
             Payload::from_client(body, &reservation, bounds, places).await?
         };
-        let purpose = Purpose { anonymous: self.is_anonymous(), upgrade: tunnel.is_some(), grpc: is_grpc };
+        let purpose =
+            ConnectionKind { anonymous: self.is_anonymous(), upgrade: tunnel.is_some(), grpc: is_grpc };
         let outbound = Outbound {
             method: &head.method,
             target: &target,

@@ -7,7 +7,7 @@ use http::{Response, StatusCode, Version};
 use super::context::RequestContext;
 use super::inspect::X_FORWARDED_FOR;
 use crate::auth::policy::caller::{Caller, header_value};
-use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::headers::imitates_a_credential;
 use crate::net::headers::{
     connection_options, drop_hop_by_hop, is_hop_by_hop, is_plainly_framed, is_reserved, items, lists,
@@ -24,7 +24,12 @@ const X_TOLLGATE_SCOPES: HeaderName = HeaderName::from_static("x-tollgate-scopes
 const X_TOLLGATE_ROLE: HeaderName = HeaderName::from_static("x-tollgate-role");
 
 /// Writes the headers that the cloud gets, with the caller's own credential.
-pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, purpose: Purpose, out: &mut HeaderMap) {
+pub fn for_upstream(
+    head: &Parts,
+    context: &RequestContext<'_>,
+    purpose: ConnectionKind,
+    out: &mut HeaderMap,
+) {
     out.reserve(16 - out.len().min(16));
     let places = &context.config.credentials;
     let mut has_options = false;

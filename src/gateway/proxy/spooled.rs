@@ -21,7 +21,7 @@ use crate::gateway::spool::delivery::{IDEMPOTENCY_KEY, read_so_far};
 use crate::gateway::spool::request::{Destination, Marks, Metadata, QueueId, QueuedRequest};
 use crate::gateway::spool::{Attempt, Lease, NewRequest};
 use crate::gateway::upstream::Upstream;
-use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::exchange::Sent;
 use crate::gateway::upstream::failure::Failure;
@@ -150,7 +150,7 @@ impl RequestContext<'_> {
 
     fn to_queued(&self, route: &Route, head: &Parts, target: PathAndQuery, body: Bytes) -> QueuedRequest {
         let mut headers = HeaderMap::new();
-        headers::for_upstream(head, self, Purpose::default(), &mut headers);
+        headers::for_upstream(head, self, ConnectionKind::default(), &mut headers);
         headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| unindexed(self.id.0.clone()));
         offer_only_known_codings(&mut headers);
         QueuedRequest {
@@ -159,7 +159,7 @@ impl RequestContext<'_> {
             headers,
             body,
             places: self.config.credentials.clone(),
-            is_public: self.is_anonymous(),
+            is_anonymous: self.is_anonymous(),
             forwards_credential: route.forwards_credential,
         }
     }

@@ -11,7 +11,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use super::answer::{self, Answer, MAX_READ, Meaning, Rules, Verdict};
 use super::messages::{Attempt, Delivery, Outcome};
 use crate::gateway::upstream::compress::{self, Trial};
-use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
@@ -62,8 +62,8 @@ impl Attempt {
     pub fn pool(&self, pools: &Pools) -> Arc<Pool> {
         pools.get(
             &self.upstream,
-            Purpose {
-                anonymous: self.request.is_public,
+            ConnectionKind {
+                anonymous: self.request.is_anonymous,
                 upgrade: false,
                 grpc: grpc::is_grpc(&self.request.headers),
             },
@@ -134,7 +134,7 @@ impl Attempt {
             method: &request.method,
             target: &request.target,
             write_headers,
-            strippable: (!request.is_public && !request.forwards_credential).then_some(&request.places),
+            strippable: (!request.is_anonymous && !request.forwards_credential).then_some(&request.places),
             timeout: self.config.for_request(self.pattern_id, &request.method).timeout,
         }
     }

@@ -24,7 +24,8 @@ pub struct QueuedRequest {
     pub body: Bytes,
     /// As they were when it came, so that a change of config cannot expose its credential.
     pub places: Arc<Places>,
-    pub is_public: bool,
+    /// A public request or a vouched key. It is sent without the gateway's own credential or certificate.
+    pub is_anonymous: bool,
     pub forwards_credential: bool,
 }
 
@@ -102,7 +103,7 @@ impl QueuedRequest {
             headers: HeaderMap::new(),
             body,
             places: Places::usual().clone(),
-            is_public: false,
+            is_anonymous: false,
             forwards_credential: false,
         }
     }
@@ -129,7 +130,7 @@ impl QueuedRequest {
                 target,
                 headers,
                 places: (self.places != *Places::usual()).then(|| self.places.clone()),
-                is_public: self.is_public,
+                is_public: self.is_anonymous,
                 forwards_credential: self.forwards_credential,
             },
         )?;
@@ -157,7 +158,7 @@ impl QueuedRequest {
             headers,
             body,
             places,
-            is_public,
+            is_anonymous: is_public,
             forwards_credential,
         })
     }

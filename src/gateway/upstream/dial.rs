@@ -13,7 +13,7 @@ use crate::net::tcp::{Socket, Tcp};
 
 /// Connections are shared only among requests with the same purpose.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct Purpose {
+pub struct ConnectionKind {
     /// Without the gateway's client certificate.
     pub anonymous: bool,
     pub upgrade: bool,
@@ -31,7 +31,7 @@ struct Connected {
     is_http2: bool,
 }
 
-pub(super) async fn dial(upstream: &Upstream, purpose: Purpose, protocol: Protocol) -> Result<Dialed> {
+pub(super) async fn dial(upstream: &Upstream, purpose: ConnectionKind, protocol: Protocol) -> Result<Dialed> {
     let config = &upstream.config;
     let connecting = tokio::time::timeout(config.connect_timeout, connect(config, purpose, protocol));
     let Connected { socket, meter, is_http2 } =
@@ -45,7 +45,11 @@ pub(super) async fn dial(upstream: &Upstream, purpose: Purpose, protocol: Protoc
     })
 }
 
-async fn connect(upstream: &UpstreamConfig, purpose: Purpose, protocol: Protocol) -> Result<Connected> {
+async fn connect(
+    upstream: &UpstreamConfig,
+    purpose: ConnectionKind,
+    protocol: Protocol,
+) -> Result<Connected> {
     let tcp = upstream.dialer.tcp(&upstream.url, upstream.connect_timeout).await?;
     // With a short queue in the kernel, a small request does not wait for all of a large one.
     socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(128 * 1024)?;

@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Body;
 
 use super::Upstream;
-use super::dial::Purpose;
+use super::dial::ConnectionKind;
 use super::download::Download;
 use super::failure::{Failure, SendError};
 use super::headers;
@@ -92,7 +92,7 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
 
 /// Asks an upstream for the head of `/` on a new connection, as a request would reach it.
 pub async fn probe(upstream: &Arc<Upstream>) -> anyhow::Result<Response<()>> {
-    let pool = Pools::default().get(upstream, Purpose::default());
+    let pool = Pools::default().get(upstream, ConnectionKind::default());
     let head = Outbound {
         method: &Method::HEAD,
         target: &PathAndQuery::from_static("/"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::dial::{Dialed, Purpose, dial};
+use super::dial::{ConnectionKind, Dialed, dial};
 use super::failure::Failure;
 use super::{Upstream, http1, http2};
 use crate::base::clock::uptime;
@@ -18,7 +18,7 @@ const MAX_IDLE: usize = 256;
 pub struct Pools(Mutex<Vec<Arc<Pool>>>);
 
 impl Pools {
-    pub fn get(&self, upstream: &Arc<Upstream>, mut purpose: Purpose) -> Arc<Pool> {
+    pub fn get(&self, upstream: &Arc<Upstream>, mut purpose: ConnectionKind) -> Arc<Pool> {
         purpose.anonymous = purpose.anonymous
             && upstream.config.tls.as_ref().is_some_and(|tls| tls.get().identified.is_some());
         // Without TLS nothing negotiates the protocol, and gRPC needs HTTP/2.
@@ -34,8 +34,8 @@ impl Pools {
             pool.upstream.config.name != upstream.config.name || Arc::ptr_eq(&pool.upstream, upstream)
         });
         let protocol = match purpose {
-            Purpose { upgrade: true, .. } => Protocol::Http1,
-            Purpose { grpc: true, .. } => Protocol::Http2,
+            ConnectionKind { upgrade: true, .. } => Protocol::Http1,
+            ConnectionKind { grpc: true, .. } => Protocol::Http2,
             _ => upstream.config.protocol,
         };
         let state =
@@ -63,7 +63,7 @@ impl Pools {
 
 pub struct Pool {
     pub upstream: Arc<Upstream>,
-    purpose: Purpose,
+    purpose: ConnectionKind,
     state: Mutex<State>,
     /// Held while opening a connection that everyone waiting may be able to share.
     dialing: tokio::sync::Mutex<()>,

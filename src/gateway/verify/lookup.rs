@@ -13,7 +13,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use crate::auth::identity::credential::Places;
 use crate::gateway::spool::answer::page::is_page;
 use crate::gateway::upstream::Upstream;
-use crate::gateway::upstream::dial::Purpose;
+use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::exchange::{self, Outbound};
 use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::upload::Payload;
@@ -65,7 +65,7 @@ impl Lookup {
 
     /// The gateway's own credential and certificate are never used for this.
     pub async fn send(&self, upstream: &Arc<Upstream>, pools: &Pools) -> Answer {
-        let pool = pools.get(upstream, Purpose { anonymous: true, ..Purpose::default() });
+        let pool = pools.get(upstream, ConnectionKind { anonymous: true, ..ConnectionKind::default() });
         let head = Outbound {
             method: &Method::GET,
             target: &self.target,

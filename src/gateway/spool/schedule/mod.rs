@@ -33,7 +33,7 @@ pub struct Schedule {
     /// A tenant's troubled queues share one pace of probes, and hold up no other tenant's.
     probing: HashMap<u64, Probing>,
     /// The queues that have met answers that may be anybody's, since the last one that was the cloud's own.
-    doubted: Vec<QueueId>,
+    ambiguous_queues: Vec<QueueId>,
     reach: Reach,
     chance: fastrand::Rng,
 }
@@ -68,7 +68,7 @@ impl Schedule {
             pace: Pace::default(),
             unreachable: None,
             probing: HashMap::new(),
-            doubted: Vec::new(),
+            ambiguous_queues: Vec::new(),
             reach: Reach::Up,
             chance,
         }
@@ -178,7 +178,7 @@ impl Schedule {
             verdict => {
                 self.unreachable = None;
                 if matches!(verdict, Verdict::Ambiguous | Verdict::Page) {
-                    self.doubted(flight.queue, meaning, now);
+                    self.note_ambiguous(flight.queue, meaning, now);
                 } else if !was_held {
                     self.pace.failed(flight.start);
                 }
@@ -243,19 +243,19 @@ impl Schedule {
     fn cloud_answered(&mut self, tenant: u64) {
         self.unreachable = None;
         self.probing.remove(&tenant);
-        self.doubted.clear();
+        self.ambiguous_queues.clear();
     }
 
     /// Counts answers such as 404 across queues. A run of them pauses those queues, even if each held one request.
-    fn doubted(&mut self, id: QueueId, cause: &Meaning, now: Duration) {
-        self.doubted.push(id);
-        if self.doubted.len() >= RUN as usize {
-            for id in &self.doubted {
+    fn note_ambiguous(&mut self, id: QueueId, cause: &Meaning, now: Duration) {
+        self.ambiguous_queues.push(id);
+        if self.ambiguous_queues.len() >= RUN as usize {
+            for id in &self.ambiguous_queues {
                 if let Some(queue) = self.queues.get_mut(id) {
                     queue.pause(cause, now);
                 }
             }
-            self.doubted.remove(0);
+            self.ambiguous_queues.remove(0);
         }
     }
 

@@ -52,7 +52,9 @@ impl Queue {
                 self.add(item);
                 changes.push((item, Fate::Queued));
             }
-            Verdict::Ambiguous | Verdict::Page => changes.push(self.doubted(attempt, meaning, now, chance)),
+            Verdict::Ambiguous | Verdict::Page => {
+                changes.push(self.settle_ambiguous(attempt, meaning, now, chance))
+            }
             _ => changes.extend(self.failed(attempt, meaning, now, chance)),
         }
         changes
@@ -155,7 +157,7 @@ impl Queue {
         self.proof.filter(|proof| item.position < proof.position)
     }
 
-    fn doubted(
+    fn settle_ambiguous(
         &mut self,
         attempt: InFlight,
         meaning: &Meaning,
