@@ -18,10 +18,15 @@ def finish(process: Process) -> None:
     process.child.wait()
 
 
-def requests(field: Field) -> None:
+def record_in(folder: Path) -> None:
+    os.environ["LLVM_PROFILE_FILE"] = f"{folder}/%m.profraw"
+
+
+def requests(field: Field, profiles: Path) -> None:
     headers = field.home / "headers"
     for name in "plant", "key", "batch", "large", "jwt", "new-jwt", "connect", "reject", "spool":
         workload = WORKLOADS[name]
+        record_in(profiles / ("plant" if name == "plant" else "serving"))
         headers.write_text("\n".join(workload.headers(field, 1)))
         for proxy in field.start(replace(workload.setup, with_peers=False)):
             if name == "plant":
@@ -49,14 +54,12 @@ def sync_and_outage(rig: Rig) -> None:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("profiles", type=Path, help="a folder; the gateway's plain serving goes into serving/")
+    parser.add_argument("profiles", type=Path, help="a folder, which gets plant/, serving/ and other/")
     options = parser.parse_args()
     with Rig(options.tollgate) as rig:
-        os.environ["LLVM_PROFILE_FILE"] = f"{options.profiles}/other/%m.profraw"
+        record_in(options.profiles / "other")
         sync_and_outage(rig)
-        field = Field(rig)
-        os.environ["LLVM_PROFILE_FILE"] = f"{options.profiles}/serving/%m.profraw"
-        requests(field)
+        requests(Field(rig), options.profiles)
 
 
 if __name__ == "__main__":

@@ -95,8 +95,10 @@ impl<'a> Answer<'a> {
         }
     }
 
+    /// An OK under an HTTP error proves nothing, so the HTTP status counts then.
     pub fn grpc_status(&self) -> Option<grpc::Status> {
-        self.trailers.and_then(grpc::Status::find).or_else(|| grpc::Status::find(self.headers))
+        let status = self.trailers.and_then(grpc::Status::find).or_else(|| grpc::Status::find(self.headers));
+        status.filter(|status| status.code != "OK" || self.status.is_success())
     }
 
     /// The body without its content coding, as far as it goes. `None` for a coding that is not known.
