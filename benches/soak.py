@@ -12,7 +12,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
@@ -205,6 +205,7 @@ class Soak:
 
     def disturb(self) -> None:
         self.warm_up()
+        self.store.client.connection.close()  # It has been idle for longer than the store allows.
         # From here on the store is not restarted either, so that a leak would show.
         while monotonic() < self.end - 30:
             faults = [self.cloud_outage, self.store_outage, self.restart, self.reload, self.vendor_migration]
@@ -230,6 +231,8 @@ class Soak:
     def run(self) -> None:
         with ThreadPoolExecutor(10) as pool:
             jobs = [pool.submit(self.disturb), pool.submit(self.watch), *(pool.submit(self.load, n) for n in range(8))]
+            wait(jobs, return_when=FIRST_EXCEPTION)
+            self.end = min(self.end, monotonic())
         for job in jobs:
             job.result()
         self.agents.stop()
