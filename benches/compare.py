@@ -37,11 +37,13 @@ class Workload(NamedTuple):
     connections: int = 64
     mode: str = ""
     is_refused: bool = False
+    # In a run of its own, since pacing the start costs wrk some speed throughout.
+    times_tail: bool = False
 
 
 WORKLOADS = {
     "plant": Workload("A plant: 200 agents, 1 KB a second each", keys(200), connections=200, mode="paced"),
-    "key": Workload("API key, 1 KB", keys(KEYS)),
+    "key": Workload("API key, 1 KB", keys(KEYS), times_tail=True),
     "batch": Workload("API key, 14 KB", keys(KEYS), body_size=14_000),
     "large": Workload("API key, 10 MB", keys(4), Setup(streams_bodies=True), body_size=10_000_000, connections=4),
     "jwt": Workload("JWT seen before", tokens(1000, False), Setup(tokens=True)),
@@ -49,7 +51,7 @@ WORKLOADS = {
     "connect": Workload("New TLS connection", keys(KEYS), mode="close"),
     "reject": Workload("Wrong key", keys(KEYS, first=KEYS), is_refused=True),
     "workers": Workload("Two workers", keys(KEYS), Setup(workers=2)),
-    "far": Workload("Cloud 100 ms away", keys(KEYS), Setup(round_trip=0.1)),
+    "far": Workload("Cloud 100 ms away", keys(KEYS), Setup(round_trip=0.1), times_tail=True),
     "many-keys": Workload("100,000 keys on file", keys(KEYS), Setup(keys=100_000)),
     "spool": Workload("`spool = true`, link up", keys(KEYS), Setup(spool=True)),
 }
@@ -90,8 +92,11 @@ def under_load(field: Field, workload: Workload, rounds: int, seconds: int) -> l
             length = seconds if round_ else 1
             if workload.mode == "paced":
                 own.append(paced_run(proxy, field, workload, length))
-            else:
-                own.append(one_run(proxy, workload, headers, length))
+                continue
+            cpu, p99 = one_run(proxy, workload, headers, length)
+            if workload.times_tail:
+                _, p99 = one_run(proxy, workload._replace(mode="settled"), headers, length)
+            own.append((cpu, p99))
     best: dict[str, tuple[float, ...]] = {}
     for proxy, (_warm_up, *own) in zip(proxies, runs):
         figures = (*map(statistics.median, zip(*own)), proxy.process.memory_mib())

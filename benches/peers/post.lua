@@ -1,8 +1,17 @@
--- For wrk. Arguments: a file of header lines to take in turn, the body's size, and "once" or "close".
+-- For wrk. Arguments: a file of header lines to take in turn, the body's size, and "once", "close" or "settled".
 local requests, sent, mode = {}, 0, nil
+
+-- Holds back the first request of each of 64 connections until all have shaken hands. Otherwise it waits for the others'
+-- handshakes, and wrk, which counts a slow answer many times over, reports that wait as the 99th percentile.
+local delays = 0
+local function settle()
+  delays = delays + 1
+  return delays <= 64 and 500 or 0
+end
 
 function init(arguments)
   mode = arguments[3]
+  delay = mode == "settled" and settle or nil
   local body = string.rep("x", tonumber(arguments[2]))
   for line in io.lines(arguments[1]) do
     local headers = { ["Content-Type"] = "application/json", ["User-Agent"] = "agent" }
