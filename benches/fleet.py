@@ -16,7 +16,7 @@ from rig import Rig, Store, arguments, percentile, sha256, trust
 
 BUSY_KEYS = 20
 # Each simulated box holds two connections, and all come from one address.
-SETTINGS = "[input]\nmax_connections = 20000\n"
+SETTINGS = "[input]\nmax_connections = 20000\nmax_connections_per_address = 20000\n"
 
 
 class Connection:
@@ -99,10 +99,10 @@ async def revocations(store: Store, size: int, rounds: int, interval: float) -> 
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--boxes", type=int, default=1000)
+    parser.add_argument("--boxes", type=int, default=5000)
     parser.add_argument("--keys", type=int, default=300_000)
     parser.add_argument("--rounds", type=int, default=300)
-    parser.add_argument("--interval", type=float, default=5, help="seconds between a box's reports")
+    parser.add_argument("--interval", type=float, default=30, help="seconds between a box's reports")
     options = parser.parse_args()
     random.seed(1)
     with Rig(options.tollgate) as rig:

@@ -19,7 +19,7 @@ use crate::base::settings::units::{Size, roughly};
 use crate::base::text::natural_order;
 use crate::net::client::url::Url;
 use crate::net::tls;
-use crate::store::{Enrolment, Invite, NewInvite, ShownGateway, State};
+use crate::store::{Enrolment, GatewayState, Invite, NewInvite, ShownGateway};
 
 #[derive(Args)]
 pub struct Gateways {
@@ -160,12 +160,12 @@ fn list(mut gateways: Vec<ShownGateway>, json: bool) -> Result<()> {
 }
 
 fn state(gateway: &ShownGateway) -> String {
-    let is_in_touch = matches!(gateway.state, Some(State::Ok | State::Fault) | None);
+    let is_in_touch = matches!(gateway.state, Some(GatewayState::Ok | GatewayState::Fault) | None);
     let parts = [
-        gateway.state.map(State::name),
+        gateway.state.map(GatewayState::name),
         (is_in_touch && gateway.report.is_none()).then_some("not reporting"),
         gateway.behind.then_some("behind"),
-        (!gateway.behind && matches!(gateway.state, Some(State::Ok) | None)).then_some("up to date"),
+        (!gateway.behind && matches!(gateway.state, Some(GatewayState::Ok) | None)).then_some("up to date"),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

@@ -78,6 +78,12 @@ enum Paused {
     AreSpared,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Entries {
+    All,
+    Dead,
+}
+
 /// The running gateway's spool, or the files of a stopped one.
 struct SpoolClient(Box<dyn Fn(SpoolCommand) -> Result<Value>>);
 
@@ -107,12 +113,12 @@ impl SpoolClient {
     }
 
     /// Hands over entries until `take` returns false.
-    fn each(&self, only_dead: bool, mut take: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
+    fn each(&self, entries: Entries, mut take: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
         let mut after = 0;
         loop {
             let page: Vec<Listed> = serde_json::from_value(self.0(SpoolCommand::List {
                 after,
-                dead: only_dead.then_some(true),
+                dead: (entries == Entries::Dead).then_some(true),
                 most: 1000,
             })?)?;
             let Some(last) = page.last() else { return Ok(()) };
@@ -136,7 +142,7 @@ impl SpoolClient {
         let mut up_to = 0;
         let mut count = 0;
         let with_paused = paused == Paused::CountAsDead;
-        self.each(dead && !with_paused, |entry| {
+        self.each(if dead && !with_paused { Entries::Dead } else { Entries::All }, |entry| {
             up_to = entry.position;
             count += usize::from(subject.is_none() || entry.subject == subject);
             Ok(true)
@@ -158,12 +164,8 @@ impl Spool {
         let spool = SpoolClient::open(config)?;
         let (done, verb) = match self.action {
             Action::List { dead, limit } => {
-                return list(
-                    &spool,
-                    dead,
-                    limit.unwrap_or(if self.json { usize::MAX } else { 100 }),
-                    self.json,
-                );
+                let limit = limit.unwrap_or(if self.json { usize::MAX } else { 100 });
+                return list(&spool, if dead { Entries::Dead } else { Entries::All }, limit, self.json);
             }
             Action::Show { id } => return output::json(&spool.0(SpoolCommand::Show(id))?),
             Action::Export(which) => return export(&spool, which),
@@ -201,9 +203,9 @@ impl Spool {
     }
 }
 
-fn list(spool: &SpoolClient, only_dead: bool, limit: usize, json: bool) -> Result<()> {
+fn list(spool: &SpoolClient, wanted: Entries, limit: usize, json: bool) -> Result<()> {
     let mut entries = Vec::new();
-    spool.each(only_dead, |entry| {
+    spool.each(wanted, |entry| {
         entries.push(entry);
         Ok(entries.len() <= limit)
     })?;
@@ -233,7 +235,7 @@ fn export(spool: &SpoolClient, which: Which) -> Result<()> {
     if !which.ids.is_empty() {
         return which.ids.into_iter().try_for_each(|id| say(spool.0(SpoolCommand::Show(id))?));
     }
-    spool.each(false, |entry| {
+    spool.each(Entries::All, |entry| {
         let is_wanted = !which.dead || entry.state == "dead" || entry.paused;
         if is_wanted && (which.subject.is_none() || entry.subject == which.subject) {
             match spool.0(SpoolCommand::Show(entry.id)) {

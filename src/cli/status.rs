@@ -13,7 +13,7 @@ use crate::base::settings::units::{Size, roughly};
 use crate::gateway::admin::control::{self, Command};
 use crate::gateway::admin::report::Status;
 use crate::store::mirror::Health;
-use crate::store::{ShownGateway, State};
+use crate::store::{GatewayState, ShownGateway};
 
 fn not_running(config: &Path) -> String {
     let config = config.display();
@@ -43,7 +43,7 @@ pub async fn run(path: &ConfigPath, json: bool) -> Result<()> {
             say(format!(
                 "\n{mark} {}\n       {}\n       {}",
                 harmless(&warning.state),
-                warning.consequence,
+                harmless(&warning.consequence),
                 warning.next_step
             ))?;
         }
@@ -55,17 +55,18 @@ pub async fn run(path: &ConfigPath, json: bool) -> Result<()> {
 async fn of_store(store: &Client, json: bool) -> Result<()> {
     let mirror: Option<Health> = store.get(&["mirror"], &[]).await?;
     let boxes: Vec<ShownGateway> = store.list(&["gateways"], None).await?;
-    let count = |state: State| (state.name(), boxes.iter().filter(|one| one.state == Some(state)).count());
+    let count =
+        |state: GatewayState| (state.name(), boxes.iter().filter(|one| one.state == Some(state)).count());
     if json {
         output::json(
-            &serde_json::json!({ "mirror": mirror, "boxes": BTreeMap::from(State::ALL.map(count)) }),
+            &serde_json::json!({ "mirror": mirror, "boxes": BTreeMap::from(GatewayState::ALL.map(count)) }),
         )?;
     } else {
         say(format!("{:12}running at {}", "Store", store.url))?;
         say(format!(
             "{:12}{}",
             "Boxes",
-            State::ALL.map(count).map(|(state, count)| format!("{count} {state}")).join(", ")
+            GatewayState::ALL.map(count).map(|(state, count)| format!("{count} {state}")).join(", ")
         ))?;
         if let Some(health) = &mirror {
             let state = health

@@ -25,7 +25,7 @@ use self::activity::traffic::SAMPLE_INTERVAL;
 use self::admin::{control, http, reporter};
 use self::spool::delivery;
 use self::state::snapshot::Snapshot;
-use self::state::{Gateway, Opened};
+use self::state::{Gateway, Ready};
 use self::workers::Workers;
 use crate::base::clock::Clock;
 use crate::base::file_events::FileEvents;
@@ -50,7 +50,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     config.log.apply();
     let in_use = || format!("another Tollgate is already using state_dir {}", config.state_dir.display());
     let lock = try_lock_state_dir(&config.state_dir)?.with_context(in_use)?;
-    let Opened { gateway, sockets, deliveries } = Gateway::open(config_file, snapshot, clock)?;
+    let Ready { gateway, sockets, deliveries } = Gateway::open(config_file, snapshot, clock)?;
 
     let admin = config.admin.map(|Address(address)| {
         let service = RouterService::new(

@@ -35,14 +35,14 @@ pub struct Invite {
 /// Worst first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum State {
+pub enum GatewayState {
     Offline,
     Fault,
     NeverSeen,
     Ok,
 }
 
-impl State {
+impl GatewayState {
     pub const ALL: [Self; 4] = [Self::Offline, Self::Fault, Self::NeverSeen, Self::Ok];
 
     pub fn name(self) -> &'static str {
@@ -62,7 +62,7 @@ pub struct ShownGateway {
     /// Whether there are changes that it has not confirmed.
     pub behind: bool,
     /// A store of the first release sends none of the rest.
-    pub state: Option<State>,
+    pub state: Option<GatewayState>,
     /// A box of the first release sends none.
     pub report: Option<Report>,
     pub reported_at: Option<Time>,
@@ -86,11 +86,11 @@ impl ShownGateway {
         // A store of the first release noted no deadline.
         let due_at = time(8).or(last_seen_at.map(|at| at + Duration::from_secs(60)));
         let state = match &report {
-            _ if last_seen_at.is_none() => State::NeverSeen,
-            _ if due_at < Some(Time::system()) => State::Offline,
-            Some(report) if report.is_stopping && time(9) >= time(4) => State::Offline,
-            Some(report) if !report.faults.is_empty() => State::Fault,
-            _ => State::Ok,
+            _ if last_seen_at.is_none() => GatewayState::NeverSeen,
+            _ if due_at < Some(Time::system()) => GatewayState::Offline,
+            Some(report) if report.is_stopping && time(9) >= time(4) => GatewayState::Offline,
+            Some(report) if !report.faults.is_empty() => GatewayState::Fault,
+            _ => GatewayState::Ok,
         };
         Ok(Self {
             id: row.text(0)?.into(),

@@ -1,5 +1,6 @@
 //! The central store: it holds the records, and feeds them to gateways.
 
+mod activity;
 mod api;
 pub mod backup;
 mod broadcast;
@@ -11,7 +12,6 @@ pub mod housekeeping;
 mod import;
 mod long_poll;
 pub mod mirror;
-mod notes;
 mod state;
 pub mod transaction;
 
@@ -25,12 +25,12 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use self::activity::Activity;
 pub use self::api::{ExportPage, LimitsRevision, Listing, Push, ShownLimits};
 use self::broadcast::Broadcast;
 use self::db::{Database, Mode};
-pub use self::gateways::{Enrolment, Invite, NewInvite, ShownGateway, State};
+pub use self::gateways::{Enrolment, GatewayState, Invite, NewInvite, ShownGateway};
 use self::housekeeping::StoreClock;
-use self::notes::Notes;
 use self::state::Store;
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
@@ -60,7 +60,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         database,
         broadcast: Broadcast::new(head),
         changed: Notify::new(),
-        notes: Notes::default(),
+        activity: Activity::default(),
         subscribers: Default::default(),
         clock,
         issuers,
@@ -85,18 +85,20 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let watched = listeners.clone();
     let connections = service.connections.clone();
     tasks.spawn(async move {
-        let Store { broadcast, database, changed, notes, settings, .. } = &*follower;
+        let Store { broadcast, database, changed, activity, settings, .. } = &*follower;
         tokio::join!(
             broadcast.follow(database, changed, settings.mirror.is_some()),
             database.listen(changed),
-            notes.keep_writing(database)
+            activity.keep_writing(database)
         );
     });
     tasks.spawn(async move {
         let mut events = FileEvents::listen();
         loop {
             events.next_look().await;
-            watched.iter().for_each(|listener| listener.refresh(&connections));
+            for listener in &watched {
+                listener.refresh(&connections);
+            }
             watcher.settings.operator_token.refresh();
             watcher.issuers.refresh();
             watcher.lockout.sweep(crate::base::clock::uptime());
@@ -111,7 +113,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     tasks.spawn(mirror::run(store.clone()));
     tasks.spawn(housekeeping::run(store.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());
-    listeners.iter().for_each(|listener| tracing::info!("store listening on {}", listener.url()));
+    for listener in &listeners {
+        tracing::info!("store listening on {}", listener.url());
+    }
     Ok(Running { listeners, store, service, accepting, _tasks: tasks })
 }
 
@@ -120,7 +124,7 @@ impl Running {
         self.accepting.clear();
         self.store.stopping.cancel();
         self.service.connections.drain(Duration::from_secs(10)).await;
-        let _ =
-            tokio::time::timeout(Duration::from_secs(5), self.store.notes.flush(&self.store.database)).await;
+        let _ = tokio::time::timeout(Duration::from_secs(5), self.store.activity.flush(&self.store.database))
+            .await;
     }
 }

@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use super::activity::Activity;
 use super::broadcast::Broadcast;
 use super::config;
 use super::db::{Database, Mode};
 use super::feed::Subscriber;
 use super::housekeeping::StoreClock;
-use super::notes::Notes;
 use super::transaction::{self, AuditEntry, Transaction};
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
@@ -25,7 +25,7 @@ pub(super) struct Store {
     pub database: Arc<Database>,
     pub broadcast: Broadcast,
     pub changed: Notify,
-    pub notes: Notes,
+    pub activity: Activity,
     /// By the hash of their token.
     pub subscribers: Mutex<HashMap<Digest, Subscriber>>,
     pub clock: StoreClock,

@@ -84,6 +84,22 @@ fn an_agent_that_has_lost_its_key() {
     status_names(&gateway, &["The agent press is refused (missing_credential)", "Give the agent its key"]);
 }
 
+/// `keys set` replaces a key's lists, so naming only what is missing would cost the agent its other rights.
+#[test]
+fn the_cure_for_a_missing_scope_or_network_keeps_the_others() {
+    let site = Site::new("");
+    let keys =
+        [key("reader", json!({ "scopes": ["read"] })), key("far", json!({ "networks": ["10.0.0.0/8"] }))];
+    site.records(json!({ "keys": keys }));
+    let gateway = site.start();
+    assert_eq!(gateway.post("X-API-Key: reader-secret"), "403 missing_scope");
+    assert_eq!(gateway.post("X-API-Key: far-secret"), "403 address_not_allowed");
+    status_names(
+        &gateway,
+        &["that scope, and all that the key has now", "this network, and all that the key has now"],
+    );
+}
+
 #[test]
 fn the_cloud_itself_refuses() {
     let gateway = Site::new("").start();

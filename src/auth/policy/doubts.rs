@@ -118,7 +118,7 @@ impl<'a> Review<'a> {
                         or_full_stop(hint)
                     ),
                     "It grants nothing on this box.",
-                    "If it is misspelt, correct it with `tollgate keys set ID --scope SCOPE`.",
+                    "If it is misspelt, list all of the key's scopes again in `tollgate keys set ID --scope A --scope B`.",
                 )
             }
             Flaw::Expired => Doubt::new(

@@ -88,12 +88,12 @@ impl Traffic {
         let mut totals = Counts::default();
         for counts in self.workers.lock().iter().map(|counts| counts.counts.lock().clone()) {
             let sums = totals.forwarded.iter_mut().chain(&mut totals.durations);
-            sums.zip(counts.forwarded.into_iter().chain(counts.durations))
-                .for_each(|(sum, count)| *sum += count);
-            counts
-                .refused
-                .into_iter()
-                .for_each(|(code, count)| *totals.refused.entry(code).or_default() += count);
+            for (sum, count) in sums.zip(counts.forwarded.into_iter().chain(counts.durations)) {
+                *sum += count;
+            }
+            for (code, count) in counts.refused {
+                *totals.refused.entry(code).or_default() += count;
+            }
             totals.queued += counts.queued;
             totals.total_duration += counts.total_duration;
         }

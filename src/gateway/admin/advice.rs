@@ -41,7 +41,7 @@ pub fn meaning_and_cure(code: &str) -> (&'static str, &'static str) {
         "mfa_pending" => ("The token still awaits its second factor.", "Finish signing in."),
         "address_not_allowed" => (
             "The key may not be used from this address.",
-            "Allow it with `tollgate keys set ID --network CIDR`.",
+            "List this network, and all that the key has now, in `tollgate keys set ID --network A --network B`.",
         ),
         "credential_not_allowed" => (
             "The route does not take this kind of credential.",
@@ -49,7 +49,7 @@ pub fn meaning_and_cure(code: &str) -> (&'static str, &'static str) {
         ),
         "missing_scope" => (
             "The key lacks the scope that the route needs.",
-            "Add it with `tollgate keys set ID --scope SCOPE`.",
+            "List that scope, and all that the key has now, in `tollgate keys set ID --scope A --scope B`.",
         ),
         "missing_role" | "missing_claim" => {
             ("The token lacks what the route needs.", "Grant it at the identity provider.")

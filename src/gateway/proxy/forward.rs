@@ -82,16 +82,16 @@ impl RequestContext<'_> {
         } else {
             Payload::from_client(body, &reservation, bounds, places).await?
         };
-        let purpose =
+        let kind =
             ConnectionKind { anonymous: self.is_anonymous(), upgrade: tunnel.is_some(), grpc: is_grpc };
         let outbound = Outbound {
             method: &head.method,
             target: &target,
-            write_headers: &|out| headers::for_upstream(head, self, purpose, out),
-            strippable: (!purpose.anonymous && !route.forwards_credential).then_some(places),
+            write_headers: &|out| headers::for_upstream(head, self, kind, out),
+            strippable: (!kind.anonymous && !route.forwards_credential).then_some(places),
             timeout: route.timeout,
         };
-        let pool = pools.get(upstream, purpose);
+        let pool = pools.get(upstream, kind);
         let progress = Arc::default();
         let sent = match payload {
             // A login that is sent again plain would count as a second guess.

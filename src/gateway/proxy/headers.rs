@@ -24,12 +24,7 @@ const X_TOLLGATE_SCOPES: HeaderName = HeaderName::from_static("x-tollgate-scopes
 const X_TOLLGATE_ROLE: HeaderName = HeaderName::from_static("x-tollgate-role");
 
 /// Writes the headers that the cloud gets, with the caller's own credential.
-pub fn for_upstream(
-    head: &Parts,
-    context: &RequestContext<'_>,
-    purpose: ConnectionKind,
-    out: &mut HeaderMap,
-) {
+pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, kind: ConnectionKind, out: &mut HeaderMap) {
     out.reserve(16 - out.len().min(16));
     let places = &context.config.credentials;
     let mut has_options = false;
@@ -51,15 +46,15 @@ pub fn for_upstream(
         }
     }
     if has_options {
-        connection_options(&head.headers)
-            .filter(|name| name != header::HOST)
-            .for_each(|name| drop(out.remove(name)));
+        for name in connection_options(&head.headers).filter(|name| name != header::HOST) {
+            out.remove(name);
+        }
     }
     if head.version == Version::HTTP_2 {
         join_cookies(out);
         out.values_mut().for_each(trim);
     }
-    if purpose.upgrade {
+    if kind.upgrade {
         allow_upgrade(out);
     } else if has_te && lists(&head.headers, header::TE, "trailers") {
         out.insert(header::TE, const { HeaderValue::from_static("trailers") });

@@ -317,10 +317,9 @@ impl Follower {
         let update;
         (update, self.assembler) = assembled.await.context("a page could not be applied")?;
         if !matches!(update, Ok(Update::Unchanged)) {
-            problems
-                .iter()
-                .take(10)
-                .for_each(|problem| tracing::error!("skipped a bad record in the feed: {problem}"));
+            for problem in problems.iter().take(10) {
+                tracing::error!("skipped a bad record in the feed: {problem}");
+            }
         }
         update
     }

@@ -8,7 +8,7 @@ use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use super::copy::{DiskCopy, FeedPosition};
 use super::on_demand::OnDemand;
 use super::tables::Tables;
-use super::usage::Usage;
+use super::usage::KeyUsage;
 use crate::auth::policy::caller::Caller;
 use crate::auth::records;
 use crate::base::clock::{Moment, Time, uptime};
@@ -27,7 +27,7 @@ pub enum Source {
 pub struct Replica {
     pub(super) tables: ArcSwap<Tables>,
     pub sync: ArcSwap<SyncState>,
-    pub(super) usage: Usage,
+    pub(super) usage: KeyUsage,
     pub(super) on_demand: OnDemand,
     /// After a reload from a records file to a feed, the file serves until the feed has answered.
     pub(super) former_file: ArcSwapOption<Watched<Tables>>,

@@ -13,9 +13,9 @@ use crate::gateway::config::auth_store::FeedConfig;
 const BATCH: usize = 5000;
 
 #[derive(Default)]
-pub struct Usage(Mutex<HashMap<Name, Time>>);
+pub struct KeyUsage(Mutex<HashMap<Name, Time>>);
 
-impl Usage {
+impl KeyUsage {
     /// Takes the lock at most once a minute for each key.
     pub fn note(&self, caller: &Caller, now: Time) {
         let minute = u32::try_from(now.secs() / 60).unwrap_or(u32::MAX);

@@ -28,8 +28,7 @@ pub enum Condition {
     Damaged,
 }
 
-/// What is copied in gets positions
-/// above `last_position`, since attempts under the old ones may still be under way.
+/// What is copied in gets positions above `last_position`, since attempts under the old ones may still be under way.
 pub fn open(
     state_dir: &Path,
     key_file: &Path,

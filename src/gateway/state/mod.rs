@@ -84,7 +84,7 @@ impl Fixed {
 }
 
 /// A gateway that is ready to serve.
-pub struct Opened {
+pub struct Ready {
     pub gateway: Arc<Gateway>,
     /// One for each listener.
     pub sockets: Vec<socket2::Socket>,
@@ -93,7 +93,7 @@ pub struct Opened {
 
 impl Gateway {
     /// Opens what is kept in `state_dir`, which the caller has locked, and binds the listeners.
-    pub fn open(config_file: &Path, mut snapshot: Snapshot, clock: Arc<Clock>) -> Result<Opened> {
+    pub fn open(config_file: &Path, mut snapshot: Snapshot, clock: Arc<Clock>) -> Result<Ready> {
         let config = &snapshot.config.clone();
         let limits_changed = Arc::default();
         let disk_writer = DiskWriter::start(&config.state_dir, clock.clone())?;
@@ -133,7 +133,7 @@ impl Gateway {
             feed_tasks: Mutex::new(feed_tasks),
             stopping: AtomicBool::new(false),
         });
-        Ok(Opened { gateway, sockets, deliveries })
+        Ok(Ready { gateway, sockets, deliveries })
     }
 
     pub fn identifier<'a>(&'a self, snapshot: &'a Snapshot, address: IpAddr, now: Moment) -> Identifier<'a> {

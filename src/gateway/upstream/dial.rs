@@ -11,7 +11,7 @@ use crate::gateway::config::upstream::{Protocol, UpstreamConfig};
 use crate::net::meter::Meter;
 use crate::net::tcp::{Socket, Tcp};
 
-/// Connections are shared only among requests with the same purpose.
+/// Connections are shared only among requests of the same kind.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct ConnectionKind {
     /// Without the gateway's client certificate.
@@ -31,9 +31,9 @@ struct Connected {
     is_http2: bool,
 }
 
-pub(super) async fn dial(upstream: &Upstream, purpose: ConnectionKind, protocol: Protocol) -> Result<Dialed> {
+pub(super) async fn dial(upstream: &Upstream, kind: ConnectionKind, protocol: Protocol) -> Result<Dialed> {
     let config = &upstream.config;
-    let connecting = tokio::time::timeout(config.connect_timeout, connect(config, purpose, protocol));
+    let connecting = tokio::time::timeout(config.connect_timeout, connect(config, kind, protocol));
     let Connected { socket, meter, is_http2 } =
         connecting.await.ok().context("no connection within the connect timeout")??;
     Ok(if is_http2 {
@@ -45,11 +45,7 @@ pub(super) async fn dial(upstream: &Upstream, purpose: ConnectionKind, protocol:
     })
 }
 
-async fn connect(
-    upstream: &UpstreamConfig,
-    purpose: ConnectionKind,
-    protocol: Protocol,
-) -> Result<Connected> {
+async fn connect(upstream: &UpstreamConfig, kind: ConnectionKind, protocol: Protocol) -> Result<Connected> {
     let tcp = upstream.dialer.tcp(&upstream.url, upstream.connect_timeout).await?;
     // With a short queue in the kernel, a small request does not wait for all of a large one.
     socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(128 * 1024)?;
@@ -59,7 +55,7 @@ async fn connect(
     };
 
     let mut config = match &**tls.get() {
-        tls if !purpose.anonymous
+        tls if !kind.anonymous
             && let Some(identified) = &tls.identified =>
         {
             identified.clone()

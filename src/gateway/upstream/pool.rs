@@ -18,14 +18,14 @@ const MAX_IDLE: usize = 256;
 pub struct Pools(Mutex<Vec<Arc<Pool>>>);
 
 impl Pools {
-    pub fn get(&self, upstream: &Arc<Upstream>, mut purpose: ConnectionKind) -> Arc<Pool> {
-        purpose.anonymous = purpose.anonymous
-            && upstream.config.tls.as_ref().is_some_and(|tls| tls.get().identified.is_some());
+    pub fn get(&self, upstream: &Arc<Upstream>, mut kind: ConnectionKind) -> Arc<Pool> {
+        kind.anonymous =
+            kind.anonymous && upstream.config.tls.as_ref().is_some_and(|tls| tls.get().identified.is_some());
         // Without TLS nothing negotiates the protocol, and gRPC needs HTTP/2.
-        purpose.grpc &= upstream.config.tls.is_none() && upstream.config.protocol == Protocol::Auto;
+        kind.grpc &= upstream.config.tls.is_none() && upstream.config.protocol == Protocol::Auto;
         let mut pools = self.0.lock();
         if let Some(pool) =
-            pools.iter().rfind(|pool| Arc::ptr_eq(&pool.upstream, upstream) && pool.purpose == purpose)
+            pools.iter().rfind(|pool| Arc::ptr_eq(&pool.upstream, upstream) && pool.kind == kind)
         {
             return pool.clone();
         }
@@ -33,7 +33,7 @@ impl Pools {
         pools.retain(|pool| {
             pool.upstream.config.name != upstream.config.name || Arc::ptr_eq(&pool.upstream, upstream)
         });
-        let protocol = match purpose {
+        let protocol = match kind {
             ConnectionKind { upgrade: true, .. } => Protocol::Http1,
             ConnectionKind { grpc: true, .. } => Protocol::Http2,
             _ => upstream.config.protocol,
@@ -42,7 +42,7 @@ impl Pools {
             Mutex::new(State { protocol, may_multiplex: protocol != Protocol::Http1, ..State::default() });
         let pool = Arc::new(Pool {
             upstream: upstream.clone(),
-            purpose,
+            kind,
             state,
             dialing: tokio::sync::Mutex::default(),
         });
@@ -63,7 +63,7 @@ impl Pools {
 
 pub struct Pool {
     pub upstream: Arc<Upstream>,
-    purpose: ConnectionKind,
+    kind: ConnectionKind,
     state: Mutex<State>,
     /// Held while opening a connection that everyone waiting may be able to share.
     dialing: tokio::sync::Mutex<()>,
@@ -152,7 +152,7 @@ impl Pool {
             }
         }
         let protocol = self.state.lock().protocol;
-        let dialed = dial(&self.upstream, self.purpose, protocol).await;
+        let dialed = dial(&self.upstream, self.kind, protocol).await;
         let now = uptime();
         let age = Age { opened: now, used: now };
         let mut state = self.state.lock();

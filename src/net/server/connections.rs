@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::handshakes::FailedHandshakes;
-use super::peer::{Directive, Entrance, Peer};
+use super::peer::{ClientAuth, Directive, Peer};
 
 const ANONYMOUS: u64 = 0;
 /// Connections kept just long enough to be told that there is no room.
@@ -68,7 +68,9 @@ impl Connections {
         {
             let mut state = self.state.lock();
             state.draining = true;
-            state.groups.values().flat_map(BTreeMap::values).for_each(|peer| peer.give(Directive::Drain));
+            for peer in state.groups.values().flat_map(BTreeMap::values) {
+                peer.give(Directive::Drain);
+            }
         }
         let emptied = async {
             while self.open() > 0 {
@@ -96,6 +98,7 @@ impl Connections {
                 return None;
             }
             state.rejected += 1;
+            peer.activity.is_rejected.store(true, Relaxed);
             return Some(Slot { connections, peer, id: None });
         }
         if state.draining {
@@ -110,9 +113,10 @@ impl Connections {
     }
 
     /// Ends the connections that this listener let in while it asked something else of clients.
-    pub(super) fn drain_outdated(&self, current: Entrance) {
+    pub(super) fn drain_outdated(&self, current: ClientAuth) {
         for peer in self.state.lock().groups.values().flat_map(BTreeMap::values) {
-            if peer.entrance.listener == current.listener && peer.entrance.demands != current.demands {
+            if peer.client_auth.listener == current.listener && peer.client_auth.trust_id != current.trust_id
+            {
                 peer.give(Directive::Drain);
             }
         }
@@ -181,12 +185,6 @@ impl State {
                 _ => drop(self.by_address.remove(&peer.address)),
             }
         }
-    }
-}
-
-impl Slot {
-    pub fn is_rejected(&self) -> bool {
-        self.id.is_none()
     }
 }
 

@@ -23,12 +23,12 @@ pub(super) async fn serve<S: Service>(
     mut socket: ClientSocket,
     service: &Arc<S>,
     peer: &Arc<Peer>,
-    rejected: bool,
+
     must_close: &AtomicBool,
 ) {
     loop {
         let requests_before = peer.activity.requests.load(Relaxed);
-        let handler = service_fn(|request| answer(service, request, peer, rejected));
+        let handler = service_fn(|request| answer(service, request, peer));
         let mut connection =
             builder(&peer.limits).serve_connection(TokioIo::new(socket), handler).with_upgrades();
         let goes_on = poll_fn(|cx| {

@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 
 use super::connections::Connections;
-use super::peer::{Entrance, Peer};
+use super::peer::{ClientAuth, Peer};
 use super::serve;
 use super::service::Service;
 use crate::base::watched::Watched;
@@ -46,7 +46,7 @@ pub struct Listener {
     pub bound: SocketAddr,
     pub security: ArcSwap<Security>,
     /// What all of its open connections are known to meet.
-    demands: AtomicU64,
+    trust_id: AtomicU64,
 }
 
 impl Listener {
@@ -70,7 +70,7 @@ impl Listener {
                 configured: address,
                 bound,
                 security: ArcSwap::from_pointee(security),
-                demands: AtomicU64::new(0),
+                trust_id: AtomicU64::new(0),
             }),
             socket,
         ))
@@ -87,9 +87,9 @@ impl Listener {
 
     /// Picks up changed files, and applies an earlier change of `client_ca_file` to open connections too.
     pub fn refresh(&self, connections: &Connections) {
-        let entrance = self.entrance(self.tls().as_deref());
-        if self.demands.swap(entrance.demands, Relaxed) != entrance.demands {
-            connections.drain_outdated(entrance);
+        let client_auth = self.client_auth(self.tls().as_deref());
+        if self.trust_id.swap(client_auth.trust_id, Relaxed) != client_auth.trust_id {
+            connections.drain_outdated(client_auth);
         }
         if let Security::Tls(tls) = &**self.security.load() {
             tls.refresh();
@@ -131,8 +131,8 @@ impl Listener {
         }
     }
 
-    fn entrance(&self, tls: Option<&ServerTls>) -> Entrance {
-        Entrance { listener: self.bound, demands: tls.map_or(0, |tls| tls.demands) }
+    fn client_auth(&self, tls: Option<&ServerTls>) -> ClientAuth {
+        ClientAuth { listener: self.bound, trust_id: tls.map_or(0, |tls| tls.trust_id) }
     }
 
     fn hand_over<S: Service>(
@@ -150,7 +150,7 @@ impl Listener {
         let peer = Peer::new(
             address,
             tls.is_some(),
-            self.entrance(tls.as_deref()),
+            self.client_auth(tls.as_deref()),
             worker.service.limits(),
             all.stream_memory.clone(),
         );

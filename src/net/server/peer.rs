@@ -19,7 +19,7 @@ pub struct Peer {
     pub address: IpAddr,
     pub address_header: HeaderValue,
     pub is_tls: bool,
-    pub(super) entrance: Entrance,
+    pub(super) client_auth: ClientAuth,
     pub(super) limits: Arc<ClientLimits>,
     /// The first credential accepted on this connection; zero before that.
     pub(super) holder: AtomicU64,
@@ -32,13 +32,15 @@ pub struct Peer {
 
 /// The listener that a connection came through, and what that asked of clients at the time.
 #[derive(Clone, Copy)]
-pub(super) struct Entrance {
+pub(super) struct ClientAuth {
     pub listener: SocketAddr,
-    pub demands: u64,
+    pub trust_id: u64,
 }
 
 #[derive(Default)]
 pub(super) struct Activity {
+    /// There is no room for it, and it stays open only to be told so.
+    pub is_rejected: AtomicBool,
     pub has_spoken: AtomicBool,
     pub requests: AtomicU32,
     pub stream_memory: AtomicUsize,
@@ -84,7 +86,7 @@ impl Peer {
     pub(super) fn new(
         address: IpAddr,
         is_tls: bool,
-        entrance: Entrance,
+        client_auth: ClientAuth,
         limits: Arc<ClientLimits>,
         all_stream_memory: Arc<AtomicUsize>,
     ) -> Self {
@@ -92,7 +94,7 @@ impl Peer {
             address,
             address_header: address_header(address),
             is_tls,
-            entrance,
+            client_auth,
             limits,
             holder: AtomicU64::new(0),
             activity: Activity::default(),

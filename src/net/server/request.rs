@@ -25,9 +25,9 @@ pub(super) fn answer<S: Service>(
     service: &Arc<S>,
     request: Request<Incoming>,
     peer: &Arc<Peer>,
-    rejected: bool,
 ) -> impl Future<Output = Result<Response<Tracked<S::Body>>, h2::Error>> + use<S> {
     let version = request.version();
+    let rejected = peer.activity.is_rejected.load(Relaxed);
     if version == Version::HTTP_2 && !streams::has_room(peer) {
         // An answer would need memory too. This reset tells the client that it may safely try again.
         return Either::Left(std::future::ready(Err(h2::Reason::REFUSED_STREAM.into())).boxed());
@@ -118,7 +118,7 @@ pub(super) fn explainer<S: Service>(service: Arc<S>, peer: Arc<Peer>) -> Explain
             bytes.extend(
                 letters.map(|(letter, capital)| if capital { letter.to_ascii_uppercase() } else { letter }),
             );
-            [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|part| bytes.put_slice(part));
+            bytes.put_slice(&[b": ", value.as_bytes(), b"\r\n"].concat());
         }
         bytes.put_slice(b"\r\n");
         bytes.put_slice(&body);

@@ -37,13 +37,15 @@ pub(super) async fn serve<S: Service>(
 ) {
     let peer = slot.peer.clone();
     // Boxed, so that an idle connection does not carry the handshake's state around.
-    let Some(Opened { socket, peeked, is_http2 }) = Box::pin(open(client, tls, &slot)).await else { return };
-    let rejected = slot.is_rejected();
+    let Some(Handshaken { socket, peeked, is_http2 }) = Box::pin(open(client, tls, &slot)).await else {
+        return;
+    };
+
     let explain = (!is_http2).then(|| explainer(service.clone(), peer.clone()));
     let socket = ClientSocket::new(socket, slot, peeked, explain);
 
     if is_http2 {
-        let handler = service_fn(|request| answer(&service, request, &peer, rejected));
+        let handler = service_fn(|request| answer(&service, request, &peer));
         let limits = &peer.limits;
         // The slack lets a head that is somewhat too large get a refusal that explains itself.
         let longest_head =
@@ -56,25 +58,25 @@ pub(super) async fn serve<S: Service>(
             .initial_connection_window_size(100 * WINDOW)
             .max_send_buf_size(BUFFER)
             .serve_connection(TokioIo::new(socket), handler);
-        if rejected {
+        if peer.activity.is_rejected.load(Relaxed) {
             peer.give(Directive::Drain);
         }
         supervise(Box::pin(connection).as_mut(), &peer, |connection, _| connection.graceful_shutdown()).await;
     } else {
         let must_close = AtomicBool::new(false);
-        let connection = pin!(http1::serve(socket, &service, &peer, rejected, &must_close));
+        let connection = pin!(http1::serve(socket, &service, &peer, &must_close));
         // HTTP/1 cannot warn of a close, other than in an answer.
         supervise(connection, &peer, |_, when| must_close.store(when == Shutdown::Now, Relaxed)).await;
     }
 }
 
-struct Opened {
+struct Handshaken {
     socket: Box<dyn Socket>,
     peeked: Bytes,
     is_http2: bool,
 }
 
-async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> Option<Opened> {
+async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> Option<Handshaken> {
     let peer = &slot.peer;
     let is_tls = tls.is_some();
     let timeout = if is_tls { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
@@ -86,12 +88,12 @@ async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> O
         if let Some(tls) = tls {
             let stream = tls.accept(Tcp::from(tcp)).await?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            return Ok(Opened { socket: Box::new(stream), peeked: Bytes::new(), is_http2 });
+            return Ok(Handshaken { socket: Box::new(stream), peeked: Bytes::new(), is_http2 });
         }
         let mut peeked = BytesMut::with_capacity(1024);
         while peeked.len() < HTTP2_PREFACE.len() && tcp.read_buf(&mut peeked).await? > 0 {}
         let is_http2 = peeked.starts_with(HTTP2_PREFACE);
-        io::Result::Ok(Opened { socket: Box::new(tcp), peeked: peeked.freeze(), is_http2 })
+        io::Result::Ok(Handshaken { socket: Box::new(tcp), peeked: peeked.freeze(), is_http2 })
     };
     let evicted =
         poll_fn(

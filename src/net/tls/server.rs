@@ -42,7 +42,7 @@ pub struct ServerTls {
     /// for clients that can do nothing else.
     costly: Arc<ServerConfig>,
     /// Stands for which clients' certificates it takes.
-    pub demands: u64,
+    pub trust_id: u64,
 }
 
 impl ServerTls {
@@ -51,7 +51,7 @@ impl ServerTls {
         let paths = pair.paths().into_iter().chain(client_ca_file.clone()).collect();
         Watched::load(paths, move |files| {
             let identity = pair.load(files)?;
-            let (verifier, demands) = match &client_ca_file {
+            let (verifier, trust_id) = match &client_ca_file {
                 None => (WebPkiClientVerifier::no_client_auth(), 1),
                 Some(path) => (ClientVerifier::load(path, files)?, Digest::of(files.bytes(path)?).short()),
             };
@@ -76,7 +76,7 @@ impl ServerTls {
                 usual: build(&cheap, 1)?,
                 without_tickets: build(&cheap, 0)?,
                 costly: build(&[kx_group::SECP384R1, kx_group::X25519MLKEM768], 0)?,
-                demands,
+                trust_id,
             })
         })
     }

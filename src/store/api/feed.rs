@@ -42,7 +42,7 @@ pub async fn poll(
             .filter(|cursor| cursor.is_whole_for(&gateway))
             .map(|cursor| cursor.revision.position);
         let pause = Duration::from_secs(poll.pause.unwrap_or(0).min(3600));
-        store.notes.gateway_asked(&gateway.id, position, wait + pause);
+        store.activity.gateway_asked(&gateway.id, position, wait + pause);
     }
     let page = store.poll(token.hash, gateway, cursor, wait).await?;
     let page = page.ok_or_else(|| token.refuse(&store, token.hash.short()))?;
@@ -58,7 +58,7 @@ struct Usage {
 pub async fn usage(State(store): Shared, token: Presented, request: Request) -> ApiResult<StatusCode> {
     let gateway = token.gateway(&store).await?;
     let Body(Usage { last_used }) = Body::from_request(request, &store).await?;
-    if !store.notes.keys_used(&gateway.id, last_used) {
+    if !store.activity.keys_used(&gateway.id, last_used) {
         return Err(Refusal::Overloaded("The store has too many reports to write.").into());
     }
     Ok(StatusCode::NO_CONTENT)
@@ -68,6 +68,6 @@ pub async fn report(State(store): Shared, token: Presented, request: Request) ->
     let gateway = token.gateway(&store).await?;
     let Body(mut report) = Body::<Report>::from_request(request, &store).await?;
     report.cut_short();
-    store.notes.gateway_reported(&gateway.id, serde_json::to_string(&report).map_err(anyhow::Error::new)?);
+    store.activity.gateway_reported(&gateway.id, serde_json::to_string(&report).map_err(anyhow::Error::new)?);
     Ok(StatusCode::NO_CONTENT)
 }

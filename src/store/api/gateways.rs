@@ -102,13 +102,13 @@ pub async fn list(
     _: Operator,
     Query(paging): Query<Paging>,
 ) -> ApiResult<Json<Listing<ShownGateway>>> {
-    store.notes.flush(&store.database).await?;
+    store.activity.flush(&store.database).await?;
     let query = format!("{} WHERE id > $1 ORDER BY id", ShownGateway::SELECT);
     paging.list(&store, query, vec![paging.after()], ShownGateway::from_row).await
 }
 
 pub async fn show(State(store): Shared, _: Operator, Id(id): Id) -> ApiResult<Json<ShownGateway>> {
-    store.notes.flush(&store.database).await?;
+    store.activity.flush(&store.database).await?;
     let shown = store
         .database
         .run(Mode::Snapshot, move |sql| find(sql, &id).and_then(|id| ShownGateway::read(sql, &id)));

@@ -11,7 +11,7 @@ use super::error::ApiResult;
 use crate::base::clock::Time;
 use crate::base::metrics::{self, Exposition};
 use crate::store::db::Mode;
-use crate::store::gateways::{ShownGateway, State as BoxState};
+use crate::store::gateways::{GatewayState, ShownGateway};
 use crate::store::mirror::Health;
 use crate::store::state::Store;
 use crate::store::transaction::Revision;
@@ -45,7 +45,7 @@ pub async fn metrics(State(store): Shared, _: Operator) -> ApiResult<impl IntoRe
         "Rows of the vendor's that cannot be used.",
         of_mirror(|health| health.bad_rows),
     );
-    store.notes.flush(&store.database).await?;
+    store.activity.flush(&store.database).await?;
     let text = store.database.run(Mode::Snapshot, move |sql| {
         let counts = sql.query(
             "SELECT kind, count(*) FROM records WHERE kind IN ('keys', 'tenants') GROUP BY kind",
@@ -62,14 +62,19 @@ pub async fn metrics(State(store): Shared, _: Operator) -> ApiResult<impl IntoRe
 
 fn of_boxes(out: &mut Exposition, boxes: &[ShownGateway]) {
     let count = |state| boxes.iter().filter(|one| one.state == Some(state)).count();
-    out.each("boxes", "Enrolled boxes.", "state", BoxState::ALL.map(|state| (state.name(), count(state))));
+    out.each(
+        "boxes",
+        "Enrolled boxes.",
+        "state",
+        GatewayState::ALL.map(|state| (state.name(), count(state))),
+    );
     let mut each = |name, help, read: &dyn Fn(&ShownGateway) -> Option<u64>| {
         let labels = |one: &ShownGateway| vec![("box", one.name.clone()), ("id", one.id.clone())];
         out.labelled(name, help, boxes.iter().filter_map(|one| Some((labels(one), read(one)?))));
     };
     let seconds = |time: Time| time.secs().try_into().ok();
     each("box_online", "Whether the box is in touch.", &|one| {
-        Some(matches!(one.state?, BoxState::Ok | BoxState::Fault).into())
+        Some(matches!(one.state?, GatewayState::Ok | GatewayState::Fault).into())
     });
     each("box_last_seen_timestamp_seconds", "When it last spoke.", &|one| seconds(one.last_seen_at?));
     each("box_faults", "Faults in its last report.", &|one| Some(one.report.as_ref()?.faults.len() as u64));

@@ -63,7 +63,7 @@ pub async fn list(
     let query = format!("{SELECT} AND records.id > $1 {only} ORDER BY records.id");
     let parameters = [paging.after()].into_iter().chain(tenant.map(Into::into)).collect();
     if paging.cursor.is_none() {
-        store.notes.flush(&store.database).await?;
+        store.activity.flush(&store.database).await?;
     }
     let mut listing = paging.list(&store, query, parameters, |row| Ok(with_times(row.json(1)?, row))).await?;
     let is_mirroring = store.mirrored_kinds().contains(&Key::KIND);

@@ -32,7 +32,7 @@ pub struct Database {
     backend: Backend,
     readers: Arc<Semaphore>,
     follower: Arc<Semaphore>,
-    notes: Arc<Semaphore>,
+    side_writer: Arc<Semaphore>,
     writer: Arc<Semaphore>,
 }
 
@@ -45,8 +45,14 @@ impl Database {
         let one = || Arc::new(Semaphore::new(1));
         let writer = one();
         // SQLite has one writer. Taking turns here is fairer than its own waiting.
-        let notes = if matches!(backend, Backend::Sqlite(_)) { writer.clone() } else { one() };
-        Arc::new(Self { backend, readers: Semaphore::new(READERS).into(), follower: one(), notes, writer })
+        let side_writer = if matches!(backend, Backend::Sqlite(_)) { writer.clone() } else { one() };
+        Arc::new(Self {
+            backend,
+            readers: Semaphore::new(READERS).into(),
+            follower: one(),
+            side_writer,
+            writer,
+        })
     }
 
     /// Runs `work` off the runtime's thread. It commits if `work` succeeds, even if the caller has gone.
@@ -74,7 +80,7 @@ impl Database {
         match mode {
             Mode::Statement | Mode::Snapshot => &self.readers,
             Mode::Follow => &self.follower,
-            Mode::SideWrite => &self.notes,
+            Mode::SideWrite => &self.side_writer,
             Mode::Write => &self.writer,
         }
     }

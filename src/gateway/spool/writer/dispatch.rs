@@ -29,9 +29,9 @@ impl Writer {
         if self.stopping.is_some() || self.opened.is_none() {
             return POLL_INTERVAL;
         }
-        for (position, UnderWay { outlet, progress, .. }) in &self.under_way {
+        for (position, UnderWay { sink, progress, .. }) in &self.under_way {
             if let Some(progress) = progress {
-                self.outlets[*outlet].schedule.note_still(*position, progress.still_for());
+                self.sinks[*sink].schedule.note_still(*position, progress.still_for());
             }
         }
         let mut rest = if self.queued() == 0 && self.unwritten.is_empty() {
@@ -39,22 +39,21 @@ impl Writer {
         } else {
             POLL_INTERVAL
         };
-        let mut open: Vec<_> = (0..self.outlets.len()).collect();
+        let mut open: Vec<_> = (0..self.sinks.len()).collect();
         // The upstream with the least under way goes next, so that a stuck one cannot take every place.
-        while let Some(outlet) = open.iter().copied().min_by_key(|at| self.outlets[*at].schedule.under_way())
-        {
+        while let Some(sink) = open.iter().copied().min_by_key(|at| self.sinks[*at].schedule.under_way()) {
             if self.is_at_ceiling() {
                 break;
             }
             if let Some(Err(wait)) = self.config.drain_rate.map(|rate| self.drain_budget.peek(&rate, now)) {
                 return wait.min(rest);
             }
-            let reach = self.outlets[outlet].upstream.link.reach();
-            match self.outlets[outlet].schedule.next(reach, now) {
-                Next::Send(turn) => self.start(outlet, turn, reach, now),
+            let reach = self.sinks[sink].upstream.link.reach();
+            match self.sinks[sink].schedule.next(reach, now) {
+                Next::Send(turn) => self.start(sink, turn, reach, now),
                 Next::Wait(until) => {
                     rest = rest.min(until.saturating_sub(now));
-                    open.retain(|at| *at != outlet);
+                    open.retain(|at| *at != sink);
                 }
             }
         }
@@ -62,12 +61,12 @@ impl Writer {
     }
 
     fn is_at_ceiling(&self) -> bool {
-        let each = self.outlets.iter().map(|outlet| outlet.schedule.under_way());
+        let each = self.sinks.iter().map(|sink| sink.schedule.under_way());
         let (count, bytes) = each.fold((0, 0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
         count >= self.config.parallel.get() || bytes >= MAX_BYTES_UNDER_WAY
     }
 
-    fn start(&mut self, outlet: usize, turn: Turn, reach: Reach, now: Duration) {
+    fn start(&mut self, sink: usize, turn: Turn, reach: Reach, now: Duration) {
         if let Some(rate) = &self.config.drain_rate {
             let _ = self.drain_budget.take(rate, now);
         }
@@ -77,7 +76,7 @@ impl Writer {
         let progress = Arc::<Progress>::default();
         self.under_way.insert(
             position,
-            UnderWay { outlet, queue: turn.queue, pattern_id, progress: Some(progress.clone()) },
+            UnderWay { sink, queue: turn.queue, pattern_id, progress: Some(progress.clone()) },
         );
         let lease = Lease::new(position, &self.channels.own);
         let request = match loaded {
@@ -95,16 +94,16 @@ impl Writer {
                 return lease.settle(Outcome { meaning, ..Outcome::default() });
             }
         };
-        let outlet = &self.outlets[outlet];
+        let sink = &self.sinks[sink];
         let attempt = Attempt {
-            upstream: outlet.upstream.clone(),
+            upstream: sink.upstream.clone(),
             config: self.config.clone(),
             request,
             pattern_id,
             progress,
             has_failed_before: turn.has_failed_before,
         };
-        let asks_first = turn.is_probe && !outlet.outages.is_multiple_of(PROBES_PER_BODY);
+        let asks_first = turn.is_probe && !sink.outages.is_multiple_of(PROBES_PER_BODY);
         let _ = self.channels.deliveries.send(Delivery {
             attempt,
             lease,

@@ -94,7 +94,7 @@ impl Writer {
     }
 
     fn queues(&self) -> impl Iterator<Item = &Queue> {
-        self.outlets.iter().flat_map(|outlet| outlet.schedule.queues().values())
+        self.sinks.iter().flat_map(|sink| sink.schedule.queues().values())
     }
 
     fn tidy(&mut self) -> Result<()> {

@@ -17,7 +17,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
 use self::outcomes::Unwritten;
-use self::usage::Usage;
+use self::usage::DiskUsage;
 use super::commands::{self, Pause, SpoolCommand, Standing};
 use super::database::{Entry, is_damage};
 use super::messages::{Delivery, Message};
@@ -56,8 +56,8 @@ pub(super) struct Writer {
     opened: Option<Opened>,
     reserve: Reserve,
     stats: Stats,
-    usage: Usage,
-    outlets: Vec<Outlet>,
+    usage: DiskUsage,
+    sinks: Vec<Sink>,
     under_way: HashMap<Position, UnderWay>,
     /// What the database has yet to take.
     unwritten: HashMap<Position, Unwritten>,
@@ -73,7 +73,7 @@ pub(super) struct Writer {
 }
 
 /// An upstream, and the schedule of what is queued for it.
-struct Outlet {
+struct Sink {
     upstream: Arc<Upstream>,
     schedule: Schedule,
     /// Attempts in a row that have met an outage.
@@ -81,7 +81,7 @@ struct Outlet {
 }
 
 struct UnderWay {
-    outlet: usize,
+    sink: usize,
     queue: QueueId,
     pattern_id: u64,
     /// Absent for a live request.
@@ -103,8 +103,8 @@ impl Writer {
             opened: None,
             reserve: Reserve::new(state_dir),
             stats: Stats::default(),
-            usage: Usage::default(),
-            outlets: upstreams.into_iter().map(Outlet::new).collect(),
+            usage: DiskUsage::default(),
+            sinks: upstreams.into_iter().map(Sink::new).collect(),
             under_way: HashMap::new(),
             unwritten: HashMap::new(),
             last_position: 0,
@@ -165,22 +165,19 @@ impl Writer {
 
     /// Pauses and the pace carry on, unless requests now belong in other queues.
     fn configure(&mut self, config: Arc<SpoolConfig>, upstreams: Vec<Arc<Upstream>>) {
-        let same_upstreams = upstreams.len() == self.outlets.len()
-            && upstreams
-                .iter()
-                .zip(&self.outlets)
-                .all(|(new, old)| Arc::ptr_eq(&new.link, &old.upstream.link));
+        let same_upstreams = upstreams.len() == self.sinks.len()
+            && upstreams.iter().zip(&self.sinks).all(|(new, old)| Arc::ptr_eq(&new.link, &old.upstream.link));
         let mut routes = config.routes.iter().chain(&self.config.routes).map(|route| route.pattern_id);
         let same_order = config.usual.order == self.config.usual.order
             && routes.all(|route| config.order_of(route) == self.config.order_of(route));
         self.config = config;
         if same_upstreams && same_order {
-            for (outlet, upstream) in self.outlets.iter_mut().zip(upstreams) {
-                outlet.upstream = upstream;
+            for (sink, upstream) in self.sinks.iter_mut().zip(upstreams) {
+                sink.upstream = upstream;
             }
             return;
         }
-        self.outlets = upstreams.into_iter().map(Outlet::new).collect();
+        self.sinks = upstreams.into_iter().map(Sink::new).collect();
         if let Err(error) = self.rebuild() {
             self.note(Err(error));
         }
@@ -203,11 +200,11 @@ impl Writer {
     /// Reads the counts and the queues from the database again.
     fn rebuild(&mut self) -> Result<()> {
         let under_way = std::mem::take(&mut self.under_way);
-        for outlet in &mut self.outlets {
-            *outlet = Outlet::new(outlet.upstream.clone());
+        for sink in &mut self.sinks {
+            *sink = Sink::new(sink.upstream.clone());
         }
         let Some(opened) = self.opened.take() else { return Ok(()) };
-        self.usage = Usage::default();
+        self.usage = DiskUsage::default();
         self.stats.dead = 0;
         self.stats.stranded = 0;
         let mut causes = HashMap::new();
@@ -229,11 +226,11 @@ impl Writer {
             }
         });
         self.opened = Some(opened);
-        for ((outlet, queue), cause) in causes {
-            self.outlets[outlet].schedule.resume(queue, &cause, uptime());
+        for ((sink, queue), cause) in causes {
+            self.sinks[sink].schedule.resume(queue, &cause, uptime());
         }
         let queues: Vec<_> =
-            self.outlets.iter().flat_map(|outlet| outlet.schedule.queues().keys().copied()).collect();
+            self.sinks.iter().flat_map(|sink| sink.schedule.queues().keys().copied()).collect();
         let stale: Vec<_> = self.channels.published.queues.lock().keys().copied().collect();
         for queue in queues.into_iter().chain(stale) {
             self.publish_queue(queue);
@@ -247,9 +244,9 @@ impl Writer {
         scanned
     }
 
-    /// Puts a request in its queue. Returns the outlet and the queue, unless its upstream is gone.
+    /// Puts a request in its queue. Returns the sink and the queue, unless its upstream is gone.
     fn schedule(&mut self, entry: &Entry, item: Item, is_under_way: bool) -> Option<(usize, QueueId)> {
-        let Some(outlet) = self.outlet_for(&entry.destination) else {
+        let Some(sink) = self.sink_for(&entry.destination) else {
             self.stats.stranded += u64::from(!item.marks.may_revive);
             return None;
         };
@@ -257,30 +254,30 @@ impl Writer {
         let id = QueueId::new(&self.config, entry.holder, pattern_id);
         let tenant =
             entry.metadata.as_ref().and_then(|metadata| metadata.tenant.as_deref()).unwrap_or_default();
-        let schedule = &mut self.outlets[outlet].schedule;
+        let schedule = &mut self.sinks[sink].schedule;
         let queue =
             schedule.queue(id, Digest::number(&[tenant]), self.config.order_of(pattern_id) != Order::Any);
         if is_under_way {
             schedule.adopt(id, item);
-            self.under_way.insert(item.position, UnderWay { outlet, queue: id, pattern_id, progress: None });
+            self.under_way.insert(item.position, UnderWay { sink, queue: id, pattern_id, progress: None });
         } else {
             queue.add(item);
         }
-        Some((outlet, id))
+        Some((sink, id))
     }
 
     /// The upstream with the URL that a request was queued for, or else the one with its name.
-    fn outlet_for(&self, destination: &Destination) -> Option<usize> {
+    fn sink_for(&self, destination: &Destination) -> Option<usize> {
         let likeness = |at: &usize| {
-            let config = &self.outlets[*at].upstream.config;
+            let config = &self.sinks[*at].upstream.config;
             (config.url.0.as_str() == destination.url, *config.name == *destination.name)
         };
-        (0..self.outlets.len()).filter(|at| likeness(at) != (false, false)).max_by_key(likeness)
+        (0..self.sinks.len()).filter(|at| likeness(at) != (false, false)).max_by_key(likeness)
     }
 
     /// Tells live requests whether this queue exists, and whether they would overtake something in it.
     fn publish_queue(&self, id: QueueId) {
-        let found = self.outlets.iter().filter_map(|outlet| outlet.schedule.queues().get(&id));
+        let found = self.sinks.iter().filter_map(|sink| sink.schedule.queues().get(&id));
         let is_waiting = found.map(|queue| queue.len() > 0 || queue.ordered && queue.has_run()).max();
         let mut queues = self.channels.published.queues.lock();
         match is_waiting {
@@ -325,9 +322,9 @@ impl Writer {
     }
 
     fn standing(&self, entry: &Entry) -> Option<Standing> {
-        let outlet = &self.outlets[self.outlet_for(&entry.destination)?];
+        let sink = &self.sinks[self.sink_for(&entry.destination)?];
         let id = QueueId::new(&self.config, entry.holder, Pattern::id_of(entry.route()));
-        let queue = outlet.schedule.queues().get(&id)?;
+        let queue = sink.schedule.queues().get(&id)?;
         let of_queue = || {
             queue.hold.as_ref().map(|hold| {
                 format!("{}: {}", if hold.is_pause { "paused" } else { "backed off" }, hold.cause)
@@ -341,11 +338,11 @@ impl Writer {
             }
         });
         let own = queue.last_failure(entry.position).map(String::from);
-        Some(Standing { reason: own.or_else(of_queue).or_else(|| outlet.upstream.link.problem()), pause })
+        Some(Standing { reason: own.or_else(of_queue).or_else(|| sink.upstream.link.problem()), pause })
     }
 }
 
-impl Outlet {
+impl Sink {
     fn new(upstream: Arc<Upstream>) -> Self {
         Self { upstream, schedule: Schedule::new(fastrand::Rng::new()), outages: 0 }
     }

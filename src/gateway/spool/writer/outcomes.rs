@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Writer;
-use super::usage::Usage;
+use super::usage::DiskUsage;
 use crate::base::clock::uptime;
 use crate::gateway::config::spool::SpoolConfig;
 use crate::gateway::spool::answer::Verdict;
@@ -39,14 +39,13 @@ struct Written {
 impl Writer {
     pub(super) fn settle(&mut self, position: Position, Outcome { meaning, mut answer, took }: Outcome) {
         let Some(under_way) = self.under_way.remove(&position) else { return };
-        let outlet = &mut self.outlets[under_way.outlet];
-        outlet.outages = if meaning.verdict == Verdict::Outage { outlet.outages.wrapping_add(1) } else { 0 };
-        let was_held =
-            outlet.schedule.queues().get(&under_way.queue).is_some_and(|queue| queue.hold.is_some());
-        let changes = outlet.schedule.settle(position, &meaning, took, uptime());
+        let sink = &mut self.sinks[under_way.sink];
+        sink.outages = if meaning.verdict == Verdict::Outage { sink.outages.wrapping_add(1) } else { 0 };
+        let was_held = sink.schedule.queues().get(&under_way.queue).is_some_and(|queue| queue.hold.is_some());
+        let changes = sink.schedule.settle(position, &meaning, took, uptime());
         if !was_held
             && let Some(hold) =
-                outlet.schedule.queues().get(&under_way.queue).and_then(|queue| queue.hold.as_ref())
+                sink.schedule.queues().get(&under_way.queue).and_then(|queue| queue.hold.as_ref())
             && hold.is_pause
         {
             tracing::warn!("a queue is paused, and is probed until the cloud accepts again: {}", hold.cause);
@@ -68,8 +67,7 @@ impl Writer {
 
     pub(super) fn live_success(&mut self, queue: QueueId) {
         let now = uptime();
-        let changes =
-            self.outlets.iter_mut().flat_map(|outlet| outlet.schedule.live_success(queue, now)).collect();
+        let changes = self.sinks.iter_mut().flat_map(|sink| sink.schedule.live_success(queue, now)).collect();
         self.apply(queue, changes);
     }
 
@@ -158,7 +156,7 @@ fn write(
     Opened { database, seal }: &Opened,
     position: Position,
     change: &Unwritten,
-    usage: &Usage,
+    usage: &DiskUsage,
     config: &SpoolConfig,
 ) -> Result<Option<Written>> {
     let Some(entry) = database.by_position(position)? else { return Ok(None) };

@@ -6,14 +6,14 @@ use crate::auth::policy::caller::Caller;
 use crate::gateway::config::spool::SpoolConfig;
 
 #[derive(Default)]
-pub struct Usage {
+pub struct DiskUsage {
     pub total: u64,
     /// Of all keys that only the cloud knows.
     vouched: u64,
     by_holder: HashMap<u64, u64>,
 }
 
-impl Usage {
+impl DiskUsage {
     pub fn of(&self, holder: u64) -> u64 {
         self.by_holder.get(&holder).copied().unwrap_or(0)
     }

@@ -1,5 +1,5 @@
-//! What gateways tell the store in passing. It is gathered in memory and written in small batches,
-//! so that it holds up no change.
+//! When boxes called, what they reported, and which keys they saw in use. It is gathered in memory
+//! and written in small batches, so that it holds up no change.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -37,7 +37,7 @@ const USED: [&str; 2] = [
 ];
 
 #[derive(Default)]
-pub struct Notes {
+pub struct Activity {
     pending: Mutex<Pending>,
     /// Held while a batch is written, so that a reader can wait for it.
     writing: tokio::sync::Mutex<()>,
@@ -52,7 +52,7 @@ struct Pending {
     used: BTreeMap<(Name, Arc<str>), Time>,
 }
 
-impl Notes {
+impl Activity {
     /// `pause` is how long it may be until the gateway asks again.
     pub fn gateway_asked(&self, gateway: &str, position: Option<i64>, pause: Duration) {
         let now = Time::system();
