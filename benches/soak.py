@@ -117,6 +117,8 @@ class Soak:
     def change_records(self) -> None:
         live = [one for one in self.credentials[-15:] if one.id and one.revoking == math.inf]
         for ended in self.chance.sample(live, len(live) // 4):
+            # A row that comes and goes between two rounds of the mirror is an unknown key, and not a revoked one.
+            time.sleep(max(0, ended.made + DELIVERY - monotonic()))
             ended.revoking = monotonic()
             if ended.is_token:
                 self.store.call("POST", "/revoked-tokens", {"jti": ended.id})
