@@ -186,3 +186,19 @@ fn a_request_that_begins_before_the_last_is_answered_arrives_whole() {
     }
     assert_eq!(gateway.cloud.bodies(), ["{}"; 8]);
 }
+
+#[test]
+fn no_byte_is_lost_when_a_busy_client_falls_quiet() {
+    let gateway = Site::new("").start();
+    let mut client = gateway.connect();
+    let reading = request(INGEST, &[KEY], "{}");
+    for cut in [0, 10, reading.len() - 1] {
+        let (start, rest) = reading.split_at(cut);
+        assert_eq!([(); 2].map(|()| client.ask(&reading).status), [207; 2]);
+        assert_eq!(client.ask([&reading, start].concat()).status, 207);
+        // Long enough for the connection to give its buffers back.
+        std::thread::sleep(2 * PAUSE);
+        assert_eq!(client.send(rest).answer().status, 207);
+    }
+    assert_eq!(gateway.cloud.count(), 12);
+}

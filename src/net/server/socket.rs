@@ -150,7 +150,6 @@ impl AsyncWrite for ClientSocket {
         if self.replace_bare_refusal(bytes) {
             return Poll::Ready(Ok(bytes.len()));
         }
-
         let must_reset = self.activity().must_reset.load(Relaxed);
         self.reset_on_close(must_reset);
         let poll = Pin::new(&mut self.socket).poll_write(cx, bytes);
@@ -179,7 +178,6 @@ impl AsyncWrite for ClientSocket {
         }
         if !self.activity().lingering.load(Relaxed) {
             ready!(self.as_mut().poll_flush(cx))?;
-
             let poll = Pin::new(&mut self.socket).poll_shutdown(cx);
             ready!(self.note(poll))?;
             if !self.activity().unread_input.load(Relaxed) {
