@@ -154,14 +154,3 @@ fn the_shipped_schema_is_current_and_every_key_is_documented() {
         );
     }
 }
-
-#[test]
-fn every_test_that_the_threat_model_names_exists() {
-    let quoted = include_str!("../../SECURITY.md").split('`').skip(1).step_by(2);
-    let named: Vec<_> = quoted.filter_map(|name| name.split_once("::")).collect();
-    assert!(named.len() > 30);
-    for (module, test) in named {
-        let source = std::fs::read_to_string(format!("{}/tests/e2e/{module}.rs", env!("CARGO_MANIFEST_DIR")));
-        assert!(source.unwrap().contains(&format!("fn {test}(")), "there is no {module}::{test}");
-    }
-}

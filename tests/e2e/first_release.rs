@@ -86,8 +86,11 @@ fn an_upgraded_box_learns_what_its_first_release_ignored() {
 #[ignore = "needs the first release"]
 fn commands_say_when_the_store_is_too_old_for_them() {
     let store = first_release_store("");
-    let desk = Folder::new();
-    desk.ok(&format!("keys create --id press {}", store.flags()));
-    desk.ok(&format!("keys rotate press {}", store.flags()));
-    assert_holds(&desk.fails(&format!("keys set press --name P {}", store.flags()), 1), &["earlier release"]);
+    let operator = Folder::new();
+    operator.ok(&format!("keys create --id press {}", store.flags()));
+    operator.ok(&format!("keys rotate press {}", store.flags()));
+    assert_holds(
+        &operator.fails(&format!("keys set press --name P {}", store.flags()), 1),
+        &["earlier release"],
+    );
 }

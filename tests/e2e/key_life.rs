@@ -30,16 +30,16 @@ fn in_the_store(store: Store) {
     assert_eq!(gateway.stop().ok("keys list"), listed);
 }
 
-/// `desk` is where the commands run.
-fn every_job(desk: &Folder, gateway: &Gateway) {
-    set_revoke_and_restore(desk, gateway);
-    rotation_keeps_the_agent(desk, gateway);
-    the_same_import_again_brings_nothing_back(desk, gateway);
-    prune_lists_and_asks(desk);
+/// `operator` is the folder that the commands run in.
+fn every_job(operator: &Folder, gateway: &Gateway) {
+    set_revoke_and_restore(operator, gateway);
+    rotation_keeps_the_agent(operator, gateway);
+    the_same_import_again_brings_nothing_back(operator, gateway);
+    prune_lists_and_asks(operator);
 }
 
-fn set_revoke_and_restore(desk: &Folder, gateway: &Gateway) {
-    let table = desk.ok("keys create --count 3 --id line --expires 2099-01-31");
+fn set_revoke_and_restore(operator: &Folder, gateway: &Gateway) {
+    let table = operator.ok("keys create --count 3 --id line --expires 2099-01-31");
     let rows: Vec<Vec<_>> = table.lines().map(|line| line.split(',').collect()).collect();
     assert_eq!(
         [&rows[0][..], &rows[3][..3]],
@@ -53,31 +53,34 @@ fn set_revoke_and_restore(desk: &Folder, gateway: &Gateway) {
         ("--any-network --expires 2020-01-31", "401 expired_key"),
         ("--expires never", "207"),
     ] {
-        desk.ok(&format!("keys set line-1 {change}"));
+        operator.ok(&format!("keys set line-1 {change}"));
         gateway.comes_to(&keys[0], verdict);
     }
-    assert_eq!(desk.json("keys list")[0]["name"], "Press");
+    assert_eq!(operator.json("keys list")[0]["name"], "Press");
 
-    assert_holds(&desk.fails("keys revoke line-1 nobody line-2", 1), &["Revoked line-1, line-2", "number 2"]);
+    assert_holds(
+        &operator.fails("keys revoke line-1 nobody line-2", 1),
+        &["Revoked line-1, line-2", "number 2"],
+    );
     gateway.comes_to(&keys[1], "401 revoked_key");
-    desk.ok("keys restore line-1");
+    operator.ok("keys restore line-1");
     gateway.comes_to(&keys[0], "207");
     assert_eq!([gateway.post(&keys[1]), gateway.post(&keys[2])], ["401 revoked_key", "207"]);
 }
 
-fn rotation_keeps_the_agent(desk: &Folder, gateway: &Gateway) {
+fn rotation_keeps_the_agent(operator: &Folder, gateway: &Gateway) {
     gateway.configure(
         "limits.agent = { per = 'credential', rate = '1/d', overrides = { press-b = '3/d' } }
          routes = [{ path = '/limited', keys = {}, limits = ['agent'], spool = { ordered = true } }]",
     );
     gateway.ok("reload");
-    desk.ok("keys create --id press-a");
+    operator.ok("keys create --id press-a");
     let commands =
         ["press-a --id press-b", "press-b --id press-c", "press-c --id press-d --expires 2099-01-31"];
-    let keys = commands.map(|words| format!("X-API-Key: {}", desk.ok(&format!("keys rotate {words}"))));
+    let keys = commands.map(|words| format!("X-API-Key: {}", operator.ok(&format!("keys rotate {words}"))));
     gateway.comes_to(&keys[2], "207");
-    assert_holds(&desk.fails("keys rotate press-a", 1), &["rotated already", "press-b"]);
-    assert_holds(&desk.ok("keys list"), &["until 2099-01-31"]);
+    assert_holds(&operator.fails("keys rotate press-a", 1), &["rotated already", "press-b"]);
+    assert_holds(&operator.ok("keys list"), &["until 2099-01-31"]);
 
     gateway.cloud.down();
     let before = gateway.cloud.count();
@@ -92,24 +95,24 @@ fn rotation_keeps_the_agent(desk: &Folder, gateway: &Gateway) {
     assert_eq!((agents.matches("press-").count(), agents.contains("press-d")), (1, true), "{agents}");
 }
 
-fn the_same_import_again_brings_nothing_back(desk: &Folder, gateway: &Gateway) {
+fn the_same_import_again_brings_nothing_back(operator: &Folder, gateway: &Gateway) {
     let row = |id: &str| format!("{id},{},2099-01-01\n", sha256(&format!("{id}-secret")));
-    desk.write(
+    operator.write(
         "keys.csv",
         format!("id,sha256,expires_at\n{}", ["leaked", "ending", "ended"].map(row).concat()),
     );
-    desk.ok("keys import keys.csv");
-    let successor = format!("X-API-Key: {}", desk.ok("keys rotate leaked --overlap 0s"));
-    desk.ok("keys rotate ending --overlap 1h");
-    desk.ok("keys set ended --expires 0s");
-    let summary = desk.json("keys import keys.csv --prune --dry-run");
+    operator.ok("keys import keys.csv");
+    let successor = format!("X-API-Key: {}", operator.ok("keys rotate leaked --overlap 0s"));
+    operator.ok("keys rotate ending --overlap 1h");
+    operator.ok("keys set ended --expires 0s");
+    let summary = operator.json("keys import keys.csv --prune --dry-run");
     assert_eq!(
         (&summary["changed"], &summary["not_extended"]),
         (&json!(0), &json!(["leaked", "ending", "ended"]))
     );
     assert!(!summary["pruned_ids"].to_string().contains("key-"), "a successor is the same agent: {summary}");
-    desk.ok("keys import keys.csv");
-    let last = format!("X-API-Key: {}", desk.ok("keys create"));
+    operator.ok("keys import keys.csv");
+    let last = format!("X-API-Key: {}", operator.ok("keys create"));
     gateway.comes_to(&last, "207");
     assert_eq!(
         [gateway.post("X-API-Key: leaked-secret"), gateway.post(&successor)],
@@ -117,11 +120,12 @@ fn the_same_import_again_brings_nothing_back(desk: &Folder, gateway: &Gateway) {
     );
 }
 
-fn prune_lists_and_asks(desk: &Folder) {
+fn prune_lists_and_asks(operator: &Folder) {
     for (reply, outcome) in [("n\n", "nothing was imported"), ("y\n", "revoked by --prune")] {
         let (mut terminal, input) = terminal();
         std::io::Write::write_all(&mut terminal, reply.as_bytes()).unwrap();
-        let process = Process::spawn(desk.command("keys import keys.csv --prune").stdin(Stdio::from(input)));
+        let process =
+            Process::spawn(operator.command("keys import keys.csv --prune").stdin(Stdio::from(input)));
         process.wait_for(outcome);
         process.wait_for("[y/N]");
         assert_holds(&process.output(), &["--prune revokes", "  line-3\n"]);

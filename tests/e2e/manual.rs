@@ -130,9 +130,11 @@ fn every_link_leads_to_a_file_and_a_heading() {
 
 #[test]
 fn every_test_that_the_threat_model_names_exists() {
-    let text = std::fs::read_to_string(format!("{SOURCE}/SECURITY.md")).unwrap();
-    for (file, test) in text.split('`').skip(1).step_by(2).filter_map(|name| name.split_once("::")) {
-        let tests = std::fs::read_to_string(format!("{SOURCE}/tests/e2e/{file}.rs")).unwrap();
-        assert!(tests.contains(&format!("fn {test}(")), "{file}::{test}");
+    let quoted = include_str!("../../SECURITY.md").split('`').skip(1).step_by(2);
+    let named: Vec<_> = quoted.filter_map(|name| name.split_once("::")).collect();
+    assert!(named.len() > 30);
+    for (module, test) in named {
+        let source = std::fs::read_to_string(format!("{}/tests/e2e/{module}.rs", env!("CARGO_MANIFEST_DIR")));
+        assert!(source.unwrap().contains(&format!("fn {test}(")), "there is no {module}::{test}");
     }
 }
