@@ -15,12 +15,17 @@ use super::files::folder_of;
 const LOOKS_AFTER_AN_EVENT: u8 = 3;
 const BETWEEN_LOOKS: Duration = Duration::from_millis(400);
 /// For what the kernel does not announce, such as a change on a network drive.
-const WITHOUT_AN_EVENT: Duration = Duration::from_secs(10);
+pub(super) const WITHOUT_AN_EVENT: Duration = Duration::from_secs(10);
 
 static FILES: LazyLock<watch::Sender<BTreeSet<PathBuf>>> = LazyLock::new(watch::Sender::default);
 
 pub fn watch(paths: &[PathBuf]) {
     FILES.send_modify(|files| files.extend(paths.iter().cloned()));
+}
+
+/// For a change that has been seen but not loaded, since no further event may come.
+pub fn look_again_soon() {
+    FILES.send_modify(|_| {});
 }
 
 pub struct FileEvents {

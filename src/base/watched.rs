@@ -69,6 +69,7 @@ impl<T> Watched<T> {
                 // A failed read may pass, with no further change to the file.
                 if error.chain().any(|cause| cause.is::<std::io::Error>()) {
                     files.loaded.clear();
+                    file_events::look_again_soon();
                 }
                 let cause = format!("{error:#}");
                 let problem = format!(
@@ -124,11 +125,11 @@ impl Changes {
 
     fn settled_on_something_new(&mut self) -> bool {
         let before = std::mem::replace(&mut self.seen, stamps(&self.paths));
-        let is_new = self.seen == before && self.seen != self.loaded;
-        if is_new {
-            self.loaded = before;
+        if self.seen != before {
+            file_events::look_again_soon();
+            return false;
         }
-        is_new
+        std::mem::replace(&mut self.loaded, before) != self.seen
     }
 }
 
@@ -171,5 +172,26 @@ mod tests {
             (0..2).for_each(|_| watched.refresh());
             assert_eq!((**watched.get(), watched.problem().is_some()), (value, is_broken), "after {text}");
         }
+    }
+
+    #[tokio::test]
+    async fn a_failed_read_is_tried_again_soon_with_no_further_event() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        let loads = AtomicU32::new(0);
+        let load = move |_: &mut Contents| match loads.fetch_add(1, Relaxed) {
+            1..10 => Err(std::io::Error::other("too many open files").into()),
+            count => Ok(count),
+        };
+        let watched = Watched::load(vec![path.clone()], load).unwrap();
+        let mut events = file_events::FileEvents::listen();
+        std::fs::write(&path, "new").unwrap();
+        let follow = async {
+            while **watched.get() == 0 {
+                events.next_look().await;
+                watched.refresh();
+            }
+        };
+        assert!(tokio::time::timeout(file_events::WITHOUT_AN_EVENT, follow).await.is_ok());
     }
 }
