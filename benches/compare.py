@@ -120,6 +120,8 @@ def at_rest(field: Field) -> dict[str, Figures]:
     timed = [(name, Client(port, field.ca_file), list[float]()) for name, port in ports]
     for _ in range(1000):
         due = time.monotonic() + 0.01
+        # Whoever goes first pays for waking the processors, so they take turns.
+        timed.append(timed.pop(0))
         for _name, client, times in timed:
             times.append(post(client))
         time.sleep(max(0, due - time.monotonic()))
