@@ -174,6 +174,8 @@ def main() -> None:
     options = parser.parse_args()
     cpu: dict[str, Figures] = {}
     others: dict[str, Figures] = {}
+    # OpenSSL's own defaults for wrk and the peers: a system that prefers P-384 slows their handshakes severalfold.
+    os.environ["OPENSSL_CONF"] = os.devnull
     with Rig(options.tollgate) as rig:
         field = Field(rig)
         os.sched_setaffinity(0, {int(LOAD_CORE[-1])})
