@@ -10,6 +10,15 @@ pub fn return_large_buffers_at_once() {
     }
 }
 
+/// glibc would give each background thread an arena, and each would keep what its largest job once needed.
+/// Call this before any thread starts.
+pub fn keep_one_arena_per_core() {
+    #[cfg(target_env = "gnu")]
+    if let Ok(cores) = std::thread::available_parallelism() {
+        mallopt(libc::M_ARENA_MAX, cores.get().try_into().unwrap_or(1));
+    }
+}
+
 /// glibc keeps whatever the start, a drain, a sync or a flood once needed, and a small box wants it back.
 /// It never returns.
 pub async fn trim_now_and_then() {

@@ -169,6 +169,7 @@ async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
 }
 
 fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    crate::base::heap::keep_one_arena_per_core();
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build()?;
     let outcome = runtime.block_on(work);
