@@ -1,4 +1,4 @@
-//! Ways in for the fuzzer and the Criterion benches. None of this is an interface, or in a release.
+//! Ways in for the fuzzer, the Criterion benches and unit tests. None of this is an interface, or in a release.
 
 pub mod bench;
 #[cfg(test)]
@@ -17,7 +17,7 @@ use crate::gateway::state::snapshot::Snapshot;
 use crate::net::tls::site_ca::{KeyType, SiteCa, Validity};
 
 const SECRET: &str = "an HMAC secret that is long enough to be taken as one";
-const CONFIG: &str = r#"
+pub(crate) const CONFIG: &str = r#"
 listeners = [{ address = "127.0.0.1:0", plaintext = true }]
 auth_store.file = "records.toml"
 upstreams.cloud.url = "https://api.example.com"
@@ -34,10 +34,10 @@ spool = true
 "#;
 
 /// A temporary folder with the files that the presets name.
-struct Site(TempDir);
+pub(crate) struct Site(TempDir);
 
 impl Site {
-    fn new() -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
         let site = Self(tempfile::tempdir()?);
         let now = Time::system();
         let server = SiteCa::generate(KeyType::P256, now)?.0.sign(
@@ -61,7 +61,7 @@ impl Site {
     }
 
     /// No cloud is ever called: its URL becomes a closed port on loopback.
-    fn load(&self, text: &str) -> Result<Snapshot> {
+    pub(crate) fn load(&self, text: &str) -> Result<Snapshot> {
         let path =
             self.write("tollgate.toml", &text.replace("https://api.example.com", "http://127.0.0.1:1"))?;
         Ok(Snapshot::load(&path, &Arc::default())?)

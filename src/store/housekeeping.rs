@@ -56,6 +56,7 @@ pub(super) async fn run(store: Arc<Store>) {
             tokio::time::sleep(INTERVAL).await;
             continue;
         };
+        store.issuers.sweep(now);
         let outcome = async {
             store
                 .database

@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
-
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
@@ -19,7 +19,7 @@ use super::jwt::{self, Jwt};
 use crate::auth::policy::bucket::{Allowance, Bucket};
 use crate::auth::policy::caller::Caller;
 use crate::auth::policy::lockout::Lockout;
-use crate::base::clock::{Moment, uptime};
+use crate::base::clock::{Moment, Time, uptime};
 use crate::base::files::NewerFormat;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
@@ -37,7 +37,7 @@ const NO_FRESH_KEYS: Refusal =
 #[derive(Clone)]
 pub struct Issuers {
     pub all: Vec<Issuer>,
-    verified: Cache<Digest, Verified, RandomState>,
+    verified: Cache<Digest, Arc<Verified>, RandomState>,
     failed: Cache<Digest, (Refusal, Duration), RandomState>,
     failures: Arc<Bucket>,
     pending_lookups: Arc<Bucket>,
@@ -45,11 +45,11 @@ pub struct Issuers {
     binds_addresses: bool,
 }
 
-#[derive(Clone)]
 struct Verified {
     caller: Arc<Caller>,
     proof: Proof,
     bytes: u32,
+    is_used_since_sweep: AtomicBool,
 }
 
 #[derive(Clone, Copy)]
@@ -78,10 +78,10 @@ impl Default for Issuers {
     }
 }
 
-fn empty_cache() -> Cache<Digest, Verified, RandomState> {
+fn empty_cache() -> Cache<Digest, Arc<Verified>, RandomState> {
     Cache::builder()
         .max_capacity(CACHE_BYTES)
-        .weigher(|_, verified: &Verified| verified.bytes)
+        .weigher(|_, verified: &Arc<Verified>| verified.bytes)
         .eviction_policy(EvictionPolicy::lru())
         .build_with_hasher(RandomState::default())
 }
@@ -131,12 +131,25 @@ impl Issuers {
             return None;
         }
         let bound = || self.binds_addresses.then(|| self.verified.get(&at_address(hash, address))).flatten();
-        let Verified { caller, proof, .. } = self.verified.get(hash).or_else(bound)?;
-        let holds = match proof {
+        let verified = self.verified.get(hash).or_else(bound)?;
+        verified.is_used_since_sweep.store(true, Relaxed);
+        let holds = match verified.proof {
             Proof::Signature { issuer, key } => self.all.get(issuer)?.keys.as_ref()?.current(now)?.holds(key),
             Proof::Introspection { until } => now.uptime < until,
         };
-        holds.then_some(caller)
+        holds.then(|| verified.caller.clone())
+    }
+
+    /// Forgets expired tokens, which would otherwise fill the cache. One that is still being sent stays, so that refusing
+    /// it remains cheap.
+    pub fn sweep(&self, now: Time) {
+        for (hash, verified) in &self.verified {
+            let is_used = verified.is_used_since_sweep.swap(false, Relaxed);
+            if !is_used && verified.caller.expires_at.is_some_and(|end| end < now) {
+                self.verified.invalidate(&*hash);
+            }
+        }
+        self.verified.run_pending_tasks();
     }
 
     /// For a Bearer. `may_ask` says to which issuers an opaque token may be shown.
@@ -320,7 +333,8 @@ impl Issuers {
     fn remember(&self, key: Digest, caller: Caller, proof: Proof, text_length: usize) -> Arc<Caller> {
         let caller = Arc::new(caller);
         let bytes = u32::try_from(1500 + 4 * text_length).unwrap_or(u32::MAX);
-        self.verified.insert(key, Verified { caller: caller.clone(), proof, bytes });
+        let verified = Verified { caller: caller.clone(), proof, bytes, is_used_since_sweep: true.into() };
+        self.verified.insert(key, verified.into());
         caller
     }
 }
@@ -348,4 +362,31 @@ async fn find_new_keys(keys: &Keys, jwt: &Jwt<'_>, now: Moment) -> Result<bool, 
 
 fn at_address(hash: &Digest, address: IpAddr) -> Digest {
     Digest::of([&hash.0, address.to_string().as_bytes()].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+    use crate::internals::bench::Core;
+    use crate::internals::{CONFIG, Site};
+
+    #[tokio::test]
+    async fn a_token_is_forgotten_only_once_it_has_expired_and_is_no_longer_sent() {
+        let issuers = Site::new().unwrap().load(CONFIG).unwrap().issuers.clone();
+        let token = Credential::new(Core::token(1).into_bytes(), true);
+        let now = Moment { time: Time::PLAUSIBLE, uptime: Duration::ZERO };
+        let expiry = issuers.check_signature(&token, now).await.unwrap().expires_at.unwrap();
+        let is_kept_at = |time| {
+            issuers.sweep(time);
+            issuers.verified.contains_key(&token.hash)
+        };
+        assert!(is_kept_at(now.time) && is_kept_at(expiry));
+
+        let time = expiry + Duration::from_secs(1);
+        assert!(issuers.recall(&token.hash, Ipv4Addr::LOCALHOST.into(), Moment { time, ..now }).is_some());
+        assert!(is_kept_at(time));
+        assert!(!is_kept_at(time));
+    }
 }

@@ -202,7 +202,9 @@ impl Gateway {
         let now = uptime();
         self.lockout.sweep(now);
         self.agents.sweep(self.clock.now());
-        for limiter in &self.snapshot.load_full().limiters.0 {
+        let snapshot = self.snapshot.load_full();
+        snapshot.issuers.sweep(self.clock.now());
+        for limiter in &snapshot.limiters.0 {
             limiter.budgets.sweep(now);
         }
     }
