@@ -189,9 +189,13 @@ pub fn load_state<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, NewerFo
 }
 
 pub fn save_state(path: &Path, state: &impl Serialize) -> Result<()> {
-    let mut value = serde_json::to_value(state)?;
-    value["version"] = 1.into();
-    replace(path, value.to_string().as_bytes(), PRIVATE)
+    #[derive(Serialize)]
+    struct Versioned<State> {
+        version: u32,
+        #[serde(flatten)]
+        state: State,
+    }
+    replace(path, &serde_json::to_vec(&Versioned { version: 1, state })?, PRIVATE)
 }
 
 pub fn folder_of(path: &Path) -> &Path {
