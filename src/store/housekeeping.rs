@@ -56,7 +56,8 @@ pub(super) async fn run(store: Arc<Store>) {
             tokio::time::sleep(INTERVAL).await;
             continue;
         };
-        store.issuers.sweep(now);
+        // Revocations are in the database, and not worth a query for each token.
+        store.issuers.sweep(now, |_, _| false);
         let outcome = async {
             store
                 .database

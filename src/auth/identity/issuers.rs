@@ -140,12 +140,13 @@ impl Issuers {
         holds.then(|| verified.caller.clone())
     }
 
-    /// Forgets expired tokens, which would otherwise fill the cache. One that is still being sent stays, so that refusing
-    /// it remains cheap.
-    pub fn sweep(&self, now: Time) {
+    /// Forgets expired and revoked tokens, which would otherwise fill the cache. One that is still being sent stays,
+    /// so that refusing it remains cheap.
+    pub fn sweep(&self, now: Time, is_revoked: impl Fn(&Caller, &Digest) -> bool) {
         for (hash, verified) in &self.verified {
             let is_used = verified.is_used_since_sweep.swap(false, Relaxed);
-            if !is_used && verified.caller.expires_at.is_some_and(|end| end < now) {
+            let caller = &verified.caller;
+            if !is_used && (caller.expires_at.is_some_and(|end| end < now) || is_revoked(caller, &hash)) {
                 self.verified.invalidate(&*hash);
             }
         }
@@ -373,13 +374,13 @@ mod tests {
     use crate::internals::{CONFIG, Site};
 
     #[tokio::test]
-    async fn a_token_is_forgotten_only_once_it_has_expired_and_is_no_longer_sent() {
+    async fn a_token_is_forgotten_only_once_it_is_useless_and_is_no_longer_sent() {
         let issuers = Site::new().unwrap().load(CONFIG).unwrap().issuers.clone();
         let token = Credential::new(Core::token(1).into_bytes(), true);
         let now = Moment { time: Time::PLAUSIBLE, uptime: Duration::ZERO };
         let expiry = issuers.check_signature(&token, now).await.unwrap().expires_at.unwrap();
         let is_kept_at = |time| {
-            issuers.sweep(time);
+            issuers.sweep(time, |_, _| false);
             issuers.verified.contains_key(&token.hash)
         };
         assert!(is_kept_at(now.time) && is_kept_at(expiry));
@@ -388,5 +389,11 @@ mod tests {
         assert!(issuers.recall(&token.hash, Ipv4Addr::LOCALHOST.into(), Moment { time, ..now }).is_some());
         assert!(is_kept_at(time));
         assert!(!is_kept_at(time));
+
+        issuers.check_signature(&token, now).await.unwrap();
+        for is_kept in [true, false] {
+            issuers.sweep(now.time, |_, _| true);
+            assert_eq!(issuers.verified.contains_key(&token.hash), is_kept);
+        }
     }
 }

@@ -199,11 +199,12 @@ impl Gateway {
 
     /// Forgets what has run out.
     pub fn sweep(&self) {
-        let now = uptime();
+        let (now, time) = (uptime(), self.clock.now());
         self.lockout.sweep(now);
-        self.agents.sweep(self.clock.now());
+        self.agents.sweep(time);
         let snapshot = self.snapshot.load_full();
-        snapshot.issuers.sweep(self.clock.now());
+        let tables = snapshot.records.tables();
+        snapshot.issuers.sweep(time, |caller, hash| tables.revokes(caller, hash, time) == Ok(true));
         for limiter in &snapshot.limiters.0 {
             limiter.budgets.sweep(now);
         }
