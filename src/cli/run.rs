@@ -1,5 +1,4 @@
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::Result;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -8,7 +7,6 @@ use crate::base::clock::uptime;
 use crate::base::{heap, log, systemd};
 use crate::gateway;
 use crate::gateway::admin::report::Status;
-use crate::gateway::state::Gateway;
 
 pub async fn run(config: &Path) -> Result<()> {
     heap::return_large_buffers_at_once();
@@ -28,7 +26,7 @@ pub async fn run(config: &Path) -> Result<()> {
         tokio::select! {
             () = stop.asked() => systemd::stopping(),
             () = reloads => {}
-            () = systemd::show_status(async || status_line(gateway.clone()).await) => {}
+            () = systemd::show_status(async || Status::read(gateway.clone(), status_line).await.unwrap_or_default()) => {}
         }
         tokio::select! {
             () = running.stop() => {}
@@ -42,10 +40,7 @@ pub async fn run(config: &Path) -> Result<()> {
     Ok(())
 }
 
-async fn status_line(gateway: Arc<Gateway>) -> String {
-    let Ok(status) = tokio::task::spawn_blocking(move || Status::of(&gateway)).await else {
-        return String::new();
-    };
+fn status_line(status: Status) -> String {
     let fault =
         status.warnings.iter().find(|warning| warning.is_fault).map_or("Serving.", |warning| &warning.state);
     format!("{fault} Keys: {}. Queued: {}.", status.records.keys, status.spool.stats.queued)

@@ -68,7 +68,7 @@ enum Reply {
 async fn execute(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
     Ok(match command {
         Command::Reload => spawn_blocking(move || gateway.reload()).await??.into(),
-        Command::Status => serde_json::to_value(spawn_blocking(move || Status::of(&gateway)).await?)?,
+        Command::Status => Status::read(gateway, serde_json::to_value).await??,
         Command::Records => {
             let tables = gateway.snapshot.load().records.tables();
             spawn_blocking(move || serde_json::to_value(tables.shown())).await??

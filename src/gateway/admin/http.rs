@@ -26,7 +26,7 @@ type Shared = State<Arc<Gateway>>;
 
 pub fn router(gateway: Arc<Gateway>) -> Router {
     pages::router(&[("/", include_str!("page/index.html")), ("/page.js", include_str!("page/page.js"))])
-        .route("/status", get(async |State(gateway): Shared| status(gateway).await.map(Json)))
+        .route("/status", get(status))
         .route("/metrics", get(scrape))
         .layer(from_fn_with_state(gateway.clone(), guard))
         .route("/healthz", get("ok\n"))
@@ -34,14 +34,15 @@ pub fn router(gateway: Arc<Gateway>) -> Router {
         .with_state(gateway)
 }
 
-async fn status(gateway: Arc<Gateway>) -> Result<Status, StatusCode> {
-    tokio::task::spawn_blocking(move || Status::of(&gateway))
-        .await
-        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+async fn status(State(gateway): Shared) -> Result<Response, StatusCode> {
+    let answer = Status::read(gateway, |status| Json(status).into_response());
+    answer.await.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
 }
 
 async fn scrape(State(gateway): Shared) -> Result<impl IntoResponse, StatusCode> {
-    let text = metrics::render(&status(gateway.clone()).await?, &gateway.traffic.totals());
+    let text =
+        Status::read(gateway.clone(), move |status| metrics::render(&status, &gateway.traffic.totals()));
+    let text = text.await.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(CONTENT_TYPE, crate::base::metrics::CONTENT_TYPE)], text))
 }
 

@@ -87,8 +87,10 @@ fn has_changed(last: &Report, report: &Report) -> bool {
 }
 
 async fn gather(gateway: &Arc<Gateway>) -> Option<Report> {
-    let gateway = gateway.clone();
-    let status = tokio::task::spawn_blocking(move || Status::of(&gateway)).await.ok()?;
+    Status::read(gateway.clone(), report_of).await.ok()
+}
+
+fn report_of(status: Status) -> Report {
     let stats = &status.spool.stats;
     let count = |is_counted: fn(AgentState) -> bool| {
         status.agents.iter().filter(|agent| agent.is_key && is_counted(agent.state)).count()
@@ -116,5 +118,5 @@ async fn gather(gateway: &Arc<Gateway>) -> Option<Report> {
         is_stopping: false,
     };
     report.cut_short();
-    Some(report)
+    report
 }

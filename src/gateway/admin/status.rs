@@ -1,8 +1,11 @@
 //! Gathering the gateway's state at one moment.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+use tokio::task::{JoinError, spawn_blocking};
 
 use super::advice::meaning_and_cure;
 use super::diagnosis::AgentFacts;
@@ -24,8 +27,17 @@ use crate::net::server::handshakes;
 use crate::net::tls::site_ca;
 
 impl Status {
+    /// Makes a status, boils it down and frees it, all on a spare thread. With many agents that is slow, and would leave
+    /// a lasting thread's heap in pieces.
+    pub async fn read<T: Send + 'static>(
+        gateway: Arc<Gateway>,
+        boil_down: impl FnOnce(Self) -> T + Send + 'static,
+    ) -> Result<T, JoinError> {
+        spawn_blocking(move || boil_down(Self::of(&gateway))).await
+    }
+
     /// Blocks, since it reads certificates.
-    pub fn of(gateway: &Gateway) -> Self {
+    fn of(gateway: &Gateway) -> Self {
         let now = gateway.clock.moment();
         let snapshot = gateway.snapshot.load_full();
         let config = &snapshot.config;
