@@ -4,6 +4,8 @@ pub mod bench;
 #[cfg(test)]
 mod convergence;
 pub mod fuzz;
+#[cfg(test)]
+mod token_cache;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -17,7 +19,7 @@ use crate::gateway::state::snapshot::Snapshot;
 use crate::net::tls::site_ca::{KeyType, SiteCa, Validity};
 
 const SECRET: &str = "an HMAC secret that is long enough to be taken as one";
-pub(crate) const CONFIG: &str = r#"
+const CONFIG: &str = r#"
 listeners = [{ address = "127.0.0.1:0", plaintext = true }]
 auth_store.file = "records.toml"
 upstreams.cloud.url = "https://api.example.com"
@@ -34,10 +36,10 @@ spool = true
 "#;
 
 /// A temporary folder with the files that the presets name.
-pub(crate) struct Site(TempDir);
+struct Site(TempDir);
 
 impl Site {
-    pub(crate) fn new() -> Result<Self> {
+    fn new() -> Result<Self> {
         let site = Self(tempfile::tempdir()?);
         let now = Time::system();
         let server = SiteCa::generate(KeyType::P256, now)?.0.sign(
@@ -61,7 +63,7 @@ impl Site {
     }
 
     /// No cloud is ever called: its URL becomes a closed port on loopback.
-    pub(crate) fn load(&self, text: &str) -> Result<Snapshot> {
+    fn load(&self, text: &str) -> Result<Snapshot> {
         let path =
             self.write("tollgate.toml", &text.replace("https://api.example.com", "http://127.0.0.1:1"))?;
         Ok(Snapshot::load(&path, &Arc::default())?)

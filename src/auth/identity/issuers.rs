@@ -364,36 +364,3 @@ async fn find_new_keys(keys: &Keys, jwt: &Jwt<'_>, now: Moment) -> Result<bool, 
 fn at_address(hash: &Digest, address: IpAddr) -> Digest {
     Digest::of([&hash.0, address.to_string().as_bytes()].concat())
 }
-
-#[cfg(test)]
-mod tests {
-    use std::net::Ipv4Addr;
-
-    use super::*;
-    use crate::internals::bench::Core;
-    use crate::internals::{CONFIG, Site};
-
-    #[tokio::test]
-    async fn a_token_is_forgotten_only_once_it_is_useless_and_is_no_longer_sent() {
-        let issuers = Site::new().unwrap().load(CONFIG).unwrap().issuers.clone();
-        let token = Credential::new(Core::token(1).into_bytes(), true);
-        let now = Moment { time: Time::PLAUSIBLE, uptime: Duration::ZERO };
-        let expiry = issuers.check_signature(&token, now).await.unwrap().expires_at.unwrap();
-        let is_kept_at = |time| {
-            issuers.sweep(time, |_, _| false);
-            issuers.verified.contains_key(&token.hash)
-        };
-        assert!(is_kept_at(now.time) && is_kept_at(expiry));
-
-        let time = expiry + Duration::from_secs(1);
-        assert!(issuers.recall(&token.hash, Ipv4Addr::LOCALHOST.into(), Moment { time, ..now }).is_some());
-        assert!(is_kept_at(time));
-        assert!(!is_kept_at(time));
-
-        issuers.check_signature(&token, now).await.unwrap();
-        for is_kept in [true, false] {
-            issuers.sweep(now.time, |_, _| true);
-            assert_eq!(issuers.verified.contains_key(&token.hash), is_kept);
-        }
-    }
-}
