@@ -59,7 +59,7 @@ fn collectd_posts_arrive_unchanged() {
 fn collectds_series_has_no_gap_after_a_minutes_outage_and_a_restart() {
     let (site, witness, port) = (Site::new("").spooling(), Cloud::start(), free_port());
     site.set("/listeners/0", json!({ "address": format!("127.0.0.1:{port}") }));
-    let socket = std::net::TcpListener::bind(("127.0.0.1", port)).unwrap();
+    let socket = listen_on(port);
     let gateway = site.start_behind(&socket);
     let _collectd = collectd(&gateway, &[witness.port, port]);
     eventually("readings flow", || gateway.cloud.count() > 2);

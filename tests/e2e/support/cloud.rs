@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::pki::Leaf;
-use super::{Ca, RUNTIME, free_port};
+use super::{Ca, RUNTIME, free_port, listen_on};
 
 /// A stand-in cloud over TLS, in HTTP/1.1 or 2, that keeps every whole request that it gets.
 pub struct Cloud {
@@ -125,9 +125,11 @@ impl Cloud {
 
     pub fn up_with(&self, certificate: &Leaf) {
         self.down();
-        let listener = RUNTIME.block_on(tokio::net::TcpListener::bind(("127.0.0.1", self.port))).unwrap();
+        let listener = listen_on(self.port);
+        listener.set_nonblocking(true).unwrap();
         let (tls, state) = (TlsAcceptor::from(Arc::new(certificate.server())), self.state.clone());
         *self.serving.lock() = Some(AbortOnDropHandle::new(RUNTIME.spawn(async move {
+            let listener = tokio::net::TcpListener::from_std(listener).unwrap();
             let mut connections = JoinSet::new();
             for number in 0.. {
                 let (socket, _) = listener.accept().await.unwrap();

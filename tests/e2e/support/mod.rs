@@ -82,6 +82,16 @@ pub fn free_port() -> u16 {
         .unwrap()
 }
 
+/// A port that was just closed can still be busy: another test's new child holds a copy of the socket until it execs.
+pub fn listen_on(port: u16) -> std::net::TcpListener {
+    let mut listener = None;
+    eventually("the port is free", || {
+        listener = std::net::TcpListener::bind(("127.0.0.1", port)).ok();
+        listener.is_some()
+    });
+    listener.unwrap()
+}
+
 /// Node, with the packages that `.ci/run` installs.
 pub fn node(script: &str) -> std::process::Command {
     let packages = std::env::var("TOLLGATE_NODE_PACKAGES")
