@@ -9,6 +9,7 @@ pub mod log;
 pub mod metrics;
 pub mod name;
 pub mod refusal;
+pub mod runtime;
 pub mod secret;
 pub mod settings;
 pub mod systemd;

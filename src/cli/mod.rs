@@ -35,7 +35,6 @@ mod when;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -171,12 +170,7 @@ async fn dispatch(Cli { config, command }: Cli) -> Result<()> {
 
 fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
     crate::base::heap::keep_one_arena_per_core();
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .max_blocking_threads(32)
-        // Otherwise routine jobs keep every spare thread alive in turn, each with its own cache of freed memory.
-        .thread_keep_alive(Duration::from_secs(1))
-        .build()?;
+    let runtime = crate::base::runtime::single_threaded(32)?;
     let outcome = runtime.block_on(work);
     // A DNS lookup that hangs must not keep the process alive.
     runtime.shutdown_background();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::base::systemd;
+use crate::base::{runtime, systemd};
 use crate::gateway::proxy::Worker;
 use crate::gateway::state::Gateway;
 use crate::net::server::WorkerHandle;
@@ -22,8 +22,7 @@ impl Workers {
         let stop = CancellationToken::new();
         let running = stop.clone().drop_guard();
         let start = |index| {
-            let runtime =
-                tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
+            let runtime = runtime::single_threaded(8)?;
             let handle = WorkerHandle::new(runtime.handle().clone(), Worker::new(gateway.clone()));
             let worker = handle.service.clone();
             let stop = stop.clone();

@@ -21,7 +21,7 @@ async fn a_token_is_forgotten_only_once_it_is_useless_and_no_longer_sent() {
     let expiry = verify().await.expires_at.unwrap();
 
     for (time, is_revoked, is_useless) in
-        [(expiry, false, false), (expiry + Duration::from_secs(1), false, true), (now.time, true, true)]
+        [(now.time, false, false), (expiry, false, true), (now.time, true, true)]
     {
         let is_known_after = |sweeps| {
             (0..sweeps).for_each(|_| issuers.sweep(time, |_, _| is_revoked));

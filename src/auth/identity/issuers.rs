@@ -146,7 +146,7 @@ impl Issuers {
         for (hash, verified) in &self.verified {
             let is_used = verified.is_used_since_sweep.swap(false, Relaxed);
             let caller = &verified.caller;
-            if !is_used && (caller.expires_at.is_some_and(|end| end < now) || is_revoked(caller, &hash)) {
+            if !is_used && (caller.expires_at.is_some_and(|end| end <= now) || is_revoked(caller, &hash)) {
                 self.verified.invalidate(&*hash);
             }
         }

@@ -199,14 +199,14 @@ impl Gateway {
 
     /// Forgets what has run out.
     pub fn sweep(&self) {
-        let (now, time) = (uptime(), self.clock.now());
-        self.lockout.sweep(now);
+        let Moment { time, uptime } = self.clock.moment();
+        self.lockout.sweep(uptime);
         self.agents.sweep(time);
         let snapshot = self.snapshot.load_full();
         let tables = snapshot.records.tables();
         snapshot.issuers.sweep(time, |caller, hash| tables.revokes(caller, hash, time) == Ok(true));
         for limiter in &snapshot.limiters.0 {
-            limiter.budgets.sweep(now);
+            limiter.budgets.sweep(uptime);
         }
     }
 
