@@ -23,10 +23,15 @@ pub fn keep_one_arena_per_core() {
 /// It never returns.
 pub async fn trim_now_and_then() {
     loop {
-        #[cfg(target_env = "gnu")]
-        let _ = tokio::task::spawn_blocking(|| malloc_trim(0)).await;
+        let _ = tokio::task::spawn_blocking(trim).await;
         tokio::time::sleep(Duration::from_secs(30)).await;
     }
+}
+
+/// Blocks.
+pub fn trim() {
+    #[cfg(target_env = "gnu")]
+    malloc_trim(0);
 }
 
 #[cfg(target_env = "gnu")]

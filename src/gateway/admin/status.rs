@@ -16,6 +16,7 @@ use super::report::{
 use crate::auth::identity::issuer::Issuer;
 use crate::auth::policy::limits::{BudgetKey, Limiter};
 use crate::base::clock::{Moment, Time};
+use crate::base::heap;
 use crate::base::text::host_name;
 use crate::gateway::activity::agents::{self, Agent};
 use crate::gateway::activity::traffic::Sample;
@@ -33,7 +34,13 @@ impl Status {
         gateway: Arc<Gateway>,
         boil_down: impl FnOnce(Self) -> T + Send + 'static,
     ) -> Result<T, JoinError> {
-        spawn_blocking(move || boil_down(Self::of(&gateway))).await
+        spawn_blocking(move || {
+            let gist = boil_down(Self::of(&gateway));
+            // A status is read every few seconds, so the routine trim alone would never win its memory back.
+            heap::trim();
+            gist
+        })
+        .await
     }
 
     /// Blocks, since it reads certificates.
