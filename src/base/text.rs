@@ -23,18 +23,32 @@ macro_rules! from_text {
 pub(crate) use from_text;
 
 /// A key for sorting by which `press-2` comes before `press-10`.
-pub fn natural_order(text: &str) -> Vec<(usize, String)> {
-    let letters: Vec<_> = text.to_lowercase().chars().collect();
-    let part = |part: &[char]| {
-        let text = String::from_iter(part);
-        match part[0].is_ascii_digit() {
-            true => (text.trim_start_matches('0').len(), text.trim_start_matches('0').into()),
-            false => (usize::MAX, text),
+pub fn natural_order(text: &str) -> Vec<u8> {
+    let mut key = Vec::with_capacity(2 * text.len());
+    for mut part in text.to_lowercase().as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {
+        if part[0].is_ascii_digit() {
+            while let [b'0', rest @ ..] = part {
+                part = rest;
+            }
+            // Numbers come before letters, and short numbers before long ones.
+            key.extend([0, part.len().try_into().unwrap_or(u8::MAX)]);
         }
-    };
-    letters.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(part).collect()
+        key.extend(part);
+    }
+    key
 }
 
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_in_names_sort_by_their_value() {
+        let names = ["", "0", "7", "press", "press-2", "Press-02b", "press-10", "press-a", "presse", "öl-1"];
+        assert!(names.map(natural_order).is_sorted_by(|a, b| a < b));
+    }
 }

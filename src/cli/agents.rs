@@ -16,7 +16,7 @@ pub fn run(config: &Path, json: bool) -> Result<()> {
     let rows = status.agents.iter().map(|agent| {
         let why = [&agent.cause, &agent.cure].into_iter().flatten().cloned().collect::<Vec<_>>().join(" ");
         [
-            agent.id.clone(),
+            agent.id.to_string(),
             or_dash(agent.name.as_ref()),
             agent.state.name().into(),
             or_dash(agent.address),

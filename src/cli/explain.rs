@@ -86,7 +86,7 @@ fn route_for_readings(config: &Path) -> Result<(String, String)> {
 
 fn last_address(config: &Path, id: &str) -> Option<IpAddr> {
     let status: Status = control::ask(config, &Command::Status).ok()??;
-    status.agents.iter().find(|agent| agent.id == id)?.address
+    status.agents.iter().find(|agent| *agent.id == *id)?.address
 }
 
 async fn from_files(config_file: &Path, question: &Question) -> Result<Explanation> {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -58,36 +59,37 @@ impl AgentState {
     }
 }
 
+/// Each status copies every agent, so their texts are shared.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Agent {
-    pub id: String,
-    pub name: Option<String>,
-    pub tenant: Option<String>,
+    pub id: Arc<str>,
+    pub name: Option<Arc<str>>,
+    pub tenant: Option<Arc<str>>,
     pub is_key: bool,
     pub address: Option<IpAddr>,
     pub last_reading: Option<Time>,
     pub last_heartbeat: Option<Time>,
     pub last_refusal: Option<Time>,
-    pub refusal_code: Option<String>,
-    pub refusal_detail: Option<String>,
+    pub refusal_code: Option<Arc<str>>,
+    pub refusal_detail: Option<Arc<str>>,
     /// The rest is worked out for each status.
     pub silent: bool,
     pub state: AgentState,
-    pub cause: Option<String>,
-    pub cure: Option<String>,
+    pub cause: Option<Arc<str>>,
+    pub cure: Option<Arc<str>>,
 }
 
 impl Agent {
     pub fn describe(&mut self, caller: &Caller) {
         let label = caller.label().map_or("", |label| label);
-        if self.id != label
+        if *self.id != *label
             || self.name.as_deref() != caller.name.as_deref()
             || self.tenant.as_deref() != caller.grant.tenant.as_deref()
         {
             self.id = label.into();
             self.name = caller.name.as_deref().map(Into::into);
-            self.tenant = caller.grant.tenant.as_ref().map(ToString::to_string);
+            self.tenant = caller.grant.tenant.as_deref().map(Into::into);
         }
         self.is_key = caller.is_api_key();
     }
@@ -103,7 +105,7 @@ impl Agent {
     pub fn note_refusal(&mut self, at: Time, code: &str, detail: String) {
         self.last_refusal = Some(at);
         self.refusal_code = Some(code.into());
-        self.refusal_detail = Some(detail);
+        self.refusal_detail = Some(detail.into());
     }
 }
 

@@ -48,10 +48,8 @@ impl AgentFacts {
                 .map(|at| self.now.time.earlier_by(self.now.uptime.saturating_sub(at)));
             if let Some(agent) = last_seen_at(&mut agents, source.address, first, last) {
                 agent.state = AgentState::CannotConnect;
-                agent.cause = Some(format!(
-                    "Connections from its address, {}, fail: {}.",
-                    source.address, source.trouble.what
-                ));
+                let (address, what) = (source.address, source.trouble.what);
+                agent.cause = Some(format!("Connections from its address, {address}, fail: {what}.").into());
                 agent.cure = Some(source.trouble.cure.into());
             }
         }

@@ -201,7 +201,7 @@ fn limit(Limiter { limit, budgets }: &Limiter, seen: &HashMap<u64, Agent>) -> Li
     let closeness = |(key, peak_percent, exceeded)| {
         let who = match key {
             BudgetKey::Credential(holder) => {
-                seen.get(&holder).map_or("an unlisted caller".into(), |agent| agent.id.clone())
+                seen.get(&holder).map_or("an unlisted caller".into(), |agent| agent.id.to_string())
             }
             BudgetKey::Address(address) => address.to_string(),
             BudgetKey::Tenant(tenant) => tenant.to_string(),

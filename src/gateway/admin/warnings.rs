@@ -298,7 +298,7 @@ fn callers(status: &Status, warnings: &mut Warnings) {
         );
         warnings.notice(state, "No request gets through on such a connection.", &client.cure);
     }
-    let name = |agent: &Agent| agent.name.clone().unwrap_or(agent.id.clone());
+    let name = |agent: &Agent| agent.name.as_ref().unwrap_or(&agent.id).to_string();
     let mut explained = status.agents.iter().filter(|agent| agent.is_key && agent.state < AgentState::Silent);
     for agent in explained.by_ref().take(5) {
         let what = match (agent.state, &agent.refusal_code) {
