@@ -99,8 +99,12 @@ fn the_otlp_grpc_exporter_loses_no_span_to_an_outage() {
     assert_eq!(gateway.spooled().len(), 20);
     let receiver = receive();
     exporter.type_line();
-    receiver.wait_for("span-59;");
-    assert!(receiver.output().lines().skip(1).eq((20..60).map(|n| format!("span-{n};"))));
+    exporter.wait_for("exported batch 2");
+    gateway.wait_until_drained();
+    eventually("the other spans have arrived", || spans(&receiver) >= 40);
+    // Traces are not ordered, so live spans may pass the backlog.
+    assert!((20..60).all(|n| receiver.output().matches(&format!("span-{n};")).count() == 1));
+    assert_eq!(spans(&receiver), 40);
     assert!(!exporter.output().contains("Failed"));
 }
 
