@@ -251,7 +251,7 @@ impl Schedule {
         self.ambiguous_queues.push(id);
         if self.ambiguous_queues.len() >= RUN as usize {
             for id in &self.ambiguous_queues {
-                if let Some(queue) = self.queues.get_mut(id) {
+                if let Some(queue) = self.queues.get_mut(id).filter(|queue| queue.is_failing()) {
                     queue.pause(cause, now);
                 }
             }

@@ -173,6 +173,28 @@ fn what_died_in_a_run_is_delivered_unaided_also_across_a_restart() {
 }
 
 #[test]
+fn a_backlog_outlasts_an_outage_that_comes_back_just_after_one_success() {
+    for trouble in [Ambiguous, Page] {
+        for meets_new_requests in [false, true] {
+            let mut simulation = backlog(500);
+            simulation.run(10, |_| trouble);
+            let on_their_last_try = simulation.with_fate(Fate::Dead);
+            simulation.live_success(1);
+            simulation.queue(1, if meets_new_requests { 5 } else { 0 }, 1000);
+            simulation.run(120, |_| trouble);
+            simulation.live_success(1);
+            simulation.run(120, |_| Delivered);
+            let dead = simulation.with_fate(Fate::Dead);
+            assert!(
+                dead.iter().all(|position| on_their_last_try.contains(position)),
+                "{trouble:?}: {dead:?}"
+            );
+            assert!(on_their_last_try.len() < 15 && simulation.with_fate(Fate::Queued).is_empty());
+        }
+    }
+}
+
+#[test]
 fn many_agents_with_one_request_each_outlast_a_run_too() {
     let mut simulation = backlog(0);
     for agent in 0..100 {
@@ -193,6 +215,9 @@ fn no_number_of_bad_requests_holds_up_good_ones_for_long() {
         simulation.run(24 * HOUR, cloud);
         assert_eq!(simulation.with_fate(Fate::Dead).len(), 500, "{bad:?}");
         assert!((0..500).all(|position| simulation.tries_of(position) <= most_tries), "{bad:?}");
+        if matches!(bad, Ambiguous | Page) {
+            assert!(simulation.tries.len() < 530, "{} tries for {bad:?}", simulation.tries.len());
+        }
     }
 }
 

@@ -100,6 +100,8 @@ pub struct Queue {
     failures: HashMap<Position, Failures>,
     /// Dead letters of the current streak, oldest first.
     died: VecDeque<Item>,
+    /// Dead letters that may have met a second outage, by the one of them that is being tried again to tell.
+    awaiting_sample: HashMap<Position, VecDeque<Item>>,
     under_way: usize,
     turn: u64,
     successes: u64,
@@ -120,6 +122,11 @@ impl Queue {
     /// Requests that are not dead letters.
     pub fn len(&self) -> usize {
         self.waiting.len() + self.retries.len() + self.under_way
+    }
+
+    /// Whether it has had failures since its last success, other than those put down to the requests themselves.
+    pub fn is_failing(&self) -> bool {
+        self.streak.length > 0
     }
 
     pub fn has_run(&self) -> bool {

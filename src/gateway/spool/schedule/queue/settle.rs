@@ -1,5 +1,6 @@
 //! What each answer does to its request, and to the queue.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Changes, Failures, Fate, Hold, InFlight, Item, MAX_UNPROVEN, Origin, Proof, Queue, RUN};
@@ -56,6 +57,12 @@ impl Queue {
                 changes.push(self.settle_ambiguous(attempt, meaning, now, chance))
             }
             _ => changes.extend(self.failed(attempt, meaning, now, chance)),
+        }
+        if let Some(&(item, fate @ (Fate::Delivered | Fate::Dead))) = changes.first()
+            && !item.marks.may_revive
+            && let Some(others) = self.awaiting_sample.remove(&item.position)
+        {
+            self.decide_on_dead(others, fate == Fate::Delivered, &mut changes);
         }
         changes
     }
@@ -124,13 +131,28 @@ impl Queue {
     fn end_streak(&mut self, changes: &mut Changes) {
         let is_run = std::mem::take(&mut self.streak).is_run;
         self.skips_oldest = false;
-        for mut item in std::mem::take(&mut self.died).into_iter().rev() {
+        let mut died = std::mem::take(&mut self.died);
+        // So many die with no pause only just after one. Either they are bad, or the outage came back.
+        if !is_run
+            && died.len() >= RUN as usize
+            && let Some(sample) = died.pop_back()
+        {
+            self.awaiting_sample.insert(sample.position, died);
+            self.decide_on_dead([sample].into(), true, changes);
+        } else {
+            self.decide_on_dead(died, is_run, changes);
+        }
+    }
+
+    /// Provisional dead letters get their last try, or stay dead.
+    fn decide_on_dead(&mut self, items: VecDeque<Item>, revives: bool, changes: &mut Changes) {
+        for mut item in items.into_iter().rev() {
             item.marks.may_revive = false;
-            if is_run {
+            if revives {
                 item.marks.is_last_try = true;
                 self.add(item);
             }
-            changes.push((item, if is_run { Fate::Queued } else { Fate::Dead }));
+            changes.push((item, if revives { Fate::Queued } else { Fate::Dead }));
         }
     }
 
@@ -165,12 +187,12 @@ impl Queue {
         chance: &mut fastrand::Rng,
     ) -> (Item, Fate) {
         let InFlight { item, turn, origin } = attempt;
-        if self.later_success(&item).is_some_and(|proof| proof.ended_a_pause) {
-            return self.finish(item, Fate::Dead);
-        }
         let is_final = item.marks.unproven >= MAX_UNPROVEN || item.marks.is_last_try && self.hold.is_none();
         let change =
             if is_final { self.finish(item, Fate::Dead) } else { self.mark_dead_provisionally(item) };
+        if self.later_success(&item).is_some_and(|proof| proof.ended_a_pause) {
+            return change;
+        }
         self.extend_streak(turn, meaning, now, chance);
         let follows_a_death =
             self.streak.last_death.replace(turn).is_some_and(|last| last.abs_diff(turn) == 1);
