@@ -4,18 +4,20 @@
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import rogue
 from cloud import Cloud
 from issuer import Issuer
-from rig import INGEST, Client, Process, Rig, Site, Store, arguments
+from rig import INGEST, Client, Process, Rig, Site, Store, arguments, trust
 
 MEMORY_CAP, FILE_LIMIT = 128 << 20, 1024
 AGENT, ELSEWHERE = "127.0.0.1", "127.0.0.2"
@@ -87,20 +89,40 @@ def floods(ways: list[str]) -> Iterator[tuple[str, str, bool]]:
                 yield way, source, is_enrolled
 
 
+def call_as_small_device(victim: Victim, attacker: subprocess.Popen[str]) -> Counter[bool]:
+    """Such a device connects, and then needs a while to make the keys for its handshake."""
+    outcomes = Counter[bool]()
+    while attacker.poll() is None:
+        client = Client(victim.port, victim.ca_file, timeout=10)
+        try:
+            line = socket.create_connection((AGENT, victim.port), timeout=10)
+            time.sleep(0.2)
+            client.connection.sock = trust(victim.ca_file).wrap_socket(line, server_hostname=AGENT)
+            outcomes[victim.good_call(client)] += 1
+        except OSError:
+            outcomes[False] += 1
+    return outcomes
+
+
 def endure(victim: Victim, way: str, source: str, is_enrolled: bool, seconds: int) -> tuple[Counter[bool], float]:
-    """The good client calls on a kept-alive connection and on a new one, in turn."""
+    """The good client calls on a kept-alive connection and on a new one, in turn. A small device calls too."""
     where = [str(victim.port), str(seconds), source, str(victim.ca_file), victim.target, victim.download]
     kept, outcomes, slowest = Client(victim.port, victim.ca_file, timeout=10), Counter[bool](), 0.0
     outcomes[victim.good_call(kept)] += 1
     command = ["taskset", "-c", "1", sys.executable, rogue.__file__, way, *where]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as attacker:
+    with (
+        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as attacker,
+        ThreadPoolExecutor() as threads,
+    ):
         print(victim.rogues_token if is_enrolled else "a-wrong-key", file=attacker.stdin, flush=True)
+        device = threads.submit(call_as_small_device, victim, attacker)
         while attacker.poll() is None:
             for client in (kept, Client(victim.port, victim.ca_file, timeout=10)):
                 start = time.monotonic()
                 outcomes[victim.good_call(client)] += 1
                 slowest = max(slowest, time.monotonic() - start)
             time.sleep(0.02)
+        outcomes += device.result()
         opened = int(attacker.communicate()[0] or 0)
     if not opened:
         sys.exit(f"the flood {way} opened no connection")

@@ -227,6 +227,35 @@ fn silent_sockets_are_closed_before_a_slow_agents_handshake() {
     assert_eq!(agent.ask(format!("Host: box\r\n{KEY}\r\n\r\n")).status, 207);
 }
 
+/// Forty handshakes that begin and never end, more than the gateway has room for.
+fn flood_with_unfinished_hellos(gateway: &Gateway) -> Vec<Client> {
+    let begin = |_| {
+        let mut stranger = Client::plain(gateway.port);
+        stranger.send(b"\x16\x03\x01\x02\x00\x01");
+        stranger
+    };
+    let mut strangers: Vec<_> = (0..40).map(begin).collect();
+    assert!(strangers[20].is_closed());
+    strangers
+}
+
+#[test]
+fn a_flood_closes_no_device_that_is_still_making_its_hello() {
+    let gateway = Site::new("input.max_connections = 16").start();
+    let mut device = gateway.connect();
+    let _strangers = flood_with_unfinished_hellos(&gateway);
+    assert_eq!(device.ask(request(INGEST, &[KEY], "{}")).status, 207);
+}
+
+#[test]
+fn unfinished_hellos_are_closed_before_a_slow_agents_first_request() {
+    let gateway = Site::new("input.max_connections = 16").start();
+    let mut agent = gateway.connect();
+    agent.send("POST /api/v1/ingest HTTP/1.1\r\n");
+    let _strangers = flood_with_unfinished_hellos(&gateway);
+    assert_eq!(agent.ask(format!("Host: box\r\n{KEY}\r\n\r\n")).status, 207);
+}
+
 #[test]
 fn silent_sockets_are_closed_before_a_connection_that_awaits_its_first_answer() {
     let gateway =

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -54,6 +55,7 @@ impl Listener {
         let open = || {
             let socket = super::inherited::take(address).map_or_else(|| listen(address), Ok)?;
             socket.set_nonblocking(true)?;
+            defer_accept(&socket)?;
             // Accepted sockets inherit these.
             socket.set_tcp_nodelay(true)?;
             // Or the kernel would hold megabytes for each client that has stopped reading.
@@ -183,4 +185,19 @@ fn listen(address: SocketAddr) -> io::Result<Socket> {
     socket.bind(&address.into())?;
     socket.listen(4096)?;
     Ok(socket)
+}
+
+/// The kernel keeps a new connection until its first bytes come, or for a second. A small device needs a
+/// moment to make its keys, and in a flood it would be closed for room meanwhile, among the silent sockets.
+#[allow(unsafe_code, reason = "neither socket2 nor rustix offers TCP_DEFER_ACCEPT")]
+fn defer_accept(socket: &Socket) -> io::Result<()> {
+    let seconds: libc::c_int = 1;
+    let (value, size) = ((&raw const seconds).cast(), size_of_val(&seconds) as libc::socklen_t);
+    // SAFETY: this option reads one int, which outlives the call.
+    match unsafe {
+        libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT, value, size)
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
 }

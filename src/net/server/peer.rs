@@ -41,7 +41,8 @@ pub(super) struct ClientAuth {
 pub(super) struct Activity {
     /// There is no room for it, and it stays open only to be told so.
     pub is_rejected: AtomicBool,
-    pub has_spoken: AtomicBool,
+    /// It has sent a whole ClientHello or, without TLS, anything.
+    pub has_greeted: AtomicBool,
     pub requests: AtomicU32,
     pub stream_memory: AtomicUsize,
     /// Answers that are not finished, and unwanted bodies that are being discarded.
@@ -120,10 +121,10 @@ impl Peer {
         std::future::poll_fn(ready).await;
     }
 
-    /// Whether the client has sent something, and its first request has not been answered yet.
+    /// Whether the client has greeted, and its first request has not been answered yet.
     pub(super) fn awaits_first_verdict(&self) -> bool {
-        let Activity { has_spoken, requests, open, .. } = &self.activity;
-        has_spoken.load(Relaxed) && requests.load(Relaxed) <= open.load(Relaxed).min(1)
+        let Activity { has_greeted, requests, open, .. } = &self.activity;
+        has_greeted.load(Relaxed) && requests.load(Relaxed) <= open.load(Relaxed).min(1)
     }
 
     pub(super) fn is_idle(&self) -> bool {

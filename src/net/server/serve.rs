@@ -80,16 +80,19 @@ async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> O
     let peer = &slot.peer;
     let is_tls = tls.is_some();
     let timeout = if is_tls { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
+    let mut has_spoken = false;
+    let note_greeting = || peer.activity.has_greeted.store(true, Relaxed);
     let opening = async {
         if tcp.peek(&mut [0]).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        peer.activity.has_spoken.store(true, Relaxed);
+        has_spoken = true;
         if let Some(tls) = tls {
-            let stream = tls.accept(Tcp::from(tcp)).await?;
+            let stream = tls.accept(Tcp::from(tcp), note_greeting).await?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             return Ok(Handshaken { socket: Box::new(stream), peeked: Bytes::new(), is_http2 });
         }
+        note_greeting();
         let mut peeked = BytesMut::with_capacity(1024);
         while peeked.len() < HTTP2_PREFACE.len() && tcp.read_buf(&mut peeked).await? > 0 {}
         let is_http2 = peeked.starts_with(HTTP2_PREFACE);
@@ -107,7 +110,7 @@ async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> O
     // One that never said a word is a health check.
     if let Err(error) = &opened
         && is_tls
-        && peer.activity.has_spoken.load(Relaxed)
+        && has_spoken
     {
         slot.connections.handshakes.note(peer.address, error, uptime());
     }

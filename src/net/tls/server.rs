@@ -81,8 +81,13 @@ impl ServerTls {
         })
     }
 
-    pub async fn accept<S: AsyncRead + AsyncWrite + Unpin>(&self, socket: S) -> io::Result<TlsStream<S>> {
+    pub async fn accept<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        socket: S,
+        on_hello: impl FnOnce(),
+    ) -> io::Result<TlsStream<S>> {
         let start = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
+        on_hello();
         let hello = start.client_hello();
         let is_cheap = |group: &NamedGroup| matches!(group, NamedGroup::X25519 | NamedGroup::secp256r1);
         let config = if hello.named_groups().is_some_and(|groups| !groups.iter().any(is_cheap)) {
