@@ -175,13 +175,16 @@ fn what_died_in_a_run_is_delivered_unaided_also_across_a_restart() {
 #[test]
 fn a_backlog_outlasts_an_outage_that_comes_back_just_after_one_success() {
     for trouble in [Ambiguous, Page] {
-        for meets_new_requests in [false, true] {
+        for (meets_new_requests, restarts) in [(false, false), (false, true), (true, false), (true, true)] {
             let mut simulation = backlog(500);
             simulation.run(10, |_| trouble);
             let on_their_last_try = simulation.with_fate(Fate::Dead);
             simulation.live_success(1);
             simulation.queue(1, if meets_new_requests { 5 } else { 0 }, 1000);
             simulation.run(120, |_| trouble);
+            if restarts {
+                simulation.restart();
+            }
             simulation.live_success(1);
             simulation.run(120, |_| Delivered);
             let dead = simulation.with_fate(Fate::Dead);
@@ -218,6 +221,23 @@ fn no_number_of_bad_requests_holds_up_good_ones_for_long() {
         if matches!(bad, Ambiguous | Page) {
             assert!(simulation.tries.len() < 530, "{} tries for {bad:?}", simulation.tries.len());
         }
+    }
+}
+
+#[test]
+fn bad_requests_stay_dead_however_often_the_box_restarts() {
+    for bad in [Ambiguous, Page] {
+        let mut simulation = backlog(520);
+        let cloud = |journey: &Try| if journey.position < 500 { bad } else { Delivered };
+        for restarts in 0..6 {
+            simulation.run(90, cloud);
+            assert_eq!(simulation.with_fate(Fate::Delivered).len(), 20 + restarts, "behind {bad:?}");
+            simulation.restart();
+            simulation.queue(1, 1, 1000);
+        }
+        assert_eq!(simulation.with_fate(Fate::Dead).len(), 500, "{bad:?}");
+        let most_tries = (0..500).map(|position| simulation.tries_of(position)).max();
+        assert_eq!(most_tries, Some(2), "{bad:?}");
     }
 }
 
