@@ -168,8 +168,8 @@ def print_table(title: str, rows: dict[str, Figures]) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--only", nargs="*", choices=[*WORKLOADS, "rest"], default=[*WORKLOADS, "rest"])
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=int, default=2, help="for each proxy in each round")
+    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--seconds", type=int, default=1, help="for each proxy in each round")
     parser.add_argument("--chart", type=Path, help="an SVG file to draw the CPU figures in")
     options = parser.parse_args()
     cpu: dict[str, Figures] = {}
