@@ -1,6 +1,6 @@
 """A bar chart in SVG."""
 
-LEFT, WIDTH, BAR = 250, 400, 15
+LEFT, WIDTH, BAR = 380, 400, 15
 
 
 def bars(groups: dict[str, dict[str, float]], names: list[str]) -> str:
