@@ -113,6 +113,20 @@ def post(client: Client, own_key: str = key(0)) -> float:
     return (time.monotonic() - start) * 1000
 
 
+def wake_up_rates(proxies: list[Proxy], seconds: int) -> list[float]:
+    """A thread's count goes when the thread ends, so this keeps looking."""
+    before = [sum(proxy.process.wake_ups().values()) for proxy in proxies]
+    latest = [proxy.process.wake_ups() for proxy in proxies]
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        time.sleep(0.05)
+        for proxy, counts in zip(proxies, latest):
+            counts |= proxy.process.wake_ups()
+    # Each thread that ended woke once more to do so.
+    ended = [len(counts.keys() - proxy.process.wake_ups().keys()) for proxy, counts in zip(proxies, latest)]
+    return [(sum(counts.values()) + gone - first) / seconds for counts, gone, first in zip(latest, ended, before)]
+
+
 def at_rest(field: Field) -> dict[str, Figures]:
     """Latency at 100 requests a second, and the memory that an idle connection takes."""
     proxies = field.start(Setup())
@@ -133,10 +147,8 @@ def at_rest(field: Field) -> dict[str, Figures]:
     for name, _client, times in timed:
         note("median", name, percentile(times, 0.5))
         note("p99", name, percentile(times, 0.99))
-    switches = [proxy.process.wake_ups() for proxy in proxies]
-    time.sleep(30)
-    for proxy, before in zip(proxies, switches):
-        note("wakes", proxy.name, (proxy.process.wake_ups() - before) / 30)
+    for proxy, rate in zip(proxies, wake_up_rates(proxies, 60)):
+        note("wakes", proxy.name, rate)
     for proxy in proxies:
         clients, marks = [Client(proxy.port, field.ca_file) for _ in range(4000)], []
         # The first half fills whatever memory was freed after start-up.

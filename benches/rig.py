@@ -1,6 +1,7 @@
 """What the benchmarks share: processes, sites, stores and clients, all on loopback."""
 
 import argparse
+import ctypes
 import hashlib
 import http.client
 import json
@@ -14,7 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,13 @@ def sha256(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def cpu_clock(pid: int) -> int:
+    clock = ctypes.c_int()
+    if error := ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)):
+        raise OSError(error, os.strerror(error))
+    return clock.value
+
+
 @cache
 def trust(ca_file: Path) -> ssl.SSLContext:
     return ssl.create_default_context(cafile=ca_file)
@@ -95,18 +103,18 @@ class Process:
         """What it has caused to be written to the disk, not counting the file system's own journal."""
         return int(Path(f"/proc/{self.child.pid}/io").read_text().split("\nwrite_bytes:")[1].split()[0])
 
-    def wake_ups(self) -> int:
-        """How often its threads have been put on a core."""
-        threads = Path(f"/proc/{self.child.pid}/task").glob("*/schedstat")
-        return sum(int(thread.read_text().split()[2]) for thread in threads)
+    def wake_ups(self) -> dict[str, int]:
+        """How often each living thread has been put on a core, by the thread's id."""
+        counts = {}
+        for thread in Path(f"/proc/{self.child.pid}/task").iterdir():
+            with suppress(FileNotFoundError, ProcessLookupError):
+                counts[thread.name] = int((thread / "schedstat").read_text().split()[2])
+        return counts
 
     def cpu_seconds(self) -> float:
-        """Its own, and its children's."""
+        """Its own and its children's, including threads that have ended."""
         children = Path(f"/proc/{self.child.pid}/task/{self.child.pid}/children").read_text().split()
-        threads = (
-            file for pid in [self.child.pid, *children] for file in Path(f"/proc/{pid}/task").glob("*/schedstat")
-        )
-        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+        return sum(time.clock_gettime(cpu_clock(pid)) for pid in [self.child.pid, *map(int, children)])
 
 
 class Rig(ExitStack):
