@@ -115,8 +115,8 @@ def post(client: Client, own_key: str = key(0)) -> float:
 
 def wake_up_rates(proxies: list[Proxy], seconds: int) -> list[float]:
     """A thread's count goes when the thread ends, so this keeps looking."""
-    before = [sum(proxy.process.wake_ups().values()) for proxy in proxies]
     latest = [proxy.process.wake_ups() for proxy in proxies]
+    before = [sum(counts.values()) for counts in latest]
     end = time.monotonic() + seconds
     while time.monotonic() < end:
         time.sleep(0.05)
