@@ -3,13 +3,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 
-use super::init::{certificates, write_all};
+use super::new_files::{certificates, write_all};
 use super::output::{quoted, say};
 use crate::base::clock::Time;
 use crate::base::files;
 use crate::gateway::config;
 use crate::net::tls::CertFiles;
-use crate::net::tls::site_ca::{self, KeyType, SiteCa, Validity};
+use crate::net::tls::site_ca::{self, KeyType, SiteCa, Validity, add_hosts, has_host};
 use crate::store;
 
 #[derive(Subcommand)]
@@ -86,7 +86,7 @@ impl Renew {
         );
         for name in &self.removed {
             ensure!(
-                renewable.iter().any(|(_, old)| has(&old.hosts, name)),
+                renewable.iter().any(|(_, old)| has_host(&old.hosts, name)),
                 "no certificate has the name {name}"
             );
         }
@@ -100,8 +100,8 @@ impl Renew {
             None => old.validity(),
         };
         let mut names = old.hosts;
-        add_missing(&mut names, &self.hosts);
-        names.retain(|name| !has(&self.removed, name));
+        add_hosts(&mut names, &self.hosts);
+        names.retain(|name| !has_host(&self.removed, name));
         ensure!(!names.is_empty(), "that would leave {} with no name", pair.cert_file.display());
         // The key stays, so only one file changes, and a power cut cannot leave a mismatched pair.
         let key = site_ca::load_key(&pair.key_file)?;
@@ -116,7 +116,7 @@ impl Renew {
 impl New {
     fn run(mut self, pairs: &[CertFiles]) -> Result<()> {
         for pair in pairs {
-            add_missing(&mut self.hosts, &site_ca::summary(&pair.cert_file)?.hosts);
+            add_hosts(&mut self.hosts, &site_ca::summary(&pair.cert_file)?.hosts);
         }
         let new = certificates(&self.hosts, self.key_type)?
             .into_iter()
@@ -135,16 +135,4 @@ impl New {
 
 fn beside(pair: &CertFiles, name: &str) -> PathBuf {
     files::folder_of(&pair.cert_file).join(name)
-}
-
-fn has(names: &[String], name: &str) -> bool {
-    names.iter().any(|own| own.eq_ignore_ascii_case(name))
-}
-
-pub fn add_missing(names: &mut Vec<String>, more: &[String]) {
-    for name in more {
-        if !has(names, name) {
-            names.push(name.clone());
-        }
-    }
 }

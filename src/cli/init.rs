@@ -1,26 +1,25 @@
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::PossibleValuesParser;
 
-use super::certs::add_missing;
 use super::invite_code::InviteCode;
+use super::new_files::{certificates, is_under_etc, refuse_to_overwrite, write_all};
 use super::output::{quoted, say};
 use super::presets::{DEFAULT_PRESET, PRESETS, Preset, set};
 use super::secret_input::read_text;
 use super::store_client::Client;
 use super::store_flags::StoreFlags;
 use super::usage;
-use crate::base::clock::Time;
-use crate::base::files::{self, OWNER_ONLY, PRIVATE, PUBLIC};
+use crate::base::files::{self, PRIVATE, PUBLIC};
 use crate::base::name::Name;
 use crate::base::text::host_name;
 use crate::net::client::Dialer;
 use crate::net::client::url::Url;
 use crate::net::server::config::Address;
 use crate::net::tls::client::{DateCheck, Trust};
-use crate::net::tls::site_ca::{self, KeyType, SiteCa, Validity};
+use crate::net::tls::site_ca::{self, KeyType};
 use crate::store::{Enrolment, ShownGateway};
 
 #[derive(Args)]
@@ -60,9 +59,6 @@ pub struct Init {
     #[command(flatten)]
     pub store: StoreFlags,
 }
-
-/// A file's path in the new folder, its contents and its mode.
-pub type NewFile = (&'static str, String, u32);
 
 impl Init {
     pub async fn run(self) -> Result<()> {
@@ -186,41 +182,4 @@ fn client_for(code: &InviteCode) -> Result<Client> {
     let dialer = Dialer { reads_proxy_variables: true, ..Dialer::default() };
     let http = dialer.client(code.url.is_tls().then_some(&trust), DateCheck::Lenient)?;
     Ok(Client { url: code.url.clone(), token: code.secret.clone(), http, ca_file: None })
-}
-
-/// The packaged services cannot write there, so their state belongs under /var/lib.
-pub fn is_under_etc(dir: &Path) -> bool {
-    std::path::absolute(dir).is_ok_and(|dir| dir.starts_with("/etc/tollgate"))
-}
-
-/// A new site CA and a server certificate from it.
-pub fn certificates(hosts: &[String], key_type: KeyType) -> Result<Vec<NewFile>> {
-    let own_name = site_ca::parse_host(&host_name());
-    let mut names = hosts.to_vec();
-    add_missing(&mut names, own_name.ok().as_slice());
-    add_missing(&mut names, &["localhost", "127.0.0.1", "::1"].map(String::from));
-    let (ca, ca_pem) = SiteCa::generate(key_type, Time::system())?;
-    let server = ca.sign(&names, &key_type.generate()?, Time::system(), Validity::DEFAULT)?;
-    Ok(vec![
-        ("certs/ca.pem", ca_pem.certificate, PUBLIC),
-        ("certs/ca.key", ca_pem.key, OWNER_ONLY),
-        ("certs/server.pem", server.certificate, PUBLIC),
-        ("certs/server.key", server.key, PRIVATE),
-    ])
-}
-
-/// Writes every file, or none if one exists. Returns their names.
-pub fn write_all(dir: &Path, new: Vec<NewFile>) -> Result<String> {
-    refuse_to_overwrite(dir, new.iter().rev().map(|file| file.0))?;
-    for (name, contents, mode) in &new {
-        files::create(&dir.join(name), contents.as_bytes(), *mode)?;
-    }
-    Ok(new.iter().rev().map(|(name, ..)| *name).collect::<Vec<_>>().join(", "))
-}
-
-fn refuse_to_overwrite<'a>(dir: &Path, names: impl Iterator<Item = &'a str>) -> Result<()> {
-    match names.map(|name| dir.join(name)).find(|path| path.symlink_metadata().is_ok()) {
-        Some(taken) => bail!("{} already exists, and init overwrites nothing", taken.display()),
-        None => Ok(()),
-    }
 }

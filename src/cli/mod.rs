@@ -17,6 +17,7 @@ mod init;
 pub mod invite_code;
 mod keys;
 mod limits;
+mod new_files;
 mod output;
 pub mod presets;
 mod registry;

@@ -5,7 +5,7 @@ use clap::Subcommand;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::backup;
-use super::init::{NewFile, certificates, is_under_etc, write_all};
+use super::new_files::{NewFile, certificates, is_under_etc, write_all};
 use super::output::{quoted, say};
 use super::presets::set;
 use super::run::Stop;
@@ -13,8 +13,8 @@ use crate::base::files::{PRIVATE, PUBLIC};
 use crate::base::{log, secret, systemd};
 use crate::net::server::config::Address;
 use crate::net::tls::site_ca::{self, KeyType};
+use crate::store::clock::StoreClock;
 use crate::store::db::{Database, Mode};
-use crate::store::housekeeping::StoreClock;
 use crate::store::{self, transaction};
 
 #[derive(Subcommand)]

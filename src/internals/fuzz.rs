@@ -38,7 +38,8 @@ use crate::gateway::spool::request::QueuedRequest;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::store;
 use crate::store::mirror::cells::without_hashes;
-use crate::store::mirror::row::{Columns, Kind, Row};
+use crate::store::mirror::kind::Kind;
+use crate::store::mirror::row::{Columns, Row};
 
 type Target = fn(&[u8]);
 

@@ -5,45 +5,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::db::{Mode, Sql, schema};
+use super::clock::StoreClock;
+use super::db::{Mode, Sql};
 use super::state::Store;
 use crate::auth::records::RevokedToken;
-use crate::base::clock::{Moment, TOLERANCE, Time, uptime};
+use crate::base::clock::Time;
 
 const INTERVAL: Duration = Duration::from_secs(60);
-const LATEST_TIME: &str = "latest_time";
 const PAGE: i64 = 1000;
-
-/// Detects that the system clock has gone back, as after a boot with no battery.
-pub struct StoreClock {
-    /// The latest time that any replica had seen when this one started.
-    latest: Time,
-    /// The earlier of that and the system's time, at the start.
-    start: Moment,
-}
-
-impl StoreClock {
-    pub fn read(sql: &mut dyn Sql) -> Result<Self> {
-        let now = Time::system();
-        let latest = schema::read_state(sql, LATEST_TIME)?.unwrap_or(now);
-        Ok(Self { latest, start: Moment { time: latest.min(now), uptime: uptime() } })
-    }
-
-    /// For a clock that was wrong before, and is right now.
-    pub fn reset(sql: &mut dyn Sql) -> Result<()> {
-        schema::write_state(sql, LATEST_TIME, &Time::system())
-    }
-
-    /// Absent while the system clock is earlier than it has been.
-    pub fn now(&self) -> Option<Time> {
-        Some(Time::system()).filter(|now| *now + TOLERANCE > self.latest && *now + TOLERANCE > self.steady())
-    }
-
-    /// A time that no jump ahead has moved, so that a wrong clock deletes nothing.
-    fn steady(&self) -> Time {
-        self.start.time + uptime().saturating_sub(self.start.uptime)
-    }
-}
 
 pub(super) async fn run(store: Arc<Store>) {
     let retention = store.settings.audit_retention;
@@ -59,10 +28,7 @@ pub(super) async fn run(store: Arc<Store>) {
         // Revocations are in the database, and not worth a query for each token.
         store.issuers.sweep(now, |_, _| false);
         let outcome = async {
-            store
-                .database
-                .run(Mode::SideWrite, move |sql| schema::write_state(sql, LATEST_TIME, &now))
-                .await?;
+            store.database.run(Mode::SideWrite, move |sql| StoreClock::save(sql, now)).await?;
             let now = now.min(store.clock.steady());
             if let Some(retention) = retention {
                 while store

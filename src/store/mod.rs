@@ -4,11 +4,12 @@ mod activity;
 mod api;
 pub mod backup;
 mod broadcast;
+pub mod clock;
 pub mod config;
 pub mod db;
 pub mod feed;
 mod gateways;
-pub mod housekeeping;
+mod housekeeping;
 mod import;
 mod long_poll;
 pub mod mirror;
@@ -28,9 +29,9 @@ use tokio_util::task::AbortOnDropHandle;
 use self::activity::Activity;
 pub use self::api::{ExportPage, LimitsRevision, Listing, Push, ShownLimits};
 use self::broadcast::Broadcast;
+use self::clock::StoreClock;
 use self::db::{Database, Mode};
 pub use self::gateways::{Enrolment, GatewayState, Invite, NewInvite, ShownGateway};
-use self::housekeeping::StoreClock;
 use self::state::Store;
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;
@@ -110,7 +111,10 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             tokio::time::sleep(fetcher.issuers.fetch_due_keys()).await;
         }
     });
-    tasks.spawn(mirror::run(store.clone()));
+    if let Some(config) = store.settings.mirror.clone() {
+        let store = store.clone();
+        tasks.spawn(async move { mirror::run(&config, &store.database, &store.changed).await });
+    }
     tasks.spawn(housekeeping::run(store.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());
     for listener in &listeners {

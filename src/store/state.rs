@@ -10,10 +10,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::activity::Activity;
 use super::broadcast::Broadcast;
+use super::clock::StoreClock;
 use super::config;
 use super::db::{Database, Mode};
 use super::feed::Subscriber;
-use super::housekeeping::StoreClock;
 use super::transaction::{self, AuditEntry, Transaction};
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::lockout::Lockout;

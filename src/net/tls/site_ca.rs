@@ -164,3 +164,15 @@ pub fn summary(cert_file: &Path) -> Result<Summary> {
         not_after: Time::from_secs(certificate.validity().not_after.timestamp()),
     })
 }
+
+pub fn has_host(names: &[String], name: &str) -> bool {
+    names.iter().any(|own| own.eq_ignore_ascii_case(name))
+}
+
+pub fn add_hosts(names: &mut Vec<String>, more: &[String]) {
+    for name in more {
+        if !has_host(names, name) {
+            names.push(name.clone());
+        }
+    }
+}

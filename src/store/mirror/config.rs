@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::row::Kind;
+use super::kind::Kind;
 use crate::base::files;
 use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;

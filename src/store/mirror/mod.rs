@@ -3,6 +3,8 @@
 pub mod cells;
 mod commit;
 pub mod config;
+mod health;
+pub mod kind;
 mod plan;
 mod round;
 pub mod row;
@@ -13,90 +15,31 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 
 use self::config::{MirrorConfig, SourceLocation};
+pub use self::health::Health;
 pub use self::plan::Difference;
 pub use self::round::{Mirror, Options};
-use super::db::{Database, Mode, Sql, schema};
-use super::state::Store;
+use super::db::Database;
 
 /// A single failed round, as during a failover, is no fault yet.
 const FAILURES_TO_FAULT: u32 = 3;
 /// Keeps a source that notifies all the time from being read without a pause.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
-/// How the mirror is doing. It is kept in the database, so that every replica can tell.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Health {
-    /// Why rounds keep failing.
-    pub failure: Option<String>,
-    pub withheld: u64,
-    pub bad_rows: u64,
-    /// The first few of those.
-    pub problems: Vec<String>,
-}
-
-impl Health {
-    pub fn read(sql: &mut dyn Sql) -> Result<Self> {
-        Ok(schema::read_state(sql, "mirror")?.unwrap_or_default())
-    }
-
-    /// As boxes are told it, with nothing of any tenant's.
-    pub fn fault(&self) -> Option<String> {
-        match (&self.failure, self.withheld) {
-            (Some(_), _) => Some("it cannot read the vendor's database".into()),
-            (None, 0) => None,
-            (None, count) => Some(format!("it withholds {count} removals, since so many may be an accident")),
-        }
-    }
-
-    /// Writes only if something is new.
-    pub async fn record(
-        database: &Arc<Database>,
-        outcome: Result<&Difference, &anyhow::Error>,
-    ) -> Result<()> {
-        let old = database.run(Mode::Statement, Self::read).await?;
-        let new = match outcome {
-            Ok(Difference { withheld, bad_rows, problems, .. }) => {
-                Self { failure: None, withheld: *withheld, bad_rows: *bad_rows, problems: problems.clone() }
-            }
-            Err(error) => Self { failure: Some(format!("{error:#}")), ..old.clone() },
-        };
-        if new == old {
-            return Ok(());
-        }
-        for problem in new.problems.iter().filter(|problem| !old.problems.contains(problem)) {
-            tracing::warn!("the mirror cannot use a row: {problem}");
-        }
-        if new.withheld > old.withheld {
-            tracing::error!(
-                "the mirror withholds {} removals; if they are meant, run `tollgate store sync --force`",
-                new.withheld
-            );
-        }
-        database
-            .run(Mode::SideWrite, move |sql| {
-                schema::write_state(sql, "mirror", &new).and_then(|()| sql.announce())
-            })
-            .await
-    }
-}
-
-pub(super) async fn run(store: Arc<Store>) {
-    let Some(config) = &store.settings.mirror else { return };
+/// Mirrors whenever this replica has the lock. `committed` hears of each round.
+pub(super) async fn run(config: &Arc<MirrorConfig>, database: &Arc<Database>, committed: &Notify) {
     let mut failures = 0;
     loop {
-        let lock = store.database.become_mirror().await;
+        let lock = database.become_mirror().await;
         failures = if lock.is_ok() { 0 } else { u32::saturating_add(failures, 1) };
         if let Err(error) = &lock
             && failures == FAILURES_TO_FAULT
         {
             tracing::error!("the mirror cannot take its lock, so no round runs: {error:#}");
-            let _ = Health::record(&store.database, Err(error)).await;
+            let _ = Health::record(database, Err(error)).await;
         }
         if let Ok(lost) = lock {
             tracing::info!("this replica mirrors the vendor's database");
@@ -104,7 +47,7 @@ pub(super) async fn run(store: Arc<Store>) {
             tokio::select! {
                 () = lost => {}
                 () = listen(config, &changed) => {}
-                () = run_rounds(&store, config, &changed) => {}
+                () = run_rounds(config, database, &changed, committed) => {}
             }
         }
         tokio::time::sleep(Duration::from_millis(500)).await;
@@ -118,8 +61,13 @@ async fn listen(config: &MirrorConfig, changed: &Notify) {
     }
 }
 
-async fn run_rounds(store: &Store, config: &Arc<MirrorConfig>, changed: &Notify) {
-    let mut mirror = Mirror::new(config.clone(), store.database.clone());
+async fn run_rounds(
+    config: &Arc<MirrorConfig>,
+    database: &Arc<Database>,
+    changed: &Notify,
+    committed: &Notify,
+) {
+    let mut mirror = Mirror::new(config.clone(), database.clone());
     let mut failures = 0u32;
     loop {
         let Ok((back, outcome)) = spawn_blocking(move || {
@@ -139,9 +87,9 @@ async fn run_rounds(store: &Store, config: &Arc<MirrorConfig>, changed: &Notify)
             _ => {}
         }
         failures = if outcome.is_ok() { 0 } else { failures.saturating_add(1) };
-        store.changed.notify_one();
+        committed.notify_one();
         if outcome.is_ok() || failures >= FAILURES_TO_FAULT {
-            let _ = Health::record(&store.database, outcome.as_ref()).await;
+            let _ = Health::record(database, outcome.as_ref()).await;
         }
         // With a long interval, a failure is tried again sooner.
         let pause = if (1..FAILURES_TO_FAULT).contains(&failures) {

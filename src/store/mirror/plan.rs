@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::cells::without_hashes;
 use super::config::Percent;
-use super::row::{Columns, Kind, Row};
+use super::kind::Kind;
+use super::row::{Columns, Row};
 use super::source::Cells;
 use crate::auth::records::{Key, RevokedToken, Tenant};
 use crate::base::clock::Time;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::config::{MirrorConfig, Percent, SourceLocation};
-use super::row::Kind;
+use super::kind::Kind;
 use super::{Mirror, Options};
 use crate::auth::records::Key;
 use crate::base::secret::Digest;
