@@ -1,5 +1,6 @@
 //! What everything else stands on: time, files, settings, logs and secrets.
 
+pub mod backoff;
 pub mod clock;
 pub mod doubt;
 pub mod file_events;

@@ -1,4 +1,5 @@
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
@@ -7,6 +8,8 @@ use serde_json::Value;
 use super::output::{self, harmless, note, or_dash, say};
 use super::secret_input::read_secret;
 use super::usage;
+use crate::base::backoff::Backoff;
+use crate::base::clock::uptime;
 use crate::base::settings::units::Size;
 use crate::gateway::admin::control::{self, Command};
 use crate::gateway::spool::commands::{self, Listed, Selection, SpoolCommand};
@@ -90,7 +93,9 @@ struct SpoolClient(Box<dyn Fn(SpoolCommand) -> Result<Value>>);
 impl SpoolClient {
     fn open(config: &Path) -> Result<Self> {
         let first = Command::Spool(SpoolCommand::List { after: 0, dead: None, most: 0 });
-        for _ in 0..300 {
+        let mut backoff = Backoff::LOCAL;
+        let deadline = uptime() + Duration::from_secs(30);
+        while uptime() < deadline {
             if control::ask::<Value>(config, &first)?.is_some() {
                 let config = config.to_owned();
                 let ask = move |request| {
@@ -107,7 +112,7 @@ impl SpoolClient {
                 })));
             }
             // A gateway is starting or stopping.
-            std::thread::sleep(std::time::Duration::from_millis(100));
+            std::thread::sleep(backoff.failed());
         }
         bail!("another Tollgate is using the spool, and does not answer")
     }

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::jwk::KeySet;
+use crate::base::backoff::Backoff;
 use crate::base::clock::{Clock, Moment, Time, uptime};
 use crate::base::files::{self, NewerFormat};
 use crate::base::secret::Digest;
@@ -27,6 +28,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a fetch that did not bring the `kid` that was asked for, none is made for this long.
 const COOL_DOWN: Duration = Duration::from_secs(10);
 const WHILE_FETCHING: Duration = Duration::from_millis(400);
+const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(60));
 const MAX_REDIRECTS: usize = 5;
 const MIN_REFRESH: Duration = Duration::from_secs(30);
 
@@ -71,14 +73,20 @@ pub struct Fetched {
     pub introspection_url: Option<Url>,
 }
 
-#[derive(Default)]
 struct Schedule {
     next_refresh: Duration,
     cool_until: Duration,
     /// Apart from that, so that forgeries under a known `kid` cannot hide a new one.
     look_again_at: Duration,
-    failures: u32,
+    retries: Backoff,
     saved: Option<(Digest, Duration)>,
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        let now = Duration::ZERO;
+        Self { next_refresh: now, cool_until: now, look_again_at: now, retries: RETRIES, saved: None }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -154,10 +162,10 @@ impl Jwks {
                 jwks.fetch(&mut schedule).await;
                 if !is_found(&jwks) {
                     schedule.cool_until =
-                        uptime() + if schedule.failures == 0 { COOL_DOWN } else { COOL_DOWN / 5 };
+                        uptime() + if schedule.retries.failures() == 0 { COOL_DOWN } else { COOL_DOWN / 5 };
                 }
             }
-            schedule.failures == 0
+            schedule.retries.failures() == 0
         });
         matches!(tokio::time::timeout(TIMEOUT + Duration::from_secs(1), looking).await, Ok(Ok(true)))
     }
@@ -197,13 +205,11 @@ impl Jwks {
             }
         }
         let Ok((fetched, jwks, lifetime)) = downloaded else {
-            schedule.failures += 1;
-            schedule.next_refresh = uptime()
-                + client::backoff(schedule.failures, Duration::from_secs(1), Duration::from_secs(60));
+            schedule.next_refresh = uptime() + schedule.retries.failed();
             return;
         };
         let longest = self.config.longest_refresh.min(self.config.max_stale / 2);
-        schedule.failures = 0;
+        schedule.retries.succeeded();
         schedule.next_refresh = uptime() + lifetime.unwrap_or(longest).max(MIN_REFRESH).min(longest);
 
         // An unchanged set is saved again only to keep its date fresh.

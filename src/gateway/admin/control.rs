@@ -21,6 +21,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use super::explain::{Question, explain};
 use super::report::Status;
 use crate::auth::records::issue::ShownKey;
+use crate::base::backoff::Backoff;
 use crate::base::name::Name;
 use crate::base::secret::Digest;
 use crate::base::settings::document::Invalid;
@@ -117,10 +118,11 @@ pub fn listen(gateway: &Arc<Gateway>, tasks: &mut JoinSet<()>) -> Result<()> {
 }
 
 async fn next_client(listener: &tokio::net::UnixListener) -> tokio::net::UnixStream {
+    let mut backoff = Backoff::LOCAL;
     loop {
         match listener.accept().await {
             Ok((stream, _)) => return stream,
-            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            Err(_) => backoff.wait().await,
         }
     }
 }

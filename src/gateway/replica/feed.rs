@@ -19,12 +19,17 @@ use super::page::{self, Page};
 use super::source::{Replica, Source, SyncState};
 use super::wait::PollWait;
 use super::writer::{DiskWriter, SAVE_INTERVAL};
+use crate::base::backoff::Backoff;
 use crate::base::clock::{Moment, Time, uptime};
 use crate::gateway::config::auth_store::FeedConfig;
 use crate::net::bytes::Purpose;
 use crate::net::client;
 use crate::net::server::RequestId;
 
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
+/// Lets changes that come in a burst share a poll.
+const PAUSE_AFTER_CHANGE: Duration = Duration::from_millis(20);
 const USAGE_INTERVAL: Duration = Duration::from_secs(5);
 /// How soon a copy that could not be written, or records that could not be read, are tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(15);
@@ -114,6 +119,11 @@ fn pause_of_metered(settings: &FeedConfig) -> Duration {
     METERED_INTERVAL.min(settings.max_stale / 3)
 }
 
+enum Polled {
+    Changed,
+    NothingNew,
+}
+
 struct Follower {
     replica: Arc<Replica>,
     disk_writer: DiskWriter,
@@ -132,7 +142,7 @@ struct Follower {
 
 impl Follower {
     async fn run(mut self, mut settings: watch::Receiver<Arc<FeedConfig>>) {
-        let mut failures = 0;
+        let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
         loop {
             let current = settings.borrow_and_update().clone();
             let asked = uptime();
@@ -150,27 +160,28 @@ impl Follower {
                 Err(error) => Err(error),
             };
             // A first page or a quick answer proves too little: what follows may fail every time.
-            failures = match outcome {
-                Ok(_) if wait.is_zero() && (!current.is_metered || self.assembler.is_partial()) => failures,
-                Ok(_) => 0,
-                Err(_) => u32::saturating_add(failures, 1),
-            };
+            let is_proof = !wait.is_zero() || current.is_metered && !self.assembler.is_partial();
+            if outcome.is_ok() && is_proof {
+                backoff.succeeded();
+            }
             let pause = match outcome {
                 Err(error) => {
                     self.failed(&error, &current).await;
-                    let longest =
-                        if current.is_metered { pause_of_metered(&current) } else { Duration::from_secs(10) };
-                    client::backoff(failures, Duration::from_millis(250), longest)
+                    backoff.longest =
+                        if current.is_metered { pause_of_metered(&current) } else { LONGEST_RETRY };
+                    backoff.failed()
                 }
                 // After a change it asks once more, which tells the store that the change has arrived.
-                Ok(false) if current.is_metered && !self.assembler.is_partial() => pause_of_metered(&current),
+                Ok(Polled::NothingNew) if current.is_metered && !self.assembler.is_partial() => {
+                    pause_of_metered(&current)
+                }
                 Ok(_) if self.assembler.is_partial() || wait.is_zero() => Duration::ZERO,
-                Ok(true) => Duration::from_millis(20),
+                Ok(Polled::Changed) => PAUSE_AFTER_CHANGE,
                 // A server that does not hold the request open is polled calmly.
-                Ok(false) if uptime() - asked < wait.min(Duration::from_secs(2)) / 2 => {
+                Ok(Polled::NothingNew) if uptime() - asked < wait.min(Duration::from_secs(2)) / 2 => {
                     current.poll_interval.min(current.max_stale / 3)
                 }
-                Ok(false) => Duration::ZERO,
+                Ok(Polled::NothingNew) => Duration::ZERO,
             };
             if !self.assembler.is_partial() {
                 self.replica.on_demand.polled_at.send_replace(asked);
@@ -252,9 +263,8 @@ impl Follower {
         }
     }
 
-    /// Returns whether the answer held changes. The disk comes first, so that whatever has taken
-    /// effect also survives a power cut.
-    async fn take(&mut self, page: Option<Page>, settings: &FeedConfig) -> Result<bool> {
+    /// The disk comes first, so that whatever has taken effect also survives a power cut.
+    async fn take(&mut self, page: Option<Page>, settings: &FeedConfig) -> Result<Polled> {
         let mirror_fault = page.as_ref().and_then(|page| page.mirror_fault.clone());
         let gateway_name = page.as_ref().and_then(|page| page.gateway_name.clone());
         let gateway_name = gateway_name.or_else(|| self.replica.sync.load().gateway_name.clone());
@@ -271,7 +281,7 @@ impl Follower {
         let has_changes = matches!(update, Update::Changes(_));
         let was_full = matches!(update, Update::Everything(_));
         match update {
-            Update::Partial => return Ok(false),
+            Update::Partial => return Ok(Polled::NothingNew),
             Update::Unchanged
                 if self
                     .saved_at
@@ -306,7 +316,7 @@ impl Follower {
         self.ask_again_if_needed(has_changes, now.uptime);
         self.forget_old_revocations(position.clone(), now).await;
         self.rewrite_copy_if_needed(position, now.uptime).await;
-        Ok(has_changes || was_full && settings.is_metered)
+        Ok(if has_changes || was_full && settings.is_metered { Polled::Changed } else { Polled::NothingNew })
     }
 
     async fn assemble(&mut self, mut page: Page, max_keys: u64) -> Result<Update> {

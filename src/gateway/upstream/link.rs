@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::base::backoff::Backoff;
 use crate::gateway::config::upstream::UpstreamConfig;
 
 /// One bad answer may be that request's fault. This many in a row are the link's.
@@ -86,7 +87,7 @@ impl LinkState {
 
     /// The configured interval, doubled for each complaint.
     pub(super) fn ping_interval(&self, configured: Duration) -> Duration {
-        configured.saturating_mul(1 << self.ping_complaints.load(Relaxed).min(5))
+        Backoff::new(configured, configured.saturating_mul(32)).after(self.ping_complaints.load(Relaxed) + 1)
     }
 
     pub(super) fn note_ping_complaint(&self) {

@@ -148,12 +148,6 @@ async fn within<T>(timeout: Duration, work: impl Future<Output = reqwest::Result
     }
 }
 
-/// Waits that double up to a ceiling, each shortened at random so that a fleet does not retry in step.
-pub fn backoff(failures: u32, first: Duration, longest: Duration) -> Duration {
-    let wait = first.saturating_mul(1 << failures.saturating_sub(1).min(20)).min(longest);
-    wait.mul_f64(0.5 + fastrand::f64() / 2.0)
-}
-
 /// A JSON body without the byte-order mark that some servers and editors put first.
 pub fn without_bom(body: &[u8]) -> &[u8] {
     body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)

@@ -18,6 +18,7 @@ use super::connections::Connections;
 use super::peer::{ClientAuth, Peer};
 use super::serve;
 use super::service::Service;
+use crate::base::backoff::Backoff;
 use crate::base::watched::Watched;
 use crate::net::tls::server::ServerTls;
 
@@ -109,15 +110,19 @@ impl Listener {
             Ok(socket) => socket,
             Err(error) => return tracing::error!("cannot accept connections on {}: {error}", self.bound),
         };
+        let mut backoff = Backoff::LOCAL;
         for turn in (0..16).cycle() {
             match socket.accept().await {
-                Ok((client, address)) => self.hand_over(client, address, &workers, &connections),
+                Ok((client, address)) => {
+                    backoff.succeeded();
+                    self.hand_over(client, address, &workers, &connections);
+                }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) {
                         connections.shed();
                     }
-                    tokio::time::sleep(Duration::from_millis(10)).await;
+                    backoff.wait().await;
                 }
             }
             if turn == 15 {

@@ -14,6 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::postgres_server::{CONNECT_TIMEOUT, PostgresServer, cannot_connect};
 use super::sql::{Dialect, Mode, READERS, Row, Sql, Value};
+use crate::base::backoff::Backoff;
 
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -60,8 +61,10 @@ impl Postgres {
             )
             .await?;
         let _ = client.batch_execute("SET idle_session_timeout = '15s'").await;
+        // A statement that waited for the lock would hold a snapshot, and keep the database from tidying up.
+        let mut backoff = Backoff::DATABASE;
         while !client.query_one("SELECT pg_try_advisory_lock($1)", &[&number]).await?.try_get::<_, bool>(0)? {
-            tokio::time::sleep(Duration::from_millis(500)).await;
+            backoff.wait().await;
         }
         Ok(Box::pin(async move {
             let pings = async {

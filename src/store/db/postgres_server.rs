@@ -12,6 +12,7 @@ use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::{AsyncMessage, Client, Config, Socket};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use crate::base::backoff::Backoff;
 use crate::base::files::Contents;
 use crate::net::tls::client::{self, DateCheck, Trust};
 use crate::net::tls::trouble;
@@ -75,10 +76,11 @@ impl PostgresServer {
 
     /// Passes on each NOTIFY, and each new connection, since one may have been missed. It never returns.
     pub async fn listen(&self, channel: &str, changed: &Notify) {
+        let mut backoff = Backoff::DATABASE;
         loop {
             // Whoever reads the database reports that it is down.
             let _ = self.listen_once(channel, changed).await;
-            tokio::time::sleep(Duration::from_millis(500)).await;
+            backoff.wait().await;
         }
     }
 

@@ -11,6 +11,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ToSql, Transaction, TransactionBehavior, params_from_iter};
 
 use super::sql::{Dialect, Mode, Row, Sql, Value};
+use crate::base::backoff::Backoff;
 use crate::base::files;
 
 pub struct Sqlite {
@@ -44,10 +45,11 @@ impl Sqlite {
     /// The lock is held until the future that this returns is dropped.
     pub(super) async fn lock(&self, name: &str) -> Result<BoxFuture<'static, ()>> {
         let file = File::create(self.path.with_added_extension(name))?;
+        let mut backoff = Backoff::DATABASE;
         loop {
             match file.try_lock() {
                 Ok(()) => break,
-                Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(500)).await,
+                Err(TryLockError::WouldBlock) => backoff.wait().await,
                 Err(TryLockError::Error(error)) => return Err(error.into()),
             }
         }

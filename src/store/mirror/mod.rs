@@ -23,25 +23,27 @@ pub use self::health::Health;
 pub use self::plan::Difference;
 pub use self::round::{Mirror, Options};
 use super::db::Database;
+use crate::base::backoff::Backoff;
 
 /// A single failed round, as during a failover, is no fault yet.
 const FAILURES_TO_FAULT: u32 = 3;
+const FIRST_RETRY: Duration = Duration::from_secs(2);
 /// Keeps a source that notifies all the time from being read without a pause.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// Mirrors whenever this replica has the lock. `committed` hears of each round.
 pub(super) async fn run(config: &Arc<MirrorConfig>, database: &Arc<Database>, committed: &Notify) {
-    let mut failures = 0;
+    let mut backoff = Backoff::DATABASE;
     loop {
         let lock = database.become_mirror().await;
-        failures = if lock.is_ok() { 0 } else { u32::saturating_add(failures, 1) };
         if let Err(error) = &lock
-            && failures == FAILURES_TO_FAULT
+            && backoff.failures() + 1 == FAILURES_TO_FAULT
         {
             tracing::error!("the mirror cannot take its lock, so no round runs: {error:#}");
             let _ = Health::record(database, Err(error)).await;
         }
         if let Ok(lost) = lock {
+            backoff.succeeded();
             tracing::info!("this replica mirrors the vendor's database");
             let changed = Notify::new();
             tokio::select! {
@@ -50,7 +52,7 @@ pub(super) async fn run(config: &Arc<MirrorConfig>, database: &Arc<Database>, co
                 () = run_rounds(config, database, &changed, committed) => {}
             }
         }
-        tokio::time::sleep(Duration::from_millis(500)).await;
+        backoff.wait().await;
     }
 }
 
@@ -68,7 +70,8 @@ async fn run_rounds(
     committed: &Notify,
 ) {
     let mut mirror = Mirror::new(config.clone(), database.clone());
-    let mut failures = 0u32;
+    // With a long interval, a failure is tried again sooner.
+    let mut backoff = Backoff::new(FIRST_RETRY, config.interval);
     loop {
         let Ok((back, outcome)) = spawn_blocking(move || {
             let outcome = mirror.round(Options::default());
@@ -79,24 +82,23 @@ async fn run_rounds(
             return;
         };
         mirror = back;
-        match (&outcome, failures) {
+        match (&outcome, backoff.failures()) {
             (Err(error), 0) => {
                 tracing::error!("a round of the mirror failed, and changed nothing: {error:#}")
             }
             (Ok(_), 1..) => tracing::info!("the mirror works again"),
             _ => {}
         }
-        failures = if outcome.is_ok() { 0 } else { failures.saturating_add(1) };
+        let pause = if outcome.is_ok() {
+            backoff.succeeded();
+            config.interval
+        } else {
+            backoff.failed()
+        };
         committed.notify_one();
-        if outcome.is_ok() || failures >= FAILURES_TO_FAULT {
+        if outcome.is_ok() || backoff.failures() >= FAILURES_TO_FAULT {
             let _ = Health::record(database, outcome.as_ref()).await;
         }
-        // With a long interval, a failure is tried again sooner.
-        let pause = if (1..FAILURES_TO_FAULT).contains(&failures) {
-            config.interval.min(Duration::from_secs(2))
-        } else {
-            config.interval
-        };
         tokio::time::sleep(SHORTEST_PAUSE).await;
         let _ = tokio::time::timeout(pause, changed.notified()).await;
     }

@@ -35,7 +35,7 @@ pub struct Schedule {
     /// The queues that have met answers that may be anybody's, since the last one that was the cloud's own.
     ambiguous_queues: Vec<QueueId>,
     reach: Reach,
-    chance: fastrand::Rng,
+    rng: fastrand::Rng,
 }
 
 struct Flight {
@@ -60,7 +60,7 @@ pub struct Turn {
 }
 
 impl Schedule {
-    pub fn new(chance: fastrand::Rng) -> Self {
+    pub fn new(rng: fastrand::Rng) -> Self {
         Self {
             queues: HashMap::new(),
             turns: VecDeque::new(),
@@ -70,7 +70,7 @@ impl Schedule {
             probing: HashMap::new(),
             ambiguous_queues: Vec::new(),
             reach: Reach::Up,
-            chance,
+            rng,
         }
     }
 
@@ -159,12 +159,12 @@ impl Schedule {
         let Some(flight) = self.flights.remove(&position) else { return Vec::new() };
         let Some(queue) = self.queues.get_mut(&flight.queue) else { return Vec::new() };
         let was_held = queue.hold.is_some();
-        let changes = queue.settle(flight.attempt, meaning, now, &mut self.chance);
+        let changes = queue.settle(flight.attempt, meaning, now, &mut self.rng);
         let tenant = queue.tenant;
         match meaning.verdict {
             Verdict::NotTried | Verdict::Damaged => {}
             Verdict::Unreachable => {
-                self.unreachable.get_or_insert(Probing::new(now)).failed(now, &mut self.chance);
+                self.unreachable.get_or_insert(Probing::new(now)).failed(now, &mut self.rng);
                 if flight.attempt.origin != Origin::Live {
                     // It has not had its turn.
                     self.turns.retain(|id| *id != flight.queue);
@@ -184,7 +184,7 @@ impl Schedule {
                 }
                 if flight.is_probe || verdict == Verdict::Outage && meaning.retry_after.is_some() {
                     let probing = self.probing.entry(tenant).or_insert(Probing::new(now));
-                    probing.failed(now, &mut self.chance);
+                    probing.failed(now, &mut self.rng);
                     if verdict == Verdict::Outage {
                         probing.next = probing.next.max(now + meaning.retry_after.unwrap_or_default());
                     }

@@ -77,7 +77,7 @@ pub struct Simulation {
     disk: BTreeMap<Position, Stored>,
     flights: Vec<Flight>,
     link_free_at: Duration,
-    chance: fastrand::Rng,
+    rng: fastrand::Rng,
 }
 
 impl Simulation {
@@ -91,7 +91,7 @@ impl Simulation {
             disk: BTreeMap::new(),
             flights: Vec::new(),
             link_free_at: Duration::ZERO,
-            chance: fastrand::Rng::with_seed(2),
+            rng: fastrand::Rng::with_seed(2),
         }
     }
 
@@ -111,7 +111,7 @@ impl Simulation {
 
     /// Forgets everything but the disk.
     pub fn restart(&mut self) {
-        self.schedule = Schedule::new(self.chance.fork());
+        self.schedule = Schedule::new(self.rng.fork());
         self.flights.clear();
         for Stored { agent, item, fate } in self.disk.values() {
             if *fate == Fate::Queued || *fate == Fate::Dead && item.marks.may_revive {
@@ -163,7 +163,7 @@ impl Simulation {
             };
             let upload = Duration::from_secs_f64(f64::from(turn.item.size) / self.link.bytes_per_second);
             self.link_free_at = self.link_free_at.max(self.now) + upload;
-            let travel = self.link.round_trip + self.link.jitter.mul_f64(self.chance.f64());
+            let travel = self.link.round_trip + self.link.jitter.mul_f64(self.rng.f64());
             let mut journey = Try {
                 position: turn.item.position,
                 agent: turn.queue.holder,

@@ -85,9 +85,9 @@ fn a_cloud_that_has_merely_become_slower_gets_its_rate_back() {
 
 #[test]
 fn a_link_that_drops_some_requests_still_drains_quickly() {
-    let mut chance = fastrand::Rng::with_seed(3);
+    let mut rng = fastrand::Rng::with_seed(3);
     let mut simulation = backlog(5000);
-    simulation.run(120, |_| if chance.u8(..50) == 0 { Outage } else { Delivered });
+    simulation.run(120, |_| if rng.u8(..50) == 0 { Outage } else { Delivered });
     assert_all_delivered(&simulation);
 }
 

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
+use crate::base::backoff::Backoff;
+
 const SECOND: Duration = Duration::from_secs(1);
+const PROBES: Backoff = Backoff::new(SECOND, Duration::from_secs(60));
 
 /// Probes slow down as an outage lasts: the wait is a third of its age, from a second to a minute.
 #[derive(Clone, Copy)]
@@ -17,18 +20,16 @@ impl Probing {
         Self { since: now, failed_at: now, next: now + SECOND }
     }
 
-    /// `chance` keeps a fleet from probing in step.
-    pub fn failed(&mut self, now: Duration, chance: &mut fastrand::Rng) {
-        let wait = (now.saturating_sub(self.since) / 3).clamp(SECOND, 60 * SECOND);
+    pub fn failed(&mut self, now: Duration, rng: &mut fastrand::Rng) {
         self.failed_at = now;
-        self.next = now + wait.mul_f64(0.9 + chance.f64() / 5.0);
+        self.next = now + PROBES.in_outage(now.saturating_sub(self.since), rng);
     }
 }
 
 /// How long a request waits after failing by itself so many times.
 pub fn retry_delay(failures: u32) -> Duration {
     let longest = if failures < 10 { 10 * SECOND } else { 300 * SECOND };
-    (SECOND * (1 << failures.saturating_sub(1).min(10))).min(longest)
+    Backoff::new(SECOND, longest).after(failures)
 }
 
 /// Spaces a queue's requests a little below the rate at which the cloud last said 429, which leaves

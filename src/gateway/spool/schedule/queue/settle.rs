@@ -18,7 +18,7 @@ impl Queue {
         attempt: InFlight,
         meaning: &Meaning,
         now: Duration,
-        chance: &mut fastrand::Rng,
+        rng: &mut fastrand::Rng,
     ) -> Changes {
         let InFlight { mut item, origin, .. } = attempt;
         self.under_way -= 1;
@@ -54,9 +54,9 @@ impl Queue {
                 changes.push((item, Fate::Queued));
             }
             Verdict::Ambiguous | Verdict::Page => {
-                changes.push(self.settle_ambiguous(attempt, meaning, now, chance))
+                changes.push(self.settle_ambiguous(attempt, meaning, now, rng))
             }
-            _ => changes.extend(self.failed(attempt, meaning, now, chance)),
+            _ => changes.extend(self.failed(attempt, meaning, now, rng)),
         }
         if let Some(&(item, fate @ (Fate::Delivered | Fate::Dead))) = changes.first()
             && !item.marks.may_revive
@@ -184,7 +184,7 @@ impl Queue {
         attempt: InFlight,
         meaning: &Meaning,
         now: Duration,
-        chance: &mut fastrand::Rng,
+        rng: &mut fastrand::Rng,
     ) -> (Item, Fate) {
         let InFlight { item, turn, origin } = attempt;
         let is_final = item.marks.unproven >= MAX_UNPROVEN || item.marks.is_last_try && self.hold.is_none();
@@ -193,7 +193,7 @@ impl Queue {
         if self.later_success(&item).is_some_and(|proof| proof.ended_a_pause) {
             return change;
         }
-        self.extend_streak(turn, meaning, now, chance);
+        self.extend_streak(turn, meaning, now, rng);
         let follows_a_death =
             self.streak.last_death.replace(turn).is_some_and(|last| last.abs_diff(turn) == 1);
         if follows_a_death
@@ -211,7 +211,7 @@ impl Queue {
         attempt: InFlight,
         meaning: &Meaning,
         now: Duration,
-        chance: &mut fastrand::Rng,
+        rng: &mut fastrand::Rng,
     ) -> Option<(Item, Fate)> {
         let InFlight { item, turn, origin } = attempt;
         let is_server_error = meaning.verdict == Verdict::ServerError;
@@ -225,7 +225,7 @@ impl Queue {
         let is_its_own =
             may_be_its_own && self.later_success(&item).is_some_and(|proof| !proof.ended_a_pause);
         if !is_its_own {
-            self.extend_streak(turn, meaning, now, chance);
+            self.extend_streak(turn, meaning, now, rng);
         }
         if item.marks.unproven >= MAX_UNPROVEN || is_its_own && self.ordered {
             return Some(self.finish(item, Fate::Dead));
@@ -279,7 +279,7 @@ impl Queue {
         self.retries.iter().all(|other| other.position > item.position)
     }
 
-    fn extend_streak(&mut self, turn: u64, meaning: &Meaning, now: Duration, chance: &mut fastrand::Rng) {
+    fn extend_streak(&mut self, turn: u64, meaning: &Meaning, now: Duration, rng: &mut fastrand::Rng) {
         let wait = meaning.retry_after.unwrap_or_default();
         self.not_before = self.not_before.max(now + wait);
         self.streak.first_turn =
@@ -288,7 +288,7 @@ impl Queue {
         if let Some(hold) = &mut self.hold {
             hold.cause.clone_from(&meaning.why);
             hold.blames_credential = meaning.blames_credential;
-            hold.probing.failed(now, chance);
+            hold.probing.failed(now, rng);
         } else if self.streak.length >= RUN || wait > Duration::from_secs(5) {
             self.hold(meaning, now);
         }
