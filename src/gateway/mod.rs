@@ -113,15 +113,19 @@ async fn follow_files(gateway: Arc<Gateway>) {
 }
 
 async fn follow_signing_keys(gateway: Arc<Gateway>) {
+    let mut reloads = gateway.reloaded.subscribe();
     loop {
-        let wait = gateway.snapshot.load().issuers.fetch_due_keys();
-        tokio::time::sleep(wait).await;
+        let issuers = gateway.snapshot.load().issuers.clone();
+        tokio::select! {
+            () = issuers.follow_keys(|| gateway.signals.verdicts_may_differ()) => {}
+            _ = reloads.changed() => {}
+        }
     }
 }
 
 async fn follow_central_limits(gateway: Arc<Gateway>) {
     loop {
-        gateway.limits_changed.notified().await;
+        gateway.signals.central_limits.notified().await;
         let gateway = gateway.clone();
         let _ = spawn_blocking(move || gateway.apply_central_limits()).await;
     }

@@ -106,11 +106,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
         }
     });
     let fetcher = store.clone();
-    tasks.spawn(async move {
-        loop {
-            tokio::time::sleep(fetcher.issuers.fetch_due_keys()).await;
-        }
-    });
+    tasks.spawn(async move { fetcher.issuers.follow_keys(|| {}).await });
     if let Some(config) = store.settings.mirror.clone() {
         let store = store.clone();
         tasks.spawn(async move { mirror::run(&config, &store.database, &store.changed).await });

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
+use futures_util::future::join_all;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
@@ -15,6 +16,7 @@ use super::config::IssuerConfig;
 use super::credential::Credential;
 use super::introspection::{self, Introspector, Question, Style};
 use super::issuer::{Issuer, Keys};
+use super::jwks::Jwks;
 use super::jwt::{self, Jwt};
 use crate::auth::policy::bucket::{Allowance, Bucket};
 use crate::auth::policy::caller::Caller;
@@ -114,15 +116,21 @@ impl Issuers {
         self.all.iter().filter_map(Issuer::jwks).try_for_each(|jwks| jwks.restore(state_dir))
     }
 
-    /// Picks up changed files, and starts any fetch that is due.
+    /// Picks up changed files.
     pub fn refresh(&self) {
         self.all.iter().for_each(Issuer::refresh);
     }
 
-    /// Starts any fetch of signing keys that is due, and returns when to call this again.
-    pub fn fetch_due_keys(&self) -> Duration {
-        let waits = self.all.iter().filter_map(Issuer::jwks).map(|jwks| jwks.refresh_if_due());
-        waits.fold(Duration::from_secs(5), Duration::min)
+    /// Keeps the signing keys fresh, and calls `on_fetch` whenever they may have changed. It never returns.
+    pub async fn follow_keys(&self, on_fetch: impl Fn()) {
+        let follow = async |jwks: &Arc<Jwks>| {
+            loop {
+                jwks.next_fetch().await;
+                on_fetch();
+            }
+        };
+        join_all(self.all.iter().filter_map(Issuer::jwks).map(follow)).await;
+        std::future::pending().await
     }
 
     /// A token that was verified before, if what vouched for it still holds.
@@ -138,6 +146,13 @@ impl Issuers {
             Proof::Introspection { until } => now.uptime < until,
         };
         holds.then(|| verified.caller.clone())
+    }
+
+    /// How long the answers of this caller's issuer are believed, if it is asked about tokens.
+    pub fn cache_for(&self, caller: &Caller) -> Option<Duration> {
+        let name = &caller.token()?.issuer;
+        let issuer = self.all.iter().find(|issuer| issuer.rules.name == *name)?;
+        Some(issuer.introspector.as_ref()?.config.cache_for)
     }
 
     /// Forgets expired and revoked tokens, which would otherwise fill the cache. One that is still being sent stays,

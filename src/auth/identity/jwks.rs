@@ -12,6 +12,7 @@ use http::header::{ACCEPT, ACCEPT_ENCODING, CACHE_CONTROL, LOCATION};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tokio::sync::Notify;
 
 use super::jwk::KeySet;
 use crate::base::backoff::Backoff;
@@ -27,7 +28,6 @@ use crate::net::client::url::Url;
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a fetch that did not bring the `kid` that was asked for, none is made for this long.
 const COOL_DOWN: Duration = Duration::from_secs(10);
-const WHILE_FETCHING: Duration = Duration::from_millis(400);
 const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(60));
 const MAX_REDIRECTS: usize = 5;
 const MIN_REFRESH: Duration = Duration::from_secs(30);
@@ -64,6 +64,7 @@ pub struct Cache {
     pub problem: Mutex<Option<String>>,
     /// Locked for the whole of a fetch.
     schedule: Arc<tokio::sync::Mutex<Schedule>>,
+    fetch_ended: Notify,
     file: OnceLock<PathBuf>,
 }
 
@@ -125,15 +126,19 @@ impl Jwks {
         Ok(())
     }
 
-    /// Returns when to call this again.
-    pub fn refresh_if_due(self: &Arc<Self>) -> Duration {
-        let Ok(mut schedule) = self.cache.schedule.clone().try_lock_owned() else { return WHILE_FETCHING };
-        if let Some(left) = schedule.next_refresh.checked_sub(uptime()) {
-            return left;
+    /// Waits for the next fetch, and makes it if it falls due first.
+    pub async fn next_fetch(self: &Arc<Self>) {
+        let mut schedule = self.cache.schedule.clone().lock_owned().await;
+        let left = schedule.next_refresh.saturating_sub(uptime());
+        let fetched = self.cache.fetch_ended.notified();
+        if left.is_zero() {
+            let jwks = self.clone();
+            // Spawned, so that a reload does not cut it off.
+            tokio::spawn(async move { jwks.fetch(&mut schedule).await });
+            return fetched.await;
         }
-        let jwks = self.clone();
-        tokio::spawn(async move { jwks.fetch(&mut schedule).await });
-        WHILE_FETCHING
+        drop(schedule);
+        let _ = tokio::time::timeout(left, fetched).await;
     }
 
     /// Fetches for a key that is not in the set. Returns whether the set is then fresh enough to say that it does not exist.
@@ -192,6 +197,11 @@ impl Jwks {
     }
 
     async fn fetch(&self, schedule: &mut Schedule) {
+        self.fetch_and_save(schedule).await;
+        self.cache.fetch_ended.notify_waiters();
+    }
+
+    async fn fetch_and_save(&self, schedule: &mut Schedule) {
         let downloaded =
             tokio::time::timeout(2 * TIMEOUT, self.download()).await.context("it took too long").flatten();
         let problem = downloaded.as_ref().err().map(|error| format!("{error:#}"));

@@ -11,8 +11,10 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use tokio::sync::Notify;
 
 use super::bucket::{Allowance, Bucket};
+use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
 use crate::base::settings::units::Period;
 
@@ -52,6 +54,7 @@ struct AddressRecord {
     logins: Mutex<Failures>,
     guesses: Mutex<Failures>,
     costly_work: Bucket,
+    login_answered: Notify,
 }
 
 #[derive(Default)]
@@ -69,6 +72,15 @@ impl Failures {
         }
         self.failures.retain(|(at, _)| now.saturating_sub(*at) < rules.window.0);
         Ok(())
+    }
+
+    /// Returns whether there is a guess left for one more login.
+    fn try_begin(&mut self, rules: &Rules, now: Duration) -> Result<bool, Refusal> {
+        self.check(rules, now)?;
+        let has_a_guess =
+            self.unanswered == 0 || self.failures.len() + self.unanswered < rules.failures.get();
+        self.unanswered += usize::from(has_a_guess);
+        Ok(has_a_guess)
     }
 
     /// Returns whether this failure locks the address out.
@@ -93,6 +105,7 @@ pub struct LoginAttempt {
 impl Drop for LoginAttempt {
     fn drop(&mut self) {
         self.record.logins.lock().unanswered -= 1;
+        self.record.login_answered.notify_waiters();
     }
 }
 
@@ -146,24 +159,22 @@ impl Lockout {
         }
     }
 
-    /// `None` means "ask again shortly": the attempts still unanswered could use up the address's
-    /// guesses, and sending many at once must not buy more.
-    pub fn begin_login(
+    /// Waits while the attempts still unanswered could use up the address's guesses, since sending many at once
+    /// must not buy more.
+    pub async fn begin_login(
         &self,
         address: IpAddr,
         route: u64,
         rules: &Rules,
-        now: Duration,
-    ) -> Result<Option<LoginAttempt>, Refusal> {
+    ) -> Result<LoginAttempt, Refusal> {
         let record = self.record(address);
-        let mut logins = record.logins.lock();
-        logins.check(rules, now)?;
-        if logins.unanswered > 0 && logins.failures.len() + logins.unanswered >= rules.failures.get() {
-            return Ok(None);
+        loop {
+            let answered = record.login_answered.notified();
+            if record.logins.lock().try_begin(rules, uptime())? {
+                return Ok(LoginAttempt { address, route, record: record.clone() });
+            }
+            answered.await;
         }
-        logins.unanswered += 1;
-        drop(logins);
-        Ok(Some(LoginAttempt { address, route, record }))
     }
 
     pub fn login_failed(&self, attempt: LoginAttempt, rules: &Rules, now: Duration) {

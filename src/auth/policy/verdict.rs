@@ -31,6 +31,12 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// The times at which its verdict changes by itself.
+    pub fn deadlines(&self) -> impl Iterator<Item = Time> {
+        let end_of_grace = self.tenant.as_ref().and_then(|tenant| tenant.grace_until);
+        self.caller.expires_at.into_iter().chain(end_of_grace)
+    }
+
     /// The record is fresher than a token's claim, so it comes first.
     pub fn tier(&self) -> Option<&Name> {
         self.tenant

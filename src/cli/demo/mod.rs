@@ -224,8 +224,9 @@ async fn start_box(folder: &Path, name: &str, cloud: &str, store: &StoreFlags) -
     preset.0["spool"]["drain_rate"] = toml_edit::value("5/s");
     init.write(preset).await?;
     let running = gateway::start(&folder.join("tollgate.toml")).await?;
+    let mut changes = running.gateway.signals.verdicts.subscribe();
     while running.gateway.readiness().is_err() {
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        changes.changed().await?;
     }
     Ok(running)
 }

@@ -76,7 +76,9 @@ async fn execute(gateway: Arc<Gateway>, command: Command) -> Result<Value> {
         }
         Command::VerifiedKeys(job) => {
             let snapshot = gateway.snapshot.load_full();
-            serde_json::to_value(spawn_blocking(move || job.run(&snapshot)).await??)?
+            let keys = spawn_blocking(move || job.run(&snapshot)).await?;
+            gateway.signals.verdicts_may_differ();
+            serde_json::to_value(keys?)?
         }
         Command::Explain(question) => {
             let snapshot = gateway.snapshot.load_full();

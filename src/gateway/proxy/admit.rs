@@ -16,6 +16,8 @@ use crate::base::refusal::Refusal;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::{Holder, Reservation};
 
+const LONGEST_LOGIN_QUEUE: Duration = Duration::from_secs(30);
+
 impl<'a> RequestContext<'a> {
     /// Finds the route and judges the caller.
     pub(super) async fn admit(&mut self, head: &Parts) -> Result<&'a Route, Refusal> {
@@ -67,19 +69,10 @@ impl<'a> RequestContext<'a> {
     }
 
     pub(super) async fn begin_login(&mut self, route: &Route) -> Result<LoginAttempt, Refusal> {
-        for _ in 0..1500 {
-            match self.gateway.lockout.begin_login(
-                self.address,
-                route.pattern.id,
-                &self.config.lockout,
-                clock::uptime(),
-            )? {
-                Some(attempt) => return Ok(attempt),
-                None => tokio::time::sleep(Duration::from_millis(20)).await,
-            }
-            self.moment = self.gateway.clock.moment();
-        }
-        Err(Refusal::Overloaded("Too many logins from this address are under way."))
+        let turn = self.gateway.lockout.begin_login(self.address, route.pattern.id, &self.config.lockout);
+        let attempt = tokio::time::timeout(LONGEST_LOGIN_QUEUE, turn).await;
+        self.moment = self.gateway.clock.moment();
+        attempt.unwrap_or(Err(Refusal::Overloaded("Too many logins from this address are under way.")))
     }
 
     /// Spends the request's budgets, unless it is refused for them or for what `fits` says.

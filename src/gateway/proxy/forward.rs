@@ -133,6 +133,7 @@ impl RequestContext<'_> {
             && let Some(token) = caller.token()
         {
             Box::pin(self.gateway.logouts.add(token.identity, caller.expires_at, self.moment.time)).await;
+            self.gateway.signals.verdicts_may_differ();
         }
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
             // Our headroom would contradict the cloud's refusal.

@@ -1,4 +1,4 @@
-//! Judging a caller again and again, for as long as its WebSocket or stream stays open.
+//! Judging a caller again whenever its verdict may have changed, for as long as its WebSocket or stream stays open.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::request::Parts;
 use http::{Method, Uri};
+use tokio::time::Instant;
 
 use super::context::RequestContext;
 use crate::auth::identity::credential::Credential;
@@ -13,7 +14,10 @@ use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
 use crate::gateway::state::Gateway;
 
-const INTERVAL: Duration = Duration::from_millis(500);
+/// However often the records change, a stream is judged no more often than this.
+const SHORTEST_GAP: Duration = Duration::from_millis(500);
+/// For what nothing announces, such as a jump of the clock.
+const LONGEST_GAP: Duration = Duration::from_secs(5);
 
 pub struct Recheck {
     gateway: Arc<Gateway>,
@@ -37,22 +41,29 @@ impl Recheck {
 
     /// Resolves once the request would be refused. `what` is what the log calls it.
     pub async fn until_refused(self, what: &'static str) -> Refusal {
+        let mut changes = self.gateway.signals.verdicts.subscribe();
+        // Something may have changed since the request was let in.
+        let mut due = Instant::now();
         loop {
-            tokio::time::sleep(INTERVAL).await;
-            if let Err(refusal) = Box::pin(self.judge()).await {
-                tracing::info!(code = refusal.code(), address = %self.address, "closed {what}");
-                return refusal;
+            tokio::time::sleep(SHORTEST_GAP).await;
+            let _ = tokio::time::timeout_at(due, changes.changed()).await;
+            match Box::pin(self.judge()).await {
+                Ok(holds_for) => due = Instant::now() + holds_for,
+                Err(refusal) => {
+                    tracing::info!(code = refusal.code(), address = %self.address, "closed {what}");
+                    return refusal;
+                }
             }
         }
     }
 
-    /// Under the config and the records of the moment.
-    async fn judge(&self) -> Result<(), Refusal> {
+    /// Under the config and the records of the moment. Returns how long the verdict holds if neither changes.
+    async fn judge(&self) -> Result<Duration, Refusal> {
         let snapshot = self.gateway.snapshot.load_full();
         let now = self.gateway.clock.moment();
         let route = snapshot.config.routes.select(self.uri.path(), &self.method)?;
         if route.is_public() {
-            return Ok(());
+            return Ok(LONGEST_GAP);
         }
         let credential = self.credential.as_ref().ok_or_else(|| snapshot.config.credentials.missing())?;
         let identifier = self.gateway.identifier(&snapshot, self.address, now);
@@ -63,6 +74,10 @@ impl Recheck {
             query: self.uri.query(),
             address: self.address,
             now: now.time,
-        })
+        })?;
+        let until_deadlines = known.deadlines().filter(|end| now.time < *end).map(|end| end.since(now.time));
+        // An issuer's answer lapses some time within `cache_for`.
+        let until_asked = snapshot.issuers.cache_for(&known.caller).map(|length| length / 4);
+        Ok(until_deadlines.chain(until_asked).fold(LONGEST_GAP, Duration::min))
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use http::header::{AGE, CACHE_CONTROL, ETAG, IF_NONE_MATCH};
 use http::{HeaderValue, Method, StatusCode};
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -16,6 +16,7 @@ use super::change::Kind;
 use super::copy::FeedPosition;
 use super::on_demand::METERED_INTERVAL;
 use super::page::{self, Page};
+use super::signals::Signals;
 use super::source::{Replica, Source, SyncState};
 use super::wait::PollWait;
 use super::writer::{DiskWriter, SAVE_INTERVAL};
@@ -48,7 +49,7 @@ impl FeedTasks {
         source: &Source,
         current: Option<&Self>,
         disk_writer: &DiskWriter,
-        limits_changed: &Arc<Notify>,
+        signals: &Arc<Signals>,
         runtime: &Handle,
     ) -> Result<Option<Self>> {
         let Source::Feed(settings, replica) = source else { return Ok(None) };
@@ -74,7 +75,7 @@ impl FeedTasks {
             replica: replica.clone(),
             disk_writer: disk_writer.clone(),
             assembler,
-            limits_changed: limits_changed.clone(),
+            signals: signals.clone(),
             has_all_fields,
             poll_wait: PollWait::default(),
             swept_at: None,
@@ -128,7 +129,7 @@ struct Follower {
     replica: Arc<Replica>,
     disk_writer: DiskWriter,
     assembler: PageAssembler,
-    limits_changed: Arc<Notify>,
+    signals: Arc<Signals>,
     has_all_fields: bool,
     poll_wait: PollWait,
     swept_at: Option<Duration>,
@@ -308,7 +309,10 @@ impl Follower {
         );
         self.replica.former_file.store(None);
         if self.replica.tables.load().central_limits() != limits_before {
-            self.limits_changed.notify_one();
+            self.signals.central_limits.notify_one();
+        }
+        if has_changes || was_full {
+            self.signals.verdicts_may_differ();
         }
         if !before.in_touch {
             tracing::info!("in sync with {}: {} keys", settings.name, self.replica.tables.load().key_count());

@@ -8,6 +8,7 @@ mod feed;
 mod key_index;
 pub mod on_demand;
 pub mod page;
+mod signals;
 mod source;
 pub mod tables;
 mod usage;
@@ -15,5 +16,6 @@ mod wait;
 mod writer;
 
 pub use self::feed::FeedTasks;
+pub use self::signals::Signals;
 pub use self::source::{Source, View};
 pub use self::writer::{DiskWriter, restore_clock};

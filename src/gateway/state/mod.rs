@@ -16,8 +16,8 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::watch;
 
 use self::identify::Identifier;
 use self::snapshot::Snapshot;
@@ -29,7 +29,7 @@ use crate::gateway::activity::agents::{Agents, MAX_AGENTS};
 use crate::gateway::activity::throttle::LogThrottle;
 use crate::gateway::activity::traffic::{Sample, Traffic};
 use crate::gateway::config::Config;
-use crate::gateway::replica::{DiskWriter, FeedTasks};
+use crate::gateway::replica::{DiskWriter, FeedTasks, Signals};
 use crate::gateway::spool::{Delivery, Spool, Stats};
 use crate::net::server::config::Address;
 use crate::net::server::memory::BodyMemory;
@@ -44,7 +44,8 @@ pub struct Gateway {
     pub memory: Arc<BodyMemory>,
     pub spool: Spool,
     pub disk_writer: DiskWriter,
-    pub limits_changed: Arc<Notify>,
+    pub signals: Arc<Signals>,
+    pub reloaded: watch::Sender<()>,
     pub listeners: Vec<Arc<Listener>>,
     pub connections: Arc<Connections>,
     pub traffic: Traffic,
@@ -95,10 +96,10 @@ impl Gateway {
     /// Opens what is kept in `state_dir`, which the caller has locked, and binds the listeners.
     pub fn open(config_file: &Path, mut snapshot: Snapshot, clock: Arc<Clock>) -> Result<Ready> {
         let config = &snapshot.config.clone();
-        let limits_changed = Arc::default();
+        let signals = Arc::default();
         let disk_writer = DiskWriter::start(&config.state_dir, clock.clone())?;
         let feed_tasks =
-            FeedTasks::start(&snapshot.records, None, &disk_writer, &limits_changed, &Handle::current())?;
+            FeedTasks::start(&snapshot.records, None, &disk_writer, &signals, &Handle::current())?;
         snapshot.configure_limits();
         snapshot.restore(&config.state_dir)?;
         let logouts = Logouts::open(&config.state_dir)?;
@@ -118,7 +119,8 @@ impl Gateway {
             memory: Arc::default(),
             spool,
             disk_writer,
-            limits_changed,
+            signals,
+            reloaded: watch::Sender::default(),
             awaiting_restart: Mutex::default(),
             listeners,
             connections: Connections::new(),
@@ -195,6 +197,7 @@ impl Gateway {
             listener.refresh(&self.connections);
         }
         self.snapshot.load_full().refresh_files();
+        self.signals.verdicts_may_differ();
     }
 
     /// Forgets what has run out.

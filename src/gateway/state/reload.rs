@@ -25,6 +25,8 @@ impl Gateway {
         self.spool.configure(&next.config.spool, &next.upstreams.0);
         self.snapshot.store(Arc::new(next));
         *self.doubts.lock() = None;
+        self.reloaded.send_replace(());
+        self.signals.verdicts_may_differ();
         tracing::info!("reloaded {}", self.config_file.display());
         for notice in &waiting {
             tracing::warn!("{notice}");
@@ -71,7 +73,7 @@ impl Gateway {
             &next.records,
             feed_tasks.as_ref(),
             &self.disk_writer,
-            &self.limits_changed,
+            &self.signals,
             &self.runtime,
         )?;
         next.configure_limits();

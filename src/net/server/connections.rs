@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::sync::Notify;
 
 use super::handshakes::FailedHandshakes;
 use super::peer::{ClientAuth, Directive, Peer};
@@ -20,6 +21,7 @@ pub struct Connections {
     /// How many connections the file limit leaves room for.
     most: usize,
     state: Mutex<State>,
+    emptied: Notify,
     pub(super) stream_memory: Arc<AtomicUsize>,
     pub handshakes: FailedHandshakes,
 }
@@ -54,6 +56,7 @@ impl Connections {
         Arc::new(Self {
             most,
             state: Mutex::default(),
+            emptied: Notify::new(),
             stream_memory: Arc::default(),
             handshakes: FailedHandshakes::default(),
         })
@@ -74,7 +77,7 @@ impl Connections {
         }
         let emptied = async {
             while self.open() > 0 {
-                tokio::time::sleep(Duration::from_millis(10)).await;
+                self.emptied.notified().await;
             }
         };
         let _ = tokio::time::timeout(deadline, emptied).await;
@@ -194,6 +197,9 @@ impl Drop for Slot {
         match self.id {
             Some(id) => state.remove(&self.peer, id),
             None => state.rejected -= 1,
+        }
+        if state.open == 0 {
+            self.connections.emptied.notify_one();
         }
     }
 }
