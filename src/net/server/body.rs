@@ -2,7 +2,6 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
@@ -11,6 +10,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep};
 
+use super::activity::Close;
 use super::peer::{Busy, Peer};
 use super::streams::{STREAM, StreamMemory, Unsent};
 use crate::base::refusal::Refusal;
@@ -63,8 +63,7 @@ pub struct RequestBody {
 impl RequestBody {
     pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
         let incoming = (!incoming.is_end_stream()).then(|| Confirmed::new(incoming));
-        let request = peer.activity.requests.load(Relaxed);
-        peer.activity.unfinished_body.store(if incoming.is_some() { request } else { 0 }, Relaxed);
+        let request = peer.activity.begin_body(incoming.is_none());
         let most = peer.limits.max_body;
         let stall_timeout = peer.limits.stall_timeout.0;
         Self {
@@ -122,12 +121,12 @@ impl RequestBody {
 
     fn finish(&mut self) {
         self.incoming = None;
-        self.peer.note_body_end(self.request);
+        self.peer.activity.end_body(self.request);
     }
 
     fn fail<T>(&mut self, refusal: Refusal) -> Poll<Option<Result<T, Refusal>>> {
         self.incoming = None;
-        self.peer.activity.unread_input.store(true, Relaxed);
+        self.peer.activity.abandon_input();
         Poll::Ready(Some(Err(refusal)))
     }
 }
@@ -177,7 +176,7 @@ impl Drop for RequestBody {
     fn drop(&mut self) {
         let Some(mut incoming) = self.incoming.take() else { return };
         if self.awaits_continue || incoming.size_hint().lower() > WORTH_DISCARDING {
-            return self.peer.activity.unread_input.store(true, Relaxed);
+            return self.peer.activity.abandon_input();
         }
         // A small body has usually arrived with its head.
         let arrived = Pin::new(&mut incoming).poll_frame(&mut Context::from_waker(Waker::noop()));
@@ -206,8 +205,8 @@ async fn discard(incoming: Confirmed<Incoming>, request: u32, busy: Busy, _memor
         Some(())
     };
     match tokio::time::timeout(peer.limits.head_timeout.0, read).await {
-        Ok(Some(())) => peer.note_body_end(request),
-        _ => peer.activity.unread_input.store(true, Relaxed),
+        Ok(Some(())) => peer.activity.end_body(request),
+        _ => peer.activity.abandon_input(),
     }
 }
 
@@ -235,7 +234,7 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Tracked<B> {
         }
         let is_last = |frame: &Frame<_>| frame.is_trailers() || self.body.is_end_stream();
         if self.ends_by_closing && next.as_ref().is_none_or(|next| next.as_ref().is_ok_and(is_last)) {
-            self.busy.0.activity.must_reset.store(false, Relaxed);
+            self.busy.0.activity.close_by(Close::Clean);
         }
         Poll::Ready(next)
     }

@@ -84,11 +84,10 @@ impl Connections {
         self.open()
     }
 
-    pub(super) fn admit(self: &Arc<Self>, peer: Peer, is_trusted_proxy: bool) -> Option<Slot> {
+    pub(super) fn admit(self: &Arc<Self>, mut peer: Peer, is_trusted_proxy: bool) -> Option<Slot> {
         let most = peer.limits.max_connections.min(self.most);
         let most_here =
             if is_trusted_proxy { most } else { peer.limits.max_connections_per_address.unwrap_or(most / 2) };
-        let peer = Arc::new(peer);
         let connections = self.clone();
         let mut state = self.state.lock();
         let has_room = if state.by_address.get(&peer.address).is_some_and(|open| *open >= most_here) {
@@ -101,9 +100,10 @@ impl Connections {
                 return None;
             }
             state.rejected += 1;
-            peer.activity.is_rejected.store(true, Relaxed);
-            return Some(Slot { connections, peer, id: None });
+            peer.is_rejected = true;
+            return Some(Slot { connections, peer: peer.into(), id: None });
         }
+        let peer = Arc::new(peer);
         if state.draining {
             peer.give(Directive::Drain);
         }
@@ -144,8 +144,8 @@ impl State {
                 candidates.max_by_key(|(_, group)| (group.len(), group.keys().next().map(|id| !id)));
             let Some((&(_, filed_as), group)) = largest else { return false };
             let older = || group.iter().take((group.len() / 2).min(256));
-            let idle = || group.iter().take(1024).find(|(_, peer)| peer.is_idle());
-            let not_yet_an_agent = || older().find(|(_, peer)| !peer.awaits_first_verdict());
+            let idle = || group.iter().take(1024).find(|(_, peer)| peer.activity.is_idle());
+            let not_yet_an_agent = || older().find(|(_, peer)| !peer.activity.awaits_first_verdict());
             let Some((&id, peer)) = idle().or_else(not_yet_an_agent).or(group.first_key_value()) else {
                 return false;
             };

@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, sleep};
 
 use super::limits::ClientLimits;
-use super::peer::Peer;
+use super::peer::{Directive, Peer};
 use super::request::answer;
 use super::service::Service;
 use super::socket::{BUFFER, ClientSocket};
@@ -33,7 +33,7 @@ pub(super) async fn serve<S: Service>(
     let mut is_busy = false;
     loop {
         let mut keep_buffers = pin!(is_busy.then(|| sleep(BUSY)));
-        let requests_before = peer.activity.requests.load(Relaxed);
+        let requests_before = peer.activity.requests();
         let handler = service_fn(|request| answer(service, request, peer));
         let mut connection =
             builder(&peer.limits).serve_connection(TokioIo::new(socket), handler).with_upgrades();
@@ -44,8 +44,11 @@ pub(super) async fn serve<S: Service>(
             if Pin::new(&mut connection).poll(cx).is_ready() {
                 return Poll::Ready(false);
             }
-            let has_answered = peer.activity.requests.load(Relaxed) != requests_before;
-            if !has_answered || !peer.is_between_requests() {
+            let has_answered = peer.activity.requests() != requests_before;
+            if !has_answered
+                || !peer.activity.is_between_requests()
+                || peer.directive() != Directive::Continue
+            {
                 return Poll::Pending;
             }
             keep_buffers.as_mut().as_pin_mut().map_or(Poll::Ready(()), |timer| timer.poll(cx)).map(|()| true)

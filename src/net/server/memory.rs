@@ -1,4 +1,7 @@
 //! The budget for bodies held in memory, shared out without a lock.
+//!
+//! Bytes are counted first and judged after, so two threads can never both take the last of them. Whatever a
+//! reservation has counted, granted or not, it gives back when it is dropped.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -52,6 +55,28 @@ pub struct Bounds {
     pub share: u64,
 }
 
+impl Bounds {
+    /// One address on a public route gets a quarter of what all such share.
+    fn share_of(self, account: Account) -> u64 {
+        if account.is_anonymous { self.share / 4 } else { self.share }
+    }
+
+    /// What may be taken for things that a request can do without.
+    fn spare(self) -> Self {
+        Self { total: self.total / 2, share: self.share / 2 }
+    }
+
+    /// Beyond this, a holder's GETs lose their answers.
+    fn answers_of_one(self) -> u64 {
+        self.total / 2
+    }
+
+    /// Other answers are never turned away, so beyond this their holder's requests are.
+    fn unrefusable_answers_of_one(self) -> u64 {
+        (self.total + self.share) / 2
+    }
+}
+
 /// Memory that is counted as in use until this is dropped.
 pub struct Reservation {
     memory: Arc<BodyMemory>,
@@ -63,6 +88,7 @@ pub struct Reservation {
 }
 
 const OVER_SHARE: Refusal = Refusal::Overloaded("This caller has too many requests under way at once.");
+const OVER_TOTAL: Refusal = Refusal::Overloaded("The gateway has too many requests under way.");
 
 impl Default for BodyMemory {
     fn default() -> Self {
@@ -91,8 +117,7 @@ impl BodyMemory {
             slots: [hash as usize % SLOTS, (hash >> 32) as usize % SLOTS],
             is_anonymous: matches!(holder, Holder::Anonymous(_)),
         };
-        // Answers to anything but a GET are never turned away, so they must be bounded here.
-        if self.answers.held(account).most() > (bounds.total + bounds.share) / 2 {
+        if self.answers.held(account).most() > bounds.unrefusable_answers_of_one() {
             return Err(OVER_SHARE);
         }
         let mut reservation =
@@ -106,12 +131,12 @@ impl Reservation {
     pub fn grow(&mut self, bytes: u64, bounds: Bounds) -> Result<(), Refusal> {
         let (total, held) = self.add(bytes);
         // A holder's only request may exceed its share, or a large body could never be sent.
-        let share = if self.account.is_anonymous { bounds.share / 4 } else { bounds.share };
-        if held.own > share.max(self.bytes + self.beside) {
+        let own_request = self.bytes + self.beside;
+        if held.own > bounds.share_of(self.account).max(own_request) {
             return Err(OVER_SHARE);
         }
-        if total > bounds.total || held.anonymous > bounds.share.max(self.bytes + self.beside) {
-            return Err(Refusal::Overloaded("The gateway has too many requests under way."));
+        if total > bounds.total || held.anonymous > bounds.share.max(own_request) {
+            return Err(OVER_TOTAL);
         }
         Ok(())
     }
@@ -119,7 +144,7 @@ impl Reservation {
     /// For memory that the request can do without. It is given only while half of the share stays free.
     pub fn try_grow(&mut self, bytes: u64, bounds: Bounds) -> bool {
         let (total, held) = self.add(bytes);
-        let fits = total <= bounds.total / 2 && held.most() <= bounds.share / 2;
+        let fits = total <= bounds.spare().total && held.most() <= bounds.spare().share;
         if !fits {
             self.give_back(bytes);
         }
@@ -153,7 +178,7 @@ impl Reservation {
         self.memory.used.fetch_add(bytes, Relaxed);
         let answers = self.memory.answers.add(self.account, bytes).most();
         answers + self.memory.requests.held(self.account).most()
-            <= (bounds.total / 2).max(self.bytes + self.answer_bytes)
+            <= bounds.answers_of_one().max(self.bytes + self.answer_bytes)
     }
 
     /// Returns what is then in use in all, and by this holder's requests.

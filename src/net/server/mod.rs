@@ -1,5 +1,6 @@
 //! Serving HTTP to clients that may be slow, broken or hostile. Shared by every listener.
 
+mod activity;
 mod body;
 pub mod config;
 mod connections;

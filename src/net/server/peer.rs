@@ -1,15 +1,16 @@
-//! What one client connection is doing, and for how long it may.
+//! One client connection: who it is, how long it may take, and what it has been told to do.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::task::Context;
 use std::time::Duration;
 
+use crossbeam_utils::atomic::AtomicCell;
 use futures_util::task::AtomicWaker;
 use http::HeaderValue;
 
+use super::activity::{Activity, Phase};
 use super::limits::ClientLimits;
 
 /// During a drain, an idle client gets this long in case its next request is already on the way.
@@ -23,10 +24,14 @@ pub struct Peer {
     pub(super) limits: Arc<ClientLimits>,
     /// The first credential accepted on this connection; zero before that.
     pub(super) holder: AtomicU64,
+    /// There is no room for it, and it stays open only to be told so.
+    pub(super) is_rejected: bool,
     pub(super) activity: Activity,
+    /// What its HTTP/2 streams hold.
+    pub(super) stream_memory: AtomicUsize,
     /// The sum of every connection's `stream_memory`.
     pub(super) all_stream_memory: Arc<AtomicUsize>,
-    directive: AtomicU8,
+    directive: AtomicCell<Directive>,
     waker: AtomicWaker,
 }
 
@@ -37,50 +42,12 @@ pub(super) struct ClientAuth {
     pub trust_id: u64,
 }
 
-#[derive(Default)]
-pub(super) struct Activity {
-    /// There is no room for it, and it stays open only to be told so.
-    pub is_rejected: AtomicBool,
-    /// It has sent a whole ClientHello or, without TLS, anything.
-    pub has_greeted: AtomicBool,
-    pub requests: AtomicU32,
-    pub stream_memory: AtomicUsize,
-    /// Answers that are not finished, and unwanted bodies that are being discarded.
-    pub open: AtomicU32,
-    /// Pieces of HTTP/2 answers that the client has not made room for.
-    pub unsent_pieces: AtomicU32,
-    /// Counts the times that the client made room, or got on with a body that was refused.
-    pub progress: AtomicU32,
-    pub write_blocked: AtomicBool,
-    pub head_begun: AtomicBool,
-    /// Whether everything that was answered has been written, and no request has come since.
-    pub settled: AtomicBool,
-    /// The client may still be sending something that nobody will read.
-    pub unread_input: AtomicBool,
-    /// The number of the latest request, while its body has not been read to its end. Otherwise zero.
-    pub unfinished_body: AtomicU32,
-    pub lingering: AtomicBool,
-    /// It no longer speaks HTTP.
-    pub upgraded: AtomicBool,
-    /// A clean close would make a cut-off answer look whole.
-    pub must_reset: AtomicBool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
+/// A later directive is never replaced by an earlier one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Directive {
     Continue,
     Drain,
     Close,
-}
-
-/// A phase's timer restarts when the number in it changes.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Phase {
-    Head(u32),
-    Busy,
-    Stalled(u32),
-    Idle(u32),
-    Lingering(u32),
 }
 
 impl Peer {
@@ -98,9 +65,11 @@ impl Peer {
             client_auth,
             limits,
             holder: AtomicU64::new(0),
+            is_rejected: false,
             activity: Activity::default(),
+            stream_memory: AtomicUsize::new(0),
             all_stream_memory,
-            directive: AtomicU8::new(Directive::Continue as u8),
+            directive: AtomicCell::new(Directive::Continue),
             waker: AtomicWaker::new(),
         }
     }
@@ -121,63 +90,18 @@ impl Peer {
         std::future::poll_fn(ready).await;
     }
 
-    /// Whether the client has greeted, and its first request has not been answered yet.
-    pub(super) fn awaits_first_verdict(&self) -> bool {
-        let Activity { has_greeted, requests, open, .. } = &self.activity;
-        has_greeted.load(Relaxed) && requests.load(Relaxed) <= open.load(Relaxed).min(1)
-    }
-
-    pub(super) fn is_idle(&self) -> bool {
-        matches!(self.phase(), Phase::Idle(_))
-    }
-
-    /// Whether the last request has been read whole and answered whole, and the connection is to go on.
-    pub(super) fn is_between_requests(&self) -> bool {
-        let Activity { settled, unfinished_body, unread_input, upgraded, must_reset, .. } = &self.activity;
-        self.is_idle()
-            && settled.load(Relaxed)
-            && unfinished_body.load(Relaxed) == 0
-            && ![unread_input, upgraded, must_reset].iter().any(|flag| flag.load(Relaxed))
-            && self.directive() == Directive::Continue
-    }
-
-    /// An earlier request's body may end after the next request has begun.
-    pub(super) fn note_body_end(&self, request: u32) {
-        let _ = self.activity.unfinished_body.compare_exchange(request, 0, Relaxed, Relaxed);
-    }
-
     pub(super) fn give(&self, directive: Directive) {
-        self.directive.fetch_max(directive as u8, SeqCst);
+        let _ = self.directive.fetch_update(|given| Some(given.max(directive)));
         self.waker.wake();
     }
 
     pub(super) fn directive(&self) -> Directive {
-        match self.directive.load(SeqCst) {
-            0 => Directive::Continue,
-            1 => Directive::Drain,
-            _ => Directive::Close,
-        }
+        self.directive.load()
     }
 
     pub(super) fn poll_directive(&self, cx: &Context<'_>) -> Directive {
         self.waker.register(cx.waker());
         self.directive()
-    }
-
-    pub(super) fn phase(&self) -> Phase {
-        let activity = &self.activity;
-        let requests = activity.requests.load(Relaxed);
-        if activity.lingering.load(Relaxed) {
-            Phase::Lingering(activity.progress.load(Relaxed))
-        } else if activity.write_blocked.load(Relaxed) || activity.unsent_pieces.load(Relaxed) > 0 {
-            Phase::Stalled(activity.progress.load(Relaxed))
-        } else if activity.open.load(Relaxed) > 0 {
-            Phase::Busy
-        } else if requests == 0 || activity.head_begun.load(Relaxed) {
-            Phase::Head(requests)
-        } else {
-            Phase::Idle(requests)
-        }
     }
 
     pub(super) fn allowance(&self, phase: Phase) -> Duration {
@@ -199,20 +123,13 @@ pub(super) struct Busy(pub Arc<Peer>);
 
 impl Busy {
     pub fn new(peer: Arc<Peer>) -> Self {
-        peer.activity.open.fetch_add(1, Relaxed);
+        peer.activity.begin_job();
         Self(peer)
-    }
-
-    pub fn with_request(peer: Arc<Peer>) -> Self {
-        peer.activity.requests.fetch_add(1, Relaxed);
-        peer.activity.head_begun.store(false, Relaxed);
-        peer.activity.settled.store(false, Relaxed);
-        Self::new(peer)
     }
 }
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.0.activity.open.fetch_sub(1, Relaxed);
+        self.0.activity.end_job();
     }
 }

@@ -1,7 +1,6 @@
 //! One request on a connection: the limits on its head, and what its answer means for the connection.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::FutureExt;
@@ -10,6 +9,7 @@ use http::header::{CONNECTION, COOKIE, EXPECT};
 use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 
+use super::activity::{Close, Stage};
 use super::body::{RequestBody, Tracked};
 use super::peer::{Busy, Directive, Peer};
 use super::problem::restate_in_grpc;
@@ -27,7 +27,6 @@ pub(super) fn answer<S: Service>(
     peer: &Arc<Peer>,
 ) -> impl Future<Output = Result<Response<Tracked<S::Body>>, h2::Error>> + use<S> {
     let version = request.version();
-    let rejected = peer.activity.is_rejected.load(Relaxed);
     if version == Version::HTTP_2 && !streams::has_room(peer) {
         // An answer would need memory too. This reset tells the client that it may safely try again.
         return Either::Left(std::future::ready(Err(h2::Reason::REFUSED_STREAM.into())).boxed());
@@ -35,11 +34,12 @@ pub(super) fn answer<S: Service>(
     let head_size = (version == Version::HTTP_2).then(|| head_size(&request));
     let body_window = || request.body().size_hint().upper().unwrap_or(u64::MAX).min(WINDOW.into()) as usize;
     let memory = head_size.map(|size| StreamMemory::new(peer, size + STREAM + body_window()));
-    let busy = Busy::with_request(peer.clone());
+    peer.activity.begin_request();
+    let busy = Busy::new(peer.clone());
     let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
     let is_head = request.method() == Method::HEAD;
     let refusal = match head_size {
-        _ if rejected => Some(NO_ROOM),
+        _ if peer.is_rejected => Some(NO_ROOM),
         Some(size)
             if size > peer.limits.max_head.bytes() || header_count(&request) > peer.limits.max_headers =>
         {
@@ -60,13 +60,14 @@ pub(super) fn answer<S: Service>(
     };
     Either::Right(handled.map(move |mut response| {
         let peer = &busy.0;
-        let is_last =
-            rejected || peer.directive() != Directive::Continue || peer.activity.unread_input.load(Relaxed);
+        let is_last = peer.is_rejected
+            || peer.directive() != Directive::Continue
+            || peer.activity.has_abandoned_input();
         if is_last && version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
             response.headers_mut().insert(CONNECTION, const { HeaderValue::from_static("close") });
         }
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            peer.activity.upgraded.store(true, Relaxed);
+            peer.activity.enter(Stage::Upgraded);
         }
         if is_head && version == Version::HTTP_2 {
             // hyper leaves the body out only in HTTP/1.
@@ -77,7 +78,7 @@ pub(super) fn answer<S: Service>(
         let ends_by_closing =
             version == Version::HTTP_10 && has_body && response.body().size_hint().exact().is_none();
         if ends_by_closing {
-            peer.activity.must_reset.store(true, Relaxed);
+            peer.activity.close_by(Close::Reset);
         }
         Ok(response.map(|body| Tracked { body, busy, ends_by_closing, memory }))
     }))

@@ -15,9 +15,10 @@ use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
+use super::activity::{Phase, Stage};
 use super::connections::Slot;
 use super::http1;
-use super::peer::{Directive, Peer, Phase};
+use super::peer::{Directive, Peer};
 use super::request::{answer, explainer};
 use super::service::Service;
 use super::socket::{BUFFER, ClientSocket};
@@ -58,7 +59,7 @@ pub(super) async fn serve<S: Service>(
             .initial_connection_window_size(100 * WINDOW)
             .max_send_buf_size(BUFFER)
             .serve_connection(TokioIo::new(socket), handler);
-        if peer.activity.is_rejected.load(Relaxed) {
+        if peer.is_rejected {
             peer.give(Directive::Drain);
         }
         supervise(Box::pin(connection).as_mut(), &peer, |connection, _| connection.graceful_shutdown()).await;
@@ -81,7 +82,7 @@ async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> O
     let is_tls = tls.is_some();
     let timeout = if is_tls { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
     let mut has_spoken = false;
-    let note_greeting = || peer.activity.has_greeted.store(true, Relaxed);
+    let note_greeting = || peer.activity.enter(Stage::Greeted);
     let opening = async {
         if tcp.peek(&mut [0]).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
@@ -130,7 +131,7 @@ async fn supervise<C: Future>(
     peer: &Peer,
     shut_down: impl Fn(Pin<&mut C>, Shutdown),
 ) {
-    let mut phase = peer.phase();
+    let mut phase = peer.activity.phase();
     let mut since = Instant::now();
     let mut is_shutting_down = false;
     let mut timer = pin!(tokio::time::sleep_until(since + peer.allowance(phase)));
@@ -139,8 +140,7 @@ async fn supervise<C: Future>(
             match peer.poll_directive(cx) {
                 Directive::Close => return Poll::Ready(()),
                 Directive::Drain
-                    if peer.activity.requests.load(Relaxed) > 0
-                        && !std::mem::replace(&mut is_shutting_down, true) =>
+                    if peer.activity.requests() > 0 && !std::mem::replace(&mut is_shutting_down, true) =>
                 {
                     shut_down(connection.as_mut(), Shutdown::Soon);
                     since = Instant::now();
@@ -150,8 +150,8 @@ async fn supervise<C: Future>(
             if connection.as_mut().poll(cx).is_ready() {
                 return Poll::Ready(());
             }
-            if peer.phase() != phase {
-                phase = peer.phase();
+            if peer.activity.phase() != phase {
+                phase = peer.activity.phase();
                 since = Instant::now();
             }
             let deadline = since + peer.allowance(phase);

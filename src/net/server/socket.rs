@@ -3,15 +3,14 @@
 use std::io;
 use std::mem::MaybeUninit;
 use std::pin::Pin;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::activity::{Activity, Close, Stage};
 use super::connections::Slot;
-use super::peer::Activity;
 use crate::base::refusal::Refusal;
 use crate::net::tcp::Socket;
 
@@ -46,7 +45,6 @@ pub(super) struct ClientSocket {
 
 impl ClientSocket {
     pub fn new(socket: Box<dyn Socket>, slot: Slot, peeked: Bytes, explain: Option<Explain>) -> Self {
-        slot.peer.activity.settled.store(true, Relaxed);
         Self { socket, slot, peeked, explain, explanation: Bytes::new(), resets: false, burst: 0, wasted: 0 }
     }
 
@@ -71,10 +69,7 @@ impl ClientSocket {
     }
 
     fn note<T>(&self, poll: Poll<T>) -> Poll<T> {
-        if self.activity().write_blocked.load(Relaxed) != poll.is_pending() {
-            self.activity().write_blocked.store(poll.is_pending(), Relaxed);
-            self.activity().progress.fetch_add(1, Relaxed);
-        }
+        self.activity().note_write(poll.is_pending());
         poll
     }
 
@@ -89,12 +84,12 @@ impl ClientSocket {
         let steps = self.wasted / LINGER_STEP;
         self.wasted += count;
         if self.wasted / LINGER_STEP > steps && self.wasted / 4 <= self.slot.peer.limits.max_body.0 {
-            self.activity().progress.fetch_add(1, Relaxed);
+            self.activity().note_progress();
         }
     }
 
     fn replace_bare_refusal(&mut self, written: &[u8]) -> bool {
-        if !self.activity().settled.load(Relaxed) || self.activity().upgraded.load(Relaxed) {
+        if !self.activity().owes_nothing() {
             return false;
         }
         let why = match written.get(..12) {
@@ -106,7 +101,7 @@ impl ClientSocket {
         };
         let Some(explain) = self.explain.take() else { return false };
         self.explanation = explain(&Refusal::BadRequest(why));
-        self.activity().unread_input.store(true, Relaxed);
+        self.activity().abandon_input();
         true
     }
 }
@@ -136,10 +131,8 @@ impl AsyncRead for ClientSocket {
         self.burst = burst + buf.filled().len() - before;
         // Some clients send an empty line after a body, which begins no request.
         let is_text = || buf.filled()[before..].iter().any(|byte| !b"\r\n".contains(byte));
-        let Activity { open, unfinished_body, .. } = self.activity();
-        let expects_head = open.load(Relaxed) == 0 && unfinished_body.load(Relaxed) == 0;
-        if self.explain.is_some() && expects_head && is_text() {
-            self.activity().head_begun.store(true, Relaxed);
+        if self.explain.is_some() && self.activity().expects_head() && is_text() {
+            self.activity().begin_head();
         }
         Poll::Ready(Ok(()))
     }
@@ -150,7 +143,7 @@ impl AsyncWrite for ClientSocket {
         if self.replace_bare_refusal(bytes) {
             return Poll::Ready(Ok(bytes.len()));
         }
-        let must_reset = self.activity().must_reset.load(Relaxed);
+        let must_reset = self.activity().close() == Close::Reset;
         self.reset_on_close(must_reset);
         let poll = Pin::new(&mut self.socket).poll_write(cx, bytes);
         self.note(poll)
@@ -166,24 +159,24 @@ impl AsyncWrite for ClientSocket {
         }
         let poll = Pin::new(&mut this.socket).poll_flush(cx);
         ready!(this.note(poll))?;
-        this.activity().settled.store(this.activity().open.load(Relaxed) == 0, Relaxed);
+        this.activity().note_flushed();
         Poll::Ready(Ok(()))
     }
 
     /// Closing a socket with unread input resets it, which can destroy an answer that the client
     /// has not read yet. So the input is read to its end first.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.activity().must_reset.load(Relaxed) {
+        if self.activity().close() == Close::Reset {
             return Poll::Ready(Ok(()));
         }
-        if !self.activity().lingering.load(Relaxed) {
+        if self.activity().stage() != Stage::Lingering {
             ready!(self.as_mut().poll_flush(cx))?;
             let poll = Pin::new(&mut self.socket).poll_shutdown(cx);
             ready!(self.note(poll))?;
-            if !self.activity().unread_input.load(Relaxed) {
+            if !self.activity().has_abandoned_input() {
                 return Poll::Ready(Ok(()));
             }
-            self.activity().lingering.store(true, Relaxed);
+            self.activity().enter(Stage::Lingering);
         }
         let mut waste = [0; 16 * 1024];
         loop {
@@ -203,8 +196,6 @@ impl AsyncWrite for ClientSocket {
 impl Drop for ClientSocket {
     fn drop(&mut self) {
         // A reset also frees what the kernel holds for a client that stopped reading.
-        self.reset_on_close(
-            self.activity().must_reset.load(Relaxed) || self.activity().write_blocked.load(Relaxed),
-        );
+        self.reset_on_close(self.activity().close() == Close::Reset || self.activity().is_blocked());
     }
 }

@@ -15,7 +15,7 @@ pub const WINDOW: u32 = 64 * 1024;
 const ALWAYS_ALLOWED: usize = 48 * 1024;
 
 pub fn has_room(peer: &Peer) -> bool {
-    peer.activity.stream_memory.load(Relaxed) < ALWAYS_ALLOWED
+    peer.stream_memory.load(Relaxed) < ALWAYS_ALLOWED
         || peer.all_stream_memory.load(Relaxed) < peer.limits.body_memory.bytes() / 2
 }
 
@@ -27,7 +27,7 @@ pub struct StreamMemory {
 
 impl StreamMemory {
     pub fn new(peer: &Arc<Peer>, bytes: usize) -> Self {
-        peer.activity.stream_memory.fetch_add(bytes, Relaxed);
+        peer.stream_memory.fetch_add(bytes, Relaxed);
         peer.all_stream_memory.fetch_add(bytes, Relaxed);
         Self { peer: peer.clone(), bytes }
     }
@@ -35,7 +35,7 @@ impl StreamMemory {
 
 impl Drop for StreamMemory {
     fn drop(&mut self) {
-        self.peer.activity.stream_memory.fetch_sub(self.bytes, Relaxed);
+        self.peer.stream_memory.fetch_sub(self.bytes, Relaxed);
         self.peer.all_stream_memory.fetch_sub(self.bytes, Relaxed);
     }
 }
@@ -45,7 +45,7 @@ pub struct Unsent(Bytes, StreamMemory);
 
 impl Unsent {
     pub fn track(piece: Bytes, peer: &Arc<Peer>) -> Bytes {
-        peer.activity.unsent_pieces.fetch_add(1, Relaxed);
+        peer.activity.hold_piece();
         let memory = StreamMemory::new(peer, piece.len() + STREAM / 4);
         Bytes::from_owner(Self(piece, memory))
     }
@@ -59,7 +59,6 @@ impl AsRef<[u8]> for Unsent {
 
 impl Drop for Unsent {
     fn drop(&mut self) {
-        self.1.peer.activity.unsent_pieces.fetch_sub(1, Relaxed);
-        self.1.peer.activity.progress.fetch_add(1, Relaxed);
+        self.1.peer.activity.release_piece();
     }
 }
