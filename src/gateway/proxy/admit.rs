@@ -1,22 +1,34 @@
 //! The checks on a request's head, in the order of the verdict table.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use http::request::Parts;
+use http::uri::PathAndQuery;
 
 use super::context::RequestContext;
+use super::websocket::Tunnel;
 use super::{cors, inspect, log};
 use crate::auth::identity::credential::Credential;
 use crate::auth::policy::limits::LimitCheck;
-use crate::auth::policy::lockout::LoginAttempt;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::clock;
 use crate::base::refusal::Refusal;
+use crate::gateway::upstream::Upstream;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::{Holder, Reservation};
 
-const LONGEST_LOGIN_QUEUE: Duration = Duration::from_secs(30);
+/// A request that has passed every check.
+pub struct Admitted<'a> {
+    pub route: &'a Route,
+    pub upstream: &'a Arc<Upstream>,
+    pub head: &'a Parts,
+    /// The path and query for the cloud.
+    pub target: PathAndQuery,
+    /// Present if it asks for a WebSocket.
+    pub tunnel: Option<Box<Tunnel>>,
+    pub reservation: Reservation,
+}
 
 impl<'a> RequestContext<'a> {
     /// Finds the route and judges the caller.
@@ -66,13 +78,6 @@ impl<'a> RequestContext<'a> {
             config.client_limits.max_credential.bytes(),
         )?;
         Ok((route?, Some(credential.ok_or_else(|| config.credentials.missing())?)))
-    }
-
-    pub(super) async fn begin_login(&mut self, route: &Route) -> Result<LoginAttempt, Refusal> {
-        let turn = self.gateway.lockout.begin_login(self.address, route.pattern.id, &self.config.lockout);
-        let attempt = tokio::time::timeout(LONGEST_LOGIN_QUEUE, turn).await;
-        self.moment = self.gateway.clock.moment();
-        attempt.unwrap_or(Err(Refusal::Overloaded("Too many logins from this address are under way.")))
     }
 
     /// Spends the request's budgets, unless it is refused for them or for what `fits` says.

@@ -1,4 +1,4 @@
-//! An answer's body on its way to the client.
+//! The cloud's answer on its way to the client.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -9,9 +9,10 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use hyper::body::{Body, Frame, SizeHint};
 
+use super::admit::Admitted;
 use super::context::RequestContext;
 use super::headers;
 use super::recheck::Recheck;
@@ -19,6 +20,7 @@ use super::relocate::Relocation;
 use crate::base::refusal::Refusal;
 use crate::gateway::config::upstream::UpstreamConfig;
 use crate::gateway::upstream::download::Download;
+use crate::gateway::upstream::failure::Failure;
 use crate::gateway::upstream::upload::STREAM_MEMORY;
 use crate::net::grpc;
 use crate::net::server::memory::{Bounds, Reservation};
@@ -49,8 +51,36 @@ pub struct Relay {
 }
 
 impl RequestContext<'_> {
-    /// Passes the cloud's answer on, once its headers are fit for the client.
-    pub(super) fn relay(
+    /// Makes the cloud's answer fit for the client, and passes it on.
+    pub(super) fn answer(
+        &mut self,
+        Admitted { upstream, head, tunnel, mut reservation, .. }: Admitted<'_>,
+        mut response: Response<Download>,
+    ) -> Result<Response<ResponseBody>, Refusal> {
+        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+            // Our headroom would contradict the cloud's refusal.
+            self.headroom = None;
+        }
+        let is_upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if is_upgraded {
+            response.body_mut().retire_connection();
+        }
+        headers::for_client(&mut response, tunnel.is_some())
+            .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
+        if is_upgraded && let Some(tunnel) = tunnel {
+            tunnel.open(hyper::upgrade::on(&mut response));
+            return Ok(response.map(|_| Bytes::new().into()));
+        }
+        // With no memory for the answer, a GET gets 503. A POST's answer is passed on anyway, since the cloud has acted on it.
+        if !make_room(response.body(), &mut reservation, self.config.client_limits.memory())
+            && head.method.is_safe()
+        {
+            return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
+        }
+        Ok(self.relay(head, &upstream.config, response, reservation))
+    }
+
+    fn relay(
         &self,
         head: &Parts,
         upstream: &UpstreamConfig,
@@ -101,7 +131,7 @@ impl RequestContext<'_> {
 }
 
 /// Counts what an answer will hold on to while a slow client reads it. Returns whether that fits.
-pub fn make_room(body: &Download, reservation: &mut Reservation, bounds: Bounds) -> bool {
+fn make_room(body: &Download, reservation: &mut Reservation, bounds: Bounds) -> bool {
     /// A request's own reservation covers this much.
     const SMALL: u64 = 4096;
     let size = body.size_hint().exact().unwrap_or(u64::MAX).min(STREAM_MEMORY);

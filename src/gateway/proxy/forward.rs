@@ -1,41 +1,36 @@
-//! Taking an admitted request to the cloud, and its answer back.
+//! Taking a request to the cloud, and its answer back.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::future::{Either, select};
-use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
+use http::Response;
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{Method, Response, StatusCode};
-use hyper::body::Body;
 
-use super::answer::{self, ResponseBody};
+use super::admit::Admitted;
+use super::answer::ResponseBody;
 use super::context::RequestContext;
-use super::intake::{self, Intake};
+use super::intake::Intake;
 use super::recheck::Recheck;
-use super::spooled::Admitted;
-use super::{headers, log, websocket};
-use crate::auth::policy::lockout::LoginAttempt;
+use super::websocket::Tunnel;
+use super::{headers, hops, log};
 use crate::auth::policy::routes::Route;
-use crate::auth::policy::verdict::Identity;
 use crate::base::clock;
 use crate::base::refusal::Refusal;
 use crate::gateway::spool::answer::is_outage;
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::compress::{self, Trial};
 use crate::gateway::upstream::dial::ConnectionKind;
-use crate::gateway::upstream::exchange::{self, Outbound};
+use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
-
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::upload::Payload;
 use crate::net::grpc;
 use crate::net::server::RequestBody;
-use crate::net::server::memory::{Bounds, Reservation};
 
 impl RequestContext<'_> {
+    /// A request's whole way, in order.
     pub(super) async fn pass(
         &mut self,
         pools: &Pools,
@@ -45,123 +40,82 @@ impl RequestContext<'_> {
         let route = self.admit(head).await?;
         let upstream = self.snapshot.upstreams.0.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
         let room = self.make_room(route, &mut body);
-        let attempt = match route.login_failures {
+        let login = match route.login_failures {
             Some(_) if room.is_ok() => Some(Box::pin(self.begin_login(route)).await?),
             _ => None,
         };
-        let mut reservation = self.spend(route, room)?;
-        if !count_hop(head) {
-            return Ok(last_hop(&head.method));
+        let reservation = self.spend(route, room)?;
+        if !hops::count(head) {
+            return Ok(hops::answer_as_the_last(&head.method));
         }
 
-        let tunnel = websocket::requested(head, &body).then(|| websocket::Tunnel::new(self, head));
-        let bounds = self.config.client_limits.memory();
-        let places = &self.config.credentials;
-        let is_grpc = grpc::is_grpc(&head.headers);
+        let tunnel = Tunnel::if_requested(self, head, &body);
         let target = target(route, head)?;
-        let payload = if route.spools && tunnel.is_none() {
-            let intake = if is_grpc {
-                Box::pin(intake::read_call(body, &mut reservation, bounds)).await?
-            } else {
-                Intake::Whole(intake::read_whole(body, &mut reservation, bounds).await?)
-            };
-            match intake {
-                Intake::Whole(body) => {
-                    return Box::pin(self.pass_or_queue(
-                        pools,
-                        Admitted { route, upstream, head, target, body, reservation },
-                    ))
-                    .await;
-                }
-                Intake::Streaming(start, rest) => {
-                    Payload::streamed(start, rest, &reservation, bounds, places)
-                }
-            }
-        } else if is_worth_holding(upstream, head, &body, &mut reservation, bounds) {
-            Payload::Whole(body.whole(|_| Ok(())).await?)
-        } else {
-            Payload::from_client(body, &reservation, bounds, places).await?
+        let mut admitted = Admitted { route, upstream, head, target, tunnel, reservation };
+        let payload = match self.take_in(&mut admitted, body).await? {
+            Intake::ForTheSpool(body) => return Box::pin(self.pass_or_queue(pools, admitted, body)).await,
+            Intake::Live(payload) => payload,
         };
-        let kind =
-            ConnectionKind { anonymous: self.is_anonymous(), upgrade: tunnel.is_some(), grpc: is_grpc };
+        let sent = self.send(pools, &admitted, payload).await;
+        self.note_link(upstream, &sent);
+        let response = sent.map_err(|failure| self.explain(failure, upstream))?;
+
+        if let Some(login) = login {
+            self.settle_login(route, login, response.status());
+        }
+        if route.is_logout && response.status().is_success() {
+            Box::pin(self.log_out()).await;
+        }
+        self.answer(admitted, response)
+    }
+
+    async fn send(&self, pools: &Pools, admitted: &Admitted<'_>, payload: Payload) -> Sent {
+        let &Admitted { route, upstream, head, ref target, ref tunnel, .. } = admitted;
+        let kind = ConnectionKind {
+            anonymous: self.is_anonymous(),
+            upgrade: tunnel.is_some(),
+            grpc: grpc::is_grpc(&head.headers),
+        };
         let outbound = Outbound {
             method: &head.method,
-            target: &target,
+            target,
             write_headers: &|out| headers::for_upstream(head, self, kind, out),
-            strippable: (!kind.anonymous && !route.forwards_credential).then_some(places),
+            strippable: (!kind.anonymous && !route.forwards_credential).then_some(&self.config.credentials),
             timeout: route.timeout,
         };
         let pool = pools.get(upstream, kind);
         let progress = Arc::default();
-        let sent = match payload {
-            // A login that is sent again plain would count as a second guess.
+        // A login that is sent again plain would count as a second guess.
+        let may_compress = route.login_failures.is_none();
+        match payload {
             Payload::Whole(body)
-                if attempt.is_none() && compress::applies(upstream, &head.headers, body.len() as u64) =>
+                if may_compress && compress::applies(upstream, &head.headers, body.len() as u64) =>
             {
                 let trial = Trial { route: route.pattern.id, has_failed_before: false };
                 Box::pin(compress::send(pool, &outbound, body, &progress, trial)).await
             }
             // A call that streams to the cloud may get no answer until it ends.
-            payload if is_grpc && !route.is_public() => {
+            payload if kind.grpc && !route.is_public() => {
                 let refused = Box::pin(Recheck::new(self, head).until_refused("a stream"));
                 match select(Box::pin(exchange::send(pool, &outbound, payload, &progress)), refused).await {
                     Either::Left((sent, _)) => sent,
-                    Either::Right((refusal, _)) => return Err(refusal),
+                    Either::Right((refusal, _)) => Err(Failure::Client(refusal)),
                 }
             }
             payload => exchange::send(pool, &outbound, payload, &progress).await,
-        };
-        match &sent {
-            Ok(answer)
-                if !is_outage(answer.status(), answer.headers(), &self.config.spool.queue_statuses) =>
-            {
-                upstream.link.note(&upstream.config, Evidence::Answered);
-            }
-            Err(Failure::Unreachable(cause)) => {
-                upstream.link.note(&upstream.config, Evidence::CouldNotConnect(cause))
-            }
-            _ => {}
         }
-        let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
-
-        if let Some(attempt) = attempt {
-            self.settle_login(route, attempt, response.status());
-        }
-        if route.is_logout
-            && response.status().is_success()
-            && let Some(Identity { caller, .. }) = &self.known
-            && let Some(token) = caller.token()
-        {
-            Box::pin(self.gateway.logouts.add(token.identity, caller.expires_at, self.moment.time)).await;
-            self.gateway.signals.verdicts_may_differ();
-        }
-        if response.status() == StatusCode::TOO_MANY_REQUESTS {
-            // Our headroom would contradict the cloud's refusal.
-            self.headroom = None;
-        }
-        let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
-        if upgraded {
-            response.body_mut().retire_connection();
-        }
-        headers::for_client(&mut response, tunnel.is_some())
-            .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
-        if upgraded && let Some(tunnel) = tunnel {
-            tunnel.open(hyper::upgrade::on(&mut response));
-            return Ok(response.map(|_| Bytes::new().into()));
-        }
-        // With no memory for the answer, a GET gets 503. A POST's answer is passed on anyway, since the cloud has acted on it.
-        if !answer::make_room(response.body(), &mut reservation, bounds) && head.method.is_safe() {
-            return Err(Refusal::Overloaded("This caller has too many answers under way at once."));
-        }
-        Ok(self.relay(head, &upstream.config, response, reservation))
     }
 
-    fn settle_login(&self, route: &Route, attempt: LoginAttempt, status: StatusCode) {
-        if route.login_failures.iter().flatten().any(|failure| status == *failure) {
-            self.gateway.lockout.login_failed(attempt, &self.config.lockout, clock::uptime());
-        } else if status.is_success() {
-            self.gateway.lockout.login_succeeded(attempt);
-        }
+    fn note_link(&self, upstream: &Upstream, sent: &Sent) {
+        let evidence = match sent {
+            Ok(answer) if is_outage(answer.status(), answer.headers(), &self.config.spool.queue_statuses) => {
+                return;
+            }
+            Ok(_) => Evidence::Answered,
+            Err(Failure::Unreachable(cause)) => Evidence::CouldNotConnect(cause),
+            Err(_) => return,
+        };
+        upstream.link.note(&upstream.config, evidence);
     }
 
     /// The operator learns the cause; the client learns only the kind.
@@ -187,38 +141,4 @@ fn target(route: &Route, head: &Parts) -> Result<PathAndQuery, Refusal> {
         target = format!("{target}?{query}");
     }
     target.try_into().map_err(|_| Refusal::TARGET_TOO_LONG)
-}
-
-/// A large body is read whole to be compressed, if there is memory to spare. It may have to be sent again plain.
-fn is_worth_holding(
-    upstream: &Upstream,
-    head: &Parts,
-    body: &RequestBody,
-    reservation: &mut Reservation,
-    bounds: Bounds,
-) -> bool {
-    let size = body.size_hint().exact().unwrap_or(0);
-    compress::applies(upstream, &head.headers, size)
-        && reservation.try_grow(size.saturating_sub(reservation.bytes()), bounds)
-}
-
-/// RFC 9110, 7.6.2. Returns whether the request may go further.
-fn count_hop(head: &mut Parts) -> bool {
-    if head.method != Method::OPTIONS && head.method != Method::TRACE {
-        return true;
-    }
-    let hops = head.headers.get(MAX_FORWARDS).and_then(|hops| hops.to_str().ok()?.parse::<u64>().ok());
-    if let Some(hops @ 1..) = hops {
-        head.headers.insert(MAX_FORWARDS, (hops - 1).into());
-    }
-    hops != Some(0)
-}
-
-/// TRACE is not echoed, since the request holds credentials.
-fn last_hop(method: &Method) -> Response<ResponseBody> {
-    let mut response = Response::new(Bytes::new().into());
-    *response.status_mut() =
-        if method == Method::OPTIONS { StatusCode::OK } else { StatusCode::NOT_IMPLEMENTED };
-    response.headers_mut().insert(CONTENT_LENGTH, 0.into());
-    response
 }

@@ -7,11 +7,13 @@ mod context;
 mod cors;
 mod forward;
 mod headers;
+mod hops;
 mod inspect;
 mod intake;
 mod log;
 mod recheck;
 pub mod relocate;
+mod session;
 mod spooled;
 mod websocket;
 

@@ -10,7 +10,8 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
-use super::answer::{self, ResponseBody};
+use super::admit::Admitted;
+use super::answer::ResponseBody;
 use super::context::RequestContext;
 use super::headers;
 use crate::auth::policy::routes::Route;
@@ -24,7 +25,6 @@ use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::exchange::Sent;
-use crate::gateway::upstream::failure::Failure;
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
 use crate::net::grpc;
@@ -36,27 +36,18 @@ const PROTOBUF: &str = "application/x-protobuf";
 /// With this many uploads overdue the link is full, and further requests go straight to the queue.
 const MAX_SLOW_UPLOADS: usize = 3;
 
-/// A request that has passed every check, with its body in memory.
-pub struct Admitted<'a> {
-    pub route: &'a Route,
-    pub upstream: &'a Arc<Upstream>,
-    pub head: &'a Parts,
-    pub target: PathAndQuery,
-    pub body: Bytes,
-    pub reservation: Reservation,
-}
-
 impl RequestContext<'_> {
     pub(super) async fn pass_or_queue(
         &mut self,
         pools: &Pools,
         admitted: Admitted<'_>,
+        body: Bytes,
     ) -> Result<Response<ResponseBody>, Refusal> {
-        let Admitted { route, upstream, head, target, body, mut reservation } = admitted;
+        let Admitted { route, upstream, head, .. } = admitted;
         let attempt = Attempt {
             upstream: upstream.clone(),
             config: self.config.spool.clone(),
-            request: Arc::new(self.to_queued(route, head, target, body)),
+            request: Arc::new(self.to_queued(route, head, admitted.target.clone(), body)),
             pattern_id: route.pattern.id,
             progress: Arc::default(),
             has_failed_before: false,
@@ -90,7 +81,13 @@ impl RequestContext<'_> {
                 Err(_) => sending.await,
                 Ok(lease) => {
                     let acknowledgement = self.acknowledge(&attempt);
-                    tokio::spawn(finish_in_background(attempt, queue.holder, sending, lease, reservation));
+                    tokio::spawn(finish_in_background(
+                        attempt,
+                        queue.holder,
+                        sending,
+                        lease,
+                        admitted.reservation,
+                    ));
                     return Ok(acknowledgement);
                 }
             },
@@ -102,14 +99,8 @@ impl RequestContext<'_> {
             tokio::spawn(async move { lease.settle(attempt.conclude(sent).await) });
             return Ok(acknowledgement);
         }
-        let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
-        if response.status() == StatusCode::TOO_MANY_REQUESTS {
-            self.headroom = None;
-        }
-        headers::for_client(&mut response, false)
-            .map_err(|why| self.explain(Failure::Broken(why.into()), upstream))?;
-        answer::make_room(response.body(), &mut reservation, self.config.client_limits.memory());
-        Ok(self.relay(head, &upstream.config, response, reservation))
+        let response = sent.map_err(|failure| self.explain(failure, upstream))?;
+        self.answer(admitted, response)
     }
 
     /// Also tells the link and the spool what the answer shows.

@@ -19,7 +19,7 @@ use crate::net::server::{Peer, RequestBody};
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// No other protocol passes: a tunnel of HTTP would get around every route.
-pub fn requested(head: &Parts, body: &RequestBody) -> bool {
+fn is_requested(head: &Parts, body: &RequestBody) -> bool {
     head.method == Method::GET
         && head.version == Version::HTTP_11
         && body.is_end_stream()
@@ -34,12 +34,19 @@ pub struct Tunnel {
 }
 
 impl Tunnel {
-    pub(super) fn new(context: &RequestContext<'_>, head: &mut Parts) -> Box<Self> {
-        Box::new(Self {
+    pub(super) fn if_requested(
+        context: &RequestContext<'_>,
+        head: &mut Parts,
+        body: &RequestBody,
+    ) -> Option<Box<Self>> {
+        if !is_requested(head, body) {
+            return None;
+        }
+        Some(Box::new(Self {
             client: head.extensions.remove(),
             peer: context.peer.clone(),
             recheck: Recheck::new(context, head),
-        })
+        }))
     }
 
     pub fn open(self, cloud: OnUpgrade) {
