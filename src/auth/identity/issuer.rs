@@ -9,6 +9,7 @@ use super::jwk::KeySet;
 use super::jwks::Jwks;
 use crate::base::clock::Moment;
 use crate::base::watched::Watched;
+use crate::net::client::url::Url;
 
 #[derive(Clone)]
 pub struct Issuer {
@@ -78,6 +79,19 @@ impl Issuer {
                 secret.refresh();
             }
         }
+    }
+
+    /// Where to ask about opaque tokens, as configured or else as discovered.
+    pub(super) async fn introspection_url(&self) -> Option<Url> {
+        if let Some(url) = &self.introspector.as_ref()?.config.url {
+            return Some(url.clone());
+        }
+        let jwks = self.jwks()?;
+        let discovered = || jwks.cache.fetched.load().as_ref()?.introspection_url.clone();
+        if discovered().is_none() {
+            jwks.discover().await;
+        }
+        discovered()
     }
 
     pub fn jwks(&self) -> Option<&Arc<Jwks>> {

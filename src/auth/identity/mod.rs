@@ -10,3 +10,5 @@ pub mod jwk;
 pub mod jwks;
 pub mod jwt;
 pub mod logouts;
+mod signature;
+mod token_cache;

@@ -1,0 +1,113 @@
+//! Finding the issuer, and the key of its, that signed a JWT.
+
+use super::claims::VerifiedClaims;
+use super::issuer::{Issuer, Keys};
+use super::jwt::Jwt;
+use crate::auth::policy::caller::Caller;
+use crate::base::clock::Moment;
+use crate::base::refusal::Refusal;
+
+const UNKNOWN_ISSUER: Refusal = Refusal::InvalidToken("The token's issuer is missing, or not known here.");
+const FORGED: Refusal = Refusal::InvalidToken("The token's signature does not verify.");
+const NO_FRESH_KEYS: Refusal =
+    Refusal::AuthUnavailable("The issuer's signing keys cannot be fetched just now.");
+
+pub(super) struct Signed {
+    pub caller: Caller,
+    /// A position among the issuers.
+    pub issuer: usize,
+    /// The key's fingerprint.
+    pub key: u64,
+}
+
+/// An issuer that the token's `iss` fits, and that has keys.
+struct Candidate<'a> {
+    position: usize,
+    issuer: &'a Issuer,
+    keys: &'a Keys,
+}
+
+/// What came of asking an issuer for a key that was not at hand.
+enum Search {
+    /// The keys are as fresh as they can be, and worth another try.
+    Done,
+    /// No fetch could bring such a key.
+    Pointless,
+    CannotTell,
+}
+
+pub(super) fn claims_a_signer(issuers: &[Issuer], jwt: &Jwt<'_>) -> bool {
+    !candidates(issuers, jwt).is_empty()
+}
+
+pub(super) async fn check(issuers: &[Issuer], jwt: &Jwt<'_>, now: Moment) -> Result<Signed, Refusal> {
+    let candidates = candidates(issuers, jwt);
+    if candidates.is_empty() {
+        return Err(UNKNOWN_ISSUER);
+    }
+    // The keys at hand come first, so that one issuer's outage delays no other's tokens.
+    let mut unfit = None;
+    for outcome in candidates.iter().filter_map(|candidate| candidate.verify(jwt, now)) {
+        match outcome {
+            Ok(signed) => return Ok(signed),
+            Err(refusal) => unfit = Some(refusal),
+        }
+    }
+    if let Some(refusal) = unfit {
+        return Err(refusal);
+    }
+    let mut refusal = FORGED;
+    for candidate in &candidates {
+        match candidate.search(jwt, now).await {
+            Search::Done => match candidate.verify(jwt, now) {
+                Some(Ok(signed)) => return Ok(signed),
+                Some(Err(unfit)) => refusal = unfit,
+                None => {}
+            },
+            Search::Pointless => {}
+            Search::CannotTell => refusal = NO_FRESH_KEYS,
+        }
+    }
+    Err(refusal)
+}
+
+fn candidates<'a>(issuers: &'a [Issuer], jwt: &Jwt<'_>) -> Vec<Candidate<'a>> {
+    let named = issuers.iter().enumerate().filter(|(_, issuer)| issuer.rules.admits_iss(&jwt.claims));
+    named
+        .filter_map(|(position, issuer)| Some(Candidate { position, issuer, keys: issuer.keys.as_ref()? }))
+        .collect()
+}
+
+impl Candidate<'_> {
+    /// `None` if no key at hand signed it. An error if one did, but the claims are not fit.
+    fn verify(&self, jwt: &Jwt<'_>, now: Moment) -> Option<Result<Signed, Refusal>> {
+        let key = jwt.signer(&*self.keys.current(now)?)?;
+        let caller = self.issuer.rules.caller(VerifiedClaims {
+            claims: jwt.claims.clone(),
+            hashes: jwt.hashes(),
+            awaits_mfa: jwt.has_preauth_prefix,
+            is_jwt: true,
+        });
+        Some(caller.map(|caller| Signed { caller, issuer: self.position, key }))
+    }
+
+    async fn search(&self, jwt: &Jwt<'_>, now: Moment) -> Search {
+        let jwks = match self.keys {
+            Keys::Remote(jwks) if !jwt.algorithm.is_hmac() => jwks,
+            _ => return Search::Pointless,
+        };
+        let kid = jwt.kid.as_deref();
+        if let Some(at_hand) = jwks.keys(now).filter(|keys| keys.has_kid(kid)) {
+            // A fetch that has just ended may have brought the key.
+            if jwt.signer(&at_hand).is_none() {
+                jwks.look_again().await;
+            }
+            return Search::Done;
+        }
+        let is_fresh = jwks.look_for(jwt.kid.clone()).await;
+        match jwks.keys(now).filter(|keys| !keys.0.is_empty()) {
+            Some(fetched) if is_fresh || fetched.has_kid(kid) => Search::Done,
+            _ => Search::CannotTell,
+        }
+    }
+}
