@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use crossbeam_utils::atomic::AtomicCell;
 use tokio::time::Instant;
 
 use crate::base::clock::uptime;
@@ -15,6 +16,8 @@ use crate::net::meter::Meter;
 const BUFFERED: u64 = 256 * 1024;
 /// How much of other requests may go first on a shared connection.
 const OTHERS_TURN: u64 = 4 << 20;
+const LOOKS_PER_TIMEOUT: u32 = 4;
+const LONGEST_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Shared between a request's body, whoever waits for its answer, and the spool.
 #[derive(Default)]
@@ -22,12 +25,22 @@ pub struct Progress {
     /// Bytes of the body that the connection has been given and not yet written out, and those that it has.
     pending: AtomicU64,
     written: AtomicU64,
-    has_more: AtomicBool,
-    awaits_client: AtomicBool,
+    supply: AtomicCell<Supply>,
     /// The uptime at which the last try began, and how long nothing has moved, in microseconds.
     began: AtomicU64,
     still_for: AtomicU64,
     is_moving: AtomicBool,
+}
+
+/// Where the rest of a request's body is.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Supply {
+    /// The connection can have more as soon as it asks.
+    Ready,
+    AwaitsAgent,
+    /// The connection has been given all of it.
+    #[default]
+    Ended,
 }
 
 impl Progress {
@@ -45,17 +58,12 @@ impl Progress {
         Duration::from_micros(self.still_for.load(Relaxed))
     }
 
-    pub(super) fn begin(&self, has_body: bool) {
+    pub(super) fn begin(&self) {
         self.began.store(uptime().as_micros() as u64, Relaxed);
-        self.has_more.store(has_body, Relaxed);
     }
 
-    pub(super) fn set_awaits_client(&self, awaits: bool) {
-        self.awaits_client.store(awaits, Relaxed);
-    }
-
-    pub(super) fn set_has_more(&self, has_more: bool) {
-        self.has_more.store(has_more, Relaxed);
+    pub(super) fn set_supply(&self, supply: Supply) {
+        self.supply.store(supply);
     }
 
     pub(super) fn track(self: &Arc<Self>, bytes: Bytes) -> Piece {
@@ -70,7 +78,7 @@ impl Progress {
         meter: &Meter,
         timeout: Duration,
     ) -> Option<F::Output> {
-        let interval = (timeout / 4).min(Duration::from_secs(1));
+        let interval = (timeout / LOOKS_PER_TIMEOUT).min(LONGEST_INTERVAL);
         let mut moved_at = Instant::now();
         let mut looked_at = moved_at;
         let mut timer = pin!(tokio::time::sleep_until(moved_at + interval));
@@ -102,7 +110,7 @@ impl Progress {
         let delivered = meter.delivered();
         let end = match last {
             Some(last) if last.written == written => last.end,
-            _ if self.has_more.load(Relaxed) || self.pending.load(Relaxed) > 0 => {
+            _ if self.supply.load() != Supply::Ended || self.pending.load(Relaxed) > 0 => {
                 meter.written() + OTHERS_TURN
             }
             _ if meter.is_blocked() => meter.written() + BUFFERED,
@@ -112,7 +120,7 @@ impl Progress {
             Some(last) => written > last.written || delivered > last.delivered && last.delivered < last.end,
             None => delivered < end,
         };
-        Look { written, delivered, end, has_moved: has_moved || self.awaits_client.load(Relaxed) }
+        Look { written, delivered, end, has_moved: has_moved || self.supply.load() == Supply::AwaitsAgent }
     }
 }
 

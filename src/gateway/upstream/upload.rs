@@ -10,7 +10,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 
 use super::headers::clean_trailers;
-use super::progress::{Piece, Progress};
+use super::progress::{Piece, Progress, Supply};
 use crate::auth::identity::credential::Places;
 use crate::base::refusal::Refusal;
 use crate::net::server::RequestBody;
@@ -97,7 +97,8 @@ impl Payload {
             }
         };
         let upload = Upload { source, progress: progress.clone() };
-        progress.begin(!upload.is_end_stream());
+        progress.begin();
+        progress.set_supply(upload.supply());
         Some(upload)
     }
 
@@ -200,8 +201,12 @@ impl Upload {
     /// All of it at once, if it is in memory.
     pub(super) fn take_whole(&mut self) -> Option<Piece> {
         let Reader::Whole(bytes) = &mut self.source else { return None };
-        self.progress.set_has_more(false);
+        self.progress.set_supply(Supply::Ended);
         Some(self.progress.track(std::mem::take(bytes)))
+    }
+
+    fn supply(&self) -> Supply {
+        if self.is_end_stream() { Supply::Ended } else { Supply::Ready }
     }
 
     pub(super) fn empty_piece(&self) -> Piece {
@@ -246,8 +251,7 @@ impl Body for Upload {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Piece>, Refusal>>> {
         let next = self.source.poll_next(cx);
-        self.progress.set_awaits_client(next.is_pending());
-        self.progress.set_has_more(!self.is_end_stream());
+        self.progress.set_supply(if next.is_pending() { Supply::AwaitsAgent } else { self.supply() });
         next.map_ok(|frame| frame.map_data(|bytes| self.progress.track(bytes)))
     }
 
