@@ -19,6 +19,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::activity::traffic::SAMPLE_INTERVAL;
@@ -94,7 +95,11 @@ impl Running {
         self.gateway.begin_stopping();
         self.accepting.shutdown().await;
         let deadline = self.gateway.snapshot.load().config.drain_timeout;
+        let began = Instant::now();
         let left = self.gateway.connections.drain(deadline).await;
+        self.gateway.uploads.close();
+        let _ = tokio::time::timeout_at(began + deadline, self.gateway.uploads.wait()).await;
+        let left = left.max(self.gateway.uploads.len());
         tokio::join!(self.gateway.close(), reporter::report_stopping(&self.gateway));
         match left {
             0 => tracing::info!("stopped"),

@@ -5,9 +5,10 @@
 
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 
+use crossbeam_utils::atomic::AtomicCell;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
@@ -16,8 +17,16 @@ use super::bytes::Purpose;
 pub struct Meter {
     written: AtomicU64,
     received: AtomicU64,
-    is_blocked: AtomicBool,
+    last_write: AtomicCell<Write>,
     socket: Mutex<SocketState>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Write {
+    Taken,
+    Blocked,
+    /// It failed, or the socket has been closed since.
+    Impossible,
 }
 
 enum SocketState {
@@ -46,7 +55,11 @@ impl Meter {
 
     /// Whether the kernel refused the last write, so that more is waiting in this process.
     pub fn is_blocked(&self) -> bool {
-        self.is_blocked.load(Relaxed)
+        self.last_write.load() == Write::Blocked
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.last_write.load() == Write::Impossible
     }
 }
 
@@ -58,13 +71,17 @@ impl Recorder {
         Self(Arc::new(Meter {
             written: AtomicU64::new(0),
             received: AtomicU64::new(0),
-            is_blocked: AtomicBool::new(false),
+            last_write: AtomicCell::new(Write::Taken),
             socket: Mutex::new(SocketState::Open(stream.as_raw_fd())),
         }))
     }
 
     pub fn note_write(&self, outcome: &Poll<std::io::Result<usize>>) {
-        self.0.is_blocked.store(outcome.is_pending(), Relaxed);
+        self.0.last_write.store(match outcome {
+            Poll::Ready(Ok(_)) => Write::Taken,
+            Poll::Ready(Err(_)) => Write::Impossible,
+            Poll::Pending => Write::Blocked,
+        });
         if let Poll::Ready(Ok(count)) = outcome {
             self.0.written.fetch_add(*count as u64, Relaxed);
             Purpose::Cloud.sent(*count);
@@ -79,6 +96,7 @@ impl Recorder {
 
 impl Drop for Recorder {
     fn drop(&mut self) {
+        self.0.last_write.store(Write::Impossible);
         let mut state = self.0.socket.lock();
         if let SocketState::Open(socket) = *state {
             *state = SocketState::Closed { unacknowledged: unacknowledged(socket) };

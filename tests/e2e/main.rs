@@ -21,6 +21,8 @@ mod delivery;
 mod devices;
 mod diagnosis;
 mod django;
+mod exchange_laws;
+mod exchanges;
 mod feed;
 mod first_release;
 mod fleet;

@@ -62,24 +62,44 @@ fn a_routes_timeout_lets_an_idle_stream_live() {
     assert!(gateway.connect().try_ask(request("GET /open/events", &[], "")).is_err());
 }
 
-#[test]
-fn open_answers_do_not_refuse_the_same_keys_readings() {
+/// Its memory holds 32 streams. GETs of `/events` stay open, and all else is answered in chunks.
+fn with_little_memory(keys: &[Value]) -> Gateway {
     let cloud = scripted(|cloud| {
         while let head = cloud.head()
             && !head.is_empty()
         {
-            cloud.send(if head.starts_with("GET") { EVENTS } else { "HTTP/1.1 204 No Content\r\n\r\n" });
+            cloud.send(EVENTS);
+            if !head.starts_with("GET /events") {
+                cloud.send("2\r\nok\r\n0\r\n\r\n");
+            }
         }
     });
-    let gateway =
-        Site::before(&cloud, "routes = [{ path = '/events', keys = {} }]\ninput.body_memory = '4MiB'")
-            .start();
-    let open = |_| {
-        let mut client = gateway.connect();
-        let status = client.send(request("GET /events", &[KEY], "")).head().unwrap().status;
-        (status, client)
-    };
-    let streams: Vec<_> = (0..30).map(open).collect();
-    assert_eq!([streams[0].0, streams[29].0], [200, 503]);
-    assert_eq!(gateway.connect().ask(request(INGEST, &[KEY], "")).status, 204);
+    let site = Site::before(&cloud, "routes = [{ path = '/{page}', keys = {} }]\ninput.body_memory = '4MiB'");
+    site.records(json!({ "keys": keys }));
+    site.start()
+}
+
+fn listen(gateway: &Gateway, credential: &str) -> (u16, Client) {
+    let mut client = gateway.connect();
+    let status = client.send(request("GET /events", &[credential], "")).head().unwrap().status;
+    (status, client)
+}
+
+#[test]
+fn open_answers_do_not_refuse_the_same_keys_readings() {
+    let gateway = with_little_memory(&[key("mill", json!({}))]);
+    let streams: Vec<_> = (0..17).map(|_| listen(&gateway, KEY)).collect();
+    assert_eq!([streams[0].0, streams[16].0], [200, 503]);
+    assert_eq!(gateway.connect().ask(request(INGEST, &[KEY], "")).status, 200);
+}
+
+#[test]
+fn open_answers_of_many_keys_keep_out_no_reading_and_no_small_answer() {
+    let gateway = with_little_memory(&Vec::from_iter((0..33).map(|n| key(&format!("k{n}"), json!({})))));
+    let streams: Vec<_> = (0..33).map(|n| listen(&gateway, &format!("X-API-Key: k{n}-secret"))).collect();
+    assert_eq!([streams[31].0, streams[32].0], [200, 503]);
+    for credential in [KEY, "X-API-Key: k0-secret"] {
+        assert_eq!(gateway.connect().ask(request(INGEST, &[credential], "")).text(), "ok");
+        assert_eq!(gateway.ask("GET /config", &[credential]).text(), "ok");
+    }
 }

@@ -8,10 +8,10 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 
 use super::admit::Admitted;
-use super::answer::ResponseBody;
 use super::context::RequestContext;
 use super::intake::Intake;
 use super::recheck::Recheck;
+use super::response_body::ResponseBody;
 use super::websocket::Tunnel;
 use super::{headers, hops, log};
 use crate::auth::policy::routes::Route;
@@ -25,6 +25,7 @@ use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
+use crate::gateway::upstream::progress::Progress;
 use crate::gateway::upstream::upload::Payload;
 use crate::net::grpc;
 use crate::net::server::RequestBody;
@@ -66,7 +67,7 @@ impl RequestContext<'_> {
         if route.is_logout && response.status().is_success() {
             Box::pin(self.log_out()).await;
         }
-        self.answer(admitted, response)
+        self.answer(admitted, response).await
     }
 
     async fn send(&self, pools: &Pools, admitted: &Admitted<'_>, payload: Payload) -> Sent {
@@ -84,7 +85,7 @@ impl RequestContext<'_> {
             timeout: route.timeout,
         };
         let pool = pools.get(upstream, kind);
-        let progress = Arc::default();
+        let progress = Progress::default();
         // A login that is sent again plain would count as a second guess.
         let may_compress = route.login_failures.is_none();
         match payload {

@@ -5,7 +5,7 @@ use http::header::{CONTENT_LENGTH, MAX_FORWARDS};
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 
-use super::answer::ResponseBody;
+use super::response_body::ResponseBody;
 
 /// RFC 9110, 7.6.2. Returns whether the request may go further.
 pub fn count(head: &mut Parts) -> bool {

@@ -13,6 +13,7 @@ mod intake;
 mod log;
 mod recheck;
 pub mod relocate;
+mod response_body;
 mod session;
 mod spooled;
 mod websocket;
@@ -27,8 +28,8 @@ use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 
-use self::answer::ResponseBody;
 use self::context::RequestContext;
+use self::response_body::ResponseBody;
 use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
 use crate::gateway::activity::traffic::{Disposition, WorkerCounts};

@@ -11,9 +11,9 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::admit::Admitted;
-use super::answer::ResponseBody;
 use super::context::RequestContext;
 use super::headers;
+use super::response_body::ResponseBody;
 use crate::auth::policy::routes::Route;
 use crate::base::refusal::Refusal;
 use crate::gateway::config::spool::Order;
@@ -100,7 +100,7 @@ impl RequestContext<'_> {
             return Ok(acknowledgement);
         }
         let response = sent.map_err(|failure| self.explain(failure, upstream))?;
-        self.answer(admitted, response)
+        self.answer(admitted, response).await
     }
 
     /// Also tells the link and the spool what the answer shows.

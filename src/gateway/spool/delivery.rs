@@ -15,13 +15,14 @@ use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
-
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::{Pool, Pools};
 use crate::gateway::upstream::upload::{Payload, SMALL};
 use crate::net::grpc;
 
 pub const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+/// An answer that only trickles is given up after this many timeouts.
+const TIMEOUTS_PER_ANSWER: u32 = 10;
 /// How much of an answer a dead letter keeps.
 const MAX_KEPT: usize = 16 * 1024;
 
@@ -109,8 +110,10 @@ impl Attempt {
     /// always fail could take it down for everyone.
     pub async fn conclude(&self, mut sent: Sent) -> Outcome {
         let took = self.progress.elapsed();
-        if let Ok(response) = &mut sent {
-            self.read_answer(response.body_mut()).await;
+        if let Ok(response) = &mut sent
+            && let Err(failure) = self.finish(response).await
+        {
+            sent = Err(failure);
         }
         let meaning = self.meaning(&sent);
         let upstream = &self.upstream;
@@ -171,17 +174,11 @@ impl Attempt {
         goes_on.then_some(sent)
     }
 
-    /// For as long as it keeps coming, up to what is worth reading.
-    async fn read_answer(&self, body: &mut Download) {
-        let length = |body: &Download| body.ahead().map_or(0, |ahead| ahead.data.len());
-        for _ in 0..10 {
-            let before = length(body);
-            let has_ended =
-                tokio::time::timeout(self.upstream.config.timeout, body.read_ahead(MAX_READ)).await.is_ok();
-            if has_ended || length(body) == before {
-                return;
-            }
-        }
+    /// Reads what is worth reading of the answer. An early success counts only once the request has been sent.
+    async fn finish(&self, response: &mut Response<Download>) -> Result<(), Failure> {
+        let longest = self.upstream.config.timeout * TIMEOUTS_PER_ANSWER;
+        let _ = tokio::time::timeout(longest, response.body_mut().read_ahead(MAX_READ)).await;
+        if response.status().is_success() { response.body_mut().finish_upload().await } else { Ok(()) }
     }
 
     /// It is masked before it is cut, so that no half of a credential is left.

@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::watch;
+use tokio_util::task::TaskTracker;
 
 use self::identify::Identifier;
 use self::snapshot::Snapshot;
@@ -42,6 +43,8 @@ pub struct Gateway {
     pub lockout: Lockout,
     pub logouts: Logouts,
     pub memory: Arc<BodyMemory>,
+    /// Uploads that go on after their answer has ended.
+    pub uploads: TaskTracker,
     pub spool: Spool,
     pub disk_writer: DiskWriter,
     pub signals: Arc<Signals>,
@@ -117,6 +120,7 @@ impl Gateway {
             lockout: Lockout::default(),
             logouts,
             memory: Arc::default(),
+            uploads: TaskTracker::new(),
             spool,
             disk_writer,
             signals,

@@ -53,7 +53,7 @@ pub async fn send(
     pool: Arc<Pool>,
     head: &Outbound<'_>,
     body: Bytes,
-    progress: &Arc<Progress>,
+    progress: &Progress,
     trial: Trial,
 ) -> Sent {
     let upstream = pool.upstream.clone();

@@ -1,27 +1,54 @@
 //! An answer's body on its way from the cloud.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
-use http::HeaderMap;
+use http::header::CONNECTION;
+use http::{HeaderMap, Response};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
+use super::failure::Failure;
 use super::http2;
 use super::pool::{Http1, Pool};
+use super::upload::AgentSide;
+use super::watch::{Awaited, Watch};
 use crate::net::confirmed::Confirmed;
+use crate::net::headers::lists;
+use crate::net::meter::Meter;
 use crate::net::server::BoxError;
 
+/// Dropping it ends the whole exchange, and with it an upload that is still under way.
 pub struct Download {
-    source: Transport,
+    source: Source,
     ahead: Option<Box<Ahead>>,
 }
 
+struct Source {
+    transport: Transport,
+    watch: Watch,
+    agent: AgentSide,
+    has_ended: bool,
+}
+
 enum Transport {
-    /// The connection goes back to its pool once the body has been read to its end.
-    Http1(Incoming, Option<(Http1, Arc<Pool>)>),
+    Http1 {
+        body: Incoming,
+        /// Held until both directions have ended.
+        connection: Option<Http1>,
+        next_use: NextUse,
+    },
     Http2(Confirmed<http2::Download>),
+}
+
+/// What becomes of an HTTP/1 connection.
+enum NextUse {
+    Pool(Arc<Pool>),
+    None,
+    /// RFC 9112, 9.5: a refusal that closes the connection wants no more of the body.
+    NotEvenThisUpload,
 }
 
 /// What has been read to judge the answer, and is still to be passed on.
@@ -34,27 +61,77 @@ pub struct Ahead {
 }
 
 impl Download {
-    pub(super) fn http1(body: Incoming, connection: Http1, pool: Arc<Pool>) -> Self {
-        Self { source: Transport::Http1(body, Some((connection, pool))), ahead: None }
+    pub(super) fn http1(
+        answer: Response<Incoming>,
+        connection: Http1,
+        pool: &Arc<Pool>,
+        watch: Watch,
+    ) -> Response<Self> {
+        let next_use = if !answer.status().is_success() && lists(answer.headers(), CONNECTION, "close") {
+            NextUse::NotEvenThisUpload
+        } else {
+            NextUse::Pool(pool.clone())
+        };
+        answer.map(|body| Self::new(Transport::Http1 { body, connection: Some(connection), next_use }, watch))
     }
 
-    pub(super) fn http2(body: http2::Download) -> Self {
-        Self { source: Transport::Http2(Confirmed::new(body)), ahead: None }
+    pub(super) fn http2(body: http2::Download, watch: Watch) -> Self {
+        Self::new(Transport::Http2(Confirmed::new(body)), watch)
+    }
+
+    fn new(transport: Transport, watch: Watch) -> Self {
+        Self {
+            source: Source { transport, watch, agent: AgentSide::default(), has_ended: false },
+            ahead: None,
+        }
+    }
+
+    pub(super) fn answers(&mut self, agent: AgentSide) {
+        self.source.agent = agent;
+    }
+
+    pub fn meter(&self) -> &Arc<Meter> {
+        &self.source.watch.meter
     }
 
     /// Keeps later requests off its connection.
     pub fn retire_connection(&mut self) {
-        match &mut self.source {
-            Transport::Http1(_, lease) => *lease = None,
+        match &mut self.source.transport {
+            Transport::Http1 { next_use: next_use @ NextUse::Pool(_), .. } => *next_use = NextUse::None,
+            Transport::Http1 { .. } => {}
             Transport::Http2(body) => body.get_ref().retire_connection(),
         }
+    }
+
+    /// Whether the cloud has yet to be sent some of the request, and has not turned that down.
+    pub fn is_uploading(&self) -> bool {
+        self.source.is_uploading()
+    }
+
+    /// Whether the cloud has sent all of its answer.
+    pub fn has_ended(&self) -> bool {
+        self.source.is_end_stream()
+    }
+
+    /// Waits until the request has been sent, or either side has ended it.
+    pub async fn finish_upload(&mut self) -> Result<(), Failure> {
+        let source = &mut self.source;
+        let finished = poll_fn(|cx| {
+            source.watch.sending.wake_when_over(cx);
+            if !source.is_uploading() {
+                return Poll::Ready(Ok(()));
+            }
+            let stalled = source.poll_stalled(cx, Awaited::EndOfUpload);
+            stalled.map(|()| Err(Failure::Silent))
+        });
+        finished.await
     }
 
     /// Reads until `enough` bytes are at hand, or the body ends. It may be cancelled.
     pub async fn read_ahead(&mut self, enough: usize) {
         let ahead = self.ahead.get_or_insert_default();
         while ahead.data.len() < enough && !ahead.is_whole && ahead.failure.is_none() {
-            match std::future::poll_fn(|cx| self.source.poll_frame(cx)).await {
+            match poll_fn(|cx| self.source.poll_frame(cx)).await {
                 Some(Ok(frame)) => {
                     ahead.is_whole = frame.is_trailers() || self.source.is_end_stream();
                     match frame.into_data() {
@@ -73,42 +150,72 @@ impl Download {
     }
 }
 
-impl Transport {
+impl Source {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let next = match self {
-            Self::Http1(body, _) => ready!(Pin::new(body).poll_frame(cx)).transpose()?,
+        let next = match &mut self.transport {
+            Transport::Http1 { body, .. } => Pin::new(body).poll_frame(cx).map_err(BoxError::from),
             // As text, or hyper would pass the cloud's reset code on, and some mean "ended well".
-            Self::Http2(body) => {
-                return Pin::new(body).poll_frame(cx).map_err(|error| error.to_string().into());
-            }
+            Transport::Http2(body) => Pin::new(body).poll_frame(cx).map_err(|error| error.to_string().into()),
         };
+        let Poll::Ready(next) = next? else {
+            ready!(self.poll_stalled(cx, Awaited::AnswerBody));
+            return Poll::Ready(Some(Err("the cloud's answer stalled".into())));
+        };
+        self.watch.note_answer();
+        self.agent.excuse_silence();
         if next.as_ref().is_none_or(Frame::is_trailers) {
-            self.give_back();
+            self.has_ended = true;
+            self.release_connection();
         }
         Poll::Ready(next.map(Ok))
     }
 
-    fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Http1(body, _) => body.is_end_stream(),
-            Self::Http2(body) => body.is_end_stream(),
+    fn poll_stalled(&mut self, cx: &mut Context<'_>, awaited: Awaited) -> Poll<()> {
+        match &self.transport {
+            Transport::Http1 { .. } => self.watch.poll_stalled(cx, awaited, 0),
+            Transport::Http2(body) => body.get_ref().poll_stalled(cx, &mut self.watch, awaited),
         }
     }
 
-    fn give_back(&mut self) {
-        if let Self::Http1(_, lease) = self
-            && let Some((connection, pool)) = lease.take()
+    fn is_end_stream(&self) -> bool {
+        self.has_ended
+            || match &self.transport {
+                Transport::Http1 { body, .. } => body.is_end_stream(),
+                Transport::Http2(body) => body.is_end_stream(),
+            }
+    }
+
+    fn is_uploading(&self) -> bool {
+        let Watch { sending, meter, .. } = &self.watch;
+        match &self.transport {
+            Transport::Http1 { connection: None, .. }
+            | Transport::Http1 { next_use: NextUse::NotEvenThisUpload, .. } => false,
+            // The last of the body may still lie in hyper's buffer.
+            Transport::Http1 { .. } => meter.is_blocked() || !sending.is_over() && !meter.is_dead(),
+            Transport::Http2(_) => !sending.is_over(),
+        }
+    }
+
+    /// An HTTP/1 connection serves again only if both directions have ended well.
+    fn release_connection(&mut self) {
+        let Watch { sending, meter, .. } = &self.watch;
+        let has_ended_well =
+            self.is_end_stream() && sending.is_whole() && !meter.is_blocked() && !meter.is_dead();
+        if has_ended_well
+            && let Transport::Http1 { connection, next_use, .. } = &mut self.transport
+            && let Some(mut idle) = connection.take()
         {
-            pool.give_back(connection);
+            idle.connection.end_exchange();
+            if let NextUse::Pool(pool) = next_use {
+                pool.give_back(idle);
+            }
         }
     }
 }
 
-impl Drop for Transport {
+impl Drop for Source {
     fn drop(&mut self) {
-        if self.is_end_stream() {
-            self.give_back();
-        }
+        self.release_connection();
     }
 }
 
@@ -141,8 +248,8 @@ impl Body for Download {
     }
 
     fn size_hint(&self) -> SizeHint {
-        let rest = match &self.source {
-            Transport::Http1(body, _) => body.size_hint(),
+        let rest = match &self.source.transport {
+            Transport::Http1 { body, .. } => body.size_hint(),
             Transport::Http2(body) => body.size_hint(),
         };
         let held = self.ahead().map_or(0, |ahead| ahead.data.len() as u64);

@@ -18,6 +18,7 @@ use super::headers;
 use super::pool::{Connection, Pool, Pools};
 use super::progress::Progress;
 use super::upload::{Payload, Upload};
+use super::watch::Watch;
 use crate::auth::identity::credential::Places;
 use crate::base::clock::{Time, uptime};
 use crate::base::refusal::Refusal;
@@ -39,9 +40,10 @@ pub struct Outbound<'a> {
 
 pub type Sent = Result<Response<Download>, Failure>;
 
-/// Sends again only where the cloud surely has not acted on the request, or the method is idempotent.
-pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progress: &Arc<Progress>) -> Sent {
+/// Sends again where the cloud surely has not acted on the request. Where it may have, once, and only an idempotent one.
+pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progress: &Progress) -> Sent {
     let mut cause = String::new();
+    let mut may_repeat = head.method.is_idempotent();
     for tries in 0..MAX_TRIES {
         // After a failure the other idle connections are suspect too.
         let reused = if tries == 0 { pool.reuse() } else { pool.reuse_multiplexed() };
@@ -50,7 +52,8 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
             Some(connection) => connection,
             None => Box::pin(pool.open()).await?,
         };
-        let Some(upload) = payload.upload(progress) else { break };
+        let Some(upload) = payload.upload() else { break };
+        progress.begin();
         let error = match send_on(connection, &pool, head, upload, progress).await {
             Ok(answer)
                 if is_reused && tries == 0 && blames_the_connection(&answer) && payload.can_repeat() =>
@@ -58,8 +61,8 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
                 answer.into_body().retire_connection();
                 continue;
             }
-            Ok(answer) => {
-                payload.stop_keeping();
+            Ok(mut answer) => {
+                answer.body_mut().answers(payload.note_answer());
                 let clock = &pool.upstream.config.dialer.clock;
                 if clock.wants_confirming()
                     && let Some(date) = date(answer.headers())
@@ -79,7 +82,10 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
                 cause = "it asks for HTTP/1.1".into();
                 pool.fall_back_to_http1();
             }
-            SendError::MaybeProcessed(why) if is_reused && head.method.is_idempotent() => cause = why,
+            SendError::MaybeProcessed(why) if is_reused && may_repeat => {
+                may_repeat = false;
+                cause = why;
+            }
             SendError::MaybeProcessed(why) => return Err(Failure::Broken(why)),
             SendError::Final(failure) => return Err(failure),
         }
@@ -100,7 +106,7 @@ pub async fn probe(upstream: &Arc<Upstream>) -> anyhow::Result<Response<()>> {
         strippable: None,
         timeout: None,
     };
-    let sent = send(pool, &head, Payload::Whole(Bytes::new()), &Arc::default()).await;
+    let sent = send(pool, &head, Payload::Whole(Bytes::new()), &Progress::default()).await;
     sent.map(|answer| answer.map(drop)).map_err(|failure| anyhow::anyhow!(failure.cause()))
 }
 
@@ -120,15 +126,17 @@ async fn send_on(
     let upstream = &pool.upstream;
     let timeout = head.timeout.unwrap_or(upstream.config.timeout);
     let target = target(head, upstream).ok_or(SendError::Final(Failure::Client(Refusal::TARGET_TOO_LONG)))?;
+    let mut watch = Watch::new(upload.sending.clone(), connection.meter().clone(), timeout);
     match connection {
         Connection::Http1(mut leased) => {
-            let answer =
-                leased.connection.send(for_http1(head, target, upstream, upload), progress, timeout).await?;
-            Ok(answer.map(|body| Download::http1(body, leased, pool.clone())))
+            let request = for_http1(head, target, upstream, upload);
+            let answer = leased.connection.send(request, &mut watch, progress).await?;
+            Ok(Download::http1(answer, leased, pool, watch))
         }
         Connection::Http2(connection) => {
             let request = for_http2(head, target, upstream).map(|()| upload);
-            Ok(connection.send(request, progress, timeout).await?.map(Download::http2))
+            let answer = connection.send(request, &mut watch, progress).await?;
+            Ok(answer.map(|body| Download::http2(body, watch)))
         }
     }
 }

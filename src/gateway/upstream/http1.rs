@@ -1,6 +1,7 @@
 //! HTTP/1.1 to the cloud.
 
 use std::error::Error;
+use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,10 +11,13 @@ use http::{HeaderMap, HeaderName, Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
+use tokio::task::AbortHandle;
 
 use super::failure::{Failure, SendError};
 use super::progress::Progress;
+use super::read_on::ReadOn;
 use super::upload::Upload;
+use super::watch::Watch;
 use crate::net::headers::items;
 use crate::net::meter::Meter;
 use crate::net::tcp::Socket;
@@ -22,7 +26,9 @@ const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 pub struct Connection {
     pub sender: SendRequest<Upload>,
-    meter: Arc<Meter>,
+    pub meter: Arc<Meter>,
+    task: AbortHandle,
+    is_in_mid_exchange: bool,
     /// How long it can safely sit idle, if the cloud has said when it closes.
     pub max_idle: Option<Duration>,
 }
@@ -36,21 +42,28 @@ impl Connection {
             .writev(false)
             .title_case_headers(true)
             .max_buf_size(64 * 1024)
-            .handshake(TokioIo::new(socket))
+            .handshake(TokioIo::new(ReadOn::new(socket)))
             .await?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(Self { sender, meter, max_idle: None })
+        let task = tokio::spawn(connection.with_upgrades()).abort_handle();
+        Ok(Self { sender, meter, task, is_in_mid_exchange: false, max_idle: None })
+    }
+
+    /// The request has been written and the answer read, both to their ends.
+    pub(super) fn end_exchange(&mut self) {
+        self.is_in_mid_exchange = false;
     }
 
     pub(super) async fn send(
         &mut self,
         request: Request<Upload>,
+        watch: &mut Watch,
         progress: &Progress,
-        timeout: Duration,
     ) -> Result<Response<Incoming>, SendError> {
         let start = self.meter.written();
-        let answer = pin!(self.sender.try_send_request(request));
-        let mut error = match progress.wait(answer, &self.meter, timeout).await {
+        self.is_in_mid_exchange = true;
+        let mut answer = pin!(self.sender.try_send_request(request));
+        let head = poll_fn(|cx| watch.poll_head(cx, answer.as_mut(), progress, 0));
+        let mut error = match head.await {
             Some(Ok(response)) => {
                 self.max_idle = max_idle(response.headers()).or(self.max_idle);
                 return Ok(response);
@@ -71,6 +84,15 @@ impl Connection {
         } else {
             SendError::MaybeProcessed(cause)
         })
+    }
+}
+
+impl Drop for Connection {
+    /// hyper would wait for ever to write what it holds to a cloud that has stopped reading.
+    fn drop(&mut self) {
+        if self.is_in_mid_exchange {
+            self.task.abort();
+        }
     }
 }
 

@@ -9,22 +9,23 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use h2::client::SendRequest;
-use h2::{Ping, PingPong, Reason, RecvStream, SendStream};
+use h2::{Ping, PingPong, Reason, RecvStream};
 use http::header::CONTENT_LENGTH;
 use http::{Request, Response};
-use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::batched::Batched;
 use super::failure::{Failure, SendError};
+use super::http2_upload::Uploader;
 use super::link::LinkState;
-use super::progress::{Piece, Progress};
+use super::progress::Progress;
+use super::sending::Piece;
 use super::upload::{STREAM_MEMORY, Upload};
+use super::watch::{Awaited, Watch};
 use crate::base::clock::uptime;
 use crate::net::meter::Meter;
 use crate::net::tcp::Socket;
@@ -40,7 +41,7 @@ static GROWN_WINDOWS: Semaphore = Semaphore::const_new(2);
 /// Each stream under way holds a reference to this.
 pub struct Connection {
     sender: parking_lot::Mutex<SendRequest<Piece>>,
-    meter: Arc<Meter>,
+    pub meter: Arc<Meter>,
     shared: Arc<Shared>,
 }
 
@@ -115,31 +116,41 @@ impl Connection {
         Arc::strong_count(self) <= self.sender.lock().current_max_send_streams().clamp(1, own_limit as usize)
     }
 
+    /// The streams that share the connection with the one that asks.
+    fn neighbours(self: &Arc<Self>) -> u64 {
+        Arc::strong_count(self) as u64 - 1
+    }
+
+    /// A body that the cloud has stopped reading may fill the window that all streams share.
+    fn retire_if_held_back(&self, watch: &Watch) {
+        if watch.is_held_back() {
+            self.retire();
+        }
+    }
+
     pub(super) async fn send(
         self: Arc<Self>,
         request: Request<Upload>,
+        watch: &mut Watch,
         progress: &Progress,
-        timeout: Duration,
     ) -> Result<Response<Download>, SendError> {
-        let (head, mut upload) = request.into_parts();
+        let (head, upload) = request.into_parts();
         let has_body = !upload.is_end_stream();
         let heard = self.meter.received();
         // A clone has no stream of its own waiting to open, so it is always ready.
         let mut sender = self.sender.lock().clone();
-        let (mut answer, mut out) =
+        let (mut answer, out) =
             sender.send_request(Request::from_parts(head, ()), !has_body).map_err(|error| {
                 self.retire();
                 SendError::NotProcessed(error.to_string())
             })?;
-        let mut uploading = None;
-        if has_body {
-            match upload.take_whole() {
-                // A failure here shows in the answer.
-                Some(whole) => _ = out.send_data(whole, true),
-                None => uploading = Some(AbortOnDropHandle::new(tokio::spawn(pump(upload, out)))),
-            }
-        }
-        let response = match progress.wait(Pin::new(&mut answer), &self.meter, timeout).await {
+        let uploader = has_body.then(|| Uploader::start(upload, out));
+        let head = poll_fn(|cx| {
+            let head = watch.poll_head(cx, Pin::new(&mut answer), progress, self.neighbours());
+            self.retire_if_held_back(watch);
+            head
+        });
+        let response = match head.await {
             Some(Ok(response)) => response,
             Some(Err(error)) => return Err(self.failed(&error)),
             None => {
@@ -157,7 +168,7 @@ impl Connection {
             remaining,
             burst: None,
             connection: self,
-            _uploading: uploading,
+            _uploader: uploader,
         }))
     }
 
@@ -249,30 +260,6 @@ async fn until_unresponsive(pings: Option<PingPong>, interval: Duration, meter: 
     }
 }
 
-async fn pump(mut upload: Upload, mut out: SendStream<Piece>) -> Option<()> {
-    while let Some(frame) = upload.frame().await {
-        let Ok(frame) = frame else {
-            out.send_reset(Reason::CANCEL);
-            return None;
-        };
-        let piece = match frame.into_data() {
-            Ok(piece) => piece,
-            Err(frame) => return out.send_trailers(frame.into_trailers().ok()?).ok(),
-        };
-        // Waiting for the window keeps h2 from buffering the whole body.
-        out.reserve_capacity(piece.remaining());
-        while piece.has_remaining() && out.capacity() == 0 {
-            poll_fn(|cx| out.poll_capacity(cx)).await?.ok()?;
-        }
-        let is_last = upload.is_end_stream();
-        out.send_data(piece, is_last).ok()?;
-        if is_last {
-            return Some(());
-        }
-    }
-    out.send_data(upload.empty_piece(), true).ok()
-}
-
 pub struct Download {
     body: RecvStream,
     /// h2 itself fails a stream whose length differs from the declared one.
@@ -280,12 +267,18 @@ pub struct Download {
     /// Since when it has been counted, and how much has been read since.
     burst: Option<(Duration, usize)>,
     connection: Arc<Connection>,
-    _uploading: Option<AbortOnDropHandle<Option<()>>>,
+    _uploader: Option<Uploader>,
 }
 
 impl Download {
     pub fn retire_connection(&self) {
         self.connection.retire();
+    }
+
+    pub(super) fn poll_stalled(&self, cx: &mut Context<'_>, watch: &mut Watch, awaited: Awaited) -> Poll<()> {
+        let stalled = watch.poll_stalled(cx, awaited, self.connection.neighbours());
+        self.connection.retire_if_held_back(watch);
+        stalled
     }
 
     /// A client that takes two windows within moments is held back by the window, and not by its own pace.

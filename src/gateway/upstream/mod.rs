@@ -10,10 +10,14 @@ pub mod gzip;
 pub mod headers;
 mod http1;
 mod http2;
+mod http2_upload;
 pub mod link;
 pub mod pool;
 pub mod progress;
+mod read_on;
+mod sending;
 pub mod upload;
+mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;

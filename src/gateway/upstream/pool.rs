@@ -10,6 +10,7 @@ use super::failure::Failure;
 use super::{Upstream, http1, http2};
 use crate::base::clock::uptime;
 use crate::gateway::config::upstream::Protocol;
+use crate::net::meter::Meter;
 use crate::net::tls::trouble;
 
 const MAX_IDLE: usize = 256;
@@ -92,6 +93,15 @@ pub(super) struct Http1 {
 pub(super) enum Connection {
     Http1(Http1),
     Http2(Arc<http2::Connection>),
+}
+
+impl Connection {
+    pub fn meter(&self) -> &Arc<Meter> {
+        match self {
+            Self::Http1(leased) => &leased.connection.meter,
+            Self::Http2(connection) => &connection.meter,
+        }
+    }
 }
 
 impl Pool {

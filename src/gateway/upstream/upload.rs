@@ -1,7 +1,7 @@
 //! A request's body on its way to the cloud, kept so that it can be sent again.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 
 use super::headers::clean_trailers;
-use super::progress::{Piece, Progress, Supply};
+use super::sending::{Piece, Sending, Supply};
 use crate::auth::identity::credential::Places;
 use crate::base::refusal::Refusal;
 use crate::net::server::RequestBody;
@@ -19,7 +19,7 @@ use crate::net::server::memory::{Bounds, Reservation};
 /// A body up to this size is read whole, so that it leaves in one write.
 pub const SMALL: u64 = 64 * 1024;
 /// What any request under way is counted as, body or not.
-const MIN_MEMORY: u64 = 16 * 1024;
+pub const MIN_MEMORY: u64 = 16 * 1024;
 /// The buffers that a streamed body fills on its way through.
 pub const STREAM_MEMORY: u64 = 2 * SMALL;
 /// A cloud that turns a stream down has let it send one window at most, and few open a larger one.
@@ -79,7 +79,7 @@ impl Payload {
     }
 
     /// The body from its start, unless too much of it has gone by.
-    pub(super) fn upload(&self, progress: &Arc<Progress>) -> Option<Upload> {
+    pub(super) fn upload(&self) -> Option<Upload> {
         let source = match self {
             Self::Whole(bytes) => Reader::Whole(bytes.clone()),
             Self::Streamed(shared) => {
@@ -96,9 +96,8 @@ impl Payload {
                 }
             }
         };
-        let upload = Upload { source, progress: progress.clone() };
-        progress.begin();
-        progress.set_supply(upload.supply());
+        let upload = Upload { source, sending: Arc::default() };
+        upload.sending.set_supply(upload.supply());
         Some(upload)
     }
 
@@ -114,10 +113,26 @@ impl Payload {
         if let Self::Streamed(stream) = self { stream.lock().failure.clone() } else { None }
     }
 
-    /// No further try will be made.
-    pub(super) fn stop_keeping(&self) {
-        if let Self::Streamed(stream) = self {
-            stream.lock().keeps = false;
+    /// The answer has begun, so no further try will be made.
+    pub(super) fn note_answer(&self) -> AgentSide {
+        let Self::Streamed(shared) = self else { return AgentSide::default() };
+        let mut stream = shared.lock();
+        stream.keeps = false;
+        let bytes = stream.memory.bytes();
+        stream.memory.become_answer(bytes);
+        AgentSide(Arc::downgrade(shared))
+    }
+}
+
+/// The body that an agent may still be sending, as its answer sees it.
+#[derive(Default)]
+pub(super) struct AgentSide(Weak<Mutex<Stream>>);
+
+impl AgentSide {
+    /// An agent may stay silent for as long as the answer moves.
+    pub fn excuse_silence(&self) {
+        if let Some(stream) = self.0.upgrade() {
+            stream.lock().body.excuse_silence();
         }
     }
 }
@@ -189,7 +204,7 @@ impl Stream {
 /// One try's reading of a payload.
 pub struct Upload {
     source: Reader,
-    progress: Arc<Progress>,
+    pub(super) sending: Arc<Sending>,
 }
 
 enum Reader {
@@ -201,8 +216,9 @@ impl Upload {
     /// All of it at once, if it is in memory.
     pub(super) fn take_whole(&mut self) -> Option<Piece> {
         let Reader::Whole(bytes) = &mut self.source else { return None };
-        self.progress.set_supply(Supply::Ended);
-        Some(self.progress.track(std::mem::take(bytes)))
+        let whole = self.sending.track(std::mem::take(bytes));
+        self.sending.set_supply(Supply::Ended);
+        Some(whole)
     }
 
     fn supply(&self) -> Supply {
@@ -210,7 +226,15 @@ impl Upload {
     }
 
     pub(super) fn empty_piece(&self) -> Piece {
-        self.progress.track(Bytes::new())
+        self.sending.track(Bytes::new())
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        if self.sending.supply() != Supply::Ended {
+            self.sending.set_supply(Supply::Cut);
+        }
     }
 }
 
@@ -250,9 +274,10 @@ impl Body for Upload {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Piece>, Refusal>>> {
-        let next = self.source.poll_next(cx);
-        self.progress.set_supply(if next.is_pending() { Supply::AwaitsAgent } else { self.supply() });
-        next.map_ok(|frame| frame.map_data(|bytes| self.progress.track(bytes)))
+        let next =
+            self.source.poll_next(cx).map_ok(|frame| frame.map_data(|bytes| self.sending.track(bytes)));
+        self.sending.set_supply(if next.is_pending() { Supply::AwaitsAgent } else { self.supply() });
+        next
     }
 
     fn is_end_stream(&self) -> bool {

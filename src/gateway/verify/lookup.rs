@@ -16,6 +16,7 @@ use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::exchange::{self, Outbound};
 use crate::gateway::upstream::pool::Pools;
+use crate::gateway::upstream::progress::Progress;
 use crate::gateway::upstream::upload::Payload;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -74,7 +75,7 @@ impl Lookup {
             timeout: Some(TIMEOUT),
         };
         let exchange = async {
-            let sent = exchange::send(pool, &head, Payload::Whole(Bytes::new()), &Arc::default()).await;
+            let sent = exchange::send(pool, &head, Payload::Whole(Bytes::new()), &Progress::default()).await;
             let mut answer = match sent {
                 Ok(answer) => answer,
                 Err(failure) => return Answer::Unclear(failure.cause().to_string()),

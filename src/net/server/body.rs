@@ -12,6 +12,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::activity::Close;
 use super::peer::{Busy, Peer};
+use super::stream_wait::StreamWait;
 use super::streams::{STREAM, StreamMemory, Unsent};
 use crate::base::refusal::Refusal;
 use crate::base::settings::units::Size;
@@ -23,17 +24,24 @@ const CUT_OFF: Refusal = Refusal::BadRequest("The request's body was cut off or 
 
 /// Times a silence. It sets no timer unless there is something to wait for.
 #[derive(Default)]
-pub struct StallTimer {
+struct StallTimer {
     timer: Option<Pin<Box<Sleep>>>,
     waiting: bool,
 }
 
 impl StallTimer {
-    pub fn reset(&mut self) {
+    fn reset(&mut self) {
         self.waiting = false;
     }
 
-    pub fn poll_expired(&mut self, cx: &mut Context<'_>, length: Duration) -> Poll<()> {
+    /// Whoever waits is not woken, and goes on waiting for the whole `length`.
+    fn restart(&mut self, length: Duration) {
+        if let Some(timer) = &mut self.timer {
+            timer.as_mut().reset(Instant::now() + length);
+        }
+    }
+
+    fn poll_expired(&mut self, cx: &mut Context<'_>, length: Duration) -> Poll<()> {
         let timer = match (&mut self.timer, std::mem::replace(&mut self.waiting, true)) {
             (Some(timer), true) => timer,
             (Some(timer), false) => {
@@ -47,9 +55,11 @@ impl StallTimer {
 }
 
 pub struct RequestBody {
-    /// Absent once the body has ended or failed.
+    /// Absent once the body has ended or failed. Until then its connection is busy, even if it has been answered.
     incoming: Option<Confirmed<Incoming>>,
     peer: Arc<Peer>,
+    /// Present for HTTP/2.
+    stream: Option<Arc<StreamWait>>,
     /// Its number on the connection.
     request: u32,
     /// The client sends nothing until the body is first polled.
@@ -61,14 +71,23 @@ pub struct RequestBody {
 }
 
 impl RequestBody {
-    pub(super) fn new(incoming: Incoming, peer: Arc<Peer>, awaits_continue: bool) -> Self {
+    pub(super) fn new(
+        incoming: Incoming,
+        peer: Arc<Peer>,
+        stream: Option<Arc<StreamWait>>,
+        awaits_continue: bool,
+    ) -> Self {
         let incoming = (!incoming.is_end_stream()).then(|| Confirmed::new(incoming));
         let request = peer.activity.begin_body(incoming.is_none());
+        if incoming.is_some() {
+            peer.activity.begin_job();
+        }
         let most = peer.limits.max_body;
         let stall_timeout = peer.limits.stall_timeout.0;
         Self {
             incoming,
             peer,
+            stream,
             request,
             awaits_continue,
             most,
@@ -89,6 +108,11 @@ impl RequestBody {
         if self.size_hint().exact().is_none() {
             self.stall_timeout = self.stall_timeout.max(length);
         }
+    }
+
+    /// The silence so far does not count against the client.
+    pub fn excuse_silence(&mut self) {
+        self.stall_timer.restart(self.stall_timeout);
     }
 
     /// Has the 100 that the client waits for sent now. No data can come before it.
@@ -119,13 +143,17 @@ impl RequestBody {
         Ok(whole.freeze())
     }
 
+    fn take_incoming(&mut self) -> Option<Confirmed<Incoming>> {
+        self.incoming.take().inspect(|_| self.peer.activity.end_job())
+    }
+
     fn finish(&mut self) {
-        self.incoming = None;
+        self.take_incoming();
         self.peer.activity.end_body(self.request);
     }
 
     fn fail<T>(&mut self, refusal: Refusal) -> Poll<Option<Result<T, Refusal>>> {
-        self.incoming = None;
+        self.take_incoming();
         self.peer.activity.abandon_input();
         Poll::Ready(Some(Err(refusal)))
     }
@@ -144,6 +172,11 @@ impl Body for RequestBody {
             return this.fail(Refusal::BodyTimeout);
         };
         this.stall_timer.reset();
+        // A client may leave its answer unread for as long as it is sending.
+        this.peer.activity.note_progress();
+        if let Some(stream) = &this.stream {
+            stream.excuse();
+        }
         match next {
             Some(Ok(frame)) => {
                 this.seen += frame.data_ref().map_or(0, |data| data.len() as u64);
@@ -174,7 +207,7 @@ impl Body for RequestBody {
 
 impl Drop for RequestBody {
     fn drop(&mut self) {
-        let Some(mut incoming) = self.incoming.take() else { return };
+        let Some(mut incoming) = self.take_incoming() else { return };
         if self.awaits_continue || incoming.size_hint().lower() > WORTH_DISCARDING {
             return self.peer.activity.abandon_input();
         }
@@ -217,7 +250,7 @@ pub(super) struct Tracked<B> {
     /// HTTP/1.0 marks the end of a body of unknown length by closing, so until then a close must be a reset.
     pub ends_by_closing: bool,
     /// Present for HTTP/2.
-    pub memory: Option<StreamMemory>,
+    pub stream: Option<(StreamMemory, Arc<StreamWait>)>,
 }
 
 impl<B: Body<Data = Bytes> + Unpin> Body for Tracked<B> {
@@ -228,10 +261,12 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Tracked<B> {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let mut next = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        if self.memory.is_some() {
-            next = next.map(|frame| Ok(frame?.map_data(|piece| Unsent::track(piece, &self.busy.0))));
+        let mut next = Pin::new(&mut self.body).poll_frame(cx);
+        if let Some((_, wait)) = &self.stream {
+            wait.set(next.is_ready());
+            next = next.map_ok(|frame| frame.map_data(|piece| Unsent::track(piece, &self.busy.0)));
         }
+        let next = ready!(next);
         let is_last = |frame: &Frame<_>| frame.is_trailers() || self.body.is_end_stream();
         if self.ends_by_closing && next.as_ref().is_none_or(|next| next.as_ref().is_ok_and(is_last)) {
             self.busy.0.activity.close_by(Close::Clean);

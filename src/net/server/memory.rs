@@ -13,11 +13,12 @@ use foldhash::quality::RandomState;
 use crate::base::refusal::Refusal;
 
 const SLOTS: usize = 2048;
+const A_FEW_STREAMS: u64 = 512 * 1024;
 
+#[derive(Default)]
 pub struct BodyMemory {
-    used: AtomicU64,
     requests: Ledger,
-    /// Apart from requests, so that a caller's open streams do not use up the share for its readings.
+    /// Apart from requests, so that open streams use up neither their caller's share for readings, nor anybody else's.
     answers: Ledger,
     hasher: RandomState,
 }
@@ -25,13 +26,15 @@ pub struct BodyMemory {
 /// Each holder counts in two slots, and is over its share only when both are. So nobody is
 /// refused for a neighbour's use, short of sharing both.
 struct Ledger {
+    all: AtomicU64,
     slots: [[AtomicU64; SLOTS]; 2],
     anonymous: AtomicU64,
 }
 
-/// What a holder has, and if it is anonymous, what all such have.
+/// What everyone has, what a holder has, and if it is anonymous, what all such have.
 #[derive(Clone, Copy)]
 struct Held {
+    all: u64,
     own: u64,
     anonymous: u64,
 }
@@ -66,14 +69,20 @@ impl Bounds {
         Self { total: self.total / 2, share: self.share / 2 }
     }
 
+    /// However many answers are open, requests keep this much.
+    fn kept_for_requests(self) -> u64 {
+        self.total / 4
+    }
+
     /// Beyond this, a holder's GETs lose their answers.
     fn answers_of_one(self) -> u64 {
         self.total / 2
     }
 
-    /// Other answers are never turned away, so beyond this their holder's requests are.
-    fn unrefusable_answers_of_one(self) -> u64 {
-        (self.total + self.share) / 2
+    /// Other answers are never turned away, since the cloud has acted. So they are bounded by refusing requests.
+    fn is_hoarding(self, answers: Held) -> bool {
+        let is_overdrawn = answers.all > self.total + self.kept_for_requests();
+        answers.most() > if is_overdrawn { A_FEW_STREAMS } else { (self.total + self.share) / 2 }
     }
 }
 
@@ -81,29 +90,21 @@ impl Bounds {
 pub struct Reservation {
     memory: Arc<BodyMemory>,
     account: Account,
+    purpose: Purpose,
     bytes: u64,
-    answer_bytes: u64,
     /// What the same request holds under another reservation.
     beside: u64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Request,
+    /// An exchange whose answer has begun, with whatever it still uploads.
+    Answer,
+}
+
 const OVER_SHARE: Refusal = Refusal::Overloaded("This caller has too many requests under way at once.");
 const OVER_TOTAL: Refusal = Refusal::Overloaded("The gateway has too many requests under way.");
-
-impl Default for BodyMemory {
-    fn default() -> Self {
-        let ledger = || Ledger {
-            slots: [const { [const { AtomicU64::new(0) }; SLOTS] }; 2],
-            anonymous: AtomicU64::new(0),
-        };
-        Self {
-            used: AtomicU64::new(0),
-            requests: ledger(),
-            answers: ledger(),
-            hasher: RandomState::default(),
-        }
-    }
-}
 
 impl BodyMemory {
     pub fn reserve(
@@ -117,34 +118,41 @@ impl BodyMemory {
             slots: [hash as usize % SLOTS, (hash >> 32) as usize % SLOTS],
             is_anonymous: matches!(holder, Holder::Anonymous(_)),
         };
-        if self.answers.held(account).most() > bounds.unrefusable_answers_of_one() {
+        if bounds.is_hoarding(self.answers.held(account)) {
             return Err(OVER_SHARE);
         }
         let mut reservation =
-            Reservation { memory: self.clone(), account, bytes: 0, answer_bytes: 0, beside: 0 };
+            Reservation { memory: self.clone(), account, purpose: Purpose::Request, bytes: 0, beside: 0 };
         reservation.grow(bytes, bounds)?;
         Ok(reservation)
     }
 }
 
 impl Reservation {
+    /// Once the answer has begun, this is never refused.
     pub fn grow(&mut self, bytes: u64, bounds: Bounds) -> Result<(), Refusal> {
-        let (total, held) = self.add(bytes);
+        let held = self.add(bytes);
+        if self.purpose == Purpose::Answer {
+            return Ok(());
+        }
         // A holder's only request may exceed its share, or a large body could never be sent.
         let own_request = self.bytes + self.beside;
         if held.own > bounds.share_of(self.account).max(own_request) {
             return Err(OVER_SHARE);
         }
-        if total > bounds.total || held.anonymous > bounds.share.max(own_request) {
+        let answers = self.memory.answers.all.load(Relaxed).min(bounds.total - bounds.kept_for_requests());
+        if held.all + answers > bounds.total || held.anonymous > bounds.share.max(own_request) {
             return Err(OVER_TOTAL);
         }
         Ok(())
     }
 
-    /// For memory that the request can do without. It is given only while half of the share stays free.
+    /// For memory that the request can do without.
     pub fn try_grow(&mut self, bytes: u64, bounds: Bounds) -> bool {
-        let (total, held) = self.add(bytes);
-        let fits = total <= bounds.spare().total && held.most() <= bounds.spare().share;
+        let held = self.add(bytes);
+        let spare = bounds.spare();
+        let fits =
+            held.all + self.memory.answers.all.load(Relaxed) <= spare.total && held.most() <= spare.share;
         if !fits {
             self.give_back(bytes);
         }
@@ -153,13 +161,7 @@ impl Reservation {
 
     /// An empty reservation for the same request, which can be dropped at another time.
     pub fn sibling(&self) -> Self {
-        Self {
-            memory: self.memory.clone(),
-            account: self.account,
-            bytes: 0,
-            answer_bytes: 0,
-            beside: self.bytes,
-        }
+        Self { memory: self.memory.clone(), bytes: 0, beside: self.bytes, ..*self }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -168,33 +170,47 @@ impl Reservation {
 
     pub fn give_back(&mut self, bytes: u64) {
         self.bytes -= bytes;
-        self.memory.used.fetch_sub(bytes, Relaxed);
-        self.memory.requests.subtract(self.account, bytes);
+        self.ledger().subtract(self.account, bytes);
     }
 
-    /// Counts an answer's buffers. Returns false if its holder then has over half of all the memory.
-    pub fn add_answer(&mut self, bytes: u64, bounds: Bounds) -> bool {
-        self.answer_bytes += bytes;
-        self.memory.used.fetch_add(bytes, Relaxed);
-        let answers = self.memory.answers.add(self.account, bytes).most();
-        answers + self.memory.requests.held(self.account).most()
-            <= bounds.answers_of_one().max(self.bytes + self.answer_bytes)
+    /// From now on it counts `bytes` among the answers, and nothing among the requests.
+    pub fn become_answer(&mut self, bytes: u64) {
+        self.give_back(self.bytes);
+        self.purpose = Purpose::Answer;
+        self.add(bytes);
     }
 
-    /// Returns what is then in use in all, and by this holder's requests.
-    fn add(&mut self, bytes: u64) -> (u64, Held) {
+    /// Whether the answer that this counts is within its holder's bounds, and everyone's.
+    pub fn is_within(&self, bounds: Bounds) -> bool {
+        let answers = self.memory.answers.held(self.account);
+        let requests = self.memory.requests.held(self.account);
+        answers.most() + requests.most() <= bounds.answers_of_one().max(self.bytes)
+            && answers.all + requests.all.saturating_sub(bounds.kept_for_requests()) <= bounds.total
+    }
+
+    fn add(&mut self, bytes: u64) -> Held {
         self.bytes += bytes;
-        (self.memory.used.fetch_add(bytes, Relaxed) + bytes, self.memory.requests.add(self.account, bytes))
+        self.ledger().add(self.account, bytes)
+    }
+
+    fn ledger(&self) -> &Ledger {
+        match self.purpose {
+            Purpose::Request => &self.memory.requests,
+            Purpose::Answer => &self.memory.answers,
+        }
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.give_back(self.bytes);
-        if self.answer_bytes > 0 {
-            self.memory.used.fetch_sub(self.answer_bytes, Relaxed);
-            self.memory.answers.subtract(self.account, self.answer_bytes);
-        }
+    }
+}
+
+impl Default for Ledger {
+    fn default() -> Self {
+        let slots = [const { [const { AtomicU64::new(0) }; SLOTS] }; 2];
+        Self { all: AtomicU64::new(0), slots, anonymous: AtomicU64::new(0) }
     }
 }
 
@@ -214,6 +230,7 @@ impl Ledger {
     fn visit(&self, account: Account, act: impl Fn(&AtomicU64) -> u64) -> Held {
         let [first, second] = [0, 1].map(|row| act(&self.slots[row][account.slots[row]]));
         Held {
+            all: act(&self.all),
             own: first.min(second),
             anonymous: if account.is_anonymous { act(&self.anonymous) } else { 0 },
         }

@@ -18,9 +18,10 @@ mod router;
 mod serve;
 mod service;
 mod socket;
+mod stream_wait;
 mod streams;
 
-pub use self::body::{RequestBody, StallTimer};
+pub use self::body::RequestBody;
 pub use self::connections::Connections;
 pub use self::limits::ClientLimits;
 pub use self::listener::{Listener, Security, WorkerHandle};

@@ -15,6 +15,7 @@ use super::peer::{Busy, Directive, Peer};
 use super::problem::restate_in_grpc;
 use super::service::Service;
 use super::socket::{Explain, HEAD_TOO_LARGE};
+use super::stream_wait::StreamWait;
 use super::streams::{self, STREAM, StreamMemory, WINDOW};
 use crate::base::refusal::Refusal;
 use crate::net::grpc;
@@ -33,7 +34,8 @@ pub(super) fn answer<S: Service>(
     }
     let head_size = (version == Version::HTTP_2).then(|| head_size(&request));
     let body_window = || request.body().size_hint().upper().unwrap_or(u64::MAX).min(WINDOW.into()) as usize;
-    let memory = head_size.map(|size| StreamMemory::new(peer, size + STREAM + body_window()));
+    let stream = head_size
+        .map(|size| (StreamMemory::new(peer, size + STREAM + body_window()), Arc::<StreamWait>::default()));
     peer.activity.begin_request();
     let busy = Busy::new(peer.clone());
     let awaits_continue = version == Version::HTTP_11 && expects_continue(&request);
@@ -47,7 +49,8 @@ pub(super) fn answer<S: Service>(
         }
         _ => None,
     };
-    let request = request.map(|incoming| RequestBody::new(incoming, peer.clone(), awaits_continue));
+    let wait = stream.as_ref().map(|(_, wait)| wait.clone());
+    let request = request.map(|incoming| RequestBody::new(incoming, peer.clone(), wait, awaits_continue));
     let handled = match refusal {
         Some(refusal) => {
             let mut response = service.refuse(&refusal, peer);
@@ -80,7 +83,10 @@ pub(super) fn answer<S: Service>(
         if ends_by_closing {
             peer.activity.close_by(Close::Reset);
         }
-        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, memory }))
+        if let Some((_, wait)) = &stream {
+            wait.watch();
+        }
+        Ok(response.map(|body| Tracked { body, busy, ends_by_closing, stream }))
     }))
 }
 

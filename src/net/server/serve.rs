@@ -10,7 +10,7 @@ use std::task::Poll;
 use bytes::{Bytes, BytesMut};
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
@@ -22,6 +22,7 @@ use super::peer::{Directive, Peer};
 use super::request::{answer, explainer};
 use super::service::Service;
 use super::socket::{BUFFER, ClientSocket};
+use super::stream_wait::StreamExecutor;
 use super::streams::WINDOW;
 use crate::base::clock::uptime;
 use crate::net::tcp::{Socket, Tcp};
@@ -51,7 +52,7 @@ pub(super) async fn serve<S: Service>(
         // The slack lets a head that is somewhat too large get a refusal that explains itself.
         let longest_head =
             u32::try_from(2 * limits.max_head.bytes() + 32 * limits.max_headers).unwrap_or(u32::MAX);
-        let connection = http2::Builder::new(TokioExecutor::new())
+        let connection = http2::Builder::new(StreamExecutor(peer.clone()))
             .max_concurrent_streams(100)
             .max_header_list_size(longest_head)
             .initial_stream_window_size(WINDOW)

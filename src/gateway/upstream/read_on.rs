@@ -1,0 +1,73 @@
+//! A socket that is read to its end even after a write has failed.
+//!
+//! A cloud that refuses a large body answers, and closes with the rest unread. That fails our next write, and hyper
+//! would give up there, with the answer still in the kernel.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::net::tcp::Socket;
+
+pub(super) struct ReadOn {
+    socket: Box<dyn Socket>,
+    write_failure: Option<io::ErrorKind>,
+}
+
+impl ReadOn {
+    pub fn new(socket: Box<dyn Socket>) -> Self {
+        Self { socket, write_failure: None }
+    }
+
+    /// A write that fails stays pending. The connection is dead, so its reads end soon, and that ends the exchange.
+    fn write<T>(
+        &mut self,
+        write: impl FnOnce(Pin<&mut Box<dyn Socket>>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        if self.write_failure.is_some() {
+            return Poll::Pending;
+        }
+        match ready!(write(Pin::new(&mut self.socket))).map_err(|error| (error.kind(), error)) {
+            Err((kind @ (io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset), _)) => {
+                self.write_failure = Some(kind);
+                Poll::Pending
+            }
+            outcome => Poll::Ready(outcome.map_err(|(_, error)| error)),
+        }
+    }
+}
+
+impl AsyncRead for ReadOn {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        ready!(Pin::new(&mut self.socket).poll_read(cx, buf))?;
+        // The kernel reports a reset once. If a write took that, the input would seem to end cleanly.
+        if buf.filled().len() == before && self.write_failure == Some(io::ErrorKind::ConnectionReset) {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for ReadOn {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.write(|socket| socket.poll_write(cx, bytes))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.write(|socket| socket.poll_flush(cx))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.write_failure.is_some() {
+            return Poll::Ready(Ok(()));
+        }
+        Pin::new(&mut self.socket).poll_shutdown(cx)
+    }
+}

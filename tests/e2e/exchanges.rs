@@ -1,0 +1,157 @@
+//! Exchanges in which one side stops, or answers before its time.
+
+use std::io::{Read, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use crate::support::frames::{self, END_STREAM, HEADERS, PREFACE, RESET, SETTINGS};
+use crate::support::*;
+
+const UPGRADE: [&str; 3] = [KEY, "Connection: upgrade", "Upgrade: websocket"];
+const SWITCHING: &str =
+    "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+
+#[test]
+fn a_refusal_that_comes_before_the_end_of_the_body_reaches_the_agent() {
+    let cloud = scripted(|cloud| {
+        cloud.head();
+        cloud.send("HTTP/1.1 413 Too Large\r\nConnection: close\r\nContent-Length: 4\r\n\r\nless");
+    });
+    let gateway = Site::before(&cloud, "").start();
+    let upload = request(INGEST, &[KEY], noise(3_000_000));
+    for _ in 0..20 {
+        let answer = gateway.connect().ask(&upload);
+        assert_eq!((&*answer.verdict(), &*answer.text()), ("413", "less"));
+    }
+}
+
+#[test]
+fn a_stop_waits_for_an_upload_that_was_answered_early() {
+    let (report, received) = mpsc::channel();
+    let cloud = scripted(move |cloud| {
+        cloud.head();
+        cloud.send("HTTP/1.1 204 No Content\r\n\r\n");
+        std::thread::sleep(Duration::from_secs(2));
+        report.send(std::io::copy(&mut cloud.0.by_ref().take(9_000_000), &mut std::io::sink()).ok()).unwrap();
+    });
+    let gateway = Site::before(&cloud, "").spooling().start();
+    assert_eq!(gateway.connect().ask(request(INGEST, &[KEY], noise(9_000_000))).status, 204);
+    gateway.stop();
+    assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(9_000_000));
+}
+
+#[test]
+fn a_queued_request_stays_until_the_cloud_has_read_what_it_acknowledged() {
+    let is_up = Arc::new(AtomicBool::new(false));
+    let (report, received) = mpsc::channel();
+    let (told, has_stalled) = (is_up.clone(), AtomicBool::new(false));
+    let cloud = scripted(move |cloud| {
+        if !cloud.head().starts_with("POST") || !told.load(Relaxed) {
+            return;
+        }
+        cloud.send("HTTP/1.1 204 No Content\r\n\r\n");
+        if !has_stalled.swap(true, Relaxed) {
+            return std::thread::sleep(PATIENCE);
+        }
+        report.send(std::io::copy(&mut cloud.0.by_ref().take(9_000_000), &mut std::io::sink()).ok()).unwrap();
+    });
+    let gateway = Site::before(&cloud, "upstreams.cloud.timeout = '1s'").spooling().start();
+    gateway.queues(&[KEY], noise(9_000_000));
+    is_up.store(true, Relaxed);
+    assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(9_000_000));
+    gateway.wait_until_drained();
+}
+
+#[test]
+fn a_large_request_that_a_stuck_cloud_holds_is_a_fault_and_is_delivered_later() {
+    let is_well = Arc::new(AtomicBool::new(false));
+    let told = is_well.clone();
+    let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    // Its HTTP/2 layer answers pings throughout.
+    let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {
+        let is_well = told.load(Relaxed);
+        async move {
+            if !is_well {
+                std::future::pending::<()>().await;
+            }
+            http_body_util::BodyExt::collect(request).await.map(|_| http::Response::new(String::new()))
+        }
+    });
+    RUNTIME.spawn(async move {
+        let mut builder = hyper::server::conn::http2::Builder::new(hyper_util::rt::TokioExecutor::new());
+        builder.initial_stream_window_size(65_535);
+        while let Ok((socket, _)) = listener.accept().await {
+            tokio::spawn(builder.serve_connection(hyper_util::rt::TokioIo::new(socket), service.clone()));
+        }
+    });
+    let settings = "spool.after = '300ms'\nupstreams.cloud = { protocol = 'http2', timeout = '2s', ping_interval = '500ms' }";
+    let gateway = Site::before(&url, settings).spooling().start();
+    gateway.queues(&[KEY], noise(200_000));
+    eventually("status has a fault", || gateway.run("status").code == 1);
+    is_well.store(true, Relaxed);
+    gateway.wait_until_drained();
+}
+
+#[test]
+fn a_stream_that_its_agent_stops_reading_ends_while_the_connection_goes_on() {
+    let site = Site::new("input.stall_timeout = '1s'");
+    site.set("/listeners/0", json!({ "cert_file": null, "key_file": null, "plaintext": true }));
+    site.cloud.answer_with(|seen| reply(200, noise(if seen.target == "/open/large" { 1 << 20 } else { 1 })));
+    let gateway = site.start();
+    let get = |stream, path| {
+        let lines = [":method: GET", ":scheme: http", ":authority: box", &format!(":path: {path}")];
+        frames::headers(END_STREAM, stream, &lines)
+    };
+    let mut agent = Client::plain(gateway.port).tcp;
+    // The connection's window is wide open, and no stream's ever grows.
+    let window_update = frames::frame(8, 0, 0, &(1u32 << 30).to_be_bytes());
+    agent
+        .write_all(
+            &[PREFACE, &frames::frame(SETTINGS, 1, 0, &[]), &window_update, &get(1, "/open/large")].concat(),
+        )
+        .unwrap();
+    let (mut stream, mut is_reset) = (1, false);
+    let mut ask_again = || {
+        stream += 2;
+        agent.write_all(&get(stream, "/open/small")).unwrap();
+        loop {
+            let (head, _) = frames::read(&mut agent).unwrap();
+            is_reset |= head[3] == RESET && head[5..] == 1u32.to_be_bytes();
+            if head[3] == HEADERS && head[5..] == stream.to_be_bytes() {
+                return is_reset;
+            }
+        }
+    };
+    eventually("the unread stream is reset", &mut ask_again);
+    ask_again();
+}
+
+#[test]
+fn a_websocket_may_be_quiet_but_not_half_closed_or_unread() {
+    let cloud = scripted(|cloud| {
+        let is_deaf = cloud.head().contains("/deaf");
+        cloud.send(SWITCHING);
+        let mut byte = [0];
+        while !is_deaf && cloud.0.read_exact(&mut byte).is_ok() {
+            cloud.send(byte);
+        }
+        std::thread::sleep(2 * PATIENCE);
+    });
+    let gateway =
+        Site::before(&cloud, "routes = [{ path = '/ws/{kind}', keys = {}, timeout = '300ms' }]").start();
+    let open = |line| {
+        let mut client = gateway.connect();
+        assert_eq!(client.ask(request(line, &UPGRADE, "")).status, 101);
+        client
+    };
+    let mut quiet = open("GET /ws/echo");
+    assert!(open("GET /ws/echo").stop_sending().is_closed());
+    let mut unread = open("GET /ws/deaf");
+    unread.tcp.set_write_timeout(Some(PATIENCE)).unwrap();
+    let piece = noise(1 << 16);
+    let error = std::iter::repeat_with(|| unread.try_send(&piece)).find_map(Result::err).unwrap();
+    assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock);
+    assert_eq!(quiet.send("x").bytes(1).unwrap(), b"x");
+}
