@@ -15,7 +15,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use super::{CONFIG, SECRET, Site};
 use crate::auth::identity::credential::Credential;
 use crate::auth::identity::logouts::Logouts;
-use crate::auth::policy::limits::LimitCheck;
+use crate::auth::policy::limit_check::LimitCheck;
 use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;

@@ -35,6 +35,11 @@ impl Allowance {
         self.quota.burst_size().get()
     }
 
+    /// How long an empty bucket takes to fill.
+    pub fn time_to_fill(&self) -> Duration {
+        self.quota.burst_size_replenished_in()
+    }
+
     /// One more each `period`, up to `burst`.
     pub fn one_each(period: Duration, burst: u32) -> Self {
         Self::new(Rate { count: NonZeroU32::MIN, period }, NonZeroU32::new(burst))
@@ -50,32 +55,19 @@ impl Allowance {
 pub struct Bucket {
     /// The uptime, in nanoseconds, at which the bucket is full again.
     full_at: AtomicU64,
-    /// What one request cost when the bucket was last used.
+    /// Its allowance when it was last used: what one request costs, and how many it holds.
     interval: AtomicU64,
-    /// For tuning: the most of its burst that was ever in use, and how often it ran out.
-    pub peak_percent: AtomicU32,
-    pub exceeded: AtomicU32,
+    burst: AtomicU32,
 }
 
 impl Bucket {
     pub const fn new() -> Self {
-        Self {
-            full_at: AtomicU64::new(0),
-            interval: AtomicU64::new(0),
-            peak_percent: AtomicU32::new(0),
-            exceeded: AtomicU32::new(0),
-        }
+        Self { full_at: AtomicU64::new(0), interval: AtomicU64::new(0), burst: AtomicU32::new(0) }
     }
 
     /// Spends one request. Returns how many are left, or how long to wait.
     pub fn take(&self, allowance: &Allowance, now: Duration) -> Result<u32, Duration> {
-        let outcome = self.check(allowance, now, true);
-        let burst = u64::from(allowance.quota.burst_size().get());
-        let percent = (burst.saturating_sub(outcome.unwrap_or(0).into()) * 100 / burst) as u32;
-        if percent > self.peak_percent.load(Relaxed) {
-            self.peak_percent.store(percent, Relaxed);
-        }
-        outcome
+        self.check(allowance, now, true)
     }
 
     /// As [`Self::take`], but spends nothing.
@@ -87,30 +79,41 @@ impl Bucket {
         self.full_at.load(Relaxed) <= nanos(now)
     }
 
+    /// `stated`, but with the pace and the burst that the bucket was last used with.
+    pub fn last_allowance(&self, stated: Allowance) -> Allowance {
+        match self.interval.load(Relaxed) {
+            0 => stated,
+            interval => Allowance {
+                count: stated.count,
+                ..Allowance::one_each(Duration::from_nanos(interval), self.burst.load(Relaxed))
+            },
+        }
+    }
+
+    /// Changes the allowance as of `at`. What was spent by then stays spent, up to the new burst.
+    pub fn adopt(&self, allowance: &Allowance, at: Duration) {
+        let (interval, burst) = (nanos(allowance.quota.replenish_interval()), allowance.burst());
+        if self.interval.load(Relaxed) == interval && self.burst.load(Relaxed) == burst {
+            return;
+        }
+        self.burst.store(burst, Relaxed);
+        let old = self.interval.swap(interval, Relaxed);
+        let _ = self.full_at.fetch_update(Relaxed, Relaxed, |full_at| {
+            let owed = u128::from(full_at.checked_sub(nanos(at))?) * u128::from(interval);
+            let owed = u64::try_from(owed.checked_div(old.into())?).unwrap_or(u64::MAX);
+            Some(nanos(at) + owed.min(u64::from(burst) * interval))
+        });
+    }
+
     fn check(&self, allowance: &Allowance, now: Duration, spend: bool) -> Result<u32, Duration> {
+        self.adopt(allowance, now);
         let now = nanos(now);
-        self.adopt(&allowance.quota, now);
         let state = FromNow { full_at: &self.full_at, now, spend };
         let limiter =
             RateLimiter::<_, _, _, StateInformationMiddleware>::new(allowance.quota, state, Stopped);
         match limiter.check() {
             Ok(state) => Ok(state.remaining_burst_capacity()),
             Err(refused) => Err(refused.wait_time_from(Nanos::new(0))),
-        }
-    }
-
-    /// Under a new rate the same number of requests counts as spent, up to the new burst.
-    fn adopt(&self, quota: &Quota, now: u64) {
-        let interval = nanos(quota.replenish_interval());
-        if self.interval.load(Relaxed) == interval {
-            return;
-        }
-        let old = self.interval.swap(interval, Relaxed);
-        if old != 0 && old != interval {
-            let _ = self.full_at.fetch_update(Relaxed, Relaxed, |full_at| {
-                let spent = full_at.saturating_sub(now).div_ceil(old).min(quota.burst_size().get().into());
-                Some(now + spent * interval)
-            });
         }
     }
 }

@@ -3,6 +3,8 @@
 pub mod bucket;
 pub mod caller;
 pub mod doubts;
+pub mod limit_check;
+pub mod limiter;
 pub mod limits;
 pub mod limits_config;
 pub mod lockout;

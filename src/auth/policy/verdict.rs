@@ -28,6 +28,8 @@ pub struct Identity {
     pub tenant: Option<Arc<Tenant>>,
     /// Whether it is a token that has been revoked or logged out.
     pub is_withdrawn: bool,
+    /// The ids that a rotated key has gone on to, oldest first.
+    pub successors: Vec<Name>,
 }
 
 impl Identity {

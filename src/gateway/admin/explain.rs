@@ -6,7 +6,7 @@ use http::{Method, Uri};
 use serde::{Deserialize, Serialize};
 
 use crate::auth::identity::credential::Credential;
-use crate::auth::policy::limits::LimitCheck;
+use crate::auth::policy::limit_check::LimitCheck;
 use crate::auth::policy::verdict::{CHECKS, Facts, Identity};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::task::{JoinError, spawn_blocking};
@@ -14,7 +13,7 @@ use super::report::{
     SpoolStatus, Status, UpstreamStatus, VerifyStatus,
 };
 use crate::auth::identity::issuer::Issuer;
-use crate::auth::policy::limits::{BudgetKey, Limiter};
+use crate::auth::policy::limiter::{BudgetKey, Limiter};
 use crate::base::clock::{Moment, Time};
 use crate::base::heap;
 use crate::base::text::host_name;
@@ -197,7 +196,7 @@ fn until_full(history: &[Sample], max_bytes: u64) -> Option<u64> {
     (growth > 0.0).then(|| (max_bytes.saturating_sub(last.backlog_bytes) as f64 / growth) as u64)
 }
 
-fn limit(Limiter { limit, budgets }: &Limiter, seen: &HashMap<u64, Agent>) -> LimitStatus {
+fn limit(limiter @ Limiter { limit, .. }: &Limiter, seen: &HashMap<u64, Agent>) -> LimitStatus {
     let closeness = |(key, peak_percent, exceeded)| {
         let who = match key {
             BudgetKey::Credential(holder) => {
@@ -209,7 +208,7 @@ fn limit(Limiter { limit, budgets }: &Limiter, seen: &HashMap<u64, Agent>) -> Li
         };
         Closeness { who, peak_percent, exceeded }
     };
-    let closest = budgets.closest(5).into_iter().map(closeness).collect();
+    let closest = limiter.closest(5).into_iter().map(closeness).collect();
     LimitStatus {
         name: limit.name.to_string(),
         rate: limit.rate.to_string(),
@@ -217,7 +216,7 @@ fn limit(Limiter { limit, budgets }: &Limiter, seen: &HashMap<u64, Agent>) -> Li
         per: Some(limit.per),
         is_central: limit.is_central,
         dry_run: limit.dry_run,
-        exceeded: budgets.exceeded.load(Relaxed),
+        exceeded: limiter.exceeded(),
         closest,
     }
 }

@@ -9,7 +9,7 @@ use super::context::RequestContext;
 use super::websocket::Tunnel;
 use super::{cors, inspect, log};
 use crate::auth::identity::credential::Credential;
-use crate::auth::policy::limits::LimitCheck;
+use crate::auth::policy::limit_check::LimitCheck;
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::clock;

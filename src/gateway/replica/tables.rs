@@ -34,6 +34,8 @@ pub struct Tables {
     revoked_tokens: Cache<String, Arc<[RevokedToken]>, RandomState>,
     has_revoked_tokens: AtomicBool,
     may_have_sha512: AtomicBool,
+    /// By holder, all the ids of each key that has been rotated more than once, oldest first.
+    lineages: papaya::HashMap<u64, Vec<Name>, RandomState>,
     /// Those for all boxes, and then this box's own.
     limits: Mutex<[Option<CentralLimits>; 2]>,
     bad_records: ArcSwap<BadRecords>,
@@ -115,6 +117,7 @@ impl Default for Tables {
             revoked_tokens: Cache::builder().build_with_hasher(RandomState::default()),
             has_revoked_tokens: false.into(),
             may_have_sha512: false.into(),
+            lineages: papaya::HashMap::default(),
             limits: Mutex::default(),
             bad_records: ArcSwap::default(),
             writer: Mutex::default(),
@@ -166,6 +169,14 @@ impl Tables {
             return Err(BAD_RECORD);
         }
         Ok(caller)
+    }
+
+    /// The ids that a key has been rotated to, oldest first.
+    pub fn successors(&self, caller: &Caller) -> Vec<Name> {
+        let Some(next) = &caller.grant.successor else { return Vec::new() };
+        let lineages = self.lineages.pin();
+        let later = lineages.get(&caller.holder).into_iter().flatten().skip_while(|id| *id != next).skip(1);
+        [next].into_iter().chain(later).cloned().collect()
     }
 
     pub fn tenant(&self, id: &Name) -> Result<Option<Arc<Tenant>>, Refusal> {
@@ -371,6 +382,13 @@ impl Tables {
         }
         writer.holders.insert(Caller::holder_of_key(&key.id));
         let holder = Caller::holder_of_key(key.former_ids.first().unwrap_or(&key.id));
+        if key.former_ids.len() > 1 {
+            let ids: Vec<_> = key.former_ids.iter().chain([&key.id]).cloned().collect();
+            let lineages = self.lineages.pin();
+            if lineages.get(&holder).is_none_or(|known| !known.starts_with(&ids)) {
+                lineages.insert(holder, ids);
+            }
+        }
         let grant = writer.share(Rights {
             tenant: key.tenant,
             scopes: key.scopes,

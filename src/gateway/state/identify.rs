@@ -168,7 +168,7 @@ impl Identifier<'_> {
         let is_withdrawn = !caller.is_api_key()
             && (view.tables.revokes(&caller, &credential.hash, self.now.time)?
                 || caller.token().is_some_and(|token| self.logouts.holds(&token.identity)));
-        Ok(Identity { caller, tenant, is_withdrawn })
+        Ok(Identity { successors: view.tables.successors(&caller), caller, tenant, is_withdrawn })
     }
 }
 
@@ -181,5 +181,5 @@ fn vouched(caller: Arc<Caller>, view: &View) -> Result<Identity, Refusal> {
         tenant.suspended = on_record.suspended;
         tenant.tier = on_record.tier.clone();
     }
-    Ok(Identity { caller, tenant: Some(tenant.into()), is_withdrawn: false })
+    Ok(Identity { caller, tenant: Some(tenant.into()), is_withdrawn: false, successors: Vec::new() })
 }

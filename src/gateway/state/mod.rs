@@ -2,6 +2,8 @@
 
 mod central_limits;
 pub mod identify;
+#[cfg(test)]
+mod limit_model;
 mod reload;
 pub mod snapshot;
 
@@ -213,7 +215,7 @@ impl Gateway {
         let tables = snapshot.records.tables();
         snapshot.issuers.sweep(time, |caller, hash| tables.revokes(caller, hash, time) == Ok(true));
         for limiter in &snapshot.limiters.0 {
-            limiter.budgets.sweep(uptime);
+            limiter.sweep(uptime);
         }
     }
 

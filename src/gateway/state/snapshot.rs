@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use crate::auth::identity::issuers::Issuers;
 use crate::auth::policy::doubts::{self, Review};
-use crate::auth::policy::limits::Limiters;
+use crate::auth::policy::limiter::Limiters;
 use crate::auth::records::fleet::LimitsInForce;
 use crate::auth::records::issue::ShownKey;
-use crate::base::clock::{Clock, Time};
+use crate::base::clock::{Clock, Time, uptime};
 use crate::base::doubt::Doubt;
 use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{self, Loader};
@@ -114,7 +114,7 @@ impl Snapshot {
     /// Must follow whatever changes the records' central limits.
     pub fn configure_limits(&mut self) {
         let (limits, in_force) = super::central_limits::overlay(&self.config, &self.records);
-        self.limiters.configure(&limits);
+        self.limiters.configure(&limits, uptime());
         self.central_limits = in_force;
     }
 

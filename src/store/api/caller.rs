@@ -147,7 +147,7 @@ fn look_up(sql: &mut dyn Sql, caller: Arc<Caller>, hash: &Digest, now: Time) -> 
             is_withdrawn |= is_revoked_by(&row.json(0)?, &caller, now);
         }
     }
-    Ok(Identity { caller, tenant, is_withdrawn })
+    Ok(Identity { caller, tenant, is_withdrawn, successors: Vec::new() })
 }
 
 /// Holds the operator's name for the audit log.
