@@ -2,7 +2,6 @@
 
 pub mod backoff;
 pub mod clock;
-pub mod doubt;
 pub mod file_events;
 pub mod files;
 pub mod heap;
@@ -15,4 +14,5 @@ pub mod secret;
 pub mod settings;
 pub mod systemd;
 pub mod text;
+pub mod warning;
 pub mod watched;

@@ -32,6 +32,8 @@ pub enum Refusal {
     ExpiredKey(Time),
     RevokedKey,
     InvalidToken(&'static str),
+    /// Unlike an invalid one, it is no guess: it is genuine, or there is no key here to check it with.
+    UnfitToken(&'static str),
     ExpiredToken,
     RevokedToken,
     MfaPending,
@@ -70,6 +72,11 @@ impl Refusal {
         self.kind().1
     }
 
+    /// Whether the credential was checked, and turned out to be nobody's.
+    pub fn is_wrong_credential(&self) -> bool {
+        matches!(self, Self::InvalidKey | Self::InvalidToken(_) | Self::MayNotBeVerified)
+    }
+
     pub fn status(&self) -> StatusCode {
         StatusCode::from_u16(self.kind().0).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
     }
@@ -86,7 +93,7 @@ impl Refusal {
             Self::InvalidKey => (401, "invalid_key"),
             Self::ExpiredKey(_) => (401, "expired_key"),
             Self::RevokedKey => (401, "revoked_key"),
-            Self::InvalidToken(_) => (401, "invalid_token"),
+            Self::InvalidToken(_) | Self::UnfitToken(_) => (401, "invalid_token"),
             Self::ExpiredToken => (401, "expired_token"),
             Self::RevokedToken => (401, "revoked_token"),
             Self::MfaPending => (401, "mfa_pending"),
@@ -116,6 +123,7 @@ impl Refusal {
             Self::BadRequest(why)
             | Self::AuthUnavailable(why)
             | Self::InvalidToken(why)
+            | Self::UnfitToken(why)
             | Self::CredentialNotAllowed(why)
             | Self::WrongTenant(why)
             | Self::SpoolFull(why)

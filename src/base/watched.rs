@@ -40,6 +40,11 @@ impl<T> Watched<T> {
         self.problem.lock().clone()
     }
 
+    /// The hashes of the files that the value came from.
+    pub fn content(&self) -> Option<Vec<Digest>> {
+        self.files.lock().in_use.clone()
+    }
+
     pub fn get(&self) -> Guard<Arc<T>> {
         self.value.load()
     }

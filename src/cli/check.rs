@@ -14,10 +14,11 @@ pub fn run(path: &Path) -> Result<()> {
         return say(format!("{} is a valid config for a store", path.display()));
     }
     let clock = Arc::default();
-    let snapshot = Snapshot::load(path, &clock)?;
+    let mut snapshot = Snapshot::load(path, &clock)?;
     // Both only add to the warnings, and may be closed to this user.
     let _ = restore_clock(&snapshot.config.state_dir, &clock);
     let _ = snapshot.records.read_copy(&snapshot.config.state_dir);
+    snapshot.configure_limits();
     warn(&snapshot.doubts(clock.now()));
     let records = match &snapshot.records {
         Source::File(tables) => {

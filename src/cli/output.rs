@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::base::doubt::Doubt;
+use crate::base::warning::Warning;
 
 pub fn say(text: impl Display) -> Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
@@ -16,7 +16,7 @@ pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{text}");
 }
 
-pub fn warn(doubts: &[Doubt]) {
+pub fn warn(doubts: &[Warning]) {
     for doubt in doubts {
         note(format!("Warning: {}", harmless(&doubt.to_string())));
     }

@@ -40,8 +40,10 @@ pub async fn run(path: &ConfigPath, json: bool) -> Result<()> {
             .try_for_each(|(title, text)| say(format!("{title:12}{}", harmless(&text))))?;
         for warning in &status.warnings {
             let mark = if warning.is_fault { "FAULT " } else { "NOTICE" };
+            let since = warning.since.filter(|_| warning.is_fault).map(|since| format!(" (Since {since}.)"));
+            let since = since.unwrap_or_default();
             say(format!(
-                "\n{mark} {}\n       {}\n       {}",
+                "\n{mark} {}{since}\n       {}\n       {}",
                 harmless(&warning.state),
                 harmless(&warning.consequence),
                 warning.next_step
@@ -58,8 +60,9 @@ async fn of_store(store: &Client, json: bool) -> Result<()> {
     let count =
         |state: GatewayState| (state.name(), boxes.iter().filter(|one| one.state == Some(state)).count());
     if json {
+        let warnings = Vec::from_iter(mirror.as_ref().and_then(Health::warning));
         output::json(
-            &serde_json::json!({ "mirror": mirror, "boxes": BTreeMap::from(GatewayState::ALL.map(count)) }),
+            &serde_json::json!({ "mirror": mirror, "boxes": BTreeMap::from(GatewayState::ALL.map(count)), "warnings": warnings }),
         )?;
     } else {
         say(format!("{:12}running at {}", "Store", store.url))?;

@@ -23,6 +23,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::activity::traffic::SAMPLE_INTERVAL;
+use self::admin::report::Status;
 use self::admin::{control, http, reporter};
 use self::spool::delivery;
 use self::state::snapshot::Snapshot;
@@ -33,6 +34,8 @@ use crate::base::file_events::FileEvents;
 use crate::base::files;
 use crate::net::server::config::Address;
 use crate::net::server::{self, ClientLimits, Listener, RouterService, Security};
+
+const LOOK_FOR_WARNINGS: Duration = Duration::from_secs(30);
 
 /// Serves until it is stopped or dropped.
 pub struct Running {
@@ -69,6 +72,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     tasks.spawn(repeat(gateway.clone(), Duration::from_secs(60), Gateway::sweep));
     tasks.spawn(repeat(gateway.clone(), SAMPLE_INTERVAL, Gateway::sample_traffic));
     tasks.spawn(follow_central_limits(gateway.clone()));
+    tasks.spawn(notice_warnings(gateway.clone()));
     tasks.spawn(reporter::run(gateway.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());
 
@@ -133,6 +137,14 @@ async fn follow_central_limits(gateway: Arc<Gateway>) {
         gateway.signals.central_limits.notified().await;
         let gateway = gateway.clone();
         let _ = spawn_blocking(move || gateway.apply_central_limits()).await;
+    }
+}
+
+/// So that a warning's start time does not depend on when somebody looks.
+async fn notice_warnings(gateway: Arc<Gateway>) {
+    loop {
+        let _ = Status::read(gateway.clone(), drop).await;
+        tokio::time::sleep(LOOK_FOR_WARNINGS).await;
     }
 }
 

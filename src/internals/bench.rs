@@ -70,7 +70,7 @@ impl Core {
     pub fn judge(&self, bearer: &str) -> Result<(), Refusal> {
         let address = Ipv4Addr::LOCALHOST.into();
         let now = self.snapshot.config.dialer.clock.moment();
-        let route = self.snapshot.config.routes.select("/api/v1/ingest", &Method::POST)?;
+        let route = self.snapshot.config.routes.select("/api/v1/ingest", None, &Method::POST)?;
         let identifier = Identifier {
             snapshot: &self.snapshot,
             logouts: &self.logouts,

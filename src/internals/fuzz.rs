@@ -71,7 +71,8 @@ fn paths(bytes: &[u8]) {
         segments.iter().filter(|part| !part.is_empty()).map(|part| format!("/{part}")).collect();
     for snapshot in &*CONFIGS {
         let routes = &snapshot.config.routes;
-        let select = |path: &str| routes.select(path, &http::Method::POST).map(|route| &route.pattern.text);
+        let select =
+            |path: &str| routes.select(path, None, &http::Method::POST).map(|route| &route.pattern.text);
         match select(target.path()) {
             Ok(route) => {
                 assert!(!segments.iter().any(|part| matches!(*part, "." | "..") || part.contains('\\')));

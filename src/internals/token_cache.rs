@@ -6,8 +6,7 @@ use std::time::Duration;
 use super::bench::Core;
 use super::{CONFIG, Site};
 use crate::auth::identity::credential::Credential;
-use crate::auth::identity::issuers::Requester;
-use crate::auth::policy::lockout::Lockout;
+use crate::auth::policy::lockout::{Lockout, Requester, Rules};
 use crate::base::clock::{Moment, Time};
 
 #[tokio::test]
@@ -16,7 +15,7 @@ async fn a_token_is_forgotten_only_once_it_is_useless_and_no_longer_sent() {
     let token = Credential::new(Core::token(1).into_bytes(), true);
     let (address, now) =
         (Ipv4Addr::LOCALHOST.into(), Moment { time: Time::PLAUSIBLE, uptime: Duration::ZERO });
-    let requester = Requester { lockout: &Lockout::default(), address, now };
+    let requester = Requester { lockout: &Lockout::default(), rules: &Rules::default(), address, now };
     let verify = async || issuers.verify(&token, &requester, |_| false).await.unwrap();
     let expiry = verify().await.expires_at.unwrap();
 

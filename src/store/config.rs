@@ -17,12 +17,12 @@ use super::mirror::config::{self as mirror, MirrorConfig};
 use crate::auth::identity;
 use crate::auth::identity::config::IssuerConfig;
 use crate::auth::policy::lockout;
-use crate::base::doubt::Doubt;
 use crate::base::name::Name;
 use crate::base::secret::Digest;
 use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{Loader, read};
 use crate::base::settings::units::{Period, Wait};
+use crate::base::warning::Warning;
 use crate::base::watched::{self, Watched};
 use crate::base::{files, log};
 use crate::net::client::url::Url;
@@ -36,7 +36,7 @@ pub struct Config {
     pub(super) settings: Settings,
     pub database: Location,
     pub(super) listeners: Vec<Listener>,
-    pub doubts: Vec<Doubt>,
+    pub doubts: Vec<Warning>,
 }
 
 impl Config {

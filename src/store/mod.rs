@@ -102,7 +102,7 @@ pub async fn start(config_file: &Path) -> Result<Running> {
             }
             watcher.settings.operator_token.refresh();
             watcher.issuers.refresh();
-            watcher.lockout.sweep(crate::base::clock::uptime());
+            watcher.lockout.sweep(&watcher.settings.lockout, crate::base::clock::uptime());
         }
     });
     let fetcher = store.clone();

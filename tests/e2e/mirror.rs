@@ -296,11 +296,11 @@ fn one_replica_mirrors_and_another_takes_over_when_it_is_killed() {
 }
 
 #[test]
-#[ignore = "needs the first release"]
-fn a_box_of_the_first_release_works_beside_sha512_keys_and_bad_rows() {
+#[ignore = "needs older releases"]
+fn a_box_of_0_1_works_beside_sha512_keys_and_bad_rows() {
     let world = World::new(Vendor::Sqlite(Folder::new()));
     let site = world.store.site(&["acme"]);
-    site.use_first_release();
+    site.use_release("0.1");
     let old = site.start();
     let sha512 = hex::encode(sha2::Sha512::digest("k50-secret"));
     world.vendor.sql(&format!(

@@ -92,7 +92,7 @@ fn the_haltless_role_table_holds_cell_by_cell() {
         ("GET /machines, GET /machines/7", "read:machines", any),
         ("GET /sensor-data/7/latest", "read:sensors", any),
         (
-            "GET /alerts, GET /readings, GET /audit-logs, GET /auth/me, POST /auth/mfa/setup, POST /auth/mfa/disable",
+            "GET /alerts, GET /readings, GET /audit-logs, GET /auth/me, POST /auth/mfa/setup, POST /auth/mfa/verify-setup, POST /auth/mfa/disable",
             "",
             any,
         ),
@@ -337,7 +337,9 @@ fn rual_tokens_are_judged_by_the_body_of_its_answer() {
         reply(200, word.to_string())
     });
     passes(&gateway, "POST /auth/login", 200, &[]);
-    passes(&gateway, "POST /auth/2fa", 200, &[&bearer("half")]);
+    for step in ["mobile/request", "mobile/verify", "otp/verify", "totp/verify"] {
+        passes(&gateway, &format!("POST /auth/{step}"), 200, &[]);
+    }
     let ask = |token| gateway.ask("GET /things", &[&bearer(token)]);
     assert_eq!(
         ["half", "old", "wrong", "unlucky"].map(|token| ask(token).verdict()),

@@ -113,8 +113,9 @@ fn only_the_operator_manages_and_wrong_tokens_are_throttled(store: Store) {
         [401; 3]
     );
     assert_eq!([status(&key, "GET /feed"), status(OPERATOR, "GET /feed")], [401; 2]);
-    (0..6).for_each(|_| assert_eq!(status("guess", "GET /tenants"), 401));
+    (0..7).for_each(|_| assert_eq!(status("guess", "GET /tenants"), 401));
     assert_eq!([status("guess", "GET /tenants"), status("guess", "GET /feed")], [429; 2]);
+    assert_eq!(status(OPERATOR, "GET /feed"), 401, "it has worked, so it is no guess");
     assert_eq!([status(OPERATOR, "GET /tenants"), status(&gateway, "GET /feed")], [200; 2]);
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use super::zitadel;
 use crate::auth::policy::caller::{Caller, Grant};
 use crate::auth::policy::token::{Token, claim, is_granted};
 use crate::base::clock::Time;
@@ -14,6 +15,8 @@ use crate::base::secret::Digest;
 
 /// In Entra's issuer for applications with many directories, this stands for the token's `tid`.
 pub const ANY_TENANT: &str = "{tenantid}";
+/// What names the user where `subject_claim` does not.
+const USER_CLAIMS: [&str; 3] = ["sub", "username", "user_name"];
 
 #[derive(Clone, PartialEq)]
 pub struct ClaimRules {
@@ -42,6 +45,13 @@ pub struct VerifiedClaims {
     pub hashes: TokenHashes,
     pub awaits_mfa: bool,
     pub is_jwt: bool,
+}
+
+struct Subject {
+    name: Option<Name>,
+    /// Keeps the budgets of equal names from different claims apart.
+    kind: &'static str,
+    client: Option<Name>,
 }
 
 /// A JWT can be spelled in several ways that all verify.
@@ -86,9 +96,9 @@ impl ClaimRules {
     /// Times are only noted here. The verdict reads them against the clock on every request.
     pub fn caller(
         &self,
-        VerifiedClaims { claims, hashes, awaits_mfa, is_jwt }: VerifiedClaims,
+        VerifiedClaims { mut claims, hashes, awaits_mfa, is_jwt }: VerifiedClaims,
     ) -> Result<Caller, Refusal> {
-        let invalid = |why| Err(Refusal::InvalidToken(why));
+        let unfit = |why| Err(Refusal::UnfitToken(why));
         let mfa_pending = awaits_mfa
             || is_true(&claims["mfa_required"]) && !is_true(&claims["mfa_verified"])
             || claims["token_use"] == "mfa_preauth";
@@ -100,22 +110,22 @@ impl ClaimRules {
         let issued_at = time(&claims["iat"])?;
         let not_before = time(&claims["nbf"])?;
         if !self.admits_iss(&claims) {
-            return invalid("The token's issuer is missing, or not the expected one.");
+            return unfit("The token's issuer is missing, or not the expected one.");
         } else if !self.admits_aud(&claims) {
-            return invalid("The token's audience is missing, or does not include this gateway.");
+            return unfit("The token's audience is missing, or does not include this gateway.");
         } else if is_jwt && expiry.is_none() {
-            return invalid("The token has no expiry.");
+            return unfit("The token has no expiry.");
         } else if ["token_use", "token_type", "typ", "type"].iter().any(names_another_kind) {
-            return invalid("This is not an access token.");
+            return unfit("This is not an access token.");
         } else if !mfa_pending
             && self.required.iter().any(|name| claim(&claims, name).is_none_or(Value::is_null))
         {
-            return invalid("The token lacks a claim that every access token has.");
+            return unfit("The token lacks a claim that every access token has.");
         }
 
         let tenant = tenant(claim(&claims, &self.tenant_claim))?;
-        let subject = name(claim(&claims, &self.subject_claim))?
-            .map_or_else(|| name(claims.get("client_id")), |own| Ok(Some(own)))?;
+        zitadel::narrow_roles(&mut claims, &self.tenant_claim, tenant.as_deref());
+        let Subject { name: subject, kind, client } = self.subject(&claims)?;
         let jti = name(claims.get("jti"))?;
         let scopes = match &self.scope_claim {
             Some(path) => claim(&claims, path),
@@ -132,7 +142,7 @@ impl ClaimRules {
             texts(claim(&claims, &self.role_claim)).iter().filter_map(|role| role.parse().ok()).collect();
         let holder = match &subject {
             Some(subject) => {
-                Digest::number(&["token", &self.name, tenant.as_deref().unwrap_or_default(), subject])
+                Digest::number(&[kind, &self.name, tenant.as_deref().unwrap_or_default(), subject])
             }
             None => hashes.identity.short(),
         };
@@ -150,6 +160,7 @@ impl ClaimRules {
             hashes: hashes.spellings.iter().map(Digest::to_string).collect(),
             identity: hashes.identity,
             jti,
+            client,
             issued_at,
             leeway,
             mfa_pending,
@@ -168,6 +179,19 @@ impl ClaimRules {
             from_sha512: false,
             noted: 0.into(),
             acted: Default::default(),
+        })
+    }
+
+    /// RFC 7662 makes `sub` optional. Only a token that names no user at all is its client's own.
+    fn subject(&self, claims: &Value) -> Result<Subject, Refusal> {
+        if let name @ Some(_) = name(claim(claims, &self.subject_claim))? {
+            return Ok(Subject { name, kind: "token", client: None });
+        }
+        let client = name(claims.get("client_id"))?;
+        let user = USER_CLAIMS.iter().find_map(|&kind| Some((kind, name(claims.get(kind)).ok()??)));
+        Ok(match user {
+            Some((kind, user)) => Subject { name: Some(user), kind, client },
+            None => Subject { name: client, kind: "token", client: None },
         })
     }
 }
@@ -214,7 +238,7 @@ fn name(value: Option<&Value>) -> Result<Option<Name>, Refusal> {
         Some(Value::Number(number)) => number.to_string().parse().ok(),
         Some(_) => None,
     };
-    text.map(Some).ok_or(Refusal::InvalidToken("The token's subject, tenant or id is not a plain name."))
+    text.map(Some).ok_or(Refusal::UnfitToken("The token's subject, tenant or id is not a plain name."))
 }
 
 /// RFC 7519 lets a time have a fraction.
@@ -222,6 +246,6 @@ fn time(value: &Value) -> Result<Option<Time>, Refusal> {
     match value.as_f64() {
         Some(seconds) => Ok(Some(Time::from_millis((seconds * 1000.0) as i64))),
         None if value.is_null() => Ok(None),
-        None => Err(Refusal::InvalidToken("One of the token's times is not a number.")),
+        None => Err(Refusal::UnfitToken("One of the token's times is not a number.")),
     }
 }

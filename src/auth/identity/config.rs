@@ -146,6 +146,13 @@ pub fn build(loader: &mut Loader<'_>, dialer: &Dialer, all: &BTreeMap<Name, Raw>
                 .document
                 .lacks(&place, "with several issuers, each needs `tenants`: whom it may speak for, or \"*\"");
         }
+        if written.refresh.is_some_and(|refresh| refresh.0 > written.max_stale() / 2) {
+            loader.document.has_no_effect(
+                &place.at("refresh"),
+                "The keys are fetched again within half of `max_stale` anyway.",
+                "Lower it, or raise `max_stale`.",
+            );
+        }
         let built = written.build(loader, dialer, &place, name);
         // What is left of a table with a bad key would only give misleading errors.
         if loader.document.dropped(&place) { built.ok() } else { loader.document.check(&place, built) }
@@ -154,6 +161,10 @@ pub fn build(loader: &mut Loader<'_>, dialer: &Dialer, all: &BTreeMap<Name, Raw>
 }
 
 impl Raw {
+    fn max_stale(&self) -> Duration {
+        self.max_stale.unwrap_or(Period::secs(30 * 86_400)).0
+    }
+
     pub fn asks_about_tokens(&self) -> bool {
         self.introspection_url.is_some() || self.token_details_url.is_some() || self.client_id.is_some()
     }
@@ -243,7 +254,7 @@ impl Raw {
             )?,
             allows_plaintext: self.plaintext,
             longest_refresh: self.refresh.unwrap_or(Period::secs(900)).0,
-            max_stale: self.max_stale.unwrap_or(Period::secs(30 * 86_400)).0,
+            max_stale: self.max_stale(),
             max_size: self.max_jwks.unwrap_or(Size::mib(1)),
             clock: loader.clock.clone(),
         })

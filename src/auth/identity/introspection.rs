@@ -67,7 +67,7 @@ impl IntrospectionConfig {
             (Style::Details, Style::Details) => true,
             _ => false,
         };
-        same_client && self.url == other.url && self.cache_for == other.cache_for
+        same_client && self.url == other.url
     }
 }
 

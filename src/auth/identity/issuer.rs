@@ -7,7 +7,8 @@ use super::config::{IssuerConfig, KeySource};
 use super::introspection::{Introspector, Style};
 use super::jwk::KeySet;
 use super::jwks::Jwks;
-use crate::base::clock::Moment;
+use super::token_cache::Edition;
+use crate::base::clock::{Moment, uptime};
 use crate::base::watched::Watched;
 use crate::net::client::url::Url;
 
@@ -16,6 +17,8 @@ pub struct Issuer {
     pub rules: ClaimRules,
     pub keys: Option<Keys>,
     pub introspector: Option<Arc<Introspector>>,
+    /// Of the settings that its answers about tokens depend on.
+    pub(super) edition: Edition,
 }
 
 #[derive(Clone)]
@@ -43,27 +46,20 @@ impl Issuer {
                 let same =
                     current.iter().filter_map(Issuer::jwks).find(|jwks| jwks.config.origin == config.origin);
                 let cache = same.map(|jwks| jwks.cache.clone()).unwrap_or_default();
-                Keys::Remote(Arc::new(Jwks { config, cache }))
+                Keys::Remote(Arc::new(Jwks { config, cache, configured_at: uptime() }))
             }
         });
         let namesake = current.iter().find(|issuer| issuer.rules.name == config.rules.name);
-        let introspector = config.introspection.clone().map(|config| {
-            let same = namesake
-                .and_then(|issuer| issuer.introspector.as_ref())
-                .filter(|own| own.config.asks_like(&config));
-            let state = same.map(|own| own.state.clone()).unwrap_or_default();
-            Arc::new(Introspector { config, state })
-        });
-        Self { rules: config.rules.clone(), keys, introspector }
-    }
-
-    /// Whether both ask the same server about opaque tokens, in the same way.
-    pub(super) fn asks_like(&self, other: &Self) -> bool {
-        match (&self.introspector, &other.introspector) {
-            (Some(ours), Some(theirs)) => ours.config.asks_like(&theirs.config),
-            (None, None) => true,
+        let asks_alike = namesake.filter(|own| match (&own.introspector, &config.introspection) {
+            (Some(own), Some(new)) => own.config.asks_like(new),
             _ => false,
-        }
+        });
+        let introspector = config.introspection.clone().map(|config| {
+            let state = asks_alike.and_then(|own| own.introspector.as_ref()).map(|own| own.state.clone());
+            Arc::new(Introspector { config, state: state.unwrap_or_default() })
+        });
+        let edition = asks_alike.filter(|own| own.rules == config.rules).map(|own| own.edition);
+        Self { rules: config.rules.clone(), keys, introspector, edition: edition.unwrap_or_default() }
     }
 
     /// Picks up changed files.

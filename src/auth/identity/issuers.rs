@@ -15,16 +15,16 @@ use super::issuer::Issuer;
 use super::jwks::Jwks;
 use super::jwt::{self, Jwt};
 use super::signature::{self, Signed};
-use super::token_cache::{Proof, TokenCache, at_address};
+use super::token_cache::{Edition, Proof, TokenCache, at_address};
 use crate::auth::policy::bucket::{Allowance, Bucket};
 use crate::auth::policy::caller::Caller;
-use crate::auth::policy::lockout::Lockout;
+use crate::auth::policy::lockout::Requester;
 use crate::base::clock::{Moment, Time, uptime};
 use crate::base::files::NewerFormat;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 
-/// Only failures count, so forgeries can take no more than a sliver of the CPU.
+/// Only guesses count, so forgeries can take no more than a sliver of the CPU.
 const FAILURES: Allowance = Allowance::per_second(300);
 /// A second factor may be given at any moment, and the token must work right after. So a pending one is cached only
 /// once such lookups threaten the budget that everyone shares, and then briefly.
@@ -34,17 +34,13 @@ const CACHE_PENDING_FOR: Duration = Duration::from_secs(2);
 #[derive(Clone, Default)]
 pub struct Issuers {
     pub all: Vec<Issuer>,
+    /// Which issuer a JWT belongs to depends on the rules of all.
+    edition: Edition,
     cache: TokenCache,
     failures: Arc<Bucket>,
     pending_lookups: Arc<Bucket>,
     /// Whether an issuer's answer depends on the address that a token comes from.
     binds_addresses: bool,
-}
-
-pub struct Requester<'a> {
-    pub lockout: &'a Lockout,
-    pub address: IpAddr,
-    pub now: Moment,
 }
 
 /// How a token is to be checked.
@@ -59,9 +55,7 @@ impl Issuers {
     pub fn configure(&mut self, configs: &[IssuerConfig]) {
         let new: Vec<_> = configs.iter().map(|config| Issuer::new(config, &self.all)).collect();
         if new.iter().map(|issuer| &issuer.rules).ne(self.all.iter().map(|issuer| &issuer.rules)) {
-            self.cache = TokenCache::default();
-        } else if !new.iter().zip(&self.all).all(|(new, old)| new.asks_like(old)) {
-            self.cache = self.cache.with_signatures_only();
+            self.edition = Edition::default();
         }
         self.cache.forget_failures();
         let mut introspectors = new.iter().filter_map(|issuer| issuer.introspector.as_ref());
@@ -100,8 +94,17 @@ impl Issuers {
         let bound = || self.binds_addresses.then(|| self.cache.get(&at_address(hash, address))).flatten();
         let verified = self.cache.get(hash).or_else(bound)?;
         let holds = match verified.proof {
-            Proof::Signature { issuer, key } => self.all.get(issuer)?.keys.as_ref()?.current(now)?.holds(key),
-            Proof::Introspection { until } => now.uptime < until,
+            Proof::Signature { edition, issuer, key } => {
+                edition == self.edition && self.all.get(issuer)?.keys.as_ref()?.current(now)?.holds(key)
+            }
+            Proof::Introspection { edition, asked_at } => {
+                let issuer = self.all.iter().find(|issuer| issuer.edition == edition)?;
+                let lasts = match verified.caller.token()?.mfa_pending {
+                    true => CACHE_PENDING_FOR,
+                    false => issuer.introspector.as_ref()?.config.cache_for,
+                };
+                now.uptime < asked_at + lasts
+            }
         };
         holds.then(|| verified.caller.clone())
     }
@@ -135,7 +138,9 @@ impl Issuers {
             return Err(refusal);
         }
         // A token that was good before is no guess, so others' failures do not count against it.
-        if !cache_keys.iter().any(|key| self.cache.contains(key)) {
+        if !requester.lockout.worked.holds(&credential.hash)
+            && !cache_keys.iter().any(|key| self.cache.contains(key))
+        {
             self.allow_new_token(requester)?;
         }
 
@@ -147,7 +152,9 @@ impl Issuers {
             && refusal.status() != 503
         {
             cache_keys.iter().for_each(|key| self.cache.remove(key));
-            let _ = self.failures.take(&FAILURES, uptime());
+            if requester.lockout.is_guess(refusal, &credential.hash) {
+                let _ = self.failures.take(&FAILURES, uptime());
+            }
             self.cache.note_failure(failure_key, refusal.clone(), uptime());
         }
         outcome
@@ -173,7 +180,7 @@ impl Issuers {
     }
 
     fn allow_new_token(&self, requester: &Requester<'_>) -> Result<(), Refusal> {
-        requester.lockout.allow_costly_work(requester.address, requester.now.uptime)?;
+        requester.allow_costly_work()?;
         match self.failures.peek(&FAILURES, uptime()) {
             Ok(_) => Ok(()),
             Err(_) => Err(Refusal::AuthUnavailable("Too many bad tokens are arriving to verify more.")),
@@ -190,7 +197,7 @@ impl Issuers {
         Ok(self.cache.insert(
             credential.hash,
             caller,
-            Proof::Signature { issuer, key },
+            Proof::Signature { edition: self.edition, issuer, key },
             credential.text.len(),
         ))
     }
@@ -226,7 +233,7 @@ impl Issuers {
         if answer.is_one_time || is_pending && self.pending_lookups.take(&PENDING_LOOKUPS, uptime()).is_ok() {
             return Ok(caller.into());
         }
-        let until = now.uptime + if is_pending { CACHE_PENDING_FOR } else { introspector.config.cache_for };
-        Ok(self.cache.insert(key, caller, Proof::Introspection { until }, size))
+        let proof = Proof::Introspection { edition: issuer.edition, asked_at: now.uptime };
+        Ok(self.cache.insert(key, caller, proof, size))
     }
 }

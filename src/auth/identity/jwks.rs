@@ -1,5 +1,6 @@
 //! An issuer's keys from its URL: kept fresh in the background, and copied to disk.
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -30,6 +31,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const COOL_DOWN: Duration = Duration::from_secs(10);
 const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(60));
 const MAX_REDIRECTS: usize = 5;
+const MAX_MISSING_KIDS: usize = 1024;
 const MIN_REFRESH: Duration = Duration::from_secs(30);
 
 #[derive(Clone, PartialEq)]
@@ -56,6 +58,8 @@ pub struct JwksConfig {
 pub struct Jwks {
     pub config: JwksConfig,
     pub cache: Arc<Cache>,
+    /// An uptime. A fetch that failed under earlier settings is tried again at once.
+    pub configured_at: Duration,
 }
 
 #[derive(Default)]
@@ -75,7 +79,9 @@ pub struct Fetched {
 }
 
 struct Schedule {
-    next_refresh: Duration,
+    last: LastFetch,
+    /// When each `kid` that is not in the set was first asked for, by its hash.
+    missing_since: HashMap<u64, Duration>,
     cool_until: Duration,
     /// Apart from that, so that forgeries under a known `kid` cannot hide a new one.
     look_again_at: Duration,
@@ -83,10 +89,48 @@ struct Schedule {
     saved: Option<(Digest, Duration)>,
 }
 
+/// Its times are uptimes.
+enum LastFetch {
+    None,
+    Worked { began: Duration, lifetime: Option<Duration> },
+    Failed { began: Duration, retry_at: Duration },
+}
+
+/// How far the set at hand can be believed about a key that it lacks.
+#[derive(PartialEq)]
+pub enum Freshness {
+    /// It was fetched after that key was first asked for.
+    Conclusive,
+    /// It was fetched a moment ago, but the key may be newer still.
+    Recent,
+    Unknown,
+}
+
 impl Default for Schedule {
     fn default() -> Self {
         let now = Duration::ZERO;
-        Self { next_refresh: now, cool_until: now, look_again_at: now, retries: RETRIES, saved: None }
+        Self {
+            last: LastFetch::None,
+            missing_since: HashMap::new(),
+            cool_until: now,
+            look_again_at: now,
+            retries: RETRIES,
+            saved: None,
+        }
+    }
+}
+
+impl Schedule {
+    fn freshness(&mut self, wanted: u64, asked_at: Duration) -> Freshness {
+        if self.missing_since.len() >= MAX_MISSING_KIDS {
+            self.missing_since.clear();
+        }
+        let first_asked_at = *self.missing_since.entry(wanted).or_insert(asked_at);
+        match self.last {
+            LastFetch::Worked { began, .. } if began >= first_asked_at => Freshness::Conclusive,
+            LastFetch::Worked { .. } => Freshness::Recent,
+            LastFetch::Failed { .. } | LastFetch::None => Freshness::Unknown,
+        }
     }
 }
 
@@ -129,7 +173,7 @@ impl Jwks {
     /// Waits for the next fetch, and makes it if it falls due first.
     pub async fn next_fetch(self: &Arc<Self>) {
         let mut schedule = self.cache.schedule.clone().lock_owned().await;
-        let left = schedule.next_refresh.saturating_sub(uptime());
+        let left = self.next_refresh(&schedule.last).saturating_sub(uptime());
         let fetched = self.cache.fetch_ended.notified();
         if left.is_zero() {
             let jwks = self.clone();
@@ -141,9 +185,21 @@ impl Jwks {
         let _ = tokio::time::timeout(left, fetched).await;
     }
 
-    /// Fetches for a key that is not in the set. Returns whether the set is then fresh enough to say that it does not exist.
-    pub async fn look_for(self: &Arc<Self>, kid: Option<String>) -> bool {
-        self.fetch_unless(move |jwks| {
+    fn next_refresh(&self, last: &LastFetch) -> Duration {
+        match *last {
+            LastFetch::Worked { began, lifetime } => {
+                let longest = self.config.longest_refresh.min(self.config.max_stale / 2);
+                began + lifetime.unwrap_or(longest).max(MIN_REFRESH).min(longest)
+            }
+            LastFetch::Failed { began, retry_at } if began >= self.configured_at => retry_at,
+            LastFetch::Failed { .. } | LastFetch::None => Duration::ZERO,
+        }
+    }
+
+    /// Fetches for a key that is not in the set.
+    pub async fn look_for(self: &Arc<Self>, kid: Option<String>) -> Freshness {
+        let wanted = Digest::of(kid.as_deref().unwrap_or_default()).short();
+        self.fetch_unless(wanted, move |jwks| {
             jwks.keys(jwks.config.clock.moment()).is_some_and(|keys| keys.has_kid(kid.as_deref()))
         })
         .await
@@ -151,15 +207,19 @@ impl Jwks {
 
     /// Fetches for the URL at which to ask about opaque tokens.
     pub async fn discover(self: &Arc<Self>) {
-        self.fetch_unless(|jwks| {
+        self.fetch_unless(0, |jwks| {
             jwks.cache.fetched.load().as_ref().is_some_and(|fetched| fetched.introspection_url.is_some())
         })
         .await;
     }
 
-    /// Fetches once for everyone who asks meanwhile. Returns whether the last fetch worked.
-    async fn fetch_unless(self: &Arc<Self>, is_found: impl Fn(&Self) -> bool + Send + 'static) -> bool {
-        let jwks = self.clone();
+    /// Fetches once for everyone who asks meanwhile.
+    async fn fetch_unless(
+        self: &Arc<Self>,
+        wanted: u64,
+        is_found: impl Fn(&Self) -> bool + Send + 'static,
+    ) -> Freshness {
+        let (jwks, asked_at) = (self.clone(), uptime());
         // Spawned, so that a client who hangs up cancels nobody else's fetch.
         let looking = tokio::spawn(async move {
             let mut schedule = jwks.cache.schedule.lock().await;
@@ -170,9 +230,10 @@ impl Jwks {
                         uptime() + if schedule.retries.failures() == 0 { COOL_DOWN } else { COOL_DOWN / 5 };
                 }
             }
-            schedule.retries.failures() == 0
+            schedule.freshness(wanted, asked_at)
         });
-        matches!(tokio::time::timeout(TIMEOUT + Duration::from_secs(1), looking).await, Ok(Ok(true)))
+        let outcome = tokio::time::timeout(TIMEOUT + Duration::from_secs(1), looking).await;
+        outcome.ok().and_then(Result::ok).unwrap_or(Freshness::Unknown)
     }
 
     /// Some issuers put a new key under the old `kid`. The wait is short, since most such tokens are plain forgeries.
@@ -202,6 +263,7 @@ impl Jwks {
     }
 
     async fn fetch_and_save(&self, schedule: &mut Schedule) {
+        let began = uptime();
         let downloaded =
             tokio::time::timeout(2 * TIMEOUT, self.download()).await.context("it took too long").flatten();
         let problem = downloaded.as_ref().err().map(|error| format!("{error:#}"));
@@ -215,12 +277,11 @@ impl Jwks {
             }
         }
         let Ok((fetched, jwks, lifetime)) = downloaded else {
-            schedule.next_refresh = uptime() + schedule.retries.failed();
+            schedule.last = LastFetch::Failed { began, retry_at: uptime() + schedule.retries.failed() };
             return;
         };
-        let longest = self.config.longest_refresh.min(self.config.max_stale / 2);
         schedule.retries.succeeded();
-        schedule.next_refresh = uptime() + lifetime.unwrap_or(longest).max(MIN_REFRESH).min(longest);
+        schedule.last = LastFetch::Worked { began, lifetime };
 
         // An unchanged set is saved again only to keep its date fresh.
         let hash = Digest::of(&jwks);

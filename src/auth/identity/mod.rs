@@ -12,3 +12,4 @@ pub mod jwt;
 pub mod logouts;
 mod signature;
 mod token_cache;
+mod zitadel;

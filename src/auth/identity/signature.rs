@@ -2,12 +2,15 @@
 
 use super::claims::VerifiedClaims;
 use super::issuer::{Issuer, Keys};
+use super::jwk::KeySet;
+use super::jwks::Freshness;
 use super::jwt::Jwt;
 use crate::auth::policy::caller::Caller;
 use crate::base::clock::Moment;
 use crate::base::refusal::Refusal;
 
-const UNKNOWN_ISSUER: Refusal = Refusal::InvalidToken("The token's issuer is missing, or not known here.");
+const UNKNOWN_ISSUER: &str = "The token's issuer is missing, or not known here.";
+const UNKNOWN_KEY: Refusal = Refusal::UnfitToken("The token's signing key is not one of its issuer's.");
 const FORGED: Refusal = Refusal::InvalidToken("The token's signature does not verify.");
 const NO_FRESH_KEYS: Refusal =
     Refusal::AuthUnavailable("The issuer's signing keys cannot be fetched just now.");
@@ -42,8 +45,11 @@ pub(super) fn claims_a_signer(issuers: &[Issuer], jwt: &Jwt<'_>) -> bool {
 
 pub(super) async fn check(issuers: &[Issuer], jwt: &Jwt<'_>, now: Moment) -> Result<Signed, Refusal> {
     let candidates = candidates(issuers, jwt);
-    if candidates.is_empty() {
-        return Err(UNKNOWN_ISSUER);
+    if issuers.is_empty() {
+        // Where there are only keys, it is a wrong key.
+        return Err(Refusal::InvalidToken(UNKNOWN_ISSUER));
+    } else if candidates.is_empty() {
+        return Err(Refusal::UnfitToken(UNKNOWN_ISSUER));
     }
     // The keys at hand come first, so that one issuer's outage delays no other's tokens.
     let mut unfit = None;
@@ -56,19 +62,26 @@ pub(super) async fn check(issuers: &[Issuer], jwt: &Jwt<'_>, now: Moment) -> Res
     if let Some(refusal) = unfit {
         return Err(refusal);
     }
-    let mut refusal = FORGED;
+    let mut refusal = None;
     for candidate in &candidates {
         match candidate.search(jwt, now).await {
             Search::Done => match candidate.verify(jwt, now) {
                 Some(Ok(signed)) => return Ok(signed),
-                Some(Err(unfit)) => refusal = unfit,
+                Some(Err(unfit)) => refusal = Some(unfit),
                 None => {}
             },
             Search::Pointless => {}
-            Search::CannotTell => refusal = NO_FRESH_KEYS,
+            Search::CannotTell => refusal = Some(NO_FRESH_KEYS),
         }
     }
-    Err(refusal)
+    let was_checked = candidates
+        .iter()
+        .any(|candidate| candidate.keys.current(now).is_some_and(|keys| has_a_key_for(&keys, jwt)));
+    Err(refusal.unwrap_or(if was_checked { FORGED } else { UNKNOWN_KEY }))
+}
+
+fn has_a_key_for(keys: &KeySet, jwt: &Jwt<'_>) -> bool {
+    keys.has_kid(jwt.kid.as_deref()) || keys.candidates(jwt.kid.as_deref(), jwt.algorithm).next().is_some()
 }
 
 fn candidates<'a>(issuers: &'a [Issuer], jwt: &Jwt<'_>) -> Vec<Candidate<'a>> {
@@ -104,9 +117,11 @@ impl Candidate<'_> {
             }
             return Search::Done;
         }
-        let is_fresh = jwks.look_for(jwt.kid.clone()).await;
+        let freshness = jwks.look_for(jwt.kid.clone()).await;
         match jwks.keys(now).filter(|keys| !keys.0.is_empty()) {
-            Some(fetched) if is_fresh || fetched.has_kid(kid) => Search::Done,
+            Some(fetched) if freshness == Freshness::Conclusive || fetched.has_kid(kid) => Search::Done,
+            // Keys with no `kid` are tried for any, so a made-up one must not save a forgery from being counted.
+            Some(fetched) if freshness == Freshness::Recent && has_a_key_for(&fetched, jwt) => Search::Done,
             _ => Search::CannotTell,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
@@ -36,8 +36,19 @@ pub(super) struct Verified {
 
 #[derive(Clone, Copy)]
 pub(super) enum Proof {
-    Signature { issuer: usize, key: u64 },
-    Introspection { until: Duration },
+    Signature { edition: Edition, issuer: usize, key: u64 },
+    Introspection { edition: Edition, asked_at: Duration },
+}
+
+/// Stands for settings, until they are edited. Each new one differs from all before it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Edition(usize);
+
+impl Default for Edition {
+    fn default() -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
 }
 
 impl Default for TokenCache {
@@ -75,17 +86,6 @@ impl TokenCache {
 
     pub fn remove(&self, key: &Digest) {
         self.verified.invalidate(key);
-    }
-
-    /// A new cache, since requests under way still fill the old one.
-    pub fn with_signatures_only(&self) -> Self {
-        let new = Self::default();
-        for (hash, verified) in &self.verified {
-            if matches!(verified.proof, Proof::Signature { .. }) {
-                new.verified.insert(*hash, verified);
-            }
-        }
-        new
     }
 
     /// Forgets tokens that have ended. One that is still being sent stays, so that refusing it remains cheap.

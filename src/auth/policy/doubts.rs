@@ -1,15 +1,15 @@
 //! Records and limits that load, but would cost an agent its readings. Nothing is guessed or changed. No I/O.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::limits::{Limit, Per};
 use super::routes::Routes;
 use crate::auth::records::issue::ShownKey;
 use crate::auth::records::{Tenant, default_scopes};
 use crate::base::clock::Time;
-use crate::base::doubt::Doubt;
 use crate::base::name::{Name, Scope};
 use crate::base::settings::suggestion;
+use crate::base::warning::{Code, Warning};
 
 const MAX_DOUBTS: usize = 20;
 const MAX_NAMES: usize = 5;
@@ -54,7 +54,7 @@ impl<'a> Review<'a> {
         }
     }
 
-    pub fn doubts(&self) -> Vec<Doubt> {
+    pub fn doubts(&self) -> Vec<Warning> {
         let describe = |(flaw, (ids, count)): (&Flaw, &(Vec<Name>, usize))| {
             let more =
                 if *count > ids.len() { format!(", and {} more", count - ids.len()) } else { String::new() };
@@ -95,42 +95,42 @@ impl<'a> Review<'a> {
         scopes.flatten().flatten()
     }
 
-    fn describe(&self, flaw: &Flaw, keys: &str) -> Doubt {
+    fn describe(&self, flaw: &Flaw, keys: &str) -> Warning {
         match flaw {
             Flaw::NoSuchTenant(tenant) => {
                 let hint = suggestion(tenant, self.tenants.iter().flatten().map(|id| &***id));
-                Doubt::new(
+                Warning::new(Code::UnknownTenant,
                     format!("Keys whose tenant `{tenant}` does not exist: {keys}{}", or_full_stop(hint)),
                     "They get 403 wrong_tenant, since a tenant's id must match exactly, letter case too.",
                     "Correct each key's `tenant`, or make that tenant with `tollgate tenants set`.",
-                )
+                ).about(tenant)
             }
-            Flaw::JoinedScopes(scope) => Doubt::new(
+            Flaw::JoinedScopes(scope) => Warning::new(Code::JoinedScopes,
                 format!("Keys with `{scope}` as a single scope: {keys}."),
                 "They have none of its parts, so routes that need one answer 403.",
                 "List each scope on its own, as `tollgate keys set ID --scope A --scope B` does.",
-            ),
+            ).about(scope),
             Flaw::UnusedScope(scope) => {
                 let hint = suggestion(scope, self.used_scopes().map(|scope| &**scope));
-                Doubt::new(
+                Warning::new(Code::UnusedScope,
                     format!(
                         "Keys with the scope `{scope}`, which no route uses: {keys}{}",
                         or_full_stop(hint)
                     ),
                     "It grants nothing on this box.",
                     "If it is misspelt, list all of the key's scopes again in `tollgate keys set ID --scope A --scope B`.",
-                )
+                ).about(scope)
             }
-            Flaw::Expired => Doubt::new(
+            Flaw::Expired => Warning::new(Code::ExpiredKeys,
                 format!("Keys whose expiry is in the past: {keys}."),
                 "They get 401 expired_key.",
                 "Extend each with `tollgate keys set ID --expires WHEN`, or revoke it if it is no longer needed.",
             ),
-            Flaw::Role(role) => Doubt::new(
+            Flaw::Role(role) => Warning::new(Code::RoleWithoutUser,
                 format!("Keys with the role `{role}` and no user: {keys}."),
                 "A role makes a key a personal token, which gets 403 on routes that take only API keys.",
                 "If they belong to sensors, run `tollgate keys set ID --no-role`, and import no `role` column.",
-            ),
+            ).about(role),
         }
     }
 }
@@ -139,21 +139,25 @@ fn or_full_stop(hint: String) -> String {
     if hint.is_empty() { ".".into() } else { hint }
 }
 
-pub fn of_tenant(tenant: &Tenant) -> Option<Doubt> {
+pub fn of_tenant(tenant: &Tenant) -> Option<Warning> {
     if tenant.is_one_of(&Tenant::USUAL_STATUSES) {
         return None;
     }
     let Tenant { id, status, .. } = tenant;
     let hint = or_full_stop(suggestion(status, Tenant::USUAL_STATUSES));
-    Some(Doubt::new(
-        format!("For tenant `{id}`, the status `{status}` counts as canceled{hint}"),
-        "Its keys get 402.",
-        "If it has paid, run `tollgate tenants set ID --status active`.",
-    ))
+    Some(
+        Warning::new(
+            Code::UnknownStatus,
+            format!("For tenant `{id}`, the status `{status}` counts as canceled{hint}"),
+            "Its keys get 402.",
+            "If it has paid, run `tollgate tenants set ID --status active`.",
+        )
+        .about(id),
+    )
 }
 
 /// `is_caller` says whether a name is a key's id, past or present, or a personal token's subject.
-pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name) -> bool) -> Option<Doubt> {
+pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name) -> bool) -> Option<Warning> {
     let is_tenant = |name: &Name| tenants.iter().any(|tenant| tenant.id == *name);
     let is_known = |name: &Name| match limit.per {
         Per::Credential => is_caller(name) || is_tenant(name),
@@ -163,7 +167,8 @@ pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name)
     let mut unknown: Vec<_> = limit.overrides.keys().filter(|name| !is_known(name)).cloned().collect();
     unknown.sort();
     (!unknown.is_empty()).then(|| {
-        Doubt::new(
+        Warning::new(
+            Code::UnmatchedOverrides,
             format!(
                 "Overrides in the limit `{}` that name no key or tenant: {}.",
                 limit.name,
@@ -172,5 +177,37 @@ pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name)
             "Unless a name is the subject of a user's token, its override applies to nobody.",
             "Use an id that `tollgate keys list` or `tollgate tenants list` shows.",
         )
+        .about(&limit.name)
     })
+}
+
+/// `own` is the config's, and `in_force` the limit of that name.
+pub fn of_replaced(own: &Limit, in_force: &Limit) -> Option<Warning> {
+    (!own.acts_like(in_force)).then(|| {
+        let state = format!("The limit `{}` is replaced by a central one, at {}.", own.name, in_force.rate);
+        let next_step = "Change it at the store with `tollgate limits push`, or set `central_limits = false` under [auth_store].";
+        Warning::new(Code::LimitReplaced, state, "Its table in this box's config has no effect.", next_step).about(&own.name)
+    })
+}
+
+/// A tier that no tenant has yet is usual. One that nearly matches a tenant's is a slip.
+pub fn of_tiers(limit: &Limit, tenants: &[Tenant]) -> Vec<Warning> {
+    let in_use: BTreeSet<&str> = tenants.iter().filter_map(|tenant| tenant.tier.as_deref()).collect();
+    let unlimited = || in_use.iter().copied().filter(|tier| !limit.tiers.keys().any(|own| **own == **tier));
+    let mut unused: Vec<_> = limit.tiers.keys().filter(|tier| !in_use.contains(&***tier)).collect();
+    unused.sort();
+    let doubt = |tier: &Name| {
+        let is_near =
+            |used: &&str| strsim::damerau_levenshtein(&used.to_lowercase(), &tier.to_lowercase()) <= 1;
+        let used = unlimited().find(is_near)?;
+        let setting = format!("limits.{}.tiers.{tier}", limit.name);
+        let warning = Warning::new(
+            Code::SettingWithoutEffect,
+            format!("The setting `{setting}` has no effect."),
+            &format!("No tenant has that tier, but one has `{used}`."),
+            "If that is meant, spell it exactly so.",
+        );
+        Some(warning.about(setting))
+    };
+    unused.into_iter().filter_map(doubt).collect()
 }

@@ -14,8 +14,10 @@ use serde::Deserialize;
 use tokio::sync::Notify;
 
 use super::bucket::{Allowance, Bucket};
-use crate::base::clock::uptime;
+use super::worked::Worked;
+use crate::base::clock::{Moment, uptime};
 use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
 use crate::base::settings::units::Period;
 
 const MAX_ADDRESSES: u64 = 16_384;
@@ -42,6 +44,7 @@ impl Default for Rules {
 }
 
 pub struct Lockout {
+    pub worked: Worked,
     /// Addresses that failed lately. A flood of new ones pushes out the oldest.
     recent: Cache<IpAddr, Arc<AddressRecord>, RandomState>,
     /// Addresses that are locked out, which no flood pushes out. When it is full, further ones
@@ -59,17 +62,22 @@ struct AddressRecord {
 
 #[derive(Default)]
 struct Failures {
-    /// When each failure happened, and on which route or with which credential.
+    /// When each failure happened, and at which target or with which credential.
     failures: Vec<(Duration, u64)>,
-    locked_until: Duration,
+    locked_at: Option<Duration>,
     unanswered: usize,
 }
 
 impl Failures {
+    fn locked_for(&self, rules: &Rules, now: Duration) -> Option<Duration> {
+        (self.locked_at? + rules.duration.0).checked_sub(now).filter(|left| !left.is_zero())
+    }
+
     fn check(&mut self, rules: &Rules, now: Duration) -> Result<(), Refusal> {
-        if now < self.locked_until {
-            return Err(Refusal::LockedOut { wait: self.locked_until - now });
+        if let Some(wait) = self.locked_for(rules, now) {
+            return Err(Refusal::LockedOut { wait });
         }
+        self.locked_at = None;
         self.failures.retain(|(at, _)| now.saturating_sub(*at) < rules.window.0);
         Ok(())
     }
@@ -88,17 +96,53 @@ impl Failures {
         self.failures.push((now, what));
         let locks = self.failures.len() >= rules.failures.get();
         if locks {
-            self.locked_until = now + rules.duration.0;
+            self.locked_at = Some(now);
             self.failures = Vec::new();
         }
         locks
     }
 }
 
+/// Who is asking, for whatever spares a locked-out address the work.
+#[derive(Clone, Copy)]
+pub struct Requester<'a> {
+    pub lockout: &'a Lockout,
+    pub rules: &'a Rules,
+    pub address: IpAddr,
+    pub now: Moment,
+}
+
+impl Requester<'_> {
+    /// What a further guess from this address would get, if it is locked out.
+    pub fn refusal_of_guesses(&self) -> Option<Refusal> {
+        self.locked().map(|(_, wait)| Refusal::LockedOut { wait })
+    }
+
+    /// Puts the signature checks and lookups of an address that is locked out on a small budget.
+    pub fn allow_costly_work(&self) -> Result<(), Refusal> {
+        match self.locked() {
+            Some((record, _))
+                if record.costly_work.take(&Allowance::per_second(5), self.now.uptime).is_err() =>
+            {
+                Err(Refusal::AuthUnavailable(
+                    "Too many bad tokens have come from this address to verify more just now.",
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn locked(&self) -> Option<(Arc<AddressRecord>, Duration)> {
+        let record = self.lockout.find(self.address)?;
+        let wait = record.guesses.lock().locked_for(self.rules, self.now.uptime)?;
+        Some((record, wait))
+    }
+}
+
 /// A login that is on its way to the cloud.
 pub struct LoginAttempt {
     address: IpAddr,
-    route: u64,
+    target: u64,
     record: Arc<AddressRecord>,
 }
 
@@ -112,11 +156,20 @@ impl Drop for LoginAttempt {
 impl Default for Lockout {
     fn default() -> Self {
         let recent = Cache::builder().max_capacity(MAX_ADDRESSES).eviction_policy(EvictionPolicy::lru());
-        Self { recent: recent.build_with_hasher(RandomState::default()), locked: papaya::HashMap::default() }
+        Self {
+            worked: Worked::default(),
+            recent: recent.build_with_hasher(RandomState::default()),
+            locked: papaya::HashMap::default(),
+        }
     }
 }
 
 impl Lockout {
+    /// Only a credential that was checked, is nobody's, and never worked is a guess.
+    pub fn is_guess(&self, refusal: &Refusal, hash: &Digest) -> bool {
+        refusal.is_wrong_credential() && !self.worked.holds(hash)
+    }
+
     /// Counts an unknown credential, once however often it is sent.
     pub fn note_guess(
         &self,
@@ -139,39 +192,19 @@ impl Lockout {
         self.locked.pin().get(&address).cloned().or_else(|| self.recent.get(&address))
     }
 
-    /// What a further guess from this address would get, if it is locked out.
-    pub fn refusal_of_guesses(&self, address: IpAddr, now: Duration) -> Option<Refusal> {
-        let record = self.find(address)?;
-        let wait = record.guesses.lock().locked_until.checked_sub(now)?;
-        Some(Refusal::LockedOut { wait })
-    }
-
-    /// Puts the signature checks and lookups of an address that is locked out on a small budget.
-    pub fn allow_costly_work(&self, address: IpAddr, now: Duration) -> Result<(), Refusal> {
-        let record = self.find(address);
-        match record.filter(|record| now < record.guesses.lock().locked_until) {
-            Some(record) if record.costly_work.take(&Allowance::per_second(5), now).is_err() => {
-                Err(Refusal::AuthUnavailable(
-                    "Too many bad tokens have come from this address to verify more just now.",
-                ))
-            }
-            _ => Ok(()),
-        }
-    }
-
     /// Waits while the attempts still unanswered could use up the address's guesses, since sending many at once
     /// must not buy more.
     pub async fn begin_login(
         &self,
         address: IpAddr,
-        route: u64,
+        target: u64,
         rules: &Rules,
     ) -> Result<LoginAttempt, Refusal> {
         let record = self.record(address);
         loop {
             let answered = record.login_answered.notified();
             if record.logins.lock().try_begin(rules, uptime())? {
-                return Ok(LoginAttempt { address, route, record: record.clone() });
+                return Ok(LoginAttempt { address, target, record: record.clone() });
             }
             answered.await;
         }
@@ -179,23 +212,23 @@ impl Lockout {
 
     pub fn login_failed(&self, attempt: LoginAttempt, rules: &Rules, now: Duration) {
         let mut logins = attempt.record.logins.lock();
-        if logins.check(rules, now).is_ok() && logins.fail(attempt.route, rules, now) {
+        if logins.check(rules, now).is_ok() && logins.fail(attempt.target, rules, now) {
             self.lock(attempt.address, &attempt.record, "failed logins");
         }
     }
 
-    /// Clears only this route's failures, so a known password buys no guesses at the second factor.
+    /// Clears only the failures at its own target, so a known password buys no guesses at the second factor.
     pub fn login_succeeded(&self, attempt: LoginAttempt) {
-        attempt.record.logins.lock().failures.retain(|(_, route)| *route != attempt.route);
+        attempt.record.logins.lock().failures.retain(|(_, target)| *target != attempt.target);
     }
 
     /// Who is locked out, why, and for how much longer.
-    pub fn locked(&self, now: Duration) -> Vec<(IpAddr, &'static str, Duration)> {
+    pub fn locked(&self, rules: &Rules, now: Duration) -> Vec<(IpAddr, &'static str, Duration)> {
         let reasons = |(address, record): (&IpAddr, &Arc<AddressRecord>)| {
             [("failed logins", &record.logins), ("unknown credentials", &record.guesses)]
-                .map(|(cause, failures)| (*address, cause, failures.lock().locked_until.saturating_sub(now)))
+                .map(|(cause, failures)| Some((*address, cause, failures.lock().locked_for(rules, now)?)))
         };
-        self.locked.pin().iter().flat_map(reasons).filter(|(.., left)| !left.is_zero()).collect()
+        self.locked.pin().iter().flat_map(reasons).flatten().collect()
     }
 
     /// Returns whether the address was locked out.
@@ -204,10 +237,13 @@ impl Lockout {
         self.locked.pin().remove(&address).is_some()
     }
 
-    pub fn sweep(&self, now: Duration) {
+    pub fn sweep(&self, rules: &Rules, now: Duration) {
         let locked = self.locked.pin();
         for (address, record) in &locked {
-            if [&record.logins, &record.guesses].iter().all(|failures| failures.lock().locked_until <= now) {
+            if [&record.logins, &record.guesses]
+                .iter()
+                .all(|failures| failures.lock().check(rules, now).is_ok())
+            {
                 self.recent.insert(*address, record.clone());
                 locked.remove(address);
             }
@@ -256,7 +292,7 @@ mod tests {
         for n in 0..4 * MAX_ADDRESSES as u32 {
             lockout.note_guess(IpAddr::V4(n.into()), 1, &Rules::default(), Duration::ZERO).unwrap();
         }
-        lockout.sweep(Duration::from_secs(1));
+        lockout.sweep(&Rules::default(), Duration::from_secs(1));
         assert!(guess(&lockout, 99, 1).is_err());
         assert!(lockout.recent.entry_count() <= MAX_ADDRESSES + 1000);
     }

@@ -15,7 +15,7 @@ pub fn revocable_names<'a>(
     hash: &Digest,
 ) -> impl Iterator<Item = Cow<'a, str>> + use<'a> {
     let of_token = caller.token().into_iter().flat_map(|token| {
-        [&token.jti, &caller.grant.subject]
+        [&token.jti, &caller.grant.subject, &token.client]
             .into_iter()
             .flatten()
             .map(|name| &**name)
@@ -32,7 +32,8 @@ pub fn is_revoked_by(record: &RevokedToken, caller: &Caller, now: Time) -> bool 
         (Some(_), _, Some(token)) => token.jti == record.jti,
         // A token that does not say when it was issued may be an old one.
         (_, Some(_), Some(token)) => {
-            caller.grant.subject == record.subject && token.issued_at < record.issued_before
+            [&caller.grant.subject, &token.client].contains(&&record.subject)
+                && token.issued_at < record.issued_before
         }
         (.., None) => false,
     };

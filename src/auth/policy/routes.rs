@@ -9,6 +9,7 @@ use serde::Deserialize;
 
 use super::path;
 use super::pattern::Pattern;
+use super::query::method_overrides;
 use super::rewrite::Rewrite;
 use super::token::TokenRule;
 use crate::base::name::Scope;
@@ -82,6 +83,10 @@ impl Route {
         matches!(self.access, Access::Public)
     }
 
+    pub fn is_closed(&self) -> bool {
+        matches!(self.access, Access::Guarded { keys: None, tokens: None, .. })
+    }
+
     fn takes(&self, method: &Method) -> bool {
         self.methods.is_empty() || self.methods.contains(method)
     }
@@ -141,13 +146,23 @@ impl Routes {
         self.0.iter().flat_map(|resource| &resource.routes)
     }
 
-    pub fn select(&self, path: &str, method: &Method) -> Result<&Arc<Route>, Refusal> {
+    /// The route for a request, whichever method the cloud takes it to have.
+    pub fn select(&self, path: &str, query: Option<&str>, method: &Method) -> Result<&Arc<Route>, Refusal> {
         let resource = path::resolve(&self.0, path)?.ok_or(Refusal::NoRoute)?;
-        resource.routes.iter().find(|route| route.takes(method)).ok_or_else(|| {
+        let route = resource.routes.iter().find(|route| route.takes(method)).ok_or_else(|| {
             let methods: Vec<_> =
                 resource.routes.iter().flat_map(|route| &route.methods).map(Method::as_str).collect();
             Refusal::MethodNotAllowed { allow: methods.join(", ") }
-        })
+        })?;
+        let is_taken = |other: &String| route.methods.iter().any(|own| own == other.as_str());
+        match query {
+            Some(query) if !route.methods.is_empty() && !method_overrides(query).iter().all(is_taken) => {
+                Err(Refusal::BadRequest(
+                    "The query asks for another method than this route takes; send the request with that method.",
+                ))
+            }
+            _ => Ok(route),
+        }
     }
 }
 

@@ -23,6 +23,8 @@ pub struct Token {
     pub identity: Digest,
     pub hashes: Vec<String>,
     pub jti: Option<Name>,
+    /// Its OAuth client, if it lacks `subject_claim`. Revoking that client as a subject ends it.
+    pub client: Option<Name>,
     pub issued_at: Option<Time>,
     pub starts_at: Option<Time>,
     pub leeway: Duration,

@@ -3,9 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use percent_encoding::percent_decode_str;
-
 use super::caller::Caller;
+use super::query::values_of;
 use super::routes::Access;
 use crate::auth::records::Tenant;
 use crate::base::clock::Time;
@@ -68,7 +67,7 @@ fn validity(&Facts { access, known, now, .. }: &Facts<'_>) -> Result<(), Refusal
     match (known.caller.token(), ended) {
         (None, Some(end)) => Err(Refusal::ExpiredKey(end)),
         (None, _) if known.caller.revoked => Err(Refusal::RevokedKey),
-        (Some(token), _) if token.is_early(now) => Err(Refusal::InvalidToken("The token is not valid yet.")),
+        (Some(token), _) if token.is_early(now) => Err(Refusal::UnfitToken("The token is not valid yet.")),
         (Some(_), Some(_)) => Err(Refusal::ExpiredToken),
         _ if known.is_withdrawn => Err(Refusal::RevokedToken),
         (Some(token), _)
@@ -126,24 +125,6 @@ fn tenant(facts: &Facts<'_>) -> Result<(), Refusal> {
         None if own.is_none() => wrong("The token names no tenant."),
         None => wrong("This gateway does not serve your tenant."),
     }
-}
-
-/// Every value that a cloud might read as this parameter's, however it splits and decodes the query.
-fn values_of<'a>(query: &'a str, parameter: &'a str) -> impl Iterator<Item = String> + 'a {
-    let decode = |text: &str| percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned();
-    let letters =
-        |name: &str| name.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
-    let pairs = query
-        .split('&')
-        .chain(query.split(['&', ';']))
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    let is_ours = move |name: &str| {
-        let name = decode(&decode(name));
-        [&*name, name.split(['[', '\0']).next().unwrap_or_default()]
-            .iter()
-            .any(|name| letters(name) == letters(parameter))
-    };
-    pairs.filter(move |(name, _)| is_ours(name)).map(move |(_, value)| decode(value))
 }
 
 fn subscription(facts: &Facts<'_>) -> Result<(), Refusal> {

@@ -13,7 +13,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::{suggestion, typos};
-use crate::base::doubt::Doubt;
+use crate::base::secret::Digest;
+use crate::base::warning::{Code, Warning};
 
 const MAX_PROBLEMS: usize = 50;
 
@@ -57,6 +58,7 @@ pub struct Document<'a> {
     gaps: Vec<Range<usize>>,
     dropped: Vec<KeyPath>,
     problems: Vec<(Option<Range<usize>>, String)>,
+    doubts: Vec<Warning>,
 }
 
 impl<'a> Document<'a> {
@@ -67,7 +69,8 @@ impl<'a> Document<'a> {
         let mut problems: Vec<_> =
             errors.iter().map(|error| (error.span(), error.message().to_owned())).collect();
         problems.dedup_by_key(|(span, _)| span.as_ref().map(|span| line_of(text, span.start)));
-        let document = Self { path, text, root, gaps: Vec::new(), dropped: Vec::new(), problems };
+        let document =
+            Self { path, text, root, gaps: Vec::new(), dropped: Vec::new(), problems, doubts: Vec::new() };
         if document.problems.is_empty() { Ok(document) } else { Err(document.report()) }
     }
 
@@ -75,10 +78,28 @@ impl<'a> Document<'a> {
         self.root.get_ref().as_table().is_none_or(|table| table.is_empty())
     }
 
-    pub fn doubts(&self) -> Vec<Doubt> {
-        let mut found = Vec::new();
+    pub fn doubts(&self) -> Vec<Warning> {
+        let mut found = self.doubts.clone();
         typos::doubts("", self.root.get_ref(), &mut found);
         found
+    }
+
+    /// Notes a setting that is valid, and does nothing.
+    pub fn has_no_effect(&mut self, place: &KeyPath, why: &str, next_step: &str) {
+        let name = place.0.join(".");
+        let state = format!("The setting `{name}` has no effect.");
+        self.doubts.push(Warning::new(Code::SettingWithoutEffect, state, why, next_step).about(name));
+    }
+
+    /// Of the values at these places, whatever their comments, their order and their places in the file.
+    pub fn digest(&self, places: &[KeyPath]) -> Digest {
+        let value_at = |place: &KeyPath| {
+            place.0.iter().try_fold(self.root.get_ref(), |value, step| Some(value.get(&**step)?.get_ref()))
+        };
+        Digest::of(format!(
+            "{:?}",
+            places.iter().map(|place| value_at(place).map(plainly)).collect::<Vec<_>>()
+        ))
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -179,6 +200,19 @@ impl<'a> Document<'a> {
             };
         }
         Invalid(report)
+    }
+}
+
+fn plainly(value: &DeValue<'_>) -> String {
+    match value {
+        DeValue::Table(table) => {
+            let entries = table.iter().map(|(key, value)| (key.get_ref(), plainly(value.get_ref())));
+            format!("{:?}", entries.collect::<std::collections::BTreeMap<_, _>>())
+        }
+        DeValue::Array(items) => {
+            format!("{:?}", items.iter().map(|item| plainly(item.get_ref())).collect::<Vec<_>>())
+        }
+        single => format!("{single:?}"),
     }
 }
 

@@ -3,7 +3,7 @@
 use toml::de::DeValue;
 
 use super::units::doubt_about_comma;
-use crate::base::doubt::Doubt;
+use crate::base::warning::{Code, Warning};
 
 /// The likely cause of an error on this line, and its cure.
 pub(super) fn hint(line: &str) -> Option<&'static str> {
@@ -33,7 +33,7 @@ pub(super) fn hint(line: &str) -> Option<&'static str> {
 }
 
 /// Values that load, but as something else than was meant. `name` is the key of `value`.
-pub(super) fn doubts(name: &str, value: &DeValue<'_>, found: &mut Vec<Doubt>) {
+pub(super) fn doubts(name: &str, value: &DeValue<'_>, found: &mut Vec<Warning>) {
     match value {
         DeValue::Table(table) => {
             for (key, item) in table.iter() {
@@ -50,18 +50,30 @@ pub(super) fn doubts(name: &str, value: &DeValue<'_>, found: &mut Vec<Doubt>) {
     }
 }
 
-fn doubt(name: &str, text: &str) -> Option<Doubt> {
+fn doubt(name: &str, text: &str) -> Option<Warning> {
     let is_path = name.ends_with("file") || name.ends_with("_dir") || text.starts_with("sqlite:");
     let path = text.trim_start_matches("sqlite:");
     if is_path && (has_a_drive_letter(path) || path.contains(|c: char| c == '\\' || c.is_control())) {
-        return Some(Doubt::new(
-            format!("`{name}` looks like a Windows path."),
-            "It is taken as one odd name in the config's own folder.",
-            "Write a Linux path, with forward slashes.",
-        ));
+        return Some(
+            Warning::new(
+                Code::WindowsPath,
+                format!("`{name}` looks like a Windows path."),
+                "It is taken as one odd name in the config's own folder.",
+                "Write a Linux path, with forward slashes.",
+            )
+            .about(name),
+        );
     }
     let state = format!("In `{name}`, {}.", doubt_about_comma(text)?);
-    Some(Doubt::new(state, "A comma is a decimal mark.", "Write the number without one."))
+    Some(
+        Warning::new(
+            Code::DecimalComma,
+            state,
+            "A comma is a decimal mark.",
+            "Write the number without one.",
+        )
+        .about(name),
+    )
 }
 
 fn has_a_drive_letter(path: &str) -> bool {

@@ -71,7 +71,7 @@ pub async fn explain(question: &Question, identifier: Identifier<'_>) -> anyhow:
     let walk = async {
         let route = explanation.step(
             "route",
-            identifier.snapshot.config.routes.select(uri.path(), &method),
+            identifier.snapshot.config.routes.select(uri.path(), uri.query(), &method),
             |route| route.pattern.text.to_string(),
         )?;
         let mut known = None;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::auth::policy::limits::Per;
 use crate::auth::records::fleet::LimitsInForce;
 use crate::base::clock::Time;
-use crate::base::doubt::Doubt;
+use crate::base::warning::Warning;
 use crate::gateway::activity::agents::Agent;
 use crate::gateway::activity::traffic::Sample;
 use crate::gateway::spool;
@@ -38,7 +38,7 @@ pub struct Status {
     pub clock_problem: Option<String>,
     /// What loads, but is probably a mistake.
     #[serde(default)]
-    pub doubts: Vec<Doubt>,
+    pub doubts: Vec<Warning>,
     pub lockouts: Vec<LockoutStatus>,
     /// By cause since the start, and the latest by address.
     #[serde(default)]
@@ -161,13 +161,4 @@ pub struct Closeness {
     /// The most of its burst that it has used at once.
     pub peak_percent: u32,
     pub exceeded: u32,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Warning {
-    pub state: String,
-    pub consequence: String,
-    pub next_step: String,
-    /// False for what is worth a look, but no fault of the gateway's.
-    pub is_fault: bool,
 }

@@ -110,7 +110,13 @@ impl Status {
             clock_drift_seconds: Time::system().secs() - now.time.secs(),
             clock_problem: disk.clock,
             doubts: gateway.doubts(),
-            lockouts: gateway.lockout.locked(now.uptime).into_iter().take(100).map(lockout).collect(),
+            lockouts: gateway
+                .lockout
+                .locked(&config.lockout, now.uptime)
+                .into_iter()
+                .take(100)
+                .map(lockout)
+                .collect(),
             failed_handshakes: handshakes
                 .by_cause()
                 .into_iter()
@@ -134,6 +140,7 @@ impl Status {
             status.refusal_help.insert(code.clone(), format!("{meaning} {cure}"));
         }
         status.warnings = super::warnings::of(&status);
+        gateway.onsets.lock().stamp(&mut status.warnings, now);
         status
     }
 }

@@ -6,6 +6,7 @@ pub mod auth_store;
 mod credentials;
 mod routes;
 pub mod spool;
+mod unused;
 pub mod upstream;
 pub mod verify;
 
@@ -28,13 +29,13 @@ use crate::auth::policy::limits::Limit;
 use crate::auth::policy::routes::Routes;
 use crate::auth::policy::{limits_config, lockout};
 use crate::base::clock::Clock;
-use crate::base::doubt::Doubt;
 use crate::base::log;
 use crate::base::name::Name;
 use crate::base::secret::Digest;
 use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{Loader, read};
 use crate::base::settings::units::{Network, Period};
+use crate::base::warning::Warning;
 use crate::net::client::{Dialer, forward_proxy};
 use crate::net::server::config::{Address, Listener};
 use crate::net::server::{self, ClientLimits, ErrorFormat};
@@ -64,7 +65,7 @@ pub struct Config {
     pub lockout: lockout::Rules,
     pub spool: Arc<spool::SpoolConfig>,
     pub routes: Routes,
-    pub doubts: Vec<Doubt>,
+    pub doubts: Vec<Warning>,
     /// Of the file's text.
     pub digest: Digest,
 }
@@ -147,6 +148,7 @@ pub fn build(loader: &mut Loader<'_>, path: &Path) -> Result<Option<Config>, Inv
     let routes = routes::build(loader, &written, &limits, &mut spool);
     let verify = written.auth_store.as_ref().and_then(|store| store.verify.as_ref());
     let verify = verify.and_then(|verify| verify.build(loader, &upstreams, &written.credentials, &routes));
+    unused::point_out(&mut loader.document, &written, &routes, verify.as_ref().map(|verify| verify.upstream));
     let certificate_files: BTreeSet<_> =
         written.listeners.iter().filter_map(|listener| Some(listener.pair(loader)?.cert_file)).collect();
     Ok(auth_store.map(|auth_store| Config {

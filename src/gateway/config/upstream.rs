@@ -14,6 +14,7 @@ use serde::Deserialize;
 
 use crate::base::files::Contents;
 use crate::base::name::Name;
+use crate::base::secret::Digest;
 use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::Period;
@@ -43,6 +44,8 @@ pub struct UpstreamConfig {
     pub tls: Option<Arc<Watched<UpstreamTls>>>,
     pub strip_credential: bool,
     pub own_credential: Option<(HeaderName, Arc<Watched<HeaderValue>>)>,
+    /// Of its table and of `[proxy]`.
+    digest: Digest,
 }
 
 pub struct UpstreamTls {
@@ -69,6 +72,12 @@ pub enum Compress {
 }
 
 impl UpstreamConfig {
+    /// Whether nothing about it was edited, its certificates included.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let certificates = |config: &Self| config.tls.as_ref().map(|tls| tls.content());
+        self.digest == other.digest && certificates(self) == certificates(other)
+    }
+
     pub fn refresh_files(&self) {
         if let Some(tls) = &self.tls {
             tls.refresh();
@@ -147,6 +156,13 @@ impl Raw {
 
         let length = |written: Option<Period>, seconds| written.unwrap_or(Period::secs(seconds)).0;
         let timeout = length(self.timeout, 30);
+        if self.connect_timeout.is_some_and(|connect| connect.0 > timeout) {
+            loader.document.has_no_effect(
+                &place.at("connect_timeout"),
+                "Connecting never takes longer than `timeout`.",
+                "Lower it, or raise `timeout`.",
+            );
+        }
         Some(Arc::new(UpstreamConfig {
             name: name.clone(),
             url: url.clone(),
@@ -166,6 +182,7 @@ impl Raw {
             tls: tls?,
             strip_credential: self.strip_credential || self.credential_file.is_some(),
             own_credential: own_credential?,
+            digest: loader.document.digest(&[place, KeyPath::of("proxy")]),
         }))
     }
 

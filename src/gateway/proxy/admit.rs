@@ -64,8 +64,10 @@ impl<'a> RequestContext<'a> {
     fn route<'h>(&mut self, head: &'h Parts) -> Result<(&'a Route, Option<Credential<'h>>), Refusal> {
         let config = self.config;
         inspect::check_request(head)?;
-        let route = cors::preflight(config, head)
-            .map_or_else(|| config.routes.select(head.uri.path(), &head.method).map(|route| &**route), Ok);
+        let route = cors::preflight(config, head).map_or_else(
+            || config.routes.select(head.uri.path(), head.uri.query(), &head.method).map(|route| &**route),
+            Ok,
+        );
         self.route = route.as_ref().ok().copied();
         match route {
             Ok(route) if route.is_public() => return Ok((route, None)),

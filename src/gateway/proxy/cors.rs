@@ -7,6 +7,7 @@ use http::header::{
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method};
 
+use crate::auth::policy::query::method_overrides;
 use crate::auth::policy::routes::Route;
 use crate::gateway::config::Config;
 
@@ -16,7 +17,11 @@ pub fn preflight<'a>(config: &'a Config, head: &Parts) -> Option<&'a Route> {
         return None;
     }
     let method = Method::from_bytes(head.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.as_bytes()).ok()?;
-    config.routes.select(head.uri.path(), &method).ok()?.preflight.as_deref()
+    // It needs no credential, so nothing may turn it into another request.
+    if head.uri.query().is_some_and(|query| !method_overrides(query).is_empty()) {
+        return None;
+    }
+    config.routes.select(head.uri.path(), None, &method).ok()?.preflight.as_deref()
 }
 
 pub fn let_page_read(config: &Config, head: &Parts, refusal: &mut HeaderMap) {

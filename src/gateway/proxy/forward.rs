@@ -42,7 +42,7 @@ impl RequestContext<'_> {
         let upstream = self.snapshot.upstreams.0.get(route.upstream).ok_or(Refusal::UpstreamUnreachable)?;
         let room = self.make_room(route, &mut body);
         let login = match route.login_failures {
-            Some(_) if room.is_ok() => Some(Box::pin(self.begin_login(route)).await?),
+            Some(_) if room.is_ok() => Some(Box::pin(self.begin_login(head)).await?),
             _ => None,
         };
         let reservation = self.spend(route, room)?;
@@ -59,10 +59,10 @@ impl RequestContext<'_> {
         };
         let sent = self.send(pools, &admitted, payload).await;
         self.note_link(upstream, &sent);
-        let response = sent.map_err(|failure| self.explain(failure, upstream))?;
+        let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
 
         if let Some(login) = login {
-            self.settle_login(route, login, response.status());
+            Box::pin(self.settle_login(route, admitted.head, login, &mut response)).await;
         }
         if route.is_logout && response.status().is_success() {
             Box::pin(self.log_out()).await;

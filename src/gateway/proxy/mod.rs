@@ -36,7 +36,7 @@ use crate::gateway::activity::traffic::{Disposition, WorkerCounts};
 use crate::gateway::state::Gateway;
 use crate::gateway::upstream::pool::Pools;
 use crate::net::grpc;
-use crate::net::server::{self, ClientLimits, Peer, RequestBody, RequestId, Service};
+use crate::net::server::{self, Peer, RequestBody, RequestId, Service};
 
 /// One thread's share of the work, with its own connections to the cloud.
 pub struct Worker {
@@ -122,10 +122,6 @@ impl Worker {
 
 impl Service for Worker {
     type Body = ResponseBody;
-
-    fn limits(&self) -> Arc<ClientLimits> {
-        self.gateway.snapshot.load().config.client_limits.clone()
-    }
 
     fn is_trusted_proxy(&self, address: IpAddr) -> bool {
         self.gateway.snapshot.load().config.is_trusted_proxy(address)

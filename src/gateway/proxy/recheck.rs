@@ -61,7 +61,7 @@ impl Recheck {
     async fn judge(&self) -> Result<Duration, Refusal> {
         let snapshot = self.gateway.snapshot.load_full();
         let now = self.gateway.clock.moment();
-        let route = snapshot.config.routes.select(self.uri.path(), &self.method)?;
+        let route = snapshot.config.routes.select(self.uri.path(), self.uri.query(), &self.method)?;
         if route.is_public() {
             return Ok(LONGEST_GAP);
         }

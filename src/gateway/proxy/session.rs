@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use http::request::Parts;
+use http::{Method, Response};
+use serde_json::Value;
 
 use super::context::RequestContext;
 use crate::auth::policy::lockout::LoginAttempt;
@@ -10,22 +13,50 @@ use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::Identity;
 use crate::base::clock;
 use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
+use crate::gateway::spool::answer::Answer;
+use crate::gateway::spool::answer::page::is_page;
+use crate::gateway::spool::delivery::read_so_far;
+use crate::gateway::upstream::download::Download;
 
 const LONGEST_LOGIN_QUEUE: Duration = Duration::from_secs(30);
+/// How much of a login's answer is looked at, and for how long.
+const PEEK_BYTES: usize = 16 * 1024;
+const PEEK_TIME: Duration = Duration::from_secs(1);
+
+enum Login {
+    Failed,
+    Succeeded,
+    /// Such as loading the form, or being shown it again.
+    Unclear,
+}
 
 impl RequestContext<'_> {
-    pub(super) async fn begin_login(&mut self, route: &Route) -> Result<LoginAttempt, Refusal> {
-        let turn = self.gateway.lockout.begin_login(self.address, route.pattern.id, &self.config.lockout);
+    pub(super) async fn begin_login(&mut self, head: &Parts) -> Result<LoginAttempt, Refusal> {
+        let target = [head.method.as_str(), head.uri.path(), head.uri.query().unwrap_or_default()];
+        let turn =
+            self.gateway.lockout.begin_login(self.address, Digest::number(&target), &self.config.lockout);
         let attempt = tokio::time::timeout(LONGEST_LOGIN_QUEUE, turn).await;
         self.moment = self.gateway.clock.moment();
         attempt.unwrap_or(Err(Refusal::Overloaded("Too many logins from this address are under way.")))
     }
 
-    pub(super) fn settle_login(&self, route: &Route, attempt: LoginAttempt, status: StatusCode) {
-        if route.login_failures.iter().flatten().any(|failure| status == *failure) {
-            self.gateway.lockout.login_failed(attempt, &self.config.lockout, clock::uptime());
-        } else if status.is_success() {
-            self.gateway.lockout.login_succeeded(attempt);
+    pub(super) async fn settle_login(
+        &self,
+        route: &Route,
+        head: &Parts,
+        attempt: LoginAttempt,
+        response: &mut Response<Download>,
+    ) {
+        if response.status().is_success() {
+            let _ = tokio::time::timeout(PEEK_TIME, response.body_mut().read_ahead(PEEK_BYTES)).await;
+        }
+        match read_login(route, &head.method, &read_so_far(response)) {
+            Login::Failed => {
+                self.gateway.lockout.login_failed(attempt, &self.config.lockout, clock::uptime())
+            }
+            Login::Succeeded => self.gateway.lockout.login_succeeded(attempt),
+            Login::Unclear => {}
         }
     }
 
@@ -37,5 +68,23 @@ impl RequestContext<'_> {
             self.gateway.logouts.add(token.identity, caller.expires_at, self.moment.time).await;
             self.gateway.signals.verdicts_may_differ();
         }
+    }
+}
+
+fn read_login(route: &Route, method: &Method, answer: &Answer<'_>) -> Login {
+    if route.login_failures.iter().flatten().any(|failure| answer.status == *failure) {
+        return Login::Failed;
+    }
+    let Some(body) = answer.decoded().filter(|_| answer.status.is_success()) else { return Login::Unclear };
+    let json = serde_json::from_slice::<Value>(&body).ok();
+    let is_labelled_html = answer
+        .headers
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"text/html"));
+    match json {
+        Some(json) if json["success"] == false => Login::Failed,
+        None if is_labelled_html || is_page(&body) || !answer.is_whole => Login::Unclear,
+        _ if method.is_safe() => Login::Unclear,
+        _ => Login::Succeeded,
     }
 }

@@ -120,10 +120,9 @@ impl RequestContext<'_> {
             return false;
         }
         let meaning = attempt.meaning(sent);
-        let cause = meaning.why.replace("the cloud answered", "it answered");
         let evidence = match meaning.verdict {
-            Verdict::Unreachable => Evidence::CouldNotConnect(&cause),
-            Verdict::Outage => Evidence::Failed { holder: queue.holder, cause: &cause },
+            Verdict::Unreachable => Evidence::CouldNotConnect(&meaning.why),
+            Verdict::Outage => Evidence::Failed { holder: queue.holder, cause: &meaning.why },
             _ => Evidence::Answered,
         };
         link.note(config, evidence);

@@ -32,6 +32,9 @@ const LONGEST_RETRY: Duration = Duration::from_secs(10);
 /// Lets changes that come in a burst share a poll.
 const PAUSE_AFTER_CHANGE: Duration = Duration::from_millis(20);
 const USAGE_INTERVAL: Duration = Duration::from_secs(5);
+const METERED_USAGE_INTERVAL: Duration = Duration::from_secs(6 * 3600);
+/// For a server that takes no reports.
+const UNWANTED_USAGE_INTERVAL: Duration = Duration::from_secs(3600);
 /// How soon a copy that could not be written, or records that could not be read, are tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(15);
 
@@ -105,14 +108,24 @@ impl FeedTasks {
     }
 }
 
-async fn report_usage(replica: Arc<Replica>, settings: watch::Receiver<Arc<FeedConfig>>) {
+async fn report_usage(replica: Arc<Replica>, mut settings: watch::Receiver<Arc<FeedConfig>>) {
+    let mut last = uptime();
+    let mut is_taken = true;
     loop {
-        let is_metered = settings.borrow().is_metered;
-        tokio::time::sleep(if is_metered { Duration::from_secs(6 * 3600) } else { USAGE_INTERVAL }).await;
-        let settings = settings.borrow().clone();
-        if !settings.is_file() && replica.sync.load().in_touch && !replica.usage.report(&settings).await {
-            tokio::time::sleep(Duration::from_secs(3600)).await;
+        let current = settings.borrow_and_update().clone();
+        let interval = match (current.is_metered, is_taken) {
+            (true, _) => METERED_USAGE_INTERVAL,
+            (false, true) => USAGE_INTERVAL,
+            (false, false) => UNWANTED_USAGE_INTERVAL,
+        };
+        tokio::select! {
+            () = tokio::time::sleep((last + interval).saturating_sub(uptime())) => {}
+            Ok(()) = settings.changed() => continue,
         }
+        if !current.is_file() && replica.sync.load().in_touch {
+            is_taken = replica.usage.report(&current).await;
+        }
+        last = uptime();
     }
 }
 

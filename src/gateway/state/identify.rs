@@ -7,11 +7,10 @@ use http::request::Parts;
 
 use super::snapshot::Snapshot;
 use crate::auth::identity::credential::Credential;
-use crate::auth::identity::issuers::Requester;
 use crate::auth::identity::jwt;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::caller::Caller;
-use crate::auth::policy::lockout::Lockout;
+use crate::auth::policy::lockout::{Lockout, Requester};
 use crate::auth::policy::routes::Route;
 use crate::auth::policy::verdict::Identity;
 use crate::auth::records::Tenant;
@@ -41,11 +40,14 @@ impl Identifier<'_> {
         route: &Route,
         head: Option<&Parts>,
     ) -> Result<Identity, Refusal> {
-        match self.recognise(credential, route)? {
-            Some(known) => Ok(known),
+        let known = match self.recognise(credential, route)? {
+            Some(known) => known,
             // Boxed, so that the usual case does not carry this one's state around.
-            None => Box::pin(self.verify(credential, route, head)).await,
-        }
+            None => Box::pin(self.verify(credential, route, head)).await?,
+        };
+        // A JWT's signature shows after a restart too that it is no guess.
+        self.lockout.worked.note(&credential.hash, || !jwt::is_jwt(&credential.text));
+        Ok(known)
     }
 
     /// The usual case, with no I/O: a key, or a token that has been verified before.
@@ -82,7 +84,8 @@ impl Identifier<'_> {
         route: &Route,
         head: Option<&Parts>,
     ) -> Result<Identity, Refusal> {
-        let requester = Requester { lockout: self.lockout, address: self.address, now: self.now };
+        let rules = &self.snapshot.config.lockout;
+        let requester = Requester { lockout: self.lockout, rules, address: self.address, now: self.now };
         let may_ask =
             |issuer: &str| route.access.tokens().is_some_and(|rule| rule.admits_issuer(Some(issuer)));
         let mut verified = match credential.is_bearer {
@@ -98,7 +101,7 @@ impl Identifier<'_> {
                 .filter(|verifier| !is_jwt && verifier.config.applies_to(route))
         {
             verified = match head {
-                Some(head) => verifier.ask(credential, head, self.lockout, self.address).await,
+                Some(head) => verifier.ask(credential, head, &requester).await,
                 None => Err(verifier.recent_refusal(&credential.hash, self.now).unwrap_or(NOT_YET_ASKED)),
             };
         }
@@ -143,7 +146,7 @@ impl Identifier<'_> {
 
     /// Counts an unknown credential toward the lockout.
     pub fn count_guess(&self, refusal: Refusal, credential: &Credential<'_>) -> Refusal {
-        if !matches!(refusal, Refusal::InvalidKey | Refusal::InvalidToken(_) | Refusal::MayNotBeVerified) {
+        if !self.lockout.is_guess(&refusal, &credential.hash) {
             return refusal;
         }
         self.lockout

@@ -27,7 +27,7 @@ use self::snapshot::Snapshot;
 use crate::auth::identity::logouts::Logouts;
 use crate::auth::policy::lockout::Lockout;
 use crate::base::clock::{Clock, Moment, Time, uptime};
-use crate::base::doubt::Doubt;
+use crate::base::warning::{Onsets, Warning};
 use crate::gateway::activity::agents::{Agents, MAX_AGENTS};
 use crate::gateway::activity::throttle::LogThrottle;
 use crate::gateway::activity::traffic::{Sample, Traffic};
@@ -56,13 +56,14 @@ pub struct Gateway {
     pub traffic: Traffic,
     pub agents: Agents,
     pub log_throttle: LogThrottle,
+    pub onsets: Mutex<Onsets>,
     pub config_file: PathBuf,
     pub fixed: Fixed,
     /// The uptime at which it started.
     pub started: Duration,
     reload_problem: Mutex<Option<String>>,
     /// The last that were found, and when.
-    doubts: Mutex<Option<(Vec<Doubt>, Duration)>>,
+    doubts: Mutex<Option<(Vec<Warning>, Duration)>>,
     awaiting_restart: Mutex<Vec<String>>,
     runtime: Handle,
     /// Locked for the whole of a reload.
@@ -108,6 +109,8 @@ impl Gateway {
         snapshot.configure_limits();
         snapshot.restore(&config.state_dir)?;
         let logouts = Logouts::open(&config.state_dir)?;
+        let lockout = Lockout::default();
+        lockout.worked.restore(&config.state_dir)?;
         let agents = Agents::open(&config.state_dir, clock.now())?;
         let bound = config
             .listeners
@@ -119,7 +122,7 @@ impl Gateway {
             fixed: Fixed::of(config),
             snapshot: ArcSwap::from_pointee(snapshot),
             clock,
-            lockout: Lockout::default(),
+            lockout,
             logouts,
             memory: Arc::default(),
             uploads: TaskTracker::new(),
@@ -129,10 +132,11 @@ impl Gateway {
             reloaded: watch::Sender::default(),
             awaiting_restart: Mutex::default(),
             listeners,
-            connections: Connections::new(),
+            connections: Connections::new(config.client_limits.clone()),
             traffic: Traffic::default(),
             agents,
             log_throttle: LogThrottle::default(),
+            onsets: Mutex::default(),
             config_file: std::path::absolute(config_file)?,
             started: uptime(),
             reload_problem: Mutex::default(),
@@ -167,7 +171,7 @@ impl Gateway {
     }
 
     /// With many keys, these may be some minutes old.
-    pub fn doubts(&self) -> Vec<Doubt> {
+    pub fn doubts(&self) -> Vec<Warning> {
         let snapshot = self.snapshot.load_full();
         let now = self.clock.moment();
         if snapshot.records.tables().key_count() <= MAX_AGENTS as u64 {
@@ -182,6 +186,7 @@ impl Gateway {
         let spool = self.spool.stats();
         self.traffic.remember(self.sample(self.clock.now(), &spool));
         self.agents.save_if_due(self.clock.moment());
+        self.lockout.worked.save_if_due(uptime());
     }
 
     pub fn sample(&self, at: Time, spool: &Stats) -> Sample {
@@ -209,9 +214,9 @@ impl Gateway {
     /// Forgets what has run out.
     pub fn sweep(&self) {
         let Moment { time, uptime } = self.clock.moment();
-        self.lockout.sweep(uptime);
-        self.agents.sweep(time);
         let snapshot = self.snapshot.load_full();
+        self.lockout.sweep(&snapshot.config.lockout, uptime);
+        self.agents.sweep(time);
         let tables = snapshot.records.tables();
         snapshot.issuers.sweep(time, |caller, hash| tables.revokes(caller, hash, time) == Ok(true));
         for limiter in &snapshot.limiters.0 {
@@ -230,6 +235,7 @@ impl Gateway {
             feed_tasks.stop().await;
         }
         self.agents.save(self.clock.moment());
+        self.lockout.worked.save();
         tokio::join!(self.disk_writer.flush(), self.spool.stop());
     }
 }

@@ -22,6 +22,7 @@ impl Gateway {
         })?;
         let waiting = self.apply_to_listeners(&next.config);
         next.config.log.apply();
+        self.connections.configure(&next.config.client_limits);
         self.spool.configure(&next.config.spool, &next.upstreams.0);
         self.snapshot.store(Arc::new(next));
         *self.doubts.lock() = None;
@@ -43,6 +44,7 @@ impl Gateway {
             tracing::info!("revision {revision} of the central limits is in force");
         }
         self.snapshot.store(Arc::new(next));
+        *self.doubts.lock() = None;
     }
 
     /// Whether the config file differs from the one in force. Blocks.

@@ -10,12 +10,12 @@ use crate::auth::policy::limiter::Limiters;
 use crate::auth::records::fleet::LimitsInForce;
 use crate::auth::records::issue::ShownKey;
 use crate::base::clock::{Clock, Time, uptime};
-use crate::base::doubt::Doubt;
 use crate::base::settings::document::{Invalid, KeyPath};
 use crate::base::settings::loader::{self, Loader};
+use crate::base::warning::Warning;
 use crate::gateway::config::{self, Config};
 use crate::gateway::replica::Source;
-use crate::gateway::upstream::Upstreams;
+use crate::gateway::upstream::{Reload, Upstreams};
 use crate::gateway::verify::Verifier;
 
 /// A request keeps one snapshot from start to end, so a reload never shows it half of a config.
@@ -45,16 +45,17 @@ impl Snapshot {
             upstreams: Upstreams::default(),
             verifier: None,
         };
-        snapshot.configure_owners();
+        snapshot.configure_owners(Reload::Plain);
         Ok(snapshot)
     }
 
     pub fn reloaded(&self, config_file: &Path, clock: &Arc<Clock>) -> Result<Self, Invalid> {
         let (config, records) = read(config_file, clock)?;
         let mut next = self.clone();
+        let reload = if config.digest == self.config.digest { Reload::Plain } else { Reload::OfAnEdit };
         next.config = Arc::new(config);
         next.records.switch_to(records);
-        next.configure_owners();
+        next.configure_owners(reload);
         Ok(next)
     }
 
@@ -65,7 +66,7 @@ impl Snapshot {
     }
 
     /// What loads, but is probably a mistake. It reads every key.
-    pub fn doubts(&self, now: Time) -> Vec<Doubt> {
+    pub fn doubts(&self, now: Time) -> Vec<Warning> {
         let mut found = self.config.doubts.clone();
         if self.records.has_never_synced() {
             return found;
@@ -74,6 +75,11 @@ impl Snapshot {
         let mut tenants = tables.tenants();
         tenants.sort_by(|a, b| a.id.cmp(&b.id));
         found.extend(tenants.iter().filter_map(doubts::of_tenant).take(10));
+
+        for (own, limiter) in self.config.limits.iter().zip(&self.limiters.0) {
+            found.extend(doubts::of_replaced(own, &limiter.limit));
+            found.extend(doubts::of_tiers(&limiter.limit, &tenants));
+        }
 
         // Central overrides are for a whole fleet, and so name keys that this box lacks.
         let limits = self.limiters.0.iter().map(|limiter| &limiter.limit).filter(|limit| !limit.is_central);
@@ -118,10 +124,10 @@ impl Snapshot {
         self.central_limits = in_force;
     }
 
-    fn configure_owners(&mut self) {
+    fn configure_owners(&mut self, reload: Reload) {
         self.issuers.configure(&self.config.issuers);
         self.configure_limits();
-        self.upstreams.configure(&self.config.upstreams);
+        self.upstreams.configure(&self.config.upstreams, reload);
         self.verifier = Verifier::configured(&self.config, &self.upstreams, self.verifier.as_deref());
     }
 }

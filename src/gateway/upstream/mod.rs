@@ -29,10 +29,11 @@ use crate::gateway::config::upstream::UpstreamConfig;
 pub struct Upstream {
     pub config: Arc<UpstreamConfig>,
     pub link: Arc<LinkState>,
-    /// Starts afresh at each reload, which thus offers gzip again to a cloud that refused it.
-    pub gzip: GzipSupport,
+    /// What is known of the cloud's taste for gzip, and the open connections, last until this upstream is edited.
+    pub gzip: Arc<GzipSupport>,
+    edition: Arc<()>,
     /// Live requests that were acknowledged while the link was still carrying them.
-    pub slow_uploads: AtomicUsize,
+    pub slow_uploads: Arc<AtomicUsize>,
 }
 
 /// One for each of the config's upstreams, in the same order.
@@ -41,18 +42,26 @@ pub struct Upstreams(pub Vec<Arc<Upstream>>);
 
 impl Upstreams {
     /// What is known of a link lasts for as long as its upstream keeps its name and URL.
-    pub fn configure(&mut self, configs: &[Arc<UpstreamConfig>]) {
+    pub fn configure(&mut self, configs: &[Arc<UpstreamConfig>], reload: Reload) {
         let upstream = |config: &Arc<UpstreamConfig>| {
             let current =
                 self.0.iter().find(|own| own.config.url == config.url && own.config.name == config.name);
-            let link = current.map(|own| own.link.clone()).unwrap_or_default();
+            let unedited = current.filter(|own| reload == Reload::OfAnEdit && own.config.is_like(config));
             Arc::new(Upstream {
                 config: config.clone(),
-                link,
-                gzip: GzipSupport::default(),
-                slow_uploads: AtomicUsize::new(0),
+                link: current.map(|own| own.link.clone()).unwrap_or_default(),
+                slow_uploads: current.map(|own| own.slow_uploads.clone()).unwrap_or_default(),
+                gzip: unedited.map(|own| own.gzip.clone()).unwrap_or_default(),
+                edition: unedited.map(|own| own.edition.clone()).unwrap_or_default(),
             })
         };
         self.0 = configs.iter().map(upstream).collect();
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reload {
+    OfAnEdit,
+    /// The file is as it was, so the operator wants a fresh start: new connections, and gzip offered again.
+    Plain,
 }

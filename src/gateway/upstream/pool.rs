@@ -31,16 +31,23 @@ impl Pools {
             return pool.clone();
         }
         // A reload makes new upstreams, and nothing will ask for the old ones again.
+        let unedited = pools
+            .iter()
+            .find(|pool| Arc::ptr_eq(&pool.upstream.edition, &upstream.edition) && pool.kind == kind);
+        let kept = unedited.map(|pool| pool.state.clone());
         pools.retain(|pool| {
-            pool.upstream.config.name != upstream.config.name || Arc::ptr_eq(&pool.upstream, upstream)
+            pool.upstream.config.name != upstream.config.name
+                || Arc::ptr_eq(&pool.upstream.edition, &upstream.edition) && pool.kind != kind
         });
         let protocol = match kind {
             ConnectionKind { upgrade: true, .. } => Protocol::Http1,
             ConnectionKind { grpc: true, .. } => Protocol::Http2,
             _ => upstream.config.protocol,
         };
-        let state =
-            Mutex::new(State { protocol, may_multiplex: protocol != Protocol::Http1, ..State::default() });
+        let state = kept.unwrap_or_else(|| {
+            Mutex::new(State { protocol, may_multiplex: protocol != Protocol::Http1, ..State::default() })
+                .into()
+        });
         let pool = Arc::new(Pool {
             upstream: upstream.clone(),
             kind,
@@ -65,7 +72,7 @@ impl Pools {
 pub struct Pool {
     pub upstream: Arc<Upstream>,
     kind: ConnectionKind,
-    state: Mutex<State>,
+    state: Arc<Mutex<State>>,
     /// Held while opening a connection that everyone waiting may be able to share.
     dialing: tokio::sync::Mutex<()>,
 }

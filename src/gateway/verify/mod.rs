@@ -4,7 +4,6 @@ pub mod lookup;
 mod memory;
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +21,7 @@ use self::memory::{Entry, Memory};
 use crate::auth::identity::credential::{Credential, Places};
 use crate::auth::policy::bucket::{Allowance, Bucket};
 use crate::auth::policy::caller::{Caller, Grant};
-use crate::auth::policy::lockout::Lockout;
+use crate::auth::policy::lockout::Requester;
 use crate::auth::records::issue::{ShownKey, prefix_of};
 use crate::base::clock::{Clock, Moment, Time, uptime};
 use crate::base::name::Name;
@@ -35,7 +34,6 @@ use crate::gateway::upstream::{Upstream, Upstreams};
 
 const REFUSAL_LASTS: Duration = Duration::from_secs(10);
 const UNCLEAR_LASTS: Duration = Duration::from_secs(1);
-const MADE_UP: &str = "a made-up key";
 /// The least time between two lookups of a remembered key, unless `every` is shorter.
 const RECHECK_GAP: Duration = Duration::from_secs(10);
 const CANNOT_TELL: Refusal =
@@ -64,7 +62,20 @@ struct State {
     for_new_keys: Bucket,
     for_locked_out: Bucket,
     for_rechecks: Bucket,
-    problem: Mutex<Option<String>>,
+    problem: Mutex<Option<Problem>>,
+}
+
+/// Why the last lookup of a new key taught nothing.
+#[derive(Clone, PartialEq)]
+struct Problem {
+    asked_about: AskedAbout,
+    why: String,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum AskedAbout {
+    TheKey,
+    AMadeUpKey,
 }
 
 impl Verifier {
@@ -77,9 +88,16 @@ impl Verifier {
             is_vouched: true,
             ..Grant::default()
         };
+        let upstream_url = upstream.config.url.to_string();
+        if let Some(current) = current
+            && (&current.config.path, &current.upstream_url) != (&settings.path, &upstream_url)
+        {
+            *current.state.problem.lock() = None;
+            current.state.refusals.lock().clear();
+        }
         Some(Arc::new(Self {
             config: settings,
-            upstream_url: upstream.config.url.to_string(),
+            upstream_url,
             upstream,
             places: config.credentials.clone(),
             clock: config.dialer.clock.clone(),
@@ -119,8 +137,7 @@ impl Verifier {
         self: &Arc<Self>,
         credential: &Credential<'_>,
         head: &Parts,
-        lockout: &Lockout,
-        address: IpAddr,
+        requester: &Requester<'_>,
     ) -> Result<Arc<Caller>, Refusal> {
         let hash = credential.hash;
         let lookup = {
@@ -135,7 +152,7 @@ impl Verifier {
                 None => {
                     let key = str::from_utf8(&credential.text).or(Err(Refusal::InvalidKey))?.to_owned();
                     let lookup = self.lookup(head).or(Err(Refusal::InvalidKey))?;
-                    self.spend(lockout, address, now.uptime)?;
+                    self.spend(requester, &hash, now.uptime)?;
                     // A task of its own, so that it ends even if the agent hangs up.
                     let task = tokio::spawn(self.clone().learn(hash, key, lookup));
                     let shared = task.map(|joined| joined.unwrap_or(Err(CANNOT_TELL))).boxed().shared();
@@ -201,7 +218,7 @@ impl Verifier {
 
     /// Why the last lookup taught nothing.
     pub fn problem(&self) -> Option<String> {
-        self.state.problem.lock().clone()
+        self.state.problem.lock().as_ref().map(|problem| problem.why.clone())
     }
 
     pub fn disk_problem(&self) -> Option<String> {
@@ -234,8 +251,10 @@ impl Verifier {
         Lookup::new(&self.config.path).carrying(&self.places, head)
     }
 
-    fn spend(&self, lockout: &Lockout, address: IpAddr, now: Duration) -> Outcome {
-        if let Some(refusal) = lockout.refusal_of_guesses(address, now) {
+    fn spend(&self, requester: &Requester<'_>, hash: &Digest, now: Duration) -> Outcome {
+        if let Some(refusal) = requester.refusal_of_guesses()
+            && !requester.lockout.worked.holds(hash)
+        {
             return self
                 .state
                 .for_locked_out
@@ -250,19 +269,21 @@ impl Verifier {
     async fn learn(self: Arc<Self>, hash: Digest, key: String, lookup: Lookup) -> Outcome {
         let pools = Pools::default();
         let mut answer = lookup.send(&self.upstream, &pools).await;
+        let mut asked_about = AskedAbout::TheKey;
         if answer == Answer::Accepted {
+            asked_about = AskedAbout::AMadeUpKey;
             answer = match lookup.with_key(&self.places, &made_up_like(&key)) {
                 Ok(control) => match control.send(&self.upstream, &pools).await {
                     Answer::Refused(_) => Answer::Accepted,
                     Answer::Accepted => {
-                        Answer::Unclear(format!("it accepts {MADE_UP} too, so its answer proves nothing"))
+                        Answer::Unclear("it accepts a made-up key too, so its answer proves nothing".into())
                     }
-                    Answer::Unclear(why) => Answer::Unclear(format!("for {MADE_UP}, {why}")),
+                    Answer::Unclear(why) => Answer::Unclear(format!("for a made-up key, {why}")),
                 },
                 Err(error) => Answer::Unclear(error.to_string()),
             };
         }
-        let outcome = self.note(hash, &answer);
+        let outcome = self.note(hash, &answer, asked_about);
         if outcome.is_ok() {
             self.state.memory.insert(Entry {
                 sha256: hash,
@@ -286,7 +307,7 @@ impl Verifier {
             Answer::Unclear(_) => return,
             Answer::Accepted => {
                 // The cloud answers again. That says nothing about made-up keys, so such a fault stays.
-                self.state.problem.lock().take_if(|why| !why.contains(MADE_UP));
+                self.state.problem.lock().take_if(|problem| problem.asked_about == AskedAbout::TheKey);
                 self.state
                     .memory
                     .entries
@@ -297,7 +318,7 @@ impl Verifier {
                 self.config.remember / 100
             }
             Answer::Refused(_) => {
-                let _ = self.note(hash, &answer);
+                let _ = self.note(hash, &answer, AskedAbout::TheKey);
                 self.state.memory.entries.write().retain(|own, entry| *own != hash || entry.barred);
                 Duration::ZERO
             }
@@ -305,14 +326,14 @@ impl Verifier {
         self.save(unless_since).await;
     }
 
-    fn note(&self, hash: Digest, answer: &Answer) -> Outcome {
+    fn note(&self, hash: Digest, answer: &Answer, asked_about: AskedAbout) -> Outcome {
         let problem = if let Answer::Unclear(why) = answer { Some(why.clone()) } else { None };
         if problem != self.problem()
             && let Some(why) = &problem
         {
             tracing::error!("cannot ask the cloud about a new key: {why}");
         }
-        *self.state.problem.lock() = problem;
+        *self.state.problem.lock() = problem.map(|why| Problem { asked_about, why });
         let (refusal, lasts) = match answer {
             Answer::Accepted => return Ok(()),
             Answer::Unclear(_) => (CANNOT_TELL, UNCLEAR_LASTS),

@@ -82,8 +82,8 @@ impl RequestBody {
         if incoming.is_some() {
             peer.activity.begin_job();
         }
-        let most = peer.limits.max_body;
-        let stall_timeout = peer.limits.stall_timeout.0;
+        let most = peer.limits().max_body;
+        let stall_timeout = peer.limits().stall_timeout.0;
         Self {
             incoming,
             peer,
@@ -237,7 +237,7 @@ async fn discard(incoming: Confirmed<Incoming>, request: u32, busy: Busy, _memor
         while rest.frame().await.transpose().ok()?.is_some() {}
         Some(())
     };
-    match tokio::time::timeout(peer.limits.head_timeout.0, read).await {
+    match tokio::time::timeout(peer.limits().head_timeout.0, read).await {
         Ok(Some(())) => peer.activity.end_body(request),
         _ => peer.activity.abandon_input(),
     }

@@ -11,7 +11,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::Notify;
 
 use super::handshakes::FailedHandshakes;
-use super::peer::{ClientAuth, Directive, Peer};
+use super::limits::ClientLimits;
+use super::peer::{ClientAuth, Common, Directive, Peer};
 
 const ANONYMOUS: u64 = 0;
 /// Connections kept just long enough to be told that there is no room.
@@ -22,7 +23,7 @@ pub struct Connections {
     most: usize,
     state: Mutex<State>,
     emptied: Notify,
-    pub(super) stream_memory: Arc<AtomicUsize>,
+    pub(super) common: Arc<Common>,
     pub handshakes: FailedHandshakes,
 }
 
@@ -47,7 +48,7 @@ pub(super) struct Slot {
 
 impl Connections {
     /// Raises the process's file limit as far as it may go.
-    pub fn new() -> Arc<Self> {
+    pub fn new(limits: Arc<ClientLimits>) -> Arc<Self> {
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
         let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
@@ -57,9 +58,19 @@ impl Connections {
             most,
             state: Mutex::default(),
             emptied: Notify::new(),
-            stream_memory: Arc::default(),
+            common: Common { limits: limits.into(), stream_memory: AtomicUsize::new(0) }.into(),
             handshakes: FailedHandshakes::default(),
         })
+    }
+
+    /// Applies to open connections too.
+    pub fn configure(&self, new: &Arc<ClientLimits>) {
+        let old = self.common.limits.swap(new.clone());
+        // hyper is told of these once for each connection.
+        let needs_renewal = (old.max_head, old.max_headers) != (new.max_head, new.max_headers);
+        for peer in self.state.lock().groups.values().flat_map(BTreeMap::values) {
+            peer.give(if needs_renewal { Directive::Renew } else { Directive::Continue });
+        }
     }
 
     pub fn open(&self) -> usize {
@@ -85,9 +96,10 @@ impl Connections {
     }
 
     pub(super) fn admit(self: &Arc<Self>, mut peer: Peer, is_trusted_proxy: bool) -> Option<Slot> {
-        let most = peer.limits.max_connections.min(self.most);
+        let limits = peer.limits();
+        let most = limits.max_connections.min(self.most);
         let most_here =
-            if is_trusted_proxy { most } else { peer.limits.max_connections_per_address.unwrap_or(most / 2) };
+            if is_trusted_proxy { most } else { limits.max_connections_per_address.unwrap_or(most / 2) };
         let connections = self.clone();
         let mut state = self.state.lock();
         let has_room = if state.by_address.get(&peer.address).is_some_and(|open| *open >= most_here) {

@@ -36,7 +36,7 @@ pub(super) async fn serve<S: Service>(
         let requests_before = peer.activity.requests();
         let handler = service_fn(|request| answer(service, request, peer));
         let mut connection =
-            builder(&peer.limits).serve_connection(TokioIo::new(socket), handler).with_upgrades();
+            builder(&peer.limits()).serve_connection(TokioIo::new(socket), handler).with_upgrades();
         let goes_on = poll_fn(|cx| {
             if must_close.load(Relaxed) {
                 Pin::new(&mut connection).graceful_shutdown();

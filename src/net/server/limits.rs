@@ -81,6 +81,13 @@ impl ClientLimits {
         if let Some((key, _, message)) = rules.into_iter().find(|(_, holds, _)| !holds) {
             document.problem(&KeyPath::of("input").at(key), message);
         }
+        if self.max_connections_per_address > Some(self.max_connections) {
+            document.has_no_effect(
+                &KeyPath::of("input").at("max_connections_per_address"),
+                "`max_connections` is reached first.",
+                "Lower it, or raise `max_connections`.",
+            );
+        }
     }
 
     pub fn memory(&self) -> Bounds {

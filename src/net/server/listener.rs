@@ -154,13 +154,7 @@ impl Listener {
         };
         let tls = self.tls();
         let address = from.ip().to_canonical();
-        let peer = Peer::new(
-            address,
-            tls.is_some(),
-            self.client_auth(tls.as_deref()),
-            worker.service.limits(),
-            all.stream_memory.clone(),
-        );
+        let peer = Peer::new(address, tls.is_some(), self.client_auth(tls.as_deref()), all.common.clone());
         if let Some(slot) = all.admit(peer, worker.service.is_trusted_proxy(address))
             && let Ok(client) = moved_to(&worker.runtime, client)
         {

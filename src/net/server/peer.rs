@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::task::Context;
 use std::time::Duration;
 
+use arc_swap::{ArcSwap, Guard};
 use crossbeam_utils::atomic::AtomicCell;
 use futures_util::task::AtomicWaker;
 use http::HeaderValue;
@@ -21,7 +22,7 @@ pub struct Peer {
     pub address_header: HeaderValue,
     pub is_tls: bool,
     pub(super) client_auth: ClientAuth,
-    pub(super) limits: Arc<ClientLimits>,
+    pub(super) common: Arc<Common>,
     /// The first credential accepted on this connection; zero before that.
     pub(super) holder: AtomicU64,
     /// There is no room for it, and it stays open only to be told so.
@@ -29,10 +30,15 @@ pub struct Peer {
     pub(super) activity: Activity,
     /// What its HTTP/2 streams hold.
     pub(super) stream_memory: AtomicUsize,
-    /// The sum of every connection's `stream_memory`.
-    pub(super) all_stream_memory: Arc<AtomicUsize>,
     directive: AtomicCell<Directive>,
     waker: AtomicWaker,
+}
+
+/// What all connections share.
+pub(super) struct Common {
+    pub limits: ArcSwap<ClientLimits>,
+    /// The sum of every connection's `stream_memory`.
+    pub stream_memory: AtomicUsize,
 }
 
 /// The listener that a connection came through, and what that asked of clients at the time.
@@ -46,29 +52,24 @@ pub(super) struct ClientAuth {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Directive {
     Continue,
+    /// Like a drain, but a WebSocket stays open.
+    Renew,
     Drain,
     Close,
 }
 
 impl Peer {
-    pub(super) fn new(
-        address: IpAddr,
-        is_tls: bool,
-        client_auth: ClientAuth,
-        limits: Arc<ClientLimits>,
-        all_stream_memory: Arc<AtomicUsize>,
-    ) -> Self {
+    pub(super) fn new(address: IpAddr, is_tls: bool, client_auth: ClientAuth, common: Arc<Common>) -> Self {
         Self {
             address,
             address_header: address_header(address),
             is_tls,
             client_auth,
-            limits,
+            common,
             holder: AtomicU64::new(0),
             is_rejected: false,
             activity: Activity::default(),
             stream_memory: AtomicUsize::new(0),
-            all_stream_memory,
             directive: AtomicCell::new(Directive::Continue),
             waker: AtomicWaker::new(),
         }
@@ -84,10 +85,14 @@ impl Peer {
     /// Resolves when the gateway stops, or needs this connection's place.
     pub async fn closing(&self) {
         let ready = |cx: &mut Context<'_>| match self.poll_directive(cx) {
-            Directive::Continue => std::task::Poll::Pending,
+            Directive::Continue | Directive::Renew => std::task::Poll::Pending,
             _ => std::task::Poll::Ready(()),
         };
         std::future::poll_fn(ready).await;
+    }
+
+    pub(super) fn limits(&self) -> Guard<Arc<ClientLimits>> {
+        self.common.limits.load()
     }
 
     pub(super) fn give(&self, directive: Directive) {
@@ -106,10 +111,10 @@ impl Peer {
 
     pub(super) fn allowance(&self, phase: Phase) -> Duration {
         match phase {
-            Phase::Head(_) | Phase::Lingering(_) => self.limits.head_timeout.0,
-            Phase::Busy | Phase::Stalled(_) => self.limits.stall_timeout.0,
-            Phase::Idle(_) if self.directive() == Directive::Drain => DRAIN_GRACE,
-            Phase::Idle(_) => self.limits.idle_timeout.0,
+            Phase::Head(_) | Phase::Lingering(_) => self.limits().head_timeout.0,
+            Phase::Busy | Phase::Stalled(_) => self.limits().stall_timeout.0,
+            Phase::Idle(_) if self.directive() >= Directive::Renew => DRAIN_GRACE,
+            Phase::Idle(_) => self.limits().idle_timeout.0,
         }
     }
 }

@@ -99,7 +99,7 @@ fn authos_code(refusal: &Refusal) -> &'static str {
     match (refusal, refusal.status().as_u16()) {
         (Refusal::TenantSuspended | Refusal::PaymentRequired { .. }, _) => "ORGANIZATION_NOT_ACTIVE",
         (Refusal::ExpiredToken, _) => "TOKEN_EXPIRED",
-        (Refusal::InvalidToken(_), _) => "JWT_ERROR",
+        (Refusal::InvalidToken(_) | Refusal::UnfitToken(_), _) => "JWT_ERROR",
         (_, 401) => "UNAUTHORIZED",
         (_, 403) => "FORBIDDEN",
         (_, 404) => "NOT_FOUND",

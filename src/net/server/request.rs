@@ -43,7 +43,8 @@ pub(super) fn answer<S: Service>(
     let refusal = match head_size {
         _ if peer.is_rejected => Some(NO_ROOM),
         Some(size)
-            if size > peer.limits.max_head.bytes() || header_count(&request) > peer.limits.max_headers =>
+            if size > peer.limits().max_head.bytes()
+                || header_count(&request) > peer.limits().max_headers =>
         {
             Some(Refusal::BadRequest(HEAD_TOO_LARGE))
         }

@@ -25,7 +25,6 @@ use crate::base::settings::units::Size;
 /// Handlers find the [`Peer`] among the request's extensions.
 pub struct RouterService {
     pub router: Router,
-    pub limits: Arc<ClientLimits>,
     pub connections: Arc<Connections>,
     /// A path that takes larger bodies than the rest.
     pub large_body_path: Option<(&'static str, Size)>,
@@ -33,7 +32,7 @@ pub struct RouterService {
 
 impl RouterService {
     pub fn new(router: Router, limits: ClientLimits) -> Self {
-        Self { router, limits: limits.into(), connections: Connections::new(), large_body_path: None }
+        Self { router, connections: Connections::new(limits.into()), large_body_path: None }
     }
 }
 
@@ -52,10 +51,6 @@ pub fn serve_router(
 impl Service for RouterService {
     type Body = axum::body::Body;
 
-    fn limits(&self) -> Arc<ClientLimits> {
-        self.limits.clone()
-    }
-
     fn handle(
         self: Arc<Self>,
         mut request: Request<RequestBody>,
@@ -63,7 +58,7 @@ impl Service for RouterService {
     ) -> BoxFuture<'static, Response<Self::Body>> {
         let large_body_path = self.large_body_path.filter(|(path, _)| *path == request.uri().path());
         if let Err(refusal) =
-            request.body_mut().limit(large_body_path.map_or(self.limits.max_body, |(_, size)| size))
+            request.body_mut().limit(large_body_path.map_or(peer.limits().max_body, |(_, size)| size))
         {
             return std::future::ready(self.refuse(&refusal, &peer).map(Into::into)).boxed();
         }

@@ -48,7 +48,7 @@ pub(super) async fn serve<S: Service>(
 
     if is_http2 {
         let handler = service_fn(|request| answer(&service, request, &peer));
-        let limits = &peer.limits;
+        let limits = Arc::clone(&peer.limits());
         // The slack lets a head that is somewhat too large get a refusal that explains itself.
         let longest_head =
             u32::try_from(2 * limits.max_head.bytes() + 32 * limits.max_headers).unwrap_or(u32::MAX);
@@ -81,7 +81,7 @@ struct Handshaken {
 async fn open(mut tcp: TcpStream, tls: Option<Arc<ServerTls>>, slot: &Slot) -> Option<Handshaken> {
     let peer = &slot.peer;
     let is_tls = tls.is_some();
-    let timeout = if is_tls { peer.limits.handshake_timeout } else { peer.limits.head_timeout };
+    let timeout = if is_tls { peer.limits().handshake_timeout } else { peer.limits().head_timeout };
     let mut has_spoken = false;
     let note_greeting = || peer.activity.enter(Stage::Greeted);
     let opening = async {
@@ -140,7 +140,7 @@ async fn supervise<C: Future>(
         loop {
             match peer.poll_directive(cx) {
                 Directive::Close => return Poll::Ready(()),
-                Directive::Drain
+                Directive::Renew | Directive::Drain
                     if peer.activity.requests() > 0 && !std::mem::replace(&mut is_shutting_down, true) =>
                 {
                     shut_down(connection.as_mut(), Shutdown::Soon);

@@ -8,7 +8,6 @@ use futures_util::future::BoxFuture;
 use http::{Request, Response};
 
 use super::body::RequestBody;
-use super::limits::ClientLimits;
 use super::peer::Peer;
 use crate::base::refusal::Refusal;
 
@@ -16,8 +15,6 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 pub trait Service: Send + Sync + 'static {
     type Body: hyper::body::Body<Data = Bytes, Error: Into<BoxError>> + From<Bytes> + Send + Unpin;
-
-    fn limits(&self) -> Arc<ClientLimits>;
 
     /// Whether many clients stand behind this address, so that no cap per address fits it.
     fn is_trusted_proxy(&self, _address: IpAddr) -> bool {

@@ -83,7 +83,7 @@ impl ClientSocket {
     fn note_waste(&mut self, count: u64) {
         let steps = self.wasted / LINGER_STEP;
         self.wasted += count;
-        if self.wasted / LINGER_STEP > steps && self.wasted / 4 <= self.slot.peer.limits.max_body.0 {
+        if self.wasted / LINGER_STEP > steps && self.wasted / 4 <= self.slot.peer.limits().max_body.0 {
             self.activity().note_progress();
         }
     }

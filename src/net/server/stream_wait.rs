@@ -71,7 +71,7 @@ fn poll_stalled(cx: &mut Context<'_>, peer: &Peer, timer: &mut Option<Pin<Box<Sl
             let Some((wait, since)) = wait.get().and_then(|wait| Some((wait, wait.since()?))) else {
                 return Poll::Pending;
             };
-            let left = (since + peer.limits.stall_timeout.0).saturating_sub(uptime());
+            let left = (since + peer.limits().stall_timeout.0).saturating_sub(uptime());
             if !left.is_zero() {
                 ready!(timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(left))).as_mut().poll(cx));
                 *timer = None;

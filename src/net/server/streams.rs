@@ -16,7 +16,7 @@ const ALWAYS_ALLOWED: usize = 48 * 1024;
 
 pub fn has_room(peer: &Peer) -> bool {
     peer.stream_memory.load(Relaxed) < ALWAYS_ALLOWED
-        || peer.all_stream_memory.load(Relaxed) < peer.limits.body_memory.bytes() / 2
+        || peer.common.stream_memory.load(Relaxed) < peer.limits().body_memory.bytes() / 2
 }
 
 /// Memory that is counted against a connection until this is dropped.
@@ -28,7 +28,7 @@ pub struct StreamMemory {
 impl StreamMemory {
     pub fn new(peer: &Arc<Peer>, bytes: usize) -> Self {
         peer.stream_memory.fetch_add(bytes, Relaxed);
-        peer.all_stream_memory.fetch_add(bytes, Relaxed);
+        peer.common.stream_memory.fetch_add(bytes, Relaxed);
         Self { peer: peer.clone(), bytes }
     }
 }
@@ -36,7 +36,7 @@ impl StreamMemory {
 impl Drop for StreamMemory {
     fn drop(&mut self) {
         self.peer.stream_memory.fetch_sub(self.bytes, Relaxed);
-        self.peer.all_stream_memory.fetch_sub(self.bytes, Relaxed);
+        self.peer.common.stream_memory.fetch_sub(self.bytes, Relaxed);
     }
 }
 

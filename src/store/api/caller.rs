@@ -7,8 +7,8 @@ use http::request::Parts;
 
 use super::error::{ApiResult, Problem};
 use crate::auth::identity::credential::{Credential, Places};
-use crate::auth::identity::issuers::Requester;
 use crate::auth::policy::caller::Caller;
+use crate::auth::policy::lockout::Requester;
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
 use crate::auth::policy::routes::Access;
 use crate::auth::policy::token::TokenRule;
@@ -41,13 +41,22 @@ impl Presented {
     pub async fn gateway(&self, store: &Store) -> ApiResult<Subscriber> {
         let gateway =
             store.subscriber(self.hash).await?.ok_or_else(|| self.refuse(store, self.hash.short()))?;
-        self.peer.authenticated_as(self.hash.short());
+        self.accept(store);
         Ok(gateway)
     }
 
-    /// Counts a wrong token toward the lockout. Tries with the same `attempt` count once.
+    fn accept(&self, store: &Store) {
+        self.peer.authenticated_as(self.hash.short());
+        store.lockout.worked.note(&self.hash, || false);
+    }
+
+    /// Counts a token that never worked toward the lockout. Tries with the same `attempt` count once.
     pub fn refuse(&self, store: &Store, attempt: u64) -> Problem {
-        match store.lockout.note_guess(self.peer.address, attempt, &store.settings.lockout, uptime()) {
+        let counted = match store.lockout.worked.holds(&self.hash) {
+            true => Ok(()),
+            false => store.lockout.note_guess(self.peer.address, attempt, &store.settings.lockout, uptime()),
+        };
+        match counted {
             Ok(()) => Problem::new(
                 http::StatusCode::UNAUTHORIZED,
                 "invalid_token",
@@ -85,7 +94,7 @@ impl FromRequestParts<Arc<Store>> for Manager {
             true => Self { actor: "operator".into(), tenant: None },
             false => tenant_admin(store, &presented, &credential).await?,
         };
-        presented.peer.authenticated_as(presented.hash.short());
+        presented.accept(store);
         Ok(manager)
     }
 }
@@ -104,11 +113,17 @@ async fn tenant_admin(
         Some(caller) => Ok(caller),
         None if !credential.is_bearer => Err(Refusal::InvalidKey),
         None => {
-            issuers.verify(credential, &Requester { lockout: &store.lockout, address, now }, |_| true).await
+            let requester =
+                Requester { lockout: &store.lockout, rules: &store.settings.lockout, address, now };
+            issuers.verify(credential, &requester, |_| true).await
         }
     };
     let caller = verified.map_err(|refusal| {
-        if refusal.status() == 401 { presented.refuse(store, fastrand::u64(..)) } else { refusal.into() }
+        if refusal.is_wrong_credential() {
+            presented.refuse(store, fastrand::u64(..))
+        } else {
+            refusal.into()
+        }
     })?;
     store
         .clock

@@ -41,10 +41,12 @@ impl Folder {
         self.wrapped(&[], words)
     }
 
-    /// Commands in this folder run the first release, until `upgrade`.
-    pub fn use_first_release(&self) {
-        let program = std::env::var("TOLLGATE_FIRST_RELEASE")
-            .expect("TOLLGATE_FIRST_RELEASE names no binary; .ci/run builds it");
+    /// Commands in this folder run an older release, such as "0.1", until `upgrade`.
+    pub fn use_release(&self, version: &str) {
+        let folder =
+            std::env::var("TOLLGATE_RELEASES").expect("TOLLGATE_RELEASES names no folder; .ci/run fills it");
+        let program = PathBuf::from(format!("{folder}/tollgate-{version}"));
+        assert!(program.exists(), "there is no {}; .ci/run builds it", program.display());
         std::os::unix::fs::symlink(program, self.path("other-release")).unwrap();
     }
 

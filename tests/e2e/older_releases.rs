@@ -1,18 +1,18 @@
-//! This release beside the first one, which `.ci/run` builds.
+//! This release beside the older ones, which `.ci/run` builds.
 
 use crate::support::*;
 
-fn first_release_store(settings: &str) -> Store {
+fn old_store(version: &str, settings: &str) -> Store {
     let folder = Folder::new();
-    folder.use_first_release();
+    folder.use_release(version);
     Store::start_in(folder, settings)
 }
 
 fn a_store_is_upgraded_under_its_boxes(settings: &str) {
-    let mut store = first_release_store(settings);
+    let mut store = old_store("0.1", settings);
     let [press, lathe] = ["press", "lathe"].map(|id| store.key(id, "acme"));
     let old_site = store.site(&["acme"]);
-    old_site.use_first_release();
+    old_site.use_release("0.1");
     let boxes = [old_site.start(), store.site(&["acme"]).start()];
     store.revoke("lathe");
     store.call("POST /revoked-tokens", json!({ "jti": "j" }), 201);
@@ -47,18 +47,18 @@ fn a_store_is_upgraded_under_its_boxes(settings: &str) {
 
     store.ok("store restore before.db --force");
     boxes[0].comes_to(&press, "207");
-    store.use_first_release();
+    store.use_release("0.1");
     assert_holds(&store.fails("store run", 1), &["format version 2"]);
 }
 
 #[test]
-#[ignore = "needs the first release"]
+#[ignore = "needs older releases"]
 fn a_store_on_sqlite_is_upgraded_under_old_and_new_boxes() {
     a_store_is_upgraded_under_its_boxes("");
 }
 
 #[test]
-#[ignore = "needs the first release and PostgreSQL"]
+#[ignore = "needs older releases and PostgreSQL"]
 fn a_store_on_postgresql_is_upgraded_under_old_and_new_boxes() {
     let cluster = Postgres::start();
     a_store_is_upgraded_under_its_boxes(&format!("database = '{}'", cluster.url()));
@@ -67,13 +67,13 @@ fn a_store_on_postgresql_is_upgraded_under_old_and_new_boxes() {
 }
 
 #[test]
-#[ignore = "needs the first release"]
-fn an_upgraded_box_learns_what_its_first_release_ignored() {
+#[ignore = "needs older releases"]
+fn an_upgraded_box_learns_what_0_1_ignored() {
     let store = Store::start("");
     store.key("press", "acme");
     let successor = format!("X-API-Key: {}", store.ok("keys rotate press --id press-2"));
     let site = store.site(&["acme"]);
-    site.use_first_release();
+    site.use_release("0.1");
     let gateway = site.start();
     gateway.comes_to(&successor, "207");
     let site = gateway.stop();
@@ -83,9 +83,9 @@ fn an_upgraded_box_learns_what_its_first_release_ignored() {
 }
 
 #[test]
-#[ignore = "needs the first release"]
+#[ignore = "needs older releases"]
 fn commands_say_when_the_store_is_too_old_for_them() {
-    let store = first_release_store("");
+    let store = old_store("0.1", "");
     let operator = Folder::new();
     operator.ok(&format!("keys create --id press {}", store.flags()));
     operator.ok(&format!("keys rotate press {}", store.flags()));
@@ -93,4 +93,62 @@ fn commands_say_when_the_store_is_too_old_for_them() {
         &operator.fails(&format!("keys set press --name P {}", store.flags()), 1),
         &["earlier release"],
     );
+}
+
+/// Keys, revocations, reports and central limits pass between every pair of 0.2 and today's, before and after the upgrade.
+fn a_store_of_0_2_is_upgraded_under_its_boxes(settings: &str) {
+    let mut store = old_store("0.2", settings);
+    let boxes = ["0.1", "0.2", "today"].map(|version| {
+        let site = store.site_named(version, &["acme"]);
+        site.configure("limits.agent = { per = 'credential', rate = '1000/s' }");
+        site.set("/routes/0", json!({ "limits": ["agent"] }));
+        if version != "today" {
+            site.use_release(version);
+        }
+        site.start()
+    });
+    let mut revoked = Vec::new();
+    for (id, rate) in [("before", "500/s"), ("after", "700/s")] {
+        let key = store.key(id, "acme");
+        boxes.iter().for_each(|gateway| gateway.comes_to(&key, "207"));
+        store.revoke(id);
+        revoked.push(key);
+        for (gateway, key) in boxes.iter().flat_map(|gateway| revoked.iter().map(move |key| (gateway, key))) {
+            gateway.comes_to(key, "401 revoked_key");
+        }
+        store.write("limits.toml", format!("[limits.agent]\nper = 'credential'\nrate = '{rate}'"));
+        store.ok("limits push limits.toml");
+        for gateway in &boxes[1..] {
+            eventually("the limit arrives", || gateway.status()["limits"][0]["rate"] == rate);
+        }
+        eventually("both report it", || store.ok("limits show").contains("In force on 2 of"));
+        if id == "before" {
+            store.upgrade();
+            store.restart();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs older releases"]
+fn a_store_of_0_2_on_sqlite_is_upgraded_under_boxes_of_each_release() {
+    a_store_of_0_2_is_upgraded_under_its_boxes("");
+}
+
+#[test]
+#[ignore = "needs older releases and PostgreSQL"]
+fn a_store_of_0_2_on_postgresql_is_upgraded_under_boxes_of_each_release() {
+    let cluster = Postgres::start();
+    a_store_of_0_2_is_upgraded_under_its_boxes(&format!("database = '{}'", cluster.url()));
+}
+
+#[test]
+#[ignore = "needs older releases"]
+fn the_new_command_reads_the_status_of_a_box_that_has_not_restarted_yet() {
+    let site = Site::new("");
+    site.use_release("0.2");
+    let gateway = site.start_cut_off();
+    gateway.queues(&[KEY], "reading");
+    gateway.upgrade();
+    assert_holds(&gateway.fails("status", 1), &["FAULT", "is down"]);
 }

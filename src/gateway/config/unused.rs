@@ -1,0 +1,51 @@
+//! Tables that no route makes use of.
+
+use super::Raw;
+use crate::auth::policy::routes::{Route, Routes};
+use crate::base::settings::document::{Document, KeyPath};
+
+pub(super) fn point_out(
+    document: &mut Document<'_>,
+    written: &Raw,
+    routes: &Routes,
+    verify_upstream: Option<usize>,
+) {
+    let with_preflights =
+        routes.iter().flat_map(|route| [Some(&**route), route.preflight.as_deref()]).flatten();
+    let open: Vec<&Route> = with_preflights.filter(|route| !route.is_closed()).collect();
+    for (at, name) in written.limits.keys().enumerate() {
+        if !open.iter().any(|route| route.limits.contains(&at)) {
+            let next_step = format!("Add \"{name}\" to a route's `limits`, or remove the table.");
+            document.has_no_effect(
+                &KeyPath::of("limits").at(name),
+                "No open route names this limit.",
+                &next_step,
+            );
+        }
+    }
+    for (at, name) in written.upstreams.keys().enumerate() {
+        if !open.is_empty() && verify_upstream != Some(at) && !open.iter().any(|route| route.upstream == at) {
+            document.has_no_effect(
+                &KeyPath::of("upstreams").at(name),
+                "No open route sends requests there. Only what is queued for it already is delivered.",
+                "Name it as a route's `upstream`, or remove the table once its backlog is gone.",
+            );
+        }
+    }
+    for name in written.issuers.keys() {
+        if !open.iter().filter_map(|route| route.access.tokens()).any(|rule| rule.admits_issuer(Some(name))) {
+            document.has_no_effect(
+                &KeyPath::of("issuers").at(name),
+                "No route takes this issuer's tokens.",
+                "Give a route `tokens = {}`, or remove the table.",
+            );
+        }
+    }
+    if document.has("spool") && !open.iter().any(|route| route.spools) {
+        document.has_no_effect(
+            &KeyPath::of("spool"),
+            "No route spools, so nothing new is queued in an outage.",
+            "Set `spool = true` on the routes that take readings.",
+        );
+    }
+}
