@@ -155,3 +155,52 @@ fn a_websocket_may_be_quiet_but_not_half_closed_or_unread() {
     assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock);
     assert_eq!(quiet.send("x").bytes(1).unwrap(), b"x");
 }
+
+#[test]
+fn an_http2_answer_with_no_body_cuts_no_upload_though_its_stream_stays_open() {
+    let (report, received) = mpsc::channel();
+    let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    RUNTIME.spawn(async move {
+        let mut connection = h2::server::handshake(listener.accept().await.unwrap().0).await.unwrap();
+        while let Some(Ok((request, mut respond))) = connection.accept().await {
+            let report = report.clone();
+            tokio::spawn(async move {
+                let status = request.headers()["x-want-status"].to_str().unwrap();
+                let head = http::Response::builder().status(status).header("content-length", "0");
+                let mut answer = respond.send_response(head.body(()).unwrap(), false).unwrap();
+                let (mut body, mut count) = (request.into_body(), 0);
+                while let Some(Ok(piece)) = body.data().await {
+                    count += piece.len();
+                    body.flow_control().release_capacity(piece.len()).unwrap();
+                }
+                let _ = answer.send_data(bytes::Bytes::new(), true);
+                report.send(count).unwrap();
+            });
+        }
+    });
+    let gateway = Site::before(&url, "upstreams.cloud.protocol = 'http2'").start();
+    for status in [204, 202] {
+        let mut client = gateway.connect();
+        let answer =
+            client.ask(request(INGEST, &[KEY, &format!("X-Want-Status: {status}")], noise(1_000_000)));
+        assert_eq!((answer.status, received.recv_timeout(PATIENCE).unwrap()), (status, 1_000_000));
+    }
+}
+
+#[test]
+fn an_upload_that_was_answered_early_ends_with_its_key() {
+    let (report, closed) = mpsc::channel();
+    let cloud = scripted(move |cloud| {
+        cloud.head();
+        cloud.send("HTTP/1.1 204 No Content\r\n\r\n");
+        cloud.wait_for_close();
+        report.send(()).unwrap();
+    });
+    let gateway = Site::before(&cloud, "input.stall_timeout = '1h'").start();
+    let mut client = gateway.connect();
+    client.send(request(INGEST, &[KEY, "Transfer-Encoding: chunked"], "")).send("1\r\nx\r\n");
+    assert_eq!(client.head().unwrap().status, 204);
+    gateway.ok("keys revoke press");
+    closed.recv_timeout(PATIENCE).unwrap();
+}

@@ -78,6 +78,10 @@ fn only_a_successful_login_at_the_same_place_clears_failed_ones() {
         b"wrong" => reply(401, ""),
         b"wrong, politely" => reply(200, r#"{"success": false, "error": "WRONG_PASSWORD"}"#),
         b"form again" => reply(200, "<!DOCTYPE html><form>"),
+        b"wrong, packed" if seen.header("accept-encoding") == Some("br") => {
+            reply_with(200, "Content-Encoding: br", "?")
+        }
+        b"wrong, packed" => reply(200, r#"{"success": false}"#),
         _ => reply(200, r#"{"token": "t"}"#),
     });
     let cases = [
@@ -86,13 +90,14 @@ fn only_a_successful_login_at_the_same_place_clears_failed_ones() {
         ("wrong", "POST /auth/forgot", "", true),
         ("wrong", "POST /auth/login?forgot", "", true),
         ("wrong, politely", "GET /auth/login", "", true),
+        ("wrong, packed", "GET /auth/login", "", true),
         ("wrong", "POST /auth/login", "right", false),
     ];
     for (address, (guess, between, body, locks)) in (2..).zip(cases) {
         let mut client = gateway.connect_from(address);
         let is_locked_out = (0..5).any(|_| {
             client.ask(request(between, &[], body));
-            client.ask(request("POST /auth/login", &[], guess)).status == 429
+            client.ask(request("POST /auth/login", &["Accept-Encoding: br"], guess)).status == 429
         });
         assert_eq!(is_locked_out, locks, "{guess}, with {between} {body}");
     }

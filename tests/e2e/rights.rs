@@ -27,6 +27,7 @@ fn a_zitadel_role_counts_in_its_own_organisation_alone() {
     };
     let elsewhere = json!({ "other": "other.example" });
     assert_eq!(verdicts(json!({ "admin": elsewhere })), ["403 missing_role", "403 missing_claim"]);
+    assert_eq!(verdicts(json!({ "admin": { "other": "acme" } })), ["403 missing_role", "403 missing_claim"]);
     let both = json!({ "acme": "acme.example", "other": "other.example" });
     assert_eq!(verdicts(json!({ "admin": both, "owner": elsewhere })), ["207"; 2]);
     assert_eq!(gateway.cloud.last().header("x-tollgate-role"), Some("admin"));
@@ -60,7 +61,8 @@ fn a_method_in_the_query_reaches_no_other_route() {
         gateway.refuses(request(&format!("POST /machines?{query}"), &[KEY], "{}"), "400 bad_request");
     }
     let preflight = ["Origin: https://a.test", "Access-Control-Request-Method: DELETE"];
-    gateway.refuses(request("OPTIONS /machines?_method=DELETE", &preflight, ""), "405 method_not_allowed");
+    gateway.ask("OPTIONS /machines?_method=DELETE", &preflight);
+    assert_eq!(gateway.cloud.last().target, "/machines");
     for target in
         ["/machines?_method=put", "/machines?_method=", "/machines?method=mean", "/open/x?_method=DELETE"]
     {

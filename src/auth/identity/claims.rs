@@ -188,7 +188,9 @@ impl ClaimRules {
             return Ok(Subject { name, kind: "token", client: None });
         }
         let client = name(claims.get("client_id"))?;
-        let user = USER_CLAIMS.iter().find_map(|&kind| Some((kind, name(claims.get(kind)).ok()??)));
+        // A user may choose a name that is another's value of a claim such as `email`.
+        let trusted = if self.subject_claim == USER_CLAIMS[0] { &USER_CLAIMS[..] } else { &USER_CLAIMS[..1] };
+        let user = trusted.iter().find_map(|&kind| Some((kind, name(claims.get(kind)).ok()??)));
         Ok(match user {
             Some((kind, user)) => Subject { name: Some(user), kind, client },
             None => Subject { name: client, kind: "token", client: None },

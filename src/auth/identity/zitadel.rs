@@ -7,9 +7,12 @@ const OWN_ORGANISATION: &str = "urn:zitadel:iam:user:resourceowner:id";
 /// Where the tenant is an organisation, leaves only the roles that were granted in it.
 pub(super) fn narrow_roles(claims: &mut Value, tenant_claim: &str, tenant: Option<&str>) {
     let Some(claims) = claims.as_object_mut() else { return };
+    let may_be_a_domain = !tenant_claim.ends_with(":id");
     let is_granted_there = |organisations: &Value| {
         let mut organisations = organisations.as_object().into_iter().flatten();
-        tenant.is_some_and(|tenant| organisations.any(|(id, domain)| id == tenant || domain == tenant))
+        tenant.is_some_and(|tenant| {
+            organisations.any(|(id, domain)| id == tenant || may_be_a_domain && domain == tenant)
+        })
     };
     let is_organisation = names_an_organisation(tenant_claim)
         || tenant.is_some_and(|tenant| claims.get(OWN_ORGANISATION).is_some_and(|own| own == tenant))

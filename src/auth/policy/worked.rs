@@ -26,6 +26,8 @@ pub struct Worked {
     newer: Box<[AtomicU64]>,
     older: Box<[AtomicU64]>,
     in_newer: AtomicUsize,
+    /// Whether it holds anything that is worth a write before the gateway stops, and anything new at all.
+    is_urgent: AtomicBool,
     is_unsaved: AtomicBool,
     last_saved: Mutex<Option<Duration>>,
     file: OnceLock<PathBuf>,
@@ -45,6 +47,7 @@ impl Default for Worked {
             newer: empty(),
             older: empty(),
             in_newer: AtomicUsize::new(0),
+            is_urgent: AtomicBool::new(false),
             is_unsaved: AtomicBool::new(false),
             last_saved: Mutex::default(),
             file: OnceLock::new(),
@@ -53,8 +56,8 @@ impl Default for Worked {
 }
 
 impl Worked {
-    /// `is_worth_saving` is asked only about a new credential.
-    pub fn note(&self, hash: &Digest, is_worth_saving: impl FnOnce() -> bool) {
+    /// `is_urgent` is asked only about a new credential.
+    pub fn note(&self, hash: &Digest, is_urgent: impl FnOnce() -> bool) {
         let (word, bits) = place(hash);
         if self.newer[word].load(Relaxed) & bits == bits {
             return;
@@ -66,7 +69,8 @@ impl Worked {
             self.in_newer.store(0, Relaxed);
         }
         self.newer[word].fetch_or(bits, Relaxed);
-        self.is_unsaved.fetch_or(is_worth_saving(), Relaxed);
+        self.is_unsaved.store(true, Relaxed);
+        self.is_urgent.fetch_or(is_urgent(), Relaxed);
     }
 
     pub fn holds(&self, hash: &Digest) -> bool {
@@ -90,7 +94,7 @@ impl Worked {
     /// Blocks.
     pub fn save_if_due(&self, now: Duration) {
         let mut last_saved = self.last_saved.lock();
-        if last_saved.is_none_or(|last| now >= last + SAVE_GAP) && self.is_unsaved.load(Relaxed) {
+        if last_saved.is_none_or(|last| now >= last + SAVE_GAP) && self.is_urgent.swap(false, Relaxed) {
             *last_saved = Some(now);
             self.save();
         }

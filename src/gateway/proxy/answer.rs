@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Method, Response, StatusCode};
 use hyper::body::Body;
 
 use super::admit::Admitted;
@@ -96,14 +96,17 @@ impl RequestContext<'_> {
             .then(|| Recheck::new(self, head).until_refused("a stream").boxed());
         let is_grpc = refused.is_some() && grpc::is_grpc(response.headers());
         let uploads = response.body().is_uploading().then(|| self.gateway.uploads.clone());
-        response.map(|body| Relay { body, refused, is_grpc, uploads, reservation }.into())
+        let is_head_only = head.method == Method::HEAD
+            || matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+            || response.body().size_hint().exact() == Some(0);
+        response.map(|body| Relay { body, refused, is_grpc, uploads, is_head_only, reservation }.into())
     }
 
     /// Any answer of unknown length may be a stream. But tokens expire within minutes, and that must not cut a download.
     fn may_outlive_its_credential(&self, response: &Response<Download>) -> bool {
         let Some(known) = &self.known else { return false };
         if response.body().size_hint().exact().is_some() || response.body().is_end_stream() {
-            return false;
+            return known.caller.key_id.is_some() && response.body().is_uploading();
         }
         let kind = response.headers().get(CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
         known.caller.key_id.is_some()

@@ -17,11 +17,13 @@ pub fn preflight<'a>(config: &'a Config, head: &Parts) -> Option<&'a Route> {
         return None;
     }
     let method = Method::from_bytes(head.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.as_bytes()).ok()?;
-    // It needs no credential, so nothing may turn it into another request.
-    if head.uri.query().is_some_and(|query| !method_overrides(query).is_empty()) {
-        return None;
-    }
     config.routes.select(head.uri.path(), None, &method).ok()?.preflight.as_deref()
+}
+
+/// A preflight needs no credential, so its query must not turn it into another request.
+pub fn must_lose_its_query(config: &Config, head: &Parts) -> bool {
+    preflight(config, head).is_some()
+        && head.uri.query().is_some_and(|query| !method_overrides(query).is_empty())
 }
 
 pub fn let_page_read(config: &Config, head: &Parts, refusal: &mut HeaderMap) {

@@ -13,7 +13,7 @@ use super::intake::Intake;
 use super::recheck::Recheck;
 use super::response_body::ResponseBody;
 use super::websocket::Tunnel;
-use super::{headers, hops, log};
+use super::{cors, headers, hops, log};
 use crate::auth::policy::routes::Route;
 use crate::base::clock;
 use crate::base::refusal::Refusal;
@@ -51,7 +51,10 @@ impl RequestContext<'_> {
         }
 
         let tunnel = Tunnel::if_requested(self, head, &body);
-        let target = target(route, head)?;
+        let mut target = target(route, head)?;
+        if cors::must_lose_its_query(self.config, head) {
+            target = target.path().parse().map_err(|_| Refusal::NoRoute)?;
+        }
         let mut admitted = Admitted { route, upstream, head, target, tunnel, reservation };
         let payload = match self.take_in(&mut admitted, body).await? {
             Intake::ForTheSpool(body) => return Box::pin(self.pass_or_queue(pools, admitted, body)).await,

@@ -59,6 +59,9 @@ pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, kind: Connection
     } else if has_te && lists(&head.headers, header::TE, "trailers") {
         out.insert(header::TE, const { HeaderValue::from_static("trailers") });
     }
+    if context.route.is_some_and(|route| route.login_failures.is_some()) {
+        offer_only_known_codings(out);
+    }
     describe_hop(head, context, out);
     if !context.is_anonymous()
         && let Some(known) = &context.known
@@ -184,4 +187,17 @@ fn trim(value: &mut HeaderValue) {
     {
         *value = unindexed(trimmed);
     }
+}
+
+/// The gateway may have to read the answer itself, so it must not come in a coding that only the agent knows.
+pub fn offer_only_known_codings(headers: &mut HeaderMap) {
+    let is_known = |coding: &&[u8]| {
+        [&b"gzip"[..], b"deflate", b"identity"].iter().any(|known| coding.starts_with(known))
+    };
+    if items(headers, header::ACCEPT_ENCODING).all(|coding| is_known(&coding)) {
+        return;
+    }
+    let known = items(headers, header::ACCEPT_ENCODING).filter(is_known).collect::<Vec<_>>().join(&b", "[..]);
+    let offer = HeaderValue::from_bytes(&known).ok().filter(|offer| !offer.is_empty());
+    headers.insert(header::ACCEPT_ENCODING, offer.unwrap_or(HeaderValue::from_static("identity")));
 }

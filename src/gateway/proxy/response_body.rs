@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use http::HeaderMap;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio_util::task::TaskTracker;
@@ -25,11 +25,13 @@ pub enum ResponseBody {
 
 pub struct Relay {
     pub body: Download,
-    /// For a stream, which ends when its credential does.
+    /// For a stream or an upload, which ends when its credential does.
     pub refused: Option<BoxFuture<'static, Refusal>>,
     pub is_grpc: bool,
     /// Where the upload goes on, if the answer has come before its end.
     pub uploads: Option<TaskTracker>,
+    /// The head is all that the client gets, though an HTTP/2 cloud may end the stream only after the upload.
+    pub is_head_only: bool,
     pub reservation: Reservation,
 }
 
@@ -93,13 +95,17 @@ impl Drop for ResponseBody {
     /// An answer cuts no upload. But a client that leaves before its answer's end has given up on both.
     fn drop(&mut self) {
         if let Self::Relayed(relay) = self
-            && let Some(relay) = relay.take_if(|relay| relay.uploads.is_some() && relay.body.has_ended())
-            && let Relay { mut body, uploads: Some(uploads), reservation, .. } = *relay
+            && let Some(relay) = relay
+                .take_if(|relay| relay.uploads.is_some() && (relay.is_head_only || relay.body.has_ended()))
+            && let Relay { mut body, uploads: Some(uploads), reservation, refused, .. } = *relay
         {
             let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
             let finishing = async move {
-                if body.finish_upload().await.is_err() {
-                    tracing::warn!("the cloud answered a request early, and then stopped reading it");
+                tokio::select! {
+                    outcome = body.finish_upload() => if outcome.is_err() {
+                        tracing::warn!("the cloud answered a request early, and then stopped reading it");
+                    },
+                    Some(_) = OptionFuture::from(refused) => {}
                 }
                 drop(reservation);
             };

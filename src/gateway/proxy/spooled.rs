@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
@@ -28,7 +28,7 @@ use crate::gateway::upstream::exchange::Sent;
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::Pools;
 use crate::net::grpc;
-use crate::net::headers::{items, unindexed};
+use crate::net::headers::unindexed;
 use crate::net::server::memory::Reservation;
 
 const X_TOLLGATE_QUEUED: HeaderName = HeaderName::from_static("x-tollgate-queued");
@@ -142,7 +142,7 @@ impl RequestContext<'_> {
         let mut headers = HeaderMap::new();
         headers::for_upstream(head, self, ConnectionKind::default(), &mut headers);
         headers.entry(IDEMPOTENCY_KEY).or_insert_with(|| unindexed(self.id.0.clone()));
-        offer_only_known_codings(&mut headers);
+        headers::offer_only_known_codings(&mut headers);
         QueuedRequest {
             method: head.method.clone(),
             target,
@@ -241,17 +241,4 @@ fn success(response: &Response<Download>) -> Option<std::borrow::Cow<'_, [u8]>> 
     let has_failed = answer.grpc_status().is_some_and(|status| status.code != "OK");
     (answer.status.is_success() && !has_failed)
         .then(|| if answer.body.is_empty() { (&[]).into() } else { answer.decoded().unwrap_or_default() })
-}
-
-/// The gateway may have to read the answer itself, so it must not come in a coding that only the agent knows.
-fn offer_only_known_codings(headers: &mut HeaderMap) {
-    let is_known = |coding: &&[u8]| {
-        [&b"gzip"[..], b"deflate", b"identity"].iter().any(|known| coding.starts_with(known))
-    };
-    if items(headers, ACCEPT_ENCODING).all(|coding| is_known(&coding)) {
-        return;
-    }
-    let known = items(headers, ACCEPT_ENCODING).filter(is_known).collect::<Vec<_>>().join(&b", "[..]);
-    let offer = HeaderValue::from_bytes(&known).ok().filter(|offer| !offer.is_empty());
-    headers.insert(ACCEPT_ENCODING, offer.unwrap_or(HeaderValue::from_static("identity")));
 }

@@ -45,7 +45,7 @@ impl Identifier<'_> {
             // Boxed, so that the usual case does not carry this one's state around.
             None => Box::pin(self.verify(credential, route, head)).await?,
         };
-        // A JWT's signature shows after a restart too that it is no guess.
+        // JWTs come and go, and after a power cut their signature still shows that they are no guesses.
         self.lockout.worked.note(&credential.hash, || !jwt::is_jwt(&credential.text));
         Ok(known)
     }

@@ -22,7 +22,8 @@ use crate::net::server::BoxError;
 
 /// Dropping it ends the whole exchange, and with it an upload that is still under way.
 pub struct Download {
-    source: Source,
+    /// Boxed, since an answer is moved many times on its way.
+    source: Box<Source>,
     ahead: Option<Box<Ahead>>,
 }
 
@@ -81,7 +82,7 @@ impl Download {
 
     fn new(transport: Transport, watch: Watch) -> Self {
         Self {
-            source: Source { transport, watch, agent: AgentSide::default(), has_ended: false },
+            source: Box::new(Source { transport, watch, agent: AgentSide::default(), has_ended: false }),
             ahead: None,
         }
     }

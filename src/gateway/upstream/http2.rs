@@ -23,6 +23,7 @@ use super::failure::{Failure, SendError};
 use super::http2_upload::Uploader;
 use super::link::LinkState;
 use super::progress::Progress;
+use super::read_on::ReadOn;
 use super::sending::Piece;
 use super::upload::{STREAM_MEMORY, Upload};
 use super::watch::{Awaited, Watch};
@@ -61,7 +62,7 @@ impl Connection {
         link: Arc<LinkState>,
         ping_interval: Duration,
     ) -> Result<Arc<Self>, h2::Error> {
-        let socket = Batched::new(socket);
+        let socket = Batched::new(Box::new(ReadOn::new(socket)));
         let (sender, mut connection) = h2::client::Builder::new()
             .enable_push(false)
             // One request leaves at once. Others wait to hear how many the cloud takes.

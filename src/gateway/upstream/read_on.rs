@@ -1,6 +1,6 @@
 //! A socket that is read to its end even after a write has failed.
 //!
-//! A cloud that refuses a large body answers, and closes with the rest unread. That fails our next write, and hyper
+//! A cloud that refuses a large body answers, and closes with the rest unread. That fails our next write, and HTTP
 //! would give up there, with the answer still in the kernel.
 
 use std::io;
@@ -8,6 +8,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 
 use crate::net::tcp::Socket;
 
@@ -36,6 +37,12 @@ impl ReadOn {
             }
             outcome => Poll::Ready(outcome.map_err(|(_, error)| error)),
         }
+    }
+}
+
+impl Socket for ReadOn {
+    fn tcp(&self) -> &TcpStream {
+        self.socket.tcp()
     }
 }
 

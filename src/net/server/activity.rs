@@ -80,10 +80,13 @@ impl Activity {
         let requests = self.requests();
         if self.stage() == Stage::Lingering {
             Phase::Lingering(self.progress.load(Relaxed))
-        } else if self.is_blocked() || self.unsent_pieces.load(Relaxed) > 0 {
+        } else if self.is_blocked() {
             Phase::Stalled(self.progress.load(Relaxed))
         } else if self.jobs.load(Relaxed) > 0 {
+            // One stream's unread end must not close the connection under another.
             Phase::Busy
+        } else if self.unsent_pieces.load(Relaxed) > 0 {
+            Phase::Stalled(self.progress.load(Relaxed))
         } else if requests == 0 || self.input.load() == Input::HeadBegun {
             Phase::Head(requests)
         } else {

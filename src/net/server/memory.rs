@@ -64,6 +64,12 @@ impl Bounds {
         if account.is_anonymous { self.share / 4 } else { self.share }
     }
 
+    /// Once answers hold most of the memory, a share shrinks to half of the rest, so that nobody can take all of it.
+    fn less_by(self, answers: u64) -> Self {
+        let left = self.total - answers;
+        Self { total: left, share: if answers > left { self.share.min(left / 2) } else { self.share } }
+    }
+
     /// What may be taken for things that a request can do without.
     fn spare(self) -> Self {
         Self { total: self.total / 2, share: self.share / 2 }
@@ -81,8 +87,12 @@ impl Bounds {
 
     /// Other answers are never turned away, since the cloud has acted. So they are bounded by refusing requests.
     fn is_hoarding(self, answers: Held) -> bool {
-        let is_overdrawn = answers.all > self.total + self.kept_for_requests();
-        answers.most() > if is_overdrawn { A_FEW_STREAMS } else { (self.total + self.share) / 2 }
+        let allowed = match answers.all {
+            all if all > 2 * self.total => 0,
+            all if all > self.total + self.kept_for_requests() => A_FEW_STREAMS,
+            _ => (self.total + self.share) / 2,
+        };
+        answers.most() > allowed
     }
 }
 
@@ -137,10 +147,10 @@ impl Reservation {
         }
         // A holder's only request may exceed its share, or a large body could never be sent.
         let own_request = self.bytes + self.beside;
-        if held.own > bounds.share_of(self.account).max(own_request) {
+        let answers = self.memory.answers.all.load(Relaxed).min(bounds.total - bounds.kept_for_requests());
+        if held.own > bounds.less_by(answers).share_of(self.account).max(own_request) {
             return Err(OVER_SHARE);
         }
-        let answers = self.memory.answers.all.load(Relaxed).min(bounds.total - bounds.kept_for_requests());
         if held.all + answers > bounds.total || held.anonymous > bounds.share.max(own_request) {
             return Err(OVER_TOTAL);
         }

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use tokio::time::Sleep;
 
-use super::peer::Peer;
+use super::peer::{Directive, Peer};
 use crate::base::clock::uptime;
 
 const NOT_WAITING: u64 = 0;
@@ -79,6 +79,10 @@ fn poll_stalled(cx: &mut Context<'_>, peer: &Peer, timer: &mut Option<Pin<Box<Sl
                 // The whole connection is slow, and has a timer of its own.
                 wait.excuse();
             } else {
+                // A client that has asked for nothing else has no use for the connection either.
+                if peer.activity.requests() == 1 {
+                    peer.give(Directive::Close);
+                }
                 return Poll::Ready(());
             }
         }
