@@ -19,6 +19,7 @@ pub enum Code {
     LinkDown,
     StoreUnusable,
     BadRecords,
+    RecordsDiffer,
     IssuerUnusable,
     MirrorFault,
     MirrorFailing,
@@ -43,6 +44,9 @@ pub enum Code {
 
     GzipRefused,
     LockedOut,
+    KeysLeftBehind,
+    KeyEndsSoon,
+    GraceEndsSoon,
     HandshakesFailing,
     AgentRefused,
     AgentCannotConnect,

@@ -4,10 +4,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::output::{agrees, note, say};
+use crate::base::clock::Time;
 use crate::base::files::{self, NewerFormat};
-use crate::store::backup::{self, Backup, Loss};
+use crate::store::backup::{self, Backup};
 use crate::store::config;
 use crate::store::db::{Database, Location, Mode};
+use crate::store::restore::{Loss, Plan};
 
 pub async fn back_up(config: &Path, file: PathBuf, force: bool) -> Result<()> {
     let location = config::database(config)?;
@@ -21,13 +23,17 @@ pub async fn back_up(config: &Path, file: PathBuf, force: bool) -> Result<()> {
     say(format!("Wrote {name} ({inventory}). Keep a copy of the store's config, token and certs too."))
 }
 
-pub async fn restore(config: &Path, file: &Path, force: bool) -> Result<()> {
+pub async fn restore(config: &Path, file: &Path, force: bool, keep_revocations: bool) -> Result<()> {
     let location = config::database(config)?;
+    let plan =
+        Plan { keep_revocations, mirrored_kinds: config::mirrored_kinds(config)?, now: Time::system() };
+    let shown_plan = plan.clone();
     let mut backup = Backup::open(file).with_context(|| format!("{} was not restored", file.display()))?;
     let restored = format!("Restored {} ({}).", file.display(), backup.inventory);
     let sqlite_file = if let Location::Sqlite(path) = &location { Some(path.clone()) } else { None };
     let mut database = Database::new(location);
-    let reading = database.run(Mode::Snapshot, move |sql| Ok((backup.would_replace(sql)?, backup))).await;
+    let reading =
+        database.run(Mode::Snapshot, move |sql| Ok((backup.would_replace(sql, &shown_plan)?, backup))).await;
     let backup = match (reading, sqlite_file) {
         (Ok((loss, backup)), _) => {
             if let Some(loss) = loss {
@@ -38,6 +44,11 @@ pub async fn restore(config: &Path, file: &Path, force: bool) -> Result<()> {
         (Err(error), Some(path))
             if path.exists() && !error.is::<NewerFormat>() && !files::is_out_of_reach(&error) =>
         {
+            ensure!(
+                !keep_revocations,
+                "{} cannot be read ({error:#}), so nobody can tell what was revoked since the backup",
+                path.display()
+            );
             confirm(
                 &format!("{} cannot be read ({error:#}). Stop the store before you go on.", path.display()),
                 force,
@@ -48,19 +59,14 @@ pub async fn restore(config: &Path, file: &Path, force: bool) -> Result<()> {
         }
         (Err(error), _) => return Err(error),
     };
-    database.run(Mode::Write, |sql| backup.restore(sql)).await?;
+    database.run(Mode::Write, move |sql| backup.restore(sql, &Plan { now: Time::system(), ..plan })).await?;
     say(restored)
 }
 
-fn describe(Loss { inventory, revived }: &Loss) -> String {
-    let text = format!("The store holds data ({inventory}), and every change since the backup will be lost.");
-    match revived.is_empty() {
-        true => text,
-        false => format!(
-            "{text}\nThese keys were revoked or rotated since, and will work again:\n  {}",
-            revived.join("\n  ")
-        ),
-    }
+fn describe(Loss { inventory, listing }: &Loss) -> String {
+    format!(
+        "The store holds data ({inventory}). A restore keeps its audit log, and voids the codes that are open.{listing}"
+    )
 }
 
 fn confirm(warning: &str, force: bool) -> Result<()> {

@@ -70,21 +70,23 @@ async fn examine_store(path: &Path, report: &mut dyn FnMut(Finding)) -> Option<(
     if !has_mirror {
         return Some(());
     }
-    let outcome =
-        super::sync::round(path, Options { dry_run: true, force: false }).await.and_then(|difference| {
+    let outcome = super::sync::round(path, Options { dry_run: true, ..Options::default() }).await.and_then(
+        |difference| {
             let difference = difference.unwrap_or_default();
-            ensure!(difference.withheld == 0, "it withholds {} removals", difference.withheld);
+            let why = difference.withheld_because.map(|why| format!(", since {why}")).unwrap_or_default();
+            ensure!(difference.withheld == 0, "it withholds {} removals{why}", difference.withheld);
             ensure!(
                 difference.bad_rows == 0,
                 "bad rows: {}, such as {}",
                 difference.bad_rows,
-                difference.problems[0]
+                difference.problems.first().map_or("one that the log names", |problem| problem)
             );
             Ok(format!(
                 "records that are behind: {}",
                 difference.added + difference.changed + difference.removed
             ))
-        });
+        },
+    );
     step(
         "mirror",
         outcome,

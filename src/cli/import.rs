@@ -7,15 +7,22 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use encoding_rs::Encoding;
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use super::output::{self, note, say};
 use super::registry::Registry;
+use super::usage;
 use crate::auth::records::import::table::Reader;
 use crate::auth::records::import::{DateOrder, Import, Row, Summary};
 use crate::auth::records::issue::{NewKey, ShownKey};
+use crate::auth::records::words::own_key::Author;
 use crate::auth::records::{self, Records, Tenant};
 use crate::base::files;
 use crate::base::name::Name;
+use crate::base::settings::suggestion;
+
+const REPLACES: &str = "These keys get another secret, so their present one stops working (if they are other keys, use --id-prefix)";
 
 #[derive(Args)]
 pub struct ImportKeys {
@@ -30,9 +37,12 @@ pub struct ImportKeys {
     /// Revoke the keys that the file leaves out, for the tenants that it names
     #[arg(long)]
     prune: bool,
-    /// With --prune, do not ask first
-    #[arg(short, long, requires = "prune")]
+    /// Do not ask before revoking keys or replacing their secrets
+    #[arg(short, long)]
     yes: bool,
+    /// Put this before each id, so that another box's keys with the same ids stay as they are
+    #[arg(long, value_name = "TEXT")]
+    id_prefix: Option<Name>,
     /// Make the tenants that are missing: as a records file has them, or else as active
     #[arg(long)]
     create_tenants: bool,
@@ -52,9 +62,12 @@ impl ImportKeys {
     pub async fn run(self, registry: &Registry, json: bool) -> Result<()> {
         let import = self.read()?;
         let to_review: Vec<_> = import.rows.iter().filter_map(to_review).collect();
-        if self.prune && !self.dry_run {
-            self.confirm_pruning(&registry.import(Import { dry_run: true, ..import.clone() }).await?)?;
+        let may_ask = !self.yes && std::io::stdin().is_terminal();
+        let looks_first = !self.dry_run && (self.prune || may_ask);
+        if looks_first {
+            confirm(&registry.import(Import { dry_run: true, ..import.clone() }).await?, may_ask)?;
         }
+        let tenants = if self.create_tenants { registry.tenants().await? } else { Vec::new() };
         let progress = spinner(if self.dry_run { "Checking" } else { "Saving" }, import.rows.len())?;
         let summary = registry.import(import).await;
         progress.finish_and_clear();
@@ -63,7 +76,16 @@ impl ImportKeys {
         if self.dry_run {
             list("--prune would revoke", &summary.pruned_ids);
         }
+        if !looks_first {
+            list(REPLACES, &summary.replaced_ids);
+        }
         list("New tenants", &summary.new_tenants);
+        for id in summary.new_tenants.iter().take(100) {
+            let hint = suggestion(id, tenants.iter().map(|tenant| &*tenant.id));
+            if !hint.is_empty() {
+                note(format!("Warning: `{id}` is a new tenant{hint}"));
+            }
+        }
         list(
             "These keys keep their earlier expiry, since they have expired or been rotated (`keys set` can extend them)",
             &summary.not_extended,
@@ -87,13 +109,29 @@ impl ImportKeys {
         read.with_context(|| format!("cannot read {}", self.file.display()))?;
         let mut import = match as_records(&self.file, &bytes)? {
             Some(Records { tenants, keys, revoked_tokens, .. }) => {
-                let rows = (1..).zip(keys).map(|(number, key)| Row::of(number, key)).collect();
+                let mut rows: Vec<_> = (1..).zip(keys).map(|(number, key)| Row::of(number, key)).collect();
+                for (row, _) in
+                    rows.iter_mut().zip(names_scopes(&bytes)).filter(|(_, names_them)| !names_them)
+                {
+                    row.key.scopes = None;
+                }
                 Import { rows, tenants, revoked_tokens, ..Import::default() }
             }
             None => self.read_table(bytes)?,
         };
         if !self.create_tenants {
             import.tenants.clear();
+        }
+        for Row { key, former_ids, successor, .. } in &mut import.rows {
+            for (id, prefix) in key
+                .id
+                .iter_mut()
+                .chain(former_ids)
+                .chain(successor)
+                .filter_map(|id| Some(id).zip(self.id_prefix.as_ref()))
+            {
+                *id = format!("{prefix}{id}").parse().or_else(usage)?;
+            }
         }
         Ok(Import { prune: self.prune, dry_run: self.dry_run, ..import })
     }
@@ -116,17 +154,16 @@ impl ImportKeys {
         let named: BTreeSet<_> = rows.iter().filter_map(|row| row.key.tenant_id.clone()).collect();
         Ok(Import { tenants: named.into_iter().map(Tenant::active).collect(), rows, ..Import::default() })
     }
+}
 
-    fn confirm_pruning(&self, planned: &Summary) -> Result<()> {
-        list("--prune revokes", &planned.pruned_ids);
-        if planned.pruned > 0 && !self.yes && std::io::stdin().is_terminal() {
-            ensure!(
-                output::agrees(&format!("Revoke these {} keys?", planned.pruned))?,
-                "nothing was imported"
-            );
-        }
-        Ok(())
+fn confirm(planned: &Summary, may_ask: bool) -> Result<()> {
+    list("--prune revokes", &planned.pruned_ids);
+    list(REPLACES, &planned.replaced_ids);
+    let count = planned.pruned + planned.replaced_ids.len() as u64;
+    if count > 0 && may_ask {
+        ensure!(output::agrees(&format!("End these {count} keys?"))?, "nothing was imported");
     }
+    Ok(())
 }
 
 /// JSON that is not strictly a records file may still be a table of keys.
@@ -145,10 +182,26 @@ fn as_records(path: &Path, bytes: &[u8]) -> Result<Option<Records>> {
     Ok(Some(records::file::parse(path, &text)?))
 }
 
+/// For each key of a records file, whether its scopes are written there. The default ones are nobody's word.
+fn names_scopes(bytes: &[u8]) -> Vec<bool> {
+    #[derive(Deserialize)]
+    struct File {
+        keys: Vec<Written>,
+    }
+    #[derive(Deserialize)]
+    struct Written {
+        scopes: Option<IgnoredAny>,
+    }
+    let text = files::decode(bytes.to_vec()).unwrap_or_default();
+    let file: Option<File> = serde_json::from_str(&text).ok().or_else(|| toml::from_str(&text).ok());
+    file.into_iter().flat_map(|file| file.keys).map(|key| key.scopes.is_some()).collect()
+}
+
 /// What a row says, as far as a warning may rest on it.
 fn to_review(row: &Row) -> Option<ShownKey> {
     let id = row.key.id.clone().or_else(|| format!("row {}", row.row).parse().ok())?;
-    let key = NewKey { id: Some(id.clone()), ..row.key.clone() }.issue(id).ok()?.record;
+    let key =
+        NewKey { id: Some(id.clone()), ..row.key.clone() }.issue(id, Author::Operator).ok()?.own.record();
     Some(ShownKey { revoked: row.revoked, successor: row.successor.clone(), ..ShownKey::new(key, None) })
 }
 

@@ -68,12 +68,14 @@ enum Action {
     Export(ExportKeys),
     /// Change what is named of a key, and keep the rest
     Set {
+        /// The key's id or name
         id: Name,
         #[command(flatten)]
         changes: Changes,
     },
     /// End keys
     Revoke {
+        /// The keys' ids or names
         #[arg(required = true, value_name = "ID")]
         ids: Vec<Name>,
     },
@@ -81,6 +83,7 @@ enum Action {
     Restore { id: Name },
     /// Make a successor for the same agent, and end the old key after an overlap
     Rotate {
+        /// The key's id or name
         #[arg(value_name = "ID")]
         old: Name,
         /// How long the old key goes on working [default: 24h]
@@ -174,12 +177,27 @@ impl Keys {
             }
             Action::Rotate { old, overlap, id, expires } => {
                 let rotation = Rotation { overlap, id, expires_at: expires.map(|when| when.time(now)) };
-                ("Created", registry.rotate_key(&old, rotation).await?)
+                let (old, new) = registry
+                    .with_key(&old, async |id| registry.rotate_key(id, rotation.clone()).await)
+                    .await?;
+                if let Some(end) = new.former_key_ends_at {
+                    note(format!(
+                        "The old key, {old}, {} at {end}.",
+                        if end <= registry.now() { "ended" } else { "ends" }
+                    ));
+                }
+                ("Created", new)
             }
             Action::Set { id, changes } => {
-                ("Changed", registry.set_key(&id, changes.into_change(now)).await?)
+                let change = changes.into_change(now);
+                let (id, shown) =
+                    registry.with_key(&id, async |id| registry.set_key(id, change.clone()).await).await?;
+                mention_successor(&registry, &id).await;
+                ("Changed", shown)
             }
-            Action::Restore { id } => ("Restored", registry.restore_key(&id).await?),
+            Action::Restore { id } => {
+                ("Restored", registry.with_key(&id, async |id| registry.restore_key(id).await).await?.1)
+            }
             Action::Import(import) => return import.run(&registry, json).await,
             Action::Export(export) => return export.run(&registry, json).await,
             Action::List { tenant } => return list(&registry.keys(tenant.as_ref()).await?, now, json),
@@ -193,8 +211,8 @@ impl Keys {
                 note(format!("{done} Copy the key now: it is not shown again."));
                 say(key)
             }
-            None if shown.mirrored => say(format!("{done} It follows the vendor's database again.")),
             None if shown.revoked => say(format!("{done} It is still revoked.")),
+            None if shown.mirrored => say(format!("{done} The vendor's limits on it apply too.")),
             None => say(done),
         }
     }
@@ -264,7 +282,7 @@ async fn create_many(registry: &Registry, model: &NewKey, count: NonZeroU16, jso
 /// If one id fails, the others are still revoked.
 async fn revoke(registry: &Registry, ids: &[Name], json: bool) -> Result<()> {
     if let [id] = ids {
-        registry.revoke_key(id).await?;
+        let id = revoke_one(registry, id).await?;
         return if json {
             output::json(&json!({ "id": id, "revoked": true }))
         } else {
@@ -273,8 +291,8 @@ async fn revoke(registry: &Registry, ids: &[Name], json: bool) -> Result<()> {
     }
     let mut revoked = Vec::new();
     for (number, id) in (1..).zip(ids) {
-        match registry.revoke_key(id).await {
-            Ok(()) => revoked.push(id.clone()),
+        match revoke_one(registry, id).await {
+            Ok(id) => revoked.push(id),
             // The id is not quoted: it may be the key itself, given by mistake.
             Err(error) => note(format!("Id number {number} was not revoked: {error:#}")),
         }
@@ -287,6 +305,20 @@ async fn revoke(registry: &Registry, ids: &[Name], json: bool) -> Result<()> {
     match ids.len() - revoked.len() {
         0 => Ok(()),
         failed => bail!("{failed} of {} keys were not revoked", ids.len()),
+    }
+}
+
+async fn revoke_one(registry: &Registry, called: &Name) -> Result<Name> {
+    let (id, ()) = registry.with_key(called, async |id| registry.revoke_key(id).await).await?;
+    mention_successor(registry, &id).await;
+    Ok(id)
+}
+
+async fn mention_successor(registry: &Registry, id: &Name) {
+    if let Some(successor) = registry.working_successor(id).await {
+        note(format!(
+            "Warning: {id} was rotated. Its successor, {successor}, is not changed, and still works."
+        ));
     }
 }
 

@@ -6,6 +6,8 @@ use std::io::{self, Write};
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::auth::records::Tenant;
+use crate::base::settings::suggestion;
 use crate::base::warning::Warning;
 
 pub fn say(text: impl Display) -> Result<()> {
@@ -67,4 +69,14 @@ pub fn quoted(path: &std::path::Path) -> String {
     let text = path.display().to_string();
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
     if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+/// A mistyped id makes a tenant in place of changing one.
+pub fn new_tenant(id: &str, others: &[Tenant]) {
+    match suggestion(id, others.iter().map(|tenant| &*tenant.id)) {
+        hint if hint.is_empty() => note(format!("Made the new tenant `{id}`.")),
+        hint => {
+            note(format!("Made the new tenant `{id}`{hint} If so, `tollgate tenants remove` undoes this."))
+        }
+    }
 }

@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -146,18 +147,21 @@ impl SpoolClient {
         }
         let mut up_to = 0;
         let mut count = 0;
+        let mut others = BTreeSet::new();
         let with_paused = paused == Paused::CountAsDead;
         self.each(if dead && !with_paused { Entries::Dead } else { Entries::All }, |entry| {
             up_to = entry.position;
             count += usize::from(subject.is_none() || entry.subject == subject);
+            others.extend(entry.subject.filter(|_| others.len() < 10));
             Ok(true)
         })?;
         if let Some(subject) = &subject
             && count == 0
         {
             note(format!(
-                "None is from `{}`; `spool list` shows each one's key id or subject.",
-                harmless(subject)
+                "None is from `{}`. Give a key's id, and not its name; `keys list` shows both. Here are some from: {}.",
+                harmless(subject),
+                harmless(&Vec::from_iter(others).join(", "))
             ));
         }
         Ok((Selection::Many { only_dead: dead, with_paused, subject, up_to }, count))

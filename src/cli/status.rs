@@ -13,7 +13,7 @@ use crate::base::settings::units::{Size, roughly};
 use crate::gateway::admin::control::{self, Command};
 use crate::gateway::admin::report::Status;
 use crate::store::mirror::Health;
-use crate::store::{GatewayState, ShownGateway};
+use crate::store::{GatewayState, ShownGateway, ShownHealth};
 
 fn not_running(config: &Path) -> String {
     let config = config.display();
@@ -55,14 +55,15 @@ pub async fn run(path: &ConfigPath, json: bool) -> Result<()> {
 }
 
 async fn of_store(store: &Client, json: bool) -> Result<()> {
-    let mirror: Option<Health> = store.get(&["mirror"], &[]).await?;
+    let shown: Option<ShownHealth> = store.get(&["mirror"], &[("remarks", Some("true"))]).await?;
+    let mirror = shown.as_ref().map(|shown| &shown.health);
     let boxes: Vec<ShownGateway> = store.list(&["gateways"], None).await?;
     let count =
         |state: GatewayState| (state.name(), boxes.iter().filter(|one| one.state == Some(state)).count());
     if json {
-        let warnings = Vec::from_iter(mirror.as_ref().and_then(Health::warning));
+        let warnings = Vec::from_iter(mirror.and_then(Health::warning));
         output::json(
-            &serde_json::json!({ "mirror": mirror, "boxes": BTreeMap::from(GatewayState::ALL.map(count)), "warnings": warnings }),
+            &serde_json::json!({ "mirror": shown, "boxes": BTreeMap::from(GatewayState::ALL.map(count)), "warnings": warnings }),
         )?;
     } else {
         say(format!("{:12}running at {}", "Store", store.url))?;
@@ -71,14 +72,18 @@ async fn of_store(store: &Client, json: bool) -> Result<()> {
             "Boxes",
             GatewayState::ALL.map(count).map(|(state, count)| format!("{count} {state}")).join(", ")
         ))?;
-        if let Some(health) = &mirror {
+        if let Some(ShownHealth { health, remarks }) = &shown {
             let state = health
                 .failure
                 .clone()
                 .or(health.fault())
                 .map_or("works".into(), |why| format!("FAULT: {why}"));
             say(format!("{:12}{}; bad rows: {}", "Mirror", harmless(&state), health.bad_rows))?;
-            health.problems.iter().try_for_each(|problem| say(format!("{:12}{}", "", harmless(problem))))?;
+            health
+                .problems
+                .iter()
+                .chain(remarks)
+                .try_for_each(|problem| say(format!("{:12}{}", "", harmless(problem))))?;
         }
     }
     ensure!(mirror.is_none_or(|health| health.fault().is_none()), "the store has faults");

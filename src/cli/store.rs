@@ -15,7 +15,7 @@ use crate::net::server::config::Address;
 use crate::net::tls::site_ca::{self, KeyType};
 use crate::store::clock::StoreClock;
 use crate::store::db::{Database, Mode};
-use crate::store::{self, transaction};
+use crate::store::{self, upgrade};
 
 #[derive(Subcommand)]
 pub enum Store {
@@ -54,6 +54,9 @@ pub enum Store {
         /// Replace data without asking
         #[arg(long)]
         force: bool,
+        /// Leave dead whatever was revoked, suspended or removed since the backup
+        #[arg(long)]
+        keep_revocations: bool,
     },
 }
 
@@ -65,16 +68,16 @@ impl Store {
                 if accept_clock {
                     let database = Database::new(store::config::database(config)?);
                     database
-                        .run(Mode::Write, |sql| {
-                            transaction::prepare(sql).and_then(|_| StoreClock::reset(sql))
-                        })
+                        .run(Mode::Write, |sql| upgrade::prepare(sql).and_then(|_| StoreClock::reset(sql)))
                         .await?;
                 }
                 serve(config).await
             }
             Self::Sync(sync) => sync.run(config).await,
             Self::Backup { file, force } => backup::back_up(config, file, force).await,
-            Self::Restore { file, force } => backup::restore(config, &file, force).await,
+            Self::Restore { file, force, keep_revocations } => {
+                backup::restore(config, &file, force, keep_revocations).await
+            }
         }
     }
 }

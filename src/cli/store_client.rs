@@ -14,6 +14,18 @@ use crate::net::client;
 use crate::net::client::url::Url;
 use crate::store::Listing;
 
+/// Nothing has the id that was given.
+#[derive(Debug)]
+pub struct NotFound(pub String);
+
+impl std::fmt::Display for NotFound {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for NotFound {}
+
 pub struct Client {
     pub url: Url,
     pub token: String,
@@ -58,8 +70,13 @@ impl Client {
 
     fn request(&self, method: Method, path: &[&str]) -> reqwest::RequestBuilder {
         let mut url = self.url.join("/api/v1");
+        // No URL can hold these as a segment.
+        let is_dots = |segment: &str| matches!(segment, "." | "..");
         if let Ok(mut segments) = url.path_segments_mut() {
-            segments.extend(path);
+            segments.extend(path.iter().map(|segment| if is_dots(segment) { "-" } else { segment }));
+        }
+        if let Some(id) = path.iter().find(|segment| is_dots(segment)) {
+            url.query_pairs_mut().append_pair("id", id);
         }
         self.http.request(method, url).bearer_auth(&self.token)
     }
@@ -91,6 +108,8 @@ impl Client {
         );
         Err(if status == 400 || problem["code"] == "bad_rows" {
             Invalid(message).into()
+        } else if problem["code"] == "not_found" {
+            NotFound(message).into()
         } else {
             anyhow!(message)
         })

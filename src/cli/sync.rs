@@ -5,9 +5,10 @@ use clap::Args;
 
 use super::output::{self, harmless, note, say};
 use super::usage;
+use crate::base::clock::Time;
 use crate::store::db::{Database, Mode, schema};
-use crate::store::mirror::{Difference, Health, Mirror, Options};
-use crate::store::{config, transaction};
+use crate::store::mirror::{Difference, Health, Mirror, Options, Outcome};
+use crate::store::{config, upgrade};
 
 #[derive(Args)]
 pub struct Sync {
@@ -24,7 +25,8 @@ pub struct Sync {
 
 impl Sync {
     pub async fn run(self, config: &Path) -> Result<()> {
-        let Some(difference) = round(config, Options { dry_run: self.dry_run, force: self.force }).await?
+        let Some(difference) =
+            round(config, Options { dry_run: self.dry_run, force: self.force, with_remarks: true }).await?
         else {
             return usage(format!("{} has no [mirror]", config.display()));
         };
@@ -32,8 +34,12 @@ impl Sync {
         if self.json {
             output::json(&difference)?;
         } else {
-            for problem in &difference.problems {
-                note(format!("Warning: {}.", harmless(problem)));
+            for problem in difference.problems.iter().chain(&difference.remarks) {
+                note(format!(
+                    "Warning: {}{}",
+                    harmless(problem),
+                    if problem.ends_with('?') { "" } else { "." }
+                ));
             }
             difference.changes.iter().try_for_each(|change| say(harmless(change)))?;
             let verb = if self.dry_run { "Dry run, nothing saved" } else { "Synced" };
@@ -41,9 +47,10 @@ impl Sync {
                 "{verb}: {added} added, {changed} changed, {removed} removed, {withheld} withheld, {bad_rows} bad rows."
             ))?;
         }
+        let why = difference.withheld_because.as_deref().unwrap_or("so many may be an accident");
         ensure!(
             withheld == 0,
-            "{withheld} removals are withheld, since so many may be an accident; if they are meant, pass --force"
+            "{withheld} removals are withheld, since {why}; if they are meant, pass --force"
         );
         Ok(())
     }
@@ -60,11 +67,14 @@ pub async fn round(config: &Path, options: Options) -> Result<Option<Difference>
         !(1..schema::VERSION).contains(&version),
         "the database is from an earlier release; back it up, and start the store once to upgrade it"
     );
-    database.run(Mode::Write, transaction::prepare).await?;
-    let mut mirror = Mirror::new(settings, database.clone());
-    let difference = tokio::task::spawn_blocking(move || mirror.round(options)).await??;
-    if !options.dry_run {
-        Health::record(&database, Ok(&difference)).await?;
-    }
-    Ok(Some(difference))
+    database.run(Mode::Write, upgrade::prepare).await?;
+    let round = move || {
+        let difference = Mirror::new(settings.clone(), database.clone()).round(options, Time::system())?;
+        if !options.dry_run {
+            let worked = Outcome::Worked { difference: &difference, next_within: settings.interval };
+            Health::record(&database, worked, Time::system())?;
+        }
+        Ok(Some(difference))
+    };
+    tokio::task::spawn_blocking(round).await?
 }

@@ -1,8 +1,9 @@
 use anyhow::Result;
 use clap::{Args, Subcommand};
+use serde_json::json;
 
 use super::config_path::ConfigPath;
-use super::output::{self, or_dash};
+use super::output::{self, or_dash, say};
 use super::registry::Registry;
 use super::store_flags::StoreFlags;
 use super::when::When;
@@ -41,6 +42,8 @@ enum Action {
         #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true")]
         suspended: Option<bool>,
     },
+    /// Remove a tenant that has no keys and no boxes
+    Remove { id: Name },
     /// List tenants
     List,
 }
@@ -48,6 +51,14 @@ enum Action {
 impl Tenants {
     pub async fn run(self, config: &ConfigPath) -> Result<()> {
         let registry = Registry::find(&self.store, config)?;
+        if let Action::Remove { id } = &self.action {
+            registry.remove_tenant(id).await?;
+            return if self.json {
+                output::json(&json!({ "id": id, "removed": true }))
+            } else {
+                say(format!("Removed {id}."))
+            };
+        }
         let Action::Set { id, status, tier, grace_until, suspended } = self.action else {
             let tenants = registry.tenants().await?;
             return if self.json { output::json(&tenants) } else { table(&tenants) };
@@ -59,7 +70,11 @@ impl Tenants {
         }
         let grace_until = grace_until.map(|when| when.time(registry.now()));
         let change = TenantChange { status, tier: tier.map(Some), grace_until, suspended };
+        let before = registry.tenants().await?;
         let tenant = registry.set_tenant(id, change).await?;
+        if before.iter().all(|old| old.id != tenant.id) {
+            output::new_tenant(&tenant.id, &before);
+        }
         output::warn(doubts::of_tenant(&tenant).as_slice());
         if self.json { output::json(&tenant) } else { table(&[tenant]) }
     }

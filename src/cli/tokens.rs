@@ -7,6 +7,7 @@ use super::registry::Registry;
 use super::secret_input::read_secret;
 use super::store_flags::StoreFlags;
 use super::when::When;
+use crate::auth::identity::credential::Credential;
 use crate::auth::records::RevokedToken;
 use crate::base::clock::Time;
 use crate::base::name::Name;
@@ -55,9 +56,12 @@ impl Tokens {
     pub async fn run(self, config: &ConfigPath) -> Result<()> {
         let registry = Registry::find(&self.store, config)?;
         let Action::Revoke { jti, mut sha256, subject, issued_before, issuer, tenant, expires } = self.action;
+        let mut of_any_spelling = None;
         if jti.is_none() && sha256.is_none() && subject.is_none() {
             let token = read_secret(None, "token")?;
-            sha256 = Some(Digest::of(token.strip_prefix("Bearer ").unwrap_or(&token)));
+            let token = Credential::new(token.strip_prefix("Bearer ").unwrap_or(&token).as_bytes(), true);
+            sha256 = Some(token.hash);
+            of_any_spelling = registry.hash_after().and_then(|mark| token.after(&mark).map(Digest::of));
         }
         let issued_before = subject.as_ref().map(|_| issued_before.unwrap_or(registry.now()));
         let expires_at = expires.and_then(|when| when.time(registry.now()));
@@ -65,6 +69,9 @@ impl Tokens {
             output::note("Warning: --expires is in the past, so this revocation ends at once.");
         }
         let token = RevokedToken { jti, sha256, subject, issued_before, issuer, tenant, expires_at };
+        if of_any_spelling.is_some() {
+            registry.revoke_token(RevokedToken { sha256: of_any_spelling, ..token.clone() }).await?;
+        }
         let revoked = registry.revoke_token(token).await?;
         if self.json { output::json(&revoked) } else { say("Revoked.") }
     }

@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use http::header::{AUTHORIZATION, HeaderMap, HeaderValue};
+use jiff::tz::TimeZone;
 
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
@@ -23,6 +24,8 @@ use crate::auth::records;
 use crate::auth::records::fleet::Report;
 use crate::auth::records::import::Import;
 use crate::auth::records::import::table::Reader;
+use crate::auth::records::words::keys::{Derived, KeyWords};
+use crate::auth::records::words::own_key::OwnKey;
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
@@ -138,11 +141,11 @@ fn jwks(bytes: &[u8]) {
 /// One page a line. After any run of them, no id has two hashes, and the copy would be equal.
 fn feed(bytes: &[u8]) {
     let mut assembler = PageAssembler::default();
-    let mut tables = Tables::default();
+    let mut tables = Arc::<Tables>::default();
     for line in bytes.split(|&byte| byte == b'\n').take(8) {
         match page::parse(line).and_then(|page| assembler.take(page, &tables, 100)) {
-            Ok(Update::Everything(new)) => tables = *new,
-            Ok(Update::Changes(changes)) => tables.apply(changes),
+            Ok(Update::Everything(new)) => tables = new,
+            Ok(Update::Changes(changes)) => drop(tables.apply(changes)),
             Ok(Update::Partial | Update::Unchanged) => {}
             Err(_) => assembler.interrupted(),
         }
@@ -201,10 +204,10 @@ fn config_files(bytes: &[u8]) {
 /// Importing a file a second time changes nothing.
 fn import(bytes: &[u8]) {
     let tenants = HashSet::from(["acme".parse().unwrap()]);
-    let plan = |existing: &[records::Key]| {
+    let plan = |existing: &[OwnKey]| {
         let rows = Reader::default().read(bytes.to_vec(), || {}).ok()?;
         let import = Import { rows, prune: true, ..Import::default() };
-        Some(import.plan(existing, tenants.clone(), Time::PLAUSIBLE).ok()?.records.keys)
+        Some(import.plan(existing, tenants.clone(), Time::PLAUSIBLE).ok()?.keys)
     };
     if let Some(keys) = plan(&[]) {
         assert_eq!(plan(&keys), Some(Vec::new()));
@@ -217,11 +220,14 @@ fn mirror(bytes: &[u8]) {
     let cells: Vec<_> = text.lines().map(|cell| Some(cell.into())).collect();
     let names = ["hash", "tenant", "id", "scopes", "expires_at", "revoked", "networks"].map(String::from);
     let columns = Columns::check(Kind::Keys, &names).unwrap();
-    let mut row = Row::new(&columns, &cells);
-    let (_, key) = row.key();
-    assert_eq!(row.problem.is_some(), key.as_ref().is_none_or(|key| key.unreadable));
-    if let Some(key) = key {
-        assert!(!without_hashes(&format!("{text} {}", key.sha256)).contains(&key.sha256.to_string()));
+    let row =
+        Row { columns: &columns, cells: &cells, zone: &TimeZone::UTC, checksum: 0, number: 1, problem: None }
+            .key();
+    let hash = row.cells.sha256;
+    let Derived { records, problems } = KeyWords { rows: vec![row], ..KeyWords::default() }.derive();
+    assert_eq!(problems.is_empty(), records.values().any(|key| !key.unreadable));
+    if let Some(hash) = hash {
+        assert!(!without_hashes(&format!("{text} {hash}")).contains(&hash.to_string()));
     }
 }
 

@@ -1,8 +1,6 @@
 //! Ways in for the fuzzer, the Criterion benches and unit tests. None of this is an interface, or in a release.
 
 pub mod bench;
-#[cfg(test)]
-mod convergence;
 pub mod fuzz;
 #[cfg(test)]
 mod token_cache;

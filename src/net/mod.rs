@@ -9,3 +9,4 @@ pub mod meter;
 pub mod server;
 pub mod tcp;
 pub mod tls;
+pub mod web_page;

@@ -1,4 +1,4 @@
-//! Backing up and restoring, alike for both databases. A backup is itself a store's SQLite database.
+//! Writing and checking backups, alike for both databases. A backup is itself a store's SQLite database.
 
 use std::fs::File;
 use std::path::Path;
@@ -11,8 +11,7 @@ use tempfile::NamedTempFile;
 
 use super::db::schema::{self, TABLES};
 use super::db::{BATCH, Sql, Value};
-use super::transaction::{self, AuditEntry, Revision};
-use crate::auth::records::Key;
+use super::upgrade;
 use crate::base::files;
 
 /// What a store or a backup holds.
@@ -24,7 +23,7 @@ pub struct Inventory {
 }
 
 impl Inventory {
-    fn of(sql: &mut dyn Sql) -> Result<Self> {
+    pub(super) fn of(sql: &mut dyn Sql) -> Result<Self> {
         let mut count =
             |rows: &str| sql.first(&format!("SELECT count(*) FROM {rows}"), &[])?.context("no count")?.int(0);
         Ok(Self {
@@ -63,16 +62,9 @@ pub fn write(store: &mut dyn Sql, path: &Path) -> Result<Inventory> {
 
 /// A backup that has been checked, and brought up to this release's version in a copy.
 pub struct Backup {
-    connection: Connection,
+    pub(super) connection: Connection,
     pub inventory: Inventory,
     _copy: tempfile::TempDir,
-}
-
-/// What a restore would replace.
-pub struct Loss {
-    pub inventory: Inventory,
-    /// Keys that were revoked or rotated after the backup, and would work again.
-    pub revived: Vec<String>,
 }
 
 impl Backup {
@@ -84,6 +76,7 @@ impl Backup {
             std::os::unix::fs::PermissionsExt::from_mode(files::PRIVATE),
         )?;
         let mut connection = Connection::open(copy.path().join("backup"))?;
+        connection.execute_batch("PRAGMA synchronous = OFF")?;
         let mut sql = connection.transaction()?;
         let verdict: String = sql.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
         ensure!(verdict == "ok", "it is damaged: {verdict}");
@@ -93,56 +86,21 @@ impl Backup {
             let stated: String = sql.query_row("SELECT sha256 FROM backup", [], |row| row.get(0))?;
             ensure!(stated == checksum(&mut sql)?, "it is damaged: its checksum does not match");
         }
-        transaction::prepare(&mut sql)?;
+        upgrade::prepare(&mut sql)?;
         let inventory = Inventory::of(&mut sql)?;
         sql.commit()?;
         Ok(Self { connection, inventory, _copy: copy })
     }
-
-    /// Absent for a store that nothing has been put into.
-    pub fn would_replace(&mut self, store: &mut dyn Sql) -> Result<Option<Loss>> {
-        if schema::version(store)? == 0 || Revision::head(store)?.position == 0 {
-            return Ok(None);
-        }
-        let mut backup = self.connection.transaction()?;
-        let mut revived = Vec::new();
-        store.each("SELECT record FROM records WHERE kind = 'keys' ORDER BY id", &[], &mut |row| {
-            let key: Key = row.json(0)?;
-            if key.revoked || key.successor.is_some() {
-                let then = backup.first(
-                    "SELECT record FROM records WHERE sha256 = $1",
-                    &[key.sha256.to_string().into()],
-                )?;
-                let then: Option<Key> = then.map(|row| row.json(0)).transpose()?;
-                if then.is_some_and(|then| !then.revoked && (key.revoked || then.successor.is_none())) {
-                    revived.push(key.id.to_string());
-                }
-            }
-            Ok(())
-        })?;
-        Ok(Some(Loss { inventory: Inventory::of(store)?, revived }))
-    }
-
-    /// Replaces everything, within the caller's transaction.
-    pub fn restore(mut self, store: &mut dyn Sql) -> Result<()> {
-        transaction::prepare(store)?;
-        for table in TABLES {
-            store.query(&format!("DELETE FROM {table}"), &[])?;
-        }
-        copy_tables(&mut self.connection.transaction()?, store)?;
-        let entry =
-            AuditEntry { action: "store.restore", tenant: None, target: None, detail: json!(self.inventory) };
-        transaction::commit(store, "operator", i64::from(u32::MAX), |_| Ok(((), Some(entry))))
-    }
 }
 
-fn copy_tables(from: &mut dyn Sql, to: &mut dyn Sql) -> Result<()> {
-    for table in TABLES {
-        if !from.has_table(table)? {
-            continue;
-        }
+pub(super) fn copy_tables(from: &mut dyn Sql, to: &mut dyn Sql) -> Result<()> {
+    TABLES.iter().try_for_each(|table| copy_table(from, table, to, table))
+}
+
+pub(super) fn copy_table(from: &mut dyn Sql, table: &str, to: &mut dyn Sql, into: &str) -> Result<()> {
+    if from.has_table(table)? {
         let mut rows = Vec::new();
-        let insert = format!("INSERT INTO {table}");
+        let insert = format!("INSERT INTO {into}");
         from.each(&format!("SELECT * FROM {table}"), &[], &mut |row| {
             rows.push(row.0);
             if rows.len() == BATCH {

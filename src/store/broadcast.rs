@@ -9,10 +9,11 @@ use anyhow::Result;
 use tokio::sync::{Notify, watch};
 
 use super::db::{Database, Mode, Sql};
-use super::feed::{Item, Subscriber};
+use super::feed::{Item, MirrorState, Subscriber};
 use super::mirror::Health;
-use super::transaction::Revision;
-use crate::base::clock::uptime;
+use super::transaction::{Record, Revision};
+use crate::auth::records::Key;
+use crate::base::clock::{Time, uptime};
 
 const MAX_ITEMS: i64 = 200;
 const MAX_BATCHES: usize = 64;
@@ -32,7 +33,7 @@ struct Batch {
 #[derive(Clone)]
 pub struct Recent {
     pub head: Revision,
-    pub mirror_fault: Option<String>,
+    pub mirror: MirrorState,
     /// Oldest first, each with the revision that it follows.
     batches: Vec<(Revision, Arc<Batch>)>,
 }
@@ -77,8 +78,8 @@ pub struct Broadcast {
 }
 
 impl Broadcast {
-    pub fn new(head: Revision) -> Self {
-        let recent = Recent { head, mirror_fault: None, batches: Vec::new() };
+    pub fn new(head: Revision, mirror: MirrorState) -> Self {
+        let recent = Recent { head, mirror, batches: Vec::new() };
         Self { recent: watch::Sender::new(recent.into()), read_at: uptime().as_secs().into() }
     }
 
@@ -91,15 +92,23 @@ impl Broadcast {
         uptime().as_secs() <= self.read_at.load(Relaxed) + 2
     }
 
-    pub async fn follow(&self, database: &Arc<Database>, changed: &Notify, has_mirror: bool) {
+    /// `restored` hears when the store's history has been replaced.
+    pub async fn follow(
+        &self,
+        database: &Arc<Database>,
+        changed: &Notify,
+        restored: &Notify,
+        mirrored_kinds: &[&'static str],
+    ) {
         let mut is_failing = false;
         loop {
             let _ = tokio::time::timeout(POLL_INTERVAL, changed.notified()).await;
             let before = self.recent.borrow().clone();
+            let kinds = mirrored_kinds.to_vec();
             let outcome = database
                 .run(Mode::Follow, move |sql| {
-                    let mirror_fault = if has_mirror { Health::read(sql)?.fault() } else { None };
-                    read_changes(sql, &before, mirror_fault)
+                    let mirror = read_mirror(sql, &kinds)?;
+                    read_changes(sql, &before, mirror)
                 })
                 .await;
             match (&outcome, std::mem::replace(&mut is_failing, outcome.is_err())) {
@@ -109,7 +118,12 @@ impl Broadcast {
             }
             self.read_at.store(if is_failing { 0 } else { uptime().as_secs() }, Relaxed);
             match outcome {
-                Ok(Some(recent)) => drop(self.recent.send_replace(recent.into())),
+                Ok(Some(recent)) => {
+                    if recent.batches.is_empty() && recent.head != self.recent.borrow().head {
+                        restored.notify_one();
+                    }
+                    self.recent.send_replace(recent.into());
+                }
                 Ok(None) => {}
                 // Those who wait must learn that this replica can no longer tell them of changes.
                 Err(_) => self.recent.send_modify(|_| {}),
@@ -118,16 +132,24 @@ impl Broadcast {
     }
 }
 
-fn read_changes(sql: &mut dyn Sql, before: &Recent, mirror_fault: Option<String>) -> Result<Option<Recent>> {
+pub fn read_mirror(sql: &mut dyn Sql, mirrored_kinds: &[&str]) -> Result<MirrorState> {
+    if mirrored_kinds.is_empty() {
+        return Ok(MirrorState::default());
+    }
+    Ok(MirrorState::of(&Health::read(sql)?, mirrored_kinds.contains(&Key::KIND), Time::system()))
+}
+
+fn read_changes(sql: &mut dyn Sql, before: &Recent, mirror: MirrorState) -> Result<Option<Recent>> {
     let head = Revision::head(sql)?;
     let from = &before.head;
     if head == *from {
-        return Ok((mirror_fault != before.mirror_fault).then(|| Recent { mirror_fault, ..before.clone() }));
-    }
-    if !from.is_in_history(sql)? {
-        return Ok(Some(Recent { head, mirror_fault, batches: Vec::new() }));
+        return Ok((mirror != before.mirror).then(|| Recent { mirror, ..before.clone() }));
     }
     let after = [from.position.into()];
+    let restore = "SELECT position FROM audit WHERE position > $1 AND action = 'store.restore'";
+    if !from.is_in_history(sql)? || sql.first(restore, &after)?.is_some() {
+        return Ok(Some(Recent { head, mirror, batches: Vec::new() }));
+    }
     let mut batch = Batch::default();
     for row in sql.query("SELECT entry FROM audit WHERE position > $1 AND action LIKE 'gateway.%'", &after)? {
         batch.gateways.extend(row.json::<serde_json::Value>(0)?["target"].as_str().map(Into::into));
@@ -142,5 +164,5 @@ fn read_changes(sql: &mut dyn Sql, before: &Recent, mirror_fault: Option<String>
         })?;
     }
     let kept = before.batches.iter().skip((before.batches.len() + 1).saturating_sub(MAX_BATCHES)).cloned();
-    Ok(Some(Recent { head, mirror_fault, batches: kept.chain([(from.clone(), batch.into())]).collect() }))
+    Ok(Some(Recent { head, mirror, batches: kept.chain([(from.clone(), batch.into())]).collect() }))
 }

@@ -167,6 +167,13 @@ pub struct LocalAccess {
     pub ca_file: Option<PathBuf>,
 }
 
+/// Reads no file that the config names.
+pub fn mirrored_kinds(path: &Path) -> Result<Vec<&'static str>, Invalid> {
+    let text = read(path)?;
+    let written: Raw = loader(path, &text)?.document.read()?;
+    Ok(written.mirror.iter().flat_map(|mirror| mirror.queries()).map(|(kind, _)| kind.name()).collect())
+}
+
 pub fn local_access(path: &Path) -> Result<LocalAccess> {
     let text = read(path)?;
     let mut loader = loader(path, &text)?;
@@ -207,17 +214,21 @@ impl Raw {
                 Ok(Location::Sqlite(loader.path(Path::new(file.strip_prefix("//").unwrap_or(file)))))
             }
             Some(("postgres" | "postgresql", _)) => {
-                let password =
-                    self.database_password_file.as_ref().map(|path| files::read_secret(&loader.path(path)));
+                let password = self.database_password_file.as_ref().map(|path| loader.path(path));
                 let trust = Trust {
                     ca_file: self.database_ca_file.as_ref().map(|path| loader.path(path)),
                     system_roots: true,
                 };
-                Ok(Location::Postgres(
-                    Postgres::new(PostgresServer::new(url, password.transpose()?, &trust)?)?.into(),
-                ))
+                Ok(Location::Postgres(Postgres::new(PostgresServer::new(url, password, &trust)?)?.into()))
             }
             _ => bail!("`database` is \"sqlite:FILE\" or \"postgres://USER@HOST/DATABASE\""),
         }
+    }
+}
+
+impl Settings {
+    /// The kinds of record that the mirror has a query for.
+    pub fn mirrored_kinds(&self) -> Vec<&'static str> {
+        self.mirror.iter().flat_map(|mirror| &mirror.queries).map(|(kind, _)| kind.name()).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! The feed, as the store serves it.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +10,10 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::db::{Dialect, Row, Sql};
-use super::transaction::{MovedKey, Record, Revision};
+use super::digests;
+use super::mirror::Health;
+use super::transaction::{Record, Revision};
+use crate::auth::records::digest::RecordsDigest;
 use crate::auth::records::{FEED_VERSION, Key, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::secret::Digest;
@@ -26,12 +29,13 @@ const OWN_TENANTS: &str = "(SELECT tenant FROM enrolments WHERE gateway = $1 UNI
 pub struct Item {
     position: i64,
     kind: String,
+    id: String,
     pub(super) tenant: String,
     record: String,
 }
 
 impl Item {
-    pub const SELECT: &str = "SELECT position, kind, tenant, record FROM records";
+    pub const SELECT: &str = "SELECT position, kind, tenant, record, id FROM records";
 
     pub fn from_row(row: &Row) -> Result<Self> {
         Ok(Self {
@@ -39,6 +43,7 @@ impl Item {
             kind: row.text(1)?.into(),
             tenant: row.text(2)?.into(),
             record: row.text(3)?.into(),
+            id: row.text(4)?.into(),
         })
     }
 
@@ -101,24 +106,56 @@ impl fmt::Display for Cursor {
     }
 }
 
+/// What boxes are told of the mirror.
+#[derive(Clone, Default, PartialEq)]
+pub struct MirrorState {
+    pub fault: Option<String>,
+    /// The vendor may have keys that the store lacks.
+    pub is_behind: bool,
+}
+
+impl MirrorState {
+    pub fn of(health: &Health, mirrors_keys: bool, now: Time) -> Self {
+        Self { fault: health.fault(), is_behind: mirrors_keys && health.is_behind(now) }
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.is_behind || self.fault.is_some()
+    }
+}
+
 pub struct Page {
     pub(super) cursor: Cursor,
     pub(super) full: bool,
     pub(super) items: Vec<Item>,
-    pub(super) mirror_fault: Option<String>,
+    pub mirror: MirrorState,
     pub(super) gateway_name: Option<String>,
+    digest: Option<RecordsDigest>,
 }
 
 impl Page {
+    pub(super) fn new(cursor: Cursor, full: bool, items: Vec<Item>) -> Self {
+        Self { cursor, full, items, mirror: MirrorState::default(), gateway_name: None, digest: None }
+    }
+
     /// `nonce` is echoed, which proves to the gateway that `now` is fresh.
     pub fn render(&self, now: Option<Time>, nonce: Option<&str>) -> String {
         let cursor = self.cursor.to_string();
         let more = self.cursor.paused_at.is_some();
         let mut head = json!({
             "version": FEED_VERSION, "cursor": cursor, "full": self.full, "first": self.full, "more": more, "now": now, "nonce": nonce,
-            "removed": { "tenants": [], "keys": self.removed_keys() },
+            "removed": { "tenants": [], "keys": self.removed::<Key>() },
         });
-        for (field, text) in [("mirror_fault", &self.mirror_fault), ("gateway", &self.gateway_name)] {
+        if let lifted @ [_, ..] = &self.removed::<RevokedToken>()[..] {
+            head["removed"]["revoked_tokens"] = json!(lifted);
+        }
+        if self.mirror.is_behind {
+            head["mirror_behind"] = true.into();
+        }
+        let digest = self.digest.map(|digest| digest.to_string());
+        for (field, text) in
+            [("mirror_fault", &self.mirror.fault), ("gateway", &self.gateway_name), ("digest", &digest)]
+        {
             if let Some(text) = text {
                 head[field] = json!(text);
             }
@@ -132,20 +169,17 @@ impl Page {
         format!("{{{},{}", lists.join(","), &head.to_string()[1..])
     }
 
-    /// A gateway applies removals last, so a key that has moved between two of its tenants must not be among them.
-    fn removed_keys(&self) -> Vec<String> {
-        let ids = |kind: &'static str| {
-            let records = self.items.iter().filter(move |item| item.kind == kind);
-            records.filter_map(|item| {
-                Some(serde_json::from_str::<Value>(&item.record).ok()?["id"].as_str()?.to_owned())
-            })
-        };
-        let mut removed: Vec<_> = ids(MovedKey::KIND).collect();
-        if !removed.is_empty() {
-            let kept: HashSet<_> = ids(Key::KIND).collect();
-            removed.retain(|id| !kept.contains(id));
+    /// A gateway applies removals last, so only a record whose last change is a removal may be among them.
+    fn removed<R: Record>(&self) -> Vec<&str> {
+        let mut removed = BTreeSet::new();
+        for item in &self.items {
+            if item.kind == R::KIND {
+                removed.remove(&*item.id);
+            } else if Some(&*item.kind) == R::REMOVAL {
+                removed.extend(item.id.split_once('\n').map(|(_, id)| id));
+            }
         }
-        removed
+        removed.into_iter().collect()
     }
 }
 
@@ -174,12 +208,13 @@ pub fn subscriber(sql: &mut dyn Sql, token: &Digest) -> Result<Option<Subscriber
 }
 
 /// A record that changes while the pages are fetched moves to the end, so the last page leaves
-/// the gateway exactly at that page's revision. `None` means that the token is not a gateway's.
+/// the gateway exactly at that page's revision, and carries the digest if a day is given for it. `None` means that the token is not a gateway's.
 pub fn read_page(
     sql: &mut dyn Sql,
     token: &Digest,
     cursor: Option<Cursor>,
     size: i64,
+    digest_day: Option<i64>,
 ) -> Result<Option<(Subscriber, Page)>> {
     let Some(gateway) = subscriber(sql, token)? else { return Ok(None) };
     let Subscriber { id, cursor_name, head, .. } = gateway.clone();
@@ -192,7 +227,7 @@ pub fn read_page(
     // Windows of positions bound what is sorted for one page.
     let query = match sql.dialect() {
         Dialect::Sqlite => format!(
-            "SELECT position, kind, records.tenant, record FROM {OWN_TENANTS} CROSS JOIN records INDEXED BY records_by_tenant
+            "SELECT position, kind, records.tenant, record, id FROM {OWN_TENANTS} CROSS JOIN records INDEXED BY records_by_tenant
              WHERE records.tenant = own.tenant AND position > $2 AND position <= $3 ORDER BY position LIMIT $4"
         ),
         Dialect::Postgres => format!(
@@ -225,5 +260,6 @@ pub fn read_page(
     let paused_at = (count < items.len()).then(|| items[count - 1].position);
     items.truncate(count);
     let cursor = Cursor { gateway: cursor_name, revision: head, paused_at };
-    Ok(Some((gateway, Page { cursor, full: after.is_none(), items, mirror_fault: None, gateway_name: None })))
+    let digest = digest_day.filter(|_| paused_at.is_none()).map(|day| digests::of_gateway(sql, &id, day));
+    Ok(Some((gateway, Page { digest: digest.transpose()?, ..Page::new(cursor, after.is_none(), items) })))
 }

@@ -8,10 +8,13 @@ use anyhow::Result;
 use super::clock::StoreClock;
 use super::db::{Mode, Sql};
 use super::state::Store;
-use crate::auth::records::RevokedToken;
+use super::transaction::{Record, recount_digests};
+use crate::auth::records::digest::day_of;
+use crate::auth::records::{Key, RevokedToken};
 use crate::base::clock::Time;
 
 const INTERVAL: Duration = Duration::from_secs(60);
+const ROUNDS_IN_A_DAY: u64 = 24 * 60;
 const PAGE: i64 = 1000;
 
 pub(super) async fn run(store: Arc<Store>) {
@@ -44,6 +47,10 @@ pub(super) async fn run(store: Arc<Store>) {
                     .run(Mode::SideWrite, move |sql| delete_old_revocations(sql, id, now))
                     .await?;
             }
+            if round % ROUNDS_IN_A_DAY == 0 {
+                store.database.run(Mode::Write, move |sql| delete_old_removals(sql, now)).await?;
+                mend_digests(&store, now).await?;
+            }
             anyhow::Ok(())
         };
         if let Err(error) = outcome.await {
@@ -51,6 +58,28 @@ pub(super) async fn run(store: Arc<Store>) {
         }
         tokio::time::sleep(retention.unwrap_or(INTERVAL).clamp(Duration::from_secs(1), INTERVAL)).await;
     }
+}
+
+/// No box can be sent the changes from before the oldest commit, so none needs the removals among them.
+fn delete_old_removals(sql: &mut dyn Sql, now: Time) -> Result<()> {
+    for kind in [Key::REMOVAL, RevokedToken::REMOVAL].into_iter().flatten() {
+        sql.query(
+            "DELETE FROM records WHERE kind = $1 AND position < (SELECT min(position) FROM commits)",
+            &[kind.into()],
+        )?;
+    }
+    let long_ago = day_of(now.earlier_by(RevokedToken::KEPT_FOR / 2));
+    sql.query("DELETE FROM digests WHERE until_day < $1", &[long_ago.into()]).map(drop)
+}
+
+/// If somebody has edited the records by hand, no box could otherwise agree with the digest again.
+async fn mend_digests(store: &Store, now: Time) -> Result<()> {
+    let drift = move |sql: &mut dyn Sql| recount_digests(sql)?.against_table(sql, day_of(now));
+    if store.database.run(Mode::Snapshot, drift).await?.is_empty() {
+        return Ok(());
+    }
+    tracing::warn!("the records were changed behind the store's back, so their digests are worked out anew");
+    store.database.run(Mode::Write, move |sql| drift(sql)?.save(sql)).await
 }
 
 /// Returns whether there may be more.

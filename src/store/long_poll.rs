@@ -36,11 +36,16 @@ impl Store {
         mut gateway: Subscriber,
         mut cursor: Option<Cursor>,
         wait: Duration,
+        digest_day: Option<i64>,
+        believes_mirror_behind: Option<bool>,
     ) -> Result<Option<Page>> {
         let deadline = tokio::time::Instant::now() + wait;
         let size = self.settings.page_size;
         let mut broadcast = self.broadcast.subscribe();
-        let fault_at_first = broadcast.borrow().mirror_fault.clone();
+        let mirror_at_first = broadcast.borrow().mirror.clone();
+        // What changed between two of its polls must not wait for the end of this one.
+        let mut is_over = wait.is_zero()
+            || believes_mirror_behind.is_some_and(|belief| belief != mirror_at_first.is_in_doubt());
         loop {
             let recent = broadcast.borrow_and_update().clone();
             // A poll with no wait reads the database, since the broadcast may be half a second behind.
@@ -48,6 +53,9 @@ impl Store {
                 cursor.is_whole_for(&gateway) && !wait.is_zero() && self.broadcast.is_current()
             });
             let remembered = whole.and_then(|cursor| recent.since(&cursor.revision, &gateway));
+            is_over |= recent.mirror != mirror_at_first;
+            // Only the database has the digest, which goes with the answer.
+            let remembered = remembered.filter(|items| digest_day.is_none() || items.is_empty() && !is_over);
             let was_paused = cursor.as_ref().is_some_and(|cursor| cursor.paused_at.is_some());
             let mut page = match remembered.filter(|items| items.len() as i64 <= size) {
                 Some(items) => {
@@ -56,25 +64,27 @@ impl Store {
                         revision: recent.head.clone(),
                         paused_at: None,
                     };
-                    Page { cursor, full: false, items, mirror_fault: None, gateway_name: None }
+                    Page::new(cursor, false, items)
                 }
                 None => {
-                    let read =
-                        self.database.run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size));
+                    let read = self
+                        .database
+                        .run(Mode::Snapshot, move |sql| read_page(sql, &token, cursor, size, digest_day));
                     let Some((current, page)) = read.await? else { return Ok(None) };
                     gateway = current;
                     page
                 }
             };
-            page.mirror_fault = recent.mirror_fault.clone();
+            page.mirror = recent.mirror.clone();
             page.gateway_name = (wait.is_zero() || page.full).then(|| gateway.name.clone());
-            if page.full || !page.items.is_empty() || was_paused || page.mirror_fault != fault_at_first {
+            if page.full || !page.items.is_empty() || was_paused || is_over {
                 return Ok(Some(page));
             }
             tokio::select! {
-                Ok(()) = broadcast.changed() => cursor = Some(page.cursor),
-                _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => return Ok(Some(page)),
+                Ok(()) = broadcast.changed() => {}
+                _ = tokio::time::timeout_at(deadline, self.stopping.cancelled()) => is_over = true,
             }
+            cursor = Some(page.cursor);
         }
     }
 }

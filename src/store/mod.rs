@@ -7,14 +7,22 @@ mod broadcast;
 pub mod clock;
 pub mod config;
 pub mod db;
+mod digests;
 pub mod feed;
 mod gateways;
 mod housekeeping;
-mod import;
+pub mod import;
+pub mod keys;
 mod long_poll;
 pub mod mirror;
+mod rejection;
+pub mod restore;
+mod rows;
 mod state;
+pub mod tenants;
 pub mod transaction;
+pub mod upgrade;
+mod words;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -27,7 +35,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::activity::Activity;
-pub use self::api::{ExportPage, LimitsRevision, Listing, Push, ShownLimits};
+pub use self::api::{ExportPage, LimitsRevision, Listing, Push, ShownHealth, ShownLimits};
 use self::broadcast::Broadcast;
 use self::clock::StoreClock;
 use self::db::{Database, Mode};
@@ -52,15 +60,18 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let config::Config { settings, database, listeners, .. } = config::load(config_file)?;
     settings.log.apply();
     let database = Database::new(database);
-    let head = database.run(Mode::Write, transaction::prepare).await.context("cannot use the database")?;
+    let head = database.run(Mode::Write, upgrade::prepare).await.context("cannot use the database")?;
     let clock = database.run(Mode::Statement, StoreClock::read).await?;
+    let kinds = settings.mirrored_kinds();
+    let mirror = database.run(Mode::Statement, move |sql| broadcast::read_mirror(sql, &kinds)).await?;
     let mut issuers = Issuers::default();
     issuers.configure(&settings.issuers);
     let store = Arc::new(Store {
         settings,
         database,
-        broadcast: Broadcast::new(head),
+        broadcast: Broadcast::new(head, mirror),
         changed: Notify::new(),
+        round_wanted: Notify::new(),
         activity: Activity::default(),
         subscribers: Default::default(),
         clock,
@@ -86,9 +97,10 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     let watched = listeners.clone();
     let connections = service.connections.clone();
     tasks.spawn(async move {
-        let Store { broadcast, database, changed, activity, settings, .. } = &*follower;
+        let Store { broadcast, database, changed, round_wanted, activity, settings, .. } = &*follower;
+        let kinds = settings.mirrored_kinds();
         tokio::join!(
-            broadcast.follow(database, changed, settings.mirror.is_some()),
+            broadcast.follow(database, changed, round_wanted, &kinds),
             database.listen(changed),
             activity.keep_writing(database)
         );
@@ -109,7 +121,9 @@ pub async fn start(config_file: &Path) -> Result<Running> {
     tasks.spawn(async move { fetcher.issuers.follow_keys(|| {}).await });
     if let Some(config) = store.settings.mirror.clone() {
         let store = store.clone();
-        tasks.spawn(async move { mirror::run(&config, &store.database, &store.changed).await });
+        tasks.spawn(async move {
+            mirror::run(&config, &store.database, &store.round_wanted, &store.changed).await
+        });
     }
     tasks.spawn(housekeeping::run(store.clone()));
     tasks.spawn(crate::base::heap::trim_now_and_then());

@@ -4,9 +4,12 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
+use std::collections::HashMap;
 
-use super::db::{BATCH, Dialect, Sql, Value, schema};
-use crate::auth::records::{Key, Records, RevokedToken, Tenant};
+use super::db::{Sql, Value};
+use super::digests::DigestChanges;
+use crate::auth::records::digest::Share;
+use crate::auth::records::{Key, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::secret;
@@ -32,17 +35,7 @@ impl Revision {
     }
 }
 
-/// Makes the tables, or brings them up to date.
-pub fn prepare(sql: &mut dyn Sql) -> Result<Revision> {
-    let is_new = schema::version(sql)? == 0;
-    schema::migrate(sql, schema::VERSION)?;
-    if is_new {
-        add_revision(sql, 0)?;
-    }
-    Revision::head(sql)
-}
-
-fn add_revision(sql: &mut dyn Sql, position: i64) -> Result<()> {
+pub(super) fn add_revision(sql: &mut dyn Sql, position: i64) -> Result<()> {
     sql.query(
         "INSERT INTO commits VALUES ($1, $2)",
         &[position.into(), hex::encode(secret::random::<8>()?).into()],
@@ -63,21 +56,31 @@ pub struct Transaction<'a> {
     pub now: Time,
     /// The kinds that the mirror has a query for. Other records that were once mirrored are the store's own.
     pub mirrored_kinds: Vec<&'static str>,
+    head: i64,
     position: i64,
+    digests: DigestChanges,
+}
+
+/// Who writes, and when.
+#[derive(Clone, Copy)]
+pub struct Writer<'a> {
+    pub actor: &'a str,
+    pub now: Time,
+    /// How many changes a box may be behind, and still be sent those alone.
+    pub keep_changes: i64,
 }
 
 /// `work` returns no entry where it changed nothing.
 pub fn commit<T>(
     sql: &mut dyn Sql,
-    actor: &str,
-    keep: i64,
+    Writer { actor, now, keep_changes }: Writer<'_>,
     work: impl FnOnce(&mut Transaction<'_>) -> Result<(T, Option<AuditEntry>)>,
 ) -> Result<T> {
     let head = Revision::head(sql)?.position;
-    let mut transaction =
-        Transaction { sql, now: Time::system(), mirrored_kinds: Vec::new(), position: head };
+    let mut transaction = Transaction { head, position: head, ..Transaction::reading(sql, now) };
     let (outcome, entry) = work(&mut transaction)?;
-    let Transaction { sql, now, position, .. } = transaction;
+    let Transaction { sql, position, digests, .. } = transaction;
+    digests.save(sql)?;
     let Some(AuditEntry { action, tenant, target, detail }) = entry else {
         anyhow::ensure!(position == head, "a change has no audit entry");
         return Ok(outcome);
@@ -92,7 +95,7 @@ pub fn commit<T>(
     ];
     sql.query("INSERT INTO audit VALUES ($1, $2, $3, $4)", &row)?;
     add_revision(sql, position)?;
-    sql.query("DELETE FROM commits WHERE position < $1", &[(position - keep).min(head).into()])?;
+    sql.query("DELETE FROM commits WHERE position < $1", &[(position - keep_changes).min(head).into()])?;
     sql.announce()?;
     Ok(outcome)
 }
@@ -101,12 +104,15 @@ pub struct RecordIndex {
     pub id: String,
     /// Whose boxes get it. Empty is everybody's.
     pub tenant: String,
-    pub sha256: Option<String>,
+    /// Absent for what the digest leaves out.
+    pub share: Option<Share>,
 }
 
 /// A kind of record, named as its list in the feed.
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &str;
+    /// The kind of the [`Removal`] that takes it off a box, if boxes must hear of that.
+    const REMOVAL: Option<&str> = None;
 
     fn columns(&self) -> RecordIndex;
 }
@@ -114,100 +120,146 @@ pub trait Record: Serialize + DeserializeOwned {
 impl Record for Tenant {
     const KIND: &str = "tenants";
     fn columns(&self) -> RecordIndex {
-        RecordIndex { id: self.id.to_string(), tenant: self.id.to_string(), sha256: None }
+        RecordIndex {
+            id: self.id.to_string(),
+            tenant: self.id.to_string(),
+            share: Some(Share::of_tenant(self)),
+        }
     }
 }
 
 impl Record for Key {
     const KIND: &str = "keys";
+    const REMOVAL: Option<&str> = Some("moved_keys");
     fn columns(&self) -> RecordIndex {
-        let is_anybodys = *self.tenant == *Self::NO_TENANT && (self.unreadable || self.revoked);
-        let tenant = if is_anybodys { "" } else { &self.tenant };
-        RecordIndex { id: self.id.to_string(), tenant: tenant.into(), sha256: Some(self.sha256.to_string()) }
+        RecordIndex {
+            id: self.id.to_string(),
+            tenant: self.tenant.to_string(),
+            share: Some(Share::of_key(self)),
+        }
     }
 }
 
 impl Record for RevokedToken {
     const KIND: &str = "revoked_tokens";
+    const REMOVAL: Option<&str> = Some("lifted_revocations");
     fn columns(&self) -> RecordIndex {
-        RecordIndex { id: self.id(), tenant: self.tenant.as_deref().unwrap_or_default().into(), sha256: None }
+        let tenant = self.tenant.as_deref().unwrap_or_default().into();
+        RecordIndex { id: self.id(), tenant, share: Some(Share::of_token(self)) }
     }
 }
 
-/// Takes a key from the boxes of a tenant that no longer has it.
-#[derive(Serialize, serde::Deserialize)]
-pub struct MovedKey {
-    pub id: Name,
-    pub from: String,
-}
-
-impl Record for MovedKey {
-    const KIND: &str = "moved_keys";
-    fn columns(&self) -> RecordIndex {
-        RecordIndex { id: format!("{}\n{}", self.from, self.id), tenant: self.from.clone(), sha256: None }
-    }
+/// Takes a record from the boxes of a tenant that no longer has it.
+#[derive(Serialize)]
+struct Removal<'a> {
+    id: &'a str,
+    from: &'a str,
 }
 
 impl<'a> Transaction<'a> {
     /// For work that writes nothing.
-    pub fn reading(sql: &'a mut dyn Sql) -> Self {
-        Self { sql, now: Time::system(), mirrored_kinds: Vec::new(), position: 0 }
+    pub fn reading(sql: &'a mut dyn Sql, now: Time) -> Self {
+        Self { sql, now, mirrored_kinds: Vec::new(), head: 0, position: 0, digests: DigestChanges::default() }
     }
 
     pub fn get<R: Record>(&mut self, id: &str) -> Result<Option<R>> {
-        let row = self
-            .sql
-            .first("SELECT record FROM records WHERE kind = $1 AND id = $2", &[R::KIND.into(), id.into()])?;
-        row.map(|row| row.json(0)).transpose()
+        Ok(self.find([id])?.pop())
     }
 
-    /// The records whose `column`, which is `id` or `sha256`, has one of these values.
-    pub fn find<R: Record>(&mut self, column: &str, values: impl Iterator<Item = String>) -> Result<Vec<R>> {
-        let wanted: Vec<_> = values.map(|value| vec![value.into()]).collect();
-        let before = format!("SELECT record FROM records WHERE kind = '{}' AND {column} IN (", R::KIND);
-        // The unary plus keeps SQLite from walking every record of the kind.
-        let is_by_hash = column != "id" && self.sql.dialect() == Dialect::Sqlite;
-        let before = if is_by_hash { before.replace("WHERE kind", "WHERE +kind") } else { before };
-        let mut found = Vec::new();
-        for batch in wanted.chunks(16 * BATCH) {
-            for row in self.sql.with_values(&before, batch, ")")? {
-                found.push(row.json(0)?);
-            }
-        }
-        Ok(found)
+    pub fn find<R: Record>(&mut self, ids: impl IntoIterator<Item = impl Into<Value>>) -> Result<Vec<R>> {
+        let query = format!("SELECT record FROM records WHERE kind = '{}' AND id", R::KIND);
+        let rows = self.sql.with_each_of(&query, ids.into_iter().map(Into::into).collect())?;
+        rows.iter().map(|row| row.json(0)).collect()
     }
 
-    pub fn is_mirrored(&mut self, kind: &str, id: &str) -> Result<bool> {
-        let query = "SELECT state FROM mirrored WHERE kind = $1 AND id = $2";
-        Ok(self.mirrored_kinds.contains(&kind) && self.sql.first(query, &[kind.into(), id.into()])?.is_some())
+    pub fn has_written(&self) -> bool {
+        self.position > self.head
     }
 
-    pub fn put_all(&mut self, records: &Records) -> Result<()> {
-        self.put(&records.tenants)?;
-        self.put(&records.keys)?;
-        self.put(&records.revoked_tokens)
+    pub fn is_mirroring<R: Record>(&self) -> bool {
+        self.mirrored_kinds.contains(&R::KIND)
     }
 
-    pub fn put<R: Record>(&mut self, records: &[R]) -> Result<()> {
+    /// A record that is there already keeps its position, so no box is sent it again.
+    pub fn put<R: Record + PartialEq>(&mut self, records: &[R]) -> Result<()> {
         for records in records.chunks(4096) {
-            let row = |record: &R| {
-                let RecordIndex { id, tenant, sha256 } = record.columns();
-                self.position += 1;
-                let text = serde_json::to_string(record)?;
-                Ok(vec![
-                    R::KIND.into(),
-                    id.into(),
-                    tenant.into(),
-                    self.position.into(),
-                    Value::Text(sha256),
-                    text.into(),
-                    self.now.secs().into(),
-                ])
-            };
-            let rows = records.iter().map(row).collect::<Result<Vec<_>>>()?;
-            let update = "ON CONFLICT (kind, id) DO UPDATE SET tenant = excluded.tenant, position = excluded.position, sha256 = excluded.sha256, record = excluded.record";
-            self.sql.with_values("INSERT INTO records", &rows, update)?;
+            let indexes: Vec<_> = records.iter().map(Record::columns).collect();
+            let old: Vec<R> = self.find(indexes.iter().map(|index| &*index.id))?;
+            let old: HashMap<_, _> = old.into_iter().map(|old| (old.columns().id, old)).collect();
+            let mut rows = Vec::new();
+            for (record, index) in records.iter().zip(indexes) {
+                match old.get(&index.id) {
+                    Some(old) if old == record => continue,
+                    Some(old) if old.columns().tenant != index.tenant => rows.extend(self.removal(old)?),
+                    Some(old) => self.count_in_digest(&old.columns()),
+                    None => {}
+                }
+                self.count_in_digest(&index);
+                rows.push(self.row(R::KIND, &index.id, &index.tenant, record)?);
+            }
+            self.write(&rows)?;
         }
         Ok(())
     }
+
+    pub fn remove<R: Record>(&mut self, ids: impl IntoIterator<Item = impl Into<Value>>) -> Result<()> {
+        let delete = format!("DELETE FROM records WHERE kind = '{}' AND id IN (", R::KIND);
+        let ids: Vec<_> = ids.into_iter().map(|id| vec![id.into()]).collect();
+        let mut rows = Vec::new();
+        for old in self.sql.with_values(&delete, &ids, ") RETURNING record")? {
+            rows.extend(self.removal(&old.json::<R>(0)?)?);
+        }
+        self.write(&rows)
+    }
+
+    /// Counting a record a second time takes it out again.
+    fn count_in_digest(&mut self, index: &RecordIndex) {
+        if let Some(share) = index.share {
+            self.digests.toggle(&index.tenant, share);
+        }
+    }
+
+    fn removal<R: Record>(&mut self, old: &R) -> Result<Option<Vec<Value>>> {
+        let index = old.columns();
+        self.count_in_digest(&index);
+        let removal = Removal { id: &index.id, from: &index.tenant };
+        R::REMOVAL
+            .map(|kind| self.row(kind, &format!("{}\n{}", index.tenant, index.id), &index.tenant, &removal))
+            .transpose()
+    }
+
+    fn row(&mut self, kind: &str, id: &str, tenant: &str, record: &impl Serialize) -> Result<Vec<Value>> {
+        self.position += 1;
+        let text = serde_json::to_string(record)?;
+        Ok(vec![
+            kind.into(),
+            id.into(),
+            tenant.into(),
+            self.position.into(),
+            text.into(),
+            self.now.secs().into(),
+        ])
+    }
+
+    fn write(&mut self, rows: &[Vec<Value>]) -> Result<()> {
+        let update = "ON CONFLICT (kind, id) DO UPDATE SET tenant = excluded.tenant, position = excluded.position, record = excluded.record";
+        self.sql
+            .with_values("INSERT INTO records (kind, id, tenant, position, record, created_at)", rows, update)
+            .map(drop)
+    }
+}
+
+/// Works out every tenant's digest from the records themselves.
+pub fn recount_digests(sql: &mut dyn Sql) -> Result<DigestChanges> {
+    let mut digests = DigestChanges::default();
+    sql.each("SELECT kind, tenant, record FROM records", &[], &mut |row| {
+        let index = match row.text(0)? {
+            Tenant::KIND => row.json::<Tenant>(2)?.columns(),
+            Key::KIND => row.json::<Key>(2)?.columns(),
+            RevokedToken::KIND => row.json::<RevokedToken>(2)?.columns(),
+            _ => return Ok(()),
+        };
+        index.share.into_iter().try_for_each(|share| row.text(1).map(|tenant| digests.toggle(tenant, share)))
+    })?;
+    Ok(digests)
 }

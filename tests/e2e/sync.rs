@@ -192,7 +192,7 @@ fn a_damaged_copy_is_set_aside_and_a_newer_one_is_left_alone() {
     let site = gateway.kill();
     rusqlite::Connection::open(site.path("state/replica.db"))
         .unwrap()
-        .pragma_update(None, "user_version", 3)
+        .pragma_update(None, "user_version", 99)
         .unwrap();
     let before = std::fs::read(site.path("state/replica.db")).unwrap();
     assert_holds(&site.fails("run", 1), &["version 3"]);

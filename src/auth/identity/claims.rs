@@ -176,7 +176,7 @@ impl ClaimRules {
             grant,
             expires_at: expiry.map(|end| end + leeway),
             revoked: false,
-            from_sha512: false,
+            marks: Default::default(),
             noted: 0.into(),
             acted: Default::default(),
         })

@@ -27,6 +27,11 @@ impl<'a> Credential<'a> {
         Self { hash: Digest::of(&text), text, is_bearer }
     }
 
+    /// The part that some vendors hash in place of the whole.
+    pub fn after(&self, mark: &str) -> Option<&str> {
+        Some(str::from_utf8(&self.text).ok()?.split_once(mark)?.1).filter(|rest| !rest.is_empty())
+    }
+
     pub fn into_owned(self) -> Credential<'static> {
         Credential { text: self.text.into_owned().into(), hash: self.hash, is_bearer: self.is_bearer }
     }

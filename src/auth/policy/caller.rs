@@ -29,11 +29,20 @@ pub struct Caller {
     pub grant: Arc<Grant>,
     pub expires_at: Option<Time>,
     pub revoked: bool,
-    pub from_sha512: bool,
+    pub marks: Marks,
     /// The minute in which its use was last noted.
     pub noted: AtomicU32,
     /// When each kind of act was last noted for the status page.
     pub acted: [AtomicU16; 3],
+}
+
+/// What else its record says, under the same names.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Marks {
+    pub from_sha512: bool,
+    pub mirrored: bool,
+    pub vanished: bool,
+    pub firm_scopes: bool,
 }
 
 /// What a caller may do. Keys with the same rights share one, which keeps a large replica small.
@@ -53,6 +62,19 @@ pub struct Grant {
 }
 
 impl Grant {
+    pub fn of_key(key: &Key) -> Self {
+        Self {
+            tenant: Some(key.tenant.clone()),
+            scopes: key.scopes.clone(),
+            roles: key.role.iter().cloned().collect(),
+            subject: key.subject.clone(),
+            networks: key.networks.clone(),
+            former_ids: key.former_ids.clone(),
+            successor: key.successor.clone(),
+            ..Self::default()
+        }
+    }
+
     /// The tenant, the scopes and the role, as the cloud gets them.
     pub fn headers(&self) -> &[Option<HeaderValue>; 3] {
         self.headers.get_or_init(|| {
@@ -85,9 +107,27 @@ impl Caller {
         holder & VOUCHED == VOUCHED
     }
 
+    /// `grant` must be the key's.
+    pub fn of_key(key: Key, grant: Arc<Grant>) -> Self {
+        let Key { from_sha512, mirrored, vanished, firm_scopes, .. } = key;
+        Self {
+            holder: Self::holder_of_key(grant.former_ids.first().unwrap_or(&key.id)),
+            key_id: Some(key.id),
+            name: key.name.map(Into::into),
+            prefix: key.prefix.map(Into::into),
+            grant,
+            expires_at: key.expires_at,
+            revoked: key.revoked,
+            marks: Marks { from_sha512, mirrored, vanished, firm_scopes },
+            noted: 0.into(),
+            acted: Default::default(),
+        }
+    }
+
     /// The record that this caller came from.
     pub fn to_key(&self, sha256: Digest) -> Option<Key> {
         let Grant { tenant, scopes, roles, subject, networks, former_ids, successor, .. } = &*self.grant;
+        let Marks { from_sha512, mirrored, vanished, firm_scopes } = self.marks;
         Some(Key {
             id: self.key_id.clone()?,
             sha256,
@@ -102,7 +142,10 @@ impl Caller {
             subject: subject.clone(),
             former_ids: former_ids.clone(),
             successor: successor.clone(),
-            from_sha512: self.from_sha512,
+            from_sha512,
+            mirrored,
+            vanished,
+            firm_scopes,
             unreadable: false,
         })
     }

@@ -1,6 +1,6 @@
 //! Records and limits that load, but would cost an agent its readings. Nothing is guessed or changed. No I/O.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::limits::{Limit, Per};
 use super::routes::Routes;
@@ -157,7 +157,12 @@ pub fn of_tenant(tenant: &Tenant) -> Option<Warning> {
 }
 
 /// `is_caller` says whether a name is a key's id, past or present, or a personal token's subject.
-pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name) -> bool) -> Option<Warning> {
+pub fn of_overrides(
+    limit: &Limit,
+    tenants: &[Tenant],
+    is_caller: impl Fn(&Name) -> bool,
+    ids_by_name: &HashMap<String, Name>,
+) -> Option<Warning> {
     let is_tenant = |name: &Name| tenants.iter().any(|tenant| tenant.id == *name);
     let is_known = |name: &Name| match limit.per {
         Per::Credential => is_caller(name) || is_tenant(name),
@@ -166,6 +171,9 @@ pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name)
     };
     let mut unknown: Vec<_> = limit.overrides.keys().filter(|name| !is_known(name)).cloned().collect();
     unknown.sort();
+    let named = unknown.iter().find_map(|name| {
+        Some(format!("`{name}` is a key's name: write its id, `{}`.", ids_by_name.get(&**name)?))
+    });
     (!unknown.is_empty()).then(|| {
         Warning::new(
             Code::UnmatchedOverrides,
@@ -175,7 +183,9 @@ pub fn of_overrides(limit: &Limit, tenants: &[Tenant], is_caller: impl Fn(&Name)
                 unknown.join(", ")
             ),
             "Unless a name is the subject of a user's token, its override applies to nobody.",
-            "Use an id that `tollgate keys list` or `tollgate tenants list` shows.",
+            named
+                .as_deref()
+                .unwrap_or("Use an id that `tollgate keys list` or `tollgate tenants list` shows."),
         )
         .about(&limit.name)
     })
@@ -210,4 +220,16 @@ pub fn of_tiers(limit: &Limit, tenants: &[Tenant]) -> Vec<Warning> {
         Some(warning.about(setting))
     };
     unused.into_iter().filter_map(doubt).collect()
+}
+
+pub fn of_grace(tenant: &Tenant, now: Time) -> Option<Warning> {
+    let end = tenant.grace_until.filter(|end| tenant.is_overdue() && !tenant.suspended && now < *end)?;
+    let state = format!(
+        "The subscription of the tenant `{}` is {}, and its grace ends at {end}.",
+        tenant.id, tenant.status
+    );
+    Some(
+        Warning::new(Code::GraceEndsSoon, state, "From then on its keys get 402.", "Have it paid.")
+            .about(&tenant.id),
+    )
 }

@@ -20,6 +20,11 @@ impl Rewrite {
         Ok(Self { from: from.clone(), to: to.clone() })
     }
 
+    /// The cloud's path, with the names of its captures in it.
+    pub fn template(&self) -> &str {
+        &self.to.text
+    }
+
     pub fn apply(&self, path: &str) -> Option<String> {
         self.to.fill(&self.from.captures(path)?)
     }

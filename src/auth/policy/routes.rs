@@ -154,6 +154,9 @@ impl Routes {
                 resource.routes.iter().flat_map(|route| &route.methods).map(Method::as_str).collect();
             Refusal::MethodNotAllowed { allow: methods.join(", ") }
         })?;
+        if self.is_rewritten_to_a_closed_path(route, path, method) {
+            return Err(Refusal::CredentialNotAllowed("This route is closed on this gateway."));
+        }
         let is_taken = |other: &String| route.methods.iter().any(|own| own == other.as_str());
         match query {
             Some(query) if !route.methods.is_empty() && !method_overrides(query).iter().all(is_taken) => {
@@ -162,6 +165,23 @@ impl Routes {
                 ))
             }
             _ => Ok(route),
+        }
+    }
+
+    /// A rewrite may lead to a closed path on purpose. What the agent writes must not take it to another.
+    fn is_rewritten_to_a_closed_path(&self, route: &Route, path: &str, method: &Method) -> bool {
+        let Some(rewrite) = &route.rewrite else { return false };
+        let closes = |own: &&Arc<Route>| own.is_closed() && own.upstream == route.upstream;
+        let closed_at = |path: &str| {
+            let resource = path::resolve(&self.0, path)?;
+            Ok(resource
+                .and_then(|resource| resource.routes.iter().filter(closes).find(|own| own.takes(method)))
+                .map(Arc::as_ptr))
+        };
+        match rewrite.apply(path).map_or(Ok::<_, Refusal>(None), |target| closed_at(&target)) {
+            Ok(closed) => closed.is_some() && closed_at(rewrite.template()) != Ok(closed),
+            // The cloud could read that path in two ways.
+            Err(_) => self.iter().any(|own| closes(&own)),
         }
     }
 }

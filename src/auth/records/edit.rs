@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 use serde_json::Value as Json;
 use toml_edit::{ArrayOfTables, DocumentMut, InlineTable, Item, Table, TableLike, Value};
@@ -26,7 +26,9 @@ pub fn edit<T>(path: &Path, change: impl FnOnce(&mut Records) -> Result<T>) -> R
     if after == before {
         return Ok(outcome);
     }
-    if after.least_version() > before.version.unwrap_or(1) {
+    // A file with nothing at all in it would count as half-saved.
+    let is_emptied = after == Records::default();
+    if is_emptied || after.least_version() > before.version.unwrap_or(1) {
         after.version = Some(after.least_version());
     }
     let text = match file::is_json(path) {
@@ -56,7 +58,7 @@ fn patch_toml(text: &str, before: &Records, after: &Records) -> Result<String> {
     Ok(if text.contains("\r\n") { patched.replace("\r\n", "\n").replace('\n', "\r\n") } else { patched })
 }
 
-/// Records keep their position, and new ones come last: none is ever removed.
+/// Records keep their order, and new ones come last. A list that loses a record changes in no other way.
 fn patch_list<T: Serialize + PartialEq>(
     document: &mut DocumentMut,
     list: &str,
@@ -64,6 +66,15 @@ fn patch_list<T: Serialize + PartialEq>(
     after: &[T],
 ) -> Result<()> {
     if before == after {
+        return Ok(());
+    }
+    if after.len() < before.len() {
+        let at = before.iter().zip(after).take_while(|(old, new)| old == new).count();
+        match &mut document[list] {
+            Item::ArrayOfTables(tables) => drop(tables.remove(at)),
+            Item::Value(Value::Array(values)) => drop(values.remove(at)),
+            _ => bail!("the records file has an unexpected layout"),
+        }
         return Ok(());
     }
     if before.is_empty() && document.get(list).is_none_or(|item| !has_comment(document, list, item)) {

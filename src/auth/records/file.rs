@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use super::{FILE_VERSION, Records};
+use super::{FILE_VERSION, Key, Records};
 use crate::base::files;
 use crate::base::settings::document::{Document, Invalid, KeyPath, reword};
 
@@ -89,12 +89,12 @@ fn conflicts(records: &Records) -> Vec<(&'static str, usize, String)> {
         }
     }
     let tenants = records.tenants.iter().position(|tenant| tenant.unreadable).map(|index| ("tenants", index));
-    let keys = records.keys.iter().position(|key| key.unreadable).map(|index| ("keys", index));
+    let keys = records.keys.iter().position(Key::is_marked).map(|index| ("keys", index));
     for (list, index) in tenants.into_iter().chain(keys) {
         found.push((
             list,
             index,
-            "`unreadable` is set by a store's mirror, and has no place in a file".into(),
+            "`unreadable`, `mirrored`, `vanished` and `firm_scopes` are set by a store, and have no place in a file".into(),
         ));
     }
     for (index, token) in records.revoked_tokens.iter().enumerate() {

@@ -5,8 +5,11 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 
+use super::Key;
+use super::key_change::{KeyChange, MAX_TEXT, check_size};
 use super::tenant_change::present;
-use super::{Key, default_scopes};
+use super::words::own_key::{Author, OwnKey};
+use super::words::terms::Terms;
 use crate::base::clock::Time;
 use crate::base::name::{Name, Scope};
 use crate::base::secret::{self, Digest};
@@ -54,9 +57,12 @@ pub struct ShownKey {
     pub mirrored: bool,
     #[serde(default)]
     pub unreadable: bool,
-    /// Only the store keeps these two.
+    /// Only the store keeps this.
     pub created_at: Option<Time>,
     pub last_used_at: Option<Time>,
+    /// In the answer to a rotation: when the key that this one replaces ends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub former_key_ends_at: Option<Time>,
 }
 
 impl ShownKey {
@@ -75,17 +81,18 @@ impl ShownKey {
             revoked: record.revoked,
             former_ids: record.former_ids,
             successor: record.successor,
-            mirrored: false,
+            mirrored: record.mirrored,
             unreadable: record.unreadable,
             created_at: None,
             last_used_at: None,
+            former_key_ends_at: None,
         }
     }
 }
 
-/// A record, and the key itself where it was made here.
+/// A new word, and the key itself where it was made here.
 pub struct Issued {
-    pub record: Key,
+    pub own: OwnKey,
     pub secret: Option<String>,
 }
 
@@ -95,7 +102,7 @@ impl NewKey {
         check_size([&self.name, &self.prefix], longest)
     }
 
-    pub fn issue(self, tenant: Name) -> Result<Issued> {
+    pub fn issue(self, tenant: Name, author: Author) -> Result<Issued> {
         let (sha256, prefix, secret) = match self.sha256 {
             Some(sha256) => (sha256, self.prefix, None),
             None => {
@@ -107,39 +114,12 @@ impl NewKey {
             Some(id) => id,
             None => secret::new_id("key")?.parse().map_err(|error: String| anyhow!(error))?,
         };
-        let Self { name, expires_at, role, subject, .. } = self;
-        let scopes = self.scopes.unwrap_or_else(default_scopes);
-        let networks = self.networks.unwrap_or_default();
-        let record = Key {
-            id,
-            sha256,
-            tenant,
-            scopes,
-            name,
-            prefix,
-            expires_at,
-            revoked: false,
-            networks,
-            role,
-            subject,
-            former_ids: Vec::new(),
-            successor: None,
-            from_sha512: false,
-            unreadable: false,
-        };
-        Ok(Issued { record, secret })
+        let Self { name, scopes, expires_at, role, subject, .. } = self;
+        let mut own = OwnKey::from(Key { name, prefix, role, subject, ..Key::new(id, sha256, tenant) });
+        let networks = self.networks.and_then(Terms::networks_from);
+        *own.terms_of(author) = Terms { scopes, networks, expires_at, revoked: false };
+        Ok(Issued { own, secret })
     }
-}
-
-/// Keeps one record small enough for any feed page.
-pub(super) fn check_size(texts: [&Option<String>; 2], longest_list: usize) -> Result<(), &'static str> {
-    if texts.into_iter().flatten().any(|text| text.chars().count() > 200) {
-        return Err("a key's name and prefix can be at most 200 characters long");
-    }
-    if longest_list > 256 {
-        return Err("a key can have at most 256 scopes and 256 networks");
-    }
-    Ok(())
 }
 
 /// Enough of a key to tell it from others, and never more than a quarter of it.
@@ -162,10 +142,14 @@ pub fn cannot_rotate(old: &Key, now: Time) -> Option<String> {
     }
     let ended =
         if old.revoked { "revoked" } else { old.expires_at.filter(|end| *end <= now).map(|_| "expired")? };
-    Some(format!("key `{}` is {ended}, so it cannot be rotated; create a new key", old.id))
+    let cure = old
+        .successor
+        .as_ref()
+        .map_or("create a new key".into(), |new| format!("rotate its successor, `{new}`"));
+    Some(format!("key `{}` is {ended}, so it cannot be rotated; {cure}", old.id))
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rotation {
     /// How long the old key goes on working.
@@ -179,22 +163,24 @@ pub struct Rotation {
 
 impl Rotation {
     /// Makes a key for the same agent, with the same rights, and ends the old one after the overlap.
-    pub fn apply(self, old: &mut Key, now: Time) -> Result<Issued> {
-        let Issued { record: new, secret } =
-            NewKey { id: self.id, ..NewKey::default() }.issue(old.tenant.clone())?;
-        let mut record = Key {
-            id: new.id,
-            sha256: new.sha256,
-            prefix: new.prefix,
-            expires_at: self.expires_at.unwrap_or(old.expires_at),
-            successor: None,
-            from_sha512: false,
-            ..old.clone()
+    pub fn apply(self, old: &mut OwnKey, author: Author, now: Time) -> Result<Issued> {
+        let Issued { own: OwnKey { key: new, .. }, secret } =
+            NewKey { id: self.id, ..NewKey::default() }.issue(old.key.tenant.clone(), author)?;
+        let first_id = old.key.former_ids.first().unwrap_or(&old.key.id);
+        let key = Key {
+            // People know a sensor by its first id, which a random one would hide.
+            name: old.key.name.clone().or_else(|| Some(first_id.chars().take(MAX_TEXT).collect())),
+            role: old.key.role.clone(),
+            subject: old.key.subject.clone(),
+            former_ids: old.key.former_ids.iter().chain([&old.key.id]).cloned().collect(),
+            ..new
         };
-        record.former_ids.push(old.id.clone());
+        let mut own = OwnKey { key, ..old.clone() };
+        KeyChange { expires_at: self.expires_at, ..KeyChange::default() }.apply(&mut own, author)?;
         let end = (now + self.overlap.map_or(DEFAULT_OVERLAP, |overlap| overlap.0)).whole_secs();
-        old.expires_at = Some(old.expires_at.map_or(end, |expiry| expiry.min(end)));
-        old.successor = Some(record.id.clone());
-        Ok(Issued { record, secret })
+        let terms = old.terms_of(author);
+        *terms = terms.and(&Terms { expires_at: Some(end), ..Terms::default() });
+        old.key.successor = Some(own.key.id.clone());
+        Ok(Issued { own, secret })
     }
 }

@@ -1,5 +1,6 @@
 //! Tenants, keys and revoked tokens: one schema for the records file, the feed and the disk copy.
 
+pub mod digest;
 pub mod edit;
 pub mod file;
 pub mod fleet;
@@ -7,7 +8,9 @@ pub mod import;
 pub mod issue;
 pub mod key_change;
 pub mod tenant_change;
+pub mod words;
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -123,17 +126,63 @@ pub struct Key {
     /// The key that replaced this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub successor: Option<Name>,
-    /// `sha256` holds the first half of the key's SHA-512 instead. To the first release, that is a key which nobody has.
+    /// `sha256` holds the first half of the key's SHA-512 instead. To 0.1, that is a key which nobody has.
     #[serde(default, skip_serializing_if = "is_false")]
     pub from_sha512: bool,
-    /// As for a tenant.
+    /// As for a tenant. This and the rest are marks that only a store sets.
     #[serde(default, skip_serializing_if = "is_false")]
     pub unreadable: bool,
+    /// It comes from a row of the vendor's.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub mirrored: bool,
+    /// It is revoked only because that row is gone.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub vanished: bool,
+    /// Somebody chose its scopes, although they are the default ones.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub firm_scopes: bool,
 }
 
 impl Key {
-    /// Stands in where the mirror cannot read whose key it is.
-    pub const NO_TENANT: &str = "(unreadable)";
+    pub fn new(id: Name, sha256: Digest, tenant: Name) -> Self {
+        Self {
+            id,
+            sha256,
+            tenant,
+            scopes: default_scopes(),
+            name: None,
+            prefix: None,
+            expires_at: None,
+            revoked: false,
+            networks: Vec::new(),
+            role: None,
+            subject: None,
+            former_ids: Vec::new(),
+            successor: None,
+            from_sha512: false,
+            unreadable: false,
+            mirrored: false,
+            vanished: false,
+            firm_scopes: false,
+        }
+    }
+
+    pub fn is_marked(&self) -> bool {
+        self.unreadable || self.mirrored || self.vanished || self.firm_scopes
+    }
+
+    /// As a file holds it. A file has no way to say "cannot tell", so it says no.
+    pub fn unmarked(self) -> Self {
+        let revoked = self.revoked || self.unreadable;
+        Self { revoked, unreadable: false, mirrored: false, vanished: false, firm_scopes: false, ..self }
+    }
+
+    /// What it is called while another secret has its id.
+    pub fn spare_id(&self) -> Name {
+        let mark = Digest::number(&[&self.sha256.to_string(), &self.tenant]) >> 16;
+        let start = &self.id[..self.id.floor_char_boundary(256)];
+        format!("{start}~{mark:012x}").parse().unwrap_or_else(|_| self.id.clone())
+    }
 
     pub fn has_expired(&self, now: Time) -> bool {
         self.expires_at.is_some_and(|end| end <= now)
@@ -141,7 +190,9 @@ impl Key {
 }
 
 pub fn default_scopes() -> Vec<Scope> {
-    ["ingest", "agent"].iter().filter_map(|scope| scope.parse().ok()).collect()
+    static SCOPES: LazyLock<Vec<Scope>> =
+        LazyLock::new(|| ["ingest", "agent"].iter().filter_map(|scope| scope.parse().ok()).collect());
+    SCOPES.clone()
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -37,7 +37,7 @@ impl TenantChange {
         grace: Option<Duration>,
         now: Time,
     ) -> Result<Tenant, String> {
-        // Boxes of the first release know only lower case.
+        // Boxes that run 0.1 know only lower case.
         let status = self.status.map(|status| status.to_ascii_lowercase().parse()).transpose()?;
         let status = status.or_else(|| Some(old?.status.clone()));
         let status = status.ok_or(format!("there is no tenant `{id}` yet, and a new one needs a status"))?;

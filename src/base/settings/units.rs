@@ -179,6 +179,10 @@ impl Network {
             (range, address) => range.contains(&address),
         }
     }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        self.contains(other.0.network()) && self.contains(other.0.broadcast())
+    }
 }
 
 impl FromStr for Network {

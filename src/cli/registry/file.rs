@@ -6,15 +6,17 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::auth::records::edit::edit;
-use crate::auth::records::import::{Import, Plan, Summary};
+use crate::auth::records::import::{Import, Summary};
 use crate::auth::records::issue::{self, Issued, NewKey, Rotation, ShownKey};
 use crate::auth::records::tenant_change::TenantChange;
+use crate::auth::records::words::own_key::{Author, OwnKey};
 use crate::auth::records::{self, Key, Records, RevokedToken, Tenant};
 use crate::base::clock::{Clock, Time};
 use crate::base::name::Name;
 use crate::base::settings::document::Invalid;
 use crate::base::settings::suggestion;
 use crate::cli::output::note;
+use crate::cli::store_client::NotFound;
 use crate::cli::usage;
 use crate::gateway::replica::restore_clock;
 
@@ -40,26 +42,32 @@ impl RecordsFile {
         edit(&self.path, |records| {
             let create = |new_key: NewKey| {
                 let tenant = tenant_for(records, new_key.tenant_id.clone())?;
-                add(records, new_key.issue(tenant)?)
+                add(records, new_key.issue(tenant, Author::Operator)?)
             };
             new_keys.into_iter().map(create).collect()
         })
     }
 
-    pub(super) fn change_key(&self, id: &Name, change: impl FnOnce(Key) -> Result<Key>) -> Result<ShownKey> {
+    /// A file has one author, whose word is the whole record.
+    pub(super) fn change_key(
+        &self,
+        id: &Name,
+        change: impl FnOnce(&mut OwnKey) -> Result<()>,
+    ) -> Result<ShownKey> {
         edit(&self.path, |records| {
             let key = find(records, id)?;
-            *key = change(key.clone())?;
+            let mut own = OwnKey::from(key.clone());
+            change(&mut own)?;
+            *key = own.record();
             Ok(ShownKey::new(key.clone(), None))
         })
     }
 
-    pub(super) fn revoke(&self, id: &Name) -> Result<ShownKey> {
-        self.change_key(id, |old| Ok(Key { revoked: true, ..old }))
-    }
-
-    pub(super) fn restore(&self, id: &Name) -> Result<ShownKey> {
-        self.change_key(id, |old| Ok(Key { revoked: false, ..old }))
+    pub(super) fn set_revoked(&self, id: &Name, revoked: bool) -> Result<ShownKey> {
+        self.change_key(id, |own| {
+            own.operator.revoked = revoked;
+            Ok(())
+        })
     }
 
     pub(super) fn rotate_key(&self, id: &Name, rotation: Rotation) -> Result<ShownKey> {
@@ -68,29 +76,47 @@ impl RecordsFile {
             if let Some(why) = issue::cannot_rotate(old, self.now) {
                 bail!(why);
             }
-            let issued = rotation.apply(old, self.now)?;
-            add(records, issued)
+            let mut own = OwnKey::from(old.clone());
+            let issued = rotation.apply(&mut own, Author::Operator, self.now)?;
+            *old = own.record();
+            Ok(ShownKey { former_key_ends_at: own.terms().expires_at, ..add(records, issued)? })
         })
     }
 
     pub(super) fn import(&self, import: Import) -> Result<Summary> {
         edit(&self.path, |records| {
             let tenants = records.tenants.iter().map(|tenant| tenant.id.clone()).collect();
-            let Plan { records: new, summary } =
-                import.plan(&records.keys, tenants, self.now).map_err(Invalid)?;
-            records.tenants.extend(new.tenants);
+            let existing: Vec<_> = records.keys.iter().cloned().map(OwnKey::from).collect();
+            let dry_run = import.dry_run;
+            let plan = import.plan(&existing, tenants, self.now).map_err(Invalid)?;
+            if dry_run {
+                return Ok(plan.summary);
+            }
+            records.tenants.extend(plan.tenants);
             let positions: HashMap<_, _> =
-                records.keys.iter().enumerate().map(|(at, key)| (key.id.clone(), at)).collect();
-            for key in new.keys {
+                existing.iter().enumerate().map(|(at, own)| (&own.key.id, at)).collect();
+            for key in plan.keys.iter().map(OwnKey::record) {
                 match positions.get(&key.id) {
                     Some(at) => records.keys[*at] = key,
                     None => records.keys.push(key),
                 }
             }
-            for token in &new.revoked_tokens {
+            for token in &plan.revoked_tokens {
                 add_revocation(records, token);
             }
-            Ok(summary)
+            Ok(plan.summary)
+        })
+    }
+
+    pub(super) fn remove_tenant(&self, id: &Name) -> Result<()> {
+        edit(&self.path, |records| {
+            let at = records.tenants.iter().position(|tenant| tenant.id == *id);
+            let at = at.with_context(|| format!("there is no tenant `{id}`"))?;
+            if let Some(key) = records.keys.iter().find(|key| key.tenant == *id) {
+                bail!("the tenant still has keys, such as `{}`; to end its service, suspend it", key.id);
+            }
+            records.tenants.remove(at);
+            Ok(())
         })
     }
 
@@ -114,7 +140,8 @@ impl RecordsFile {
     }
 }
 
-fn add(records: &mut Records, Issued { record, secret }: Issued) -> Result<ShownKey> {
+fn add(records: &mut Records, Issued { own, secret }: Issued) -> Result<ShownKey> {
+    let record = own.record();
     for key in &records.keys {
         ensure!(key.id != record.id, "there is already a key with the id `{}`", key.id);
         ensure!(key.sha256 != record.sha256, "this key is already registered, as `{}`", key.id);
@@ -154,5 +181,5 @@ fn find<'a>(records: &'a mut Records, id: &Name) -> Result<&'a mut Key> {
         .keys
         .iter_mut()
         .find(|key| key.id == *id)
-        .context("no key has that id; `tollgate keys list` shows the ids")
+        .ok_or_else(|| NotFound("no key has that id or name; `tollgate keys list` shows them".into()).into())
 }

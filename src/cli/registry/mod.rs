@@ -2,17 +2,17 @@
 
 mod file;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use http::Method;
 
 use self::file::RecordsFile;
 use super::config_path::ConfigPath;
 use super::output::{note, warn};
-use super::store_client::Client;
+use super::store_client::{Client, NotFound};
 use super::store_flags::StoreFlags;
 use super::usage;
 use crate::auth::policy::doubts::Review;
@@ -20,10 +20,13 @@ use crate::auth::records::import::{Import, Summary};
 use crate::auth::records::issue::{NewKey, Rotation, ShownKey};
 use crate::auth::records::key_change::KeyChange;
 use crate::auth::records::tenant_change::TenantChange;
+use crate::auth::records::words::own_key::Author;
 use crate::auth::records::{Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::Name;
+use crate::gateway::activity::agents::{Agent, Agents};
 use crate::gateway::admin::control::{self, Command, VerifiedKeys};
+use crate::gateway::admin::report::Status;
 use crate::gateway::config;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::gateway::try_lock_state_dir;
@@ -100,13 +103,68 @@ impl Registry {
             Self::Copy(config) => read_copy(config)?.1,
         };
         keys.extend(self.verified_keys(VerifiedKeys::List)?.unwrap_or_default());
+        let last_used = self.last_used();
+        for key in &mut keys {
+            key.last_used_at = key.last_used_at.or(last_used.get(&*key.id).copied());
+        }
         keys.retain(|key| tenant.is_none_or(|tenant| key.tenant_id == *tenant));
         Ok(keys)
     }
 
+    /// Does a job on the key that has this id, or else this name. Returns its id too.
+    pub async fn with_key<T>(
+        &self,
+        called: &Name,
+        job: impl AsyncFn(&Name) -> Result<T>,
+    ) -> Result<(Name, T)> {
+        let error = match job(called).await {
+            Err(error) if error.is::<NotFound>() => error,
+            outcome => return Ok((called.clone(), outcome?)),
+        };
+        let mut keys = self.keys(None).await?;
+        keys.retain(|key| key.name.as_deref() == Some(called));
+        let works = |key: &ShownKey| !key.revoked && key.expires_at.is_none_or(|end| self.now() < end);
+        if keys.iter().any(works) {
+            keys.retain(works);
+        }
+        match &keys[..] {
+            [] => Err(error),
+            [only] => Ok((only.id.clone(), job(&only.id).await?)),
+            several => {
+                let ids: Vec<_> =
+                    several.iter().map(|key| format!("{} (tenant {})", key.id, key.tenant_id)).collect();
+                bail!("several keys have that name, so give an id: {}", ids.join(", "))
+            }
+        }
+    }
+
+    /// The newest key that a rotated one has gone on to, if that still works.
+    pub async fn working_successor(&self, id: &Name) -> Option<Name> {
+        let find = async |id: &Name| match self {
+            Self::Store(store) => store.get::<ShownKey>(&[KEYS[0], KEYS[1], id], &[]).await.ok(),
+            Self::File(file) => file
+                .load()
+                .ok()?
+                .keys
+                .into_iter()
+                .find(|key| key.id == *id)
+                .map(|key| ShownKey::new(key, None)),
+            Self::Copy(_) => None,
+        };
+        let mut key = find(&find(id).await?.successor?).await?;
+        // An import can make a circle of successors.
+        for _ in 0..1000 {
+            let Some(next) = &key.successor else { break };
+            key = find(next).await?;
+        }
+        (!key.revoked && key.expires_at.is_none_or(|end| self.now() < end)).then_some(key.id)
+    }
+
     pub async fn set_key(&self, id: &Name, change: KeyChange) -> Result<ShownKey> {
         match self {
-            Self::File(file) => file.change_key(id, |old| change.apply(old).or_else(usage)),
+            Self::File(file) => file.change_key(id, |own| {
+                change.apply(own, Author::Operator).or_else(|bad| usage(bad.to_string()))
+            }),
             Self::Store(store) => store.call(Method::PATCH, &[KEYS[0], KEYS[1], id], Some(&change)).await,
             Self::Copy(_) => read_only(),
         }
@@ -117,7 +175,7 @@ impl Registry {
             return Ok(());
         }
         match self {
-            Self::File(file) => file.revoke(id).map(drop),
+            Self::File(file) => file.set_revoked(id, true).map(drop),
             Self::Store(store) => store.delete(&[KEYS[0], KEYS[1], id]).await,
             Self::Copy(_) => read_only(),
         }
@@ -128,7 +186,7 @@ impl Registry {
             return Ok(key);
         }
         match self {
-            Self::File(file) => file.restore(id),
+            Self::File(file) => file.set_revoked(id, false),
             Self::Store(store) => {
                 store.call(Method::POST, &[KEYS[0], KEYS[1], id, "restore"], None::<&()>).await
             }
@@ -172,6 +230,14 @@ impl Registry {
         }
     }
 
+    pub async fn remove_tenant(&self, id: &Name) -> Result<()> {
+        match self {
+            Self::File(file) => file.remove_tenant(id),
+            Self::Store(store) => store.delete(&["tenants", id]).await,
+            Self::Copy(_) => read_only(),
+        }
+    }
+
     pub async fn tenants(&self) -> Result<Vec<Tenant>> {
         match self {
             Self::File(file) => Ok(file.load()?.tenants),
@@ -188,6 +254,40 @@ impl Registry {
         }
     }
 
+    /// The mark before the part of a key that is hashed. A store cannot know its boxes', so it takes Laravel's.
+    pub fn hash_after(&self) -> Option<String> {
+        match self {
+            Self::File(file) => {
+                config::load(&file.config, Arc::default()).ok()?.credentials.hash_after.clone()
+            }
+            _ => Some("|".into()),
+        }
+    }
+
+    /// When this box last let each key in, by id. Whoever may not read its state learns nothing.
+    fn last_used(&self) -> HashMap<Arc<str>, Time> {
+        let agents = |config: &Path| match control::ask(config, &Command::Status).ok()? {
+            Some(Status { agents, .. }) => Some(agents),
+            None => {
+                let saved = Agents::open(&config::locations(config).ok()?.state_dir, self.now()).ok()?;
+                Some(saved.all().into_values().collect())
+            }
+        };
+        let agents = self.gateway_config().and_then(agents).unwrap_or_default();
+        let used = |agent: Agent| {
+            Some((agent.used_key.clone().unwrap_or(agent.id.clone()), agent.last_accepted()?.whole_secs()))
+        };
+        agents.into_iter().filter(|agent| agent.is_key).filter_map(used).collect()
+    }
+
+    fn gateway_config(&self) -> Option<&Path> {
+        match self {
+            Self::File(file) => Some(&file.config),
+            Self::Copy(config) => Some(config),
+            Self::Store(_) => None,
+        }
+    }
+
     /// `None` unless the id is that of a key which the cloud has vouched for.
     fn set_barred(&self, id: &Name, barred: bool) -> Result<Option<ShownKey>> {
         let is_listed = |keys: Vec<ShownKey>| keys.iter().any(|key| key.id == *id);
@@ -199,11 +299,7 @@ impl Registry {
 
     /// Has the running gateway do the job, or does it on its files. `None` without `verify`.
     fn verified_keys(&self, job: VerifiedKeys) -> Result<Option<Vec<ShownKey>>> {
-        let config = match self {
-            Self::File(file) => &file.config,
-            Self::Copy(config) => config,
-            Self::Store(_) => return Ok(None),
-        };
+        let Some(config) = self.gateway_config() else { return Ok(None) };
         let locations = config::locations(config)?;
         if !locations.verifies {
             return Ok(None);

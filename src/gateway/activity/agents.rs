@@ -67,6 +67,8 @@ pub struct Agent {
     pub name: Option<Arc<str>>,
     pub tenant: Option<Arc<str>>,
     pub is_key: bool,
+    /// Of the key that was last let in, which after a rotation may still be the old one.
+    pub used_key: Option<Arc<str>>,
     pub address: Option<IpAddr>,
     pub last_reading: Option<Time>,
     pub last_heartbeat: Option<Time>,
@@ -75,6 +77,8 @@ pub struct Agent {
     pub refusal_detail: Option<Arc<str>>,
     /// The rest is worked out for each status.
     pub silent: bool,
+    /// When the key that it uses ends, if that is soon.
+    pub key_ends_at: Option<Time>,
     pub state: AgentState,
     pub cause: Option<Arc<str>>,
     pub cure: Option<Arc<str>>,
@@ -167,6 +171,9 @@ impl Agents {
         let agent = agents.entry(caller.holder).or_default();
         agent.describe(caller);
         agent.address = Some(address);
+        if matches!(event, AgentEvent::Reading | AgentEvent::Heartbeat) {
+            agent.used_key = caller.key_id.as_deref().map(Into::into);
+        }
         match event {
             AgentEvent::Reading => agent.last_reading = Some(now),
             AgentEvent::Heartbeat => agent.last_heartbeat = Some(now),

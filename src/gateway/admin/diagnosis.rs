@@ -8,13 +8,17 @@ use std::time::Duration;
 use super::advice::meaning_and_cure;
 use crate::auth::policy::caller::Caller;
 use crate::base::clock::{Moment, Time};
+use crate::base::name::Name;
 use crate::base::text::natural_order;
 use crate::gateway::activity::agents::{Agent, AgentState};
 use crate::gateway::activity::strays::Stray;
+use crate::gateway::verify::ID_PREFIX;
 use crate::net::server::handshakes::Source;
 
 /// A failure this old no longer explains an agent's silence.
 const RECENT: Duration = Duration::from_secs(900);
+/// Time enough to walk to a sensor.
+const NOTICE_PERIOD: Duration = Duration::from_secs(7 * 86_400);
 
 pub struct AgentFacts {
     /// Those that have called, by holder.
@@ -23,6 +27,9 @@ pub struct AgentFacts {
     pub keys: Option<Vec<Arc<Caller>>>,
     /// False with a store, whose keys may be for the tenant's other boxes.
     pub expects_every_key: bool,
+    pub served_tenants: HashSet<Name>,
+    /// When keys that only the cloud knows end, for those that soon do.
+    pub vouched_ends: HashMap<Name, Time>,
     pub strays: Vec<Stray>,
     pub failed_handshakes: Vec<Source>,
     pub silent_after: Duration,
@@ -38,8 +45,10 @@ impl AgentFacts {
             self.attribute(stray);
         }
         let mut agents = std::mem::take(&mut self.agents);
+        let ending = self.keys_ending_soon();
         for (holder, agent) in &mut agents {
             self.judge(agent, retired.contains(holder));
+            warn_ahead(agent, &ending);
         }
         for source in
             self.failed_handshakes.iter().rev().filter(|source| self.now.uptime < source.last + RECENT)
@@ -77,6 +86,18 @@ impl AgentFacts {
             }
         }
         retired
+    }
+
+    /// By id, each with its end and its successor.
+    fn keys_ending_soon(&self) -> HashMap<&str, (Time, Option<&Name>)> {
+        let now = self.now.time;
+        let vouched = self.vouched_ends.iter().map(|(id, end)| (&**id, (*end, None)));
+        let on_record = self.keys.iter().flatten().filter(|caller| !caller.revoked).filter_map(|caller| {
+            let successor = caller.grant.successor.as_ref();
+            let end = caller.expires_at.filter(|end| successor.is_some() || *end < now + NOTICE_PERIOD)?;
+            Some((caller.key_id.as_deref()?, (end, successor)))
+        });
+        vouched.chain(on_record).filter(|(_, (end, _))| now < *end).collect()
     }
 
     fn attribute(&mut self, stray: &Stray) {
@@ -120,13 +141,17 @@ impl AgentFacts {
         let is_expected = agent.last_seen().is_some() || self.expects_every_key;
         agent.silent = agent.is_key && !is_retired && is_expected && quiet_for > self.silent_after;
         // Its heartbeats may pass while its readings do not.
-        let is_refused = agent.last_refusal.is_some_and(|at| {
+        let was_for_its_tenant =
+            matches!(agent.refusal_code.as_deref(), Some("payment_required" | "tenant_suspended"));
+        let is_mended =
+            was_for_its_tenant && agent.tenant.as_deref().is_some_and(|id| self.served_tenants.contains(id));
+        let is_refused = agent.last_refusal.filter(|_| !is_mended).is_some_and(|at| {
             Some(at) >= agent.last_reading
                 && (now.since(at) < RECENT || agent.silent && Some(at) >= agent.last_heartbeat)
         });
         agent.state = match agent.last_seen() {
             _ if is_refused => AgentState::Refused,
-            _ if agent.silent => AgentState::Silent,
+            Some(_) if agent.silent => AgentState::Silent,
             _ if is_retired && agent.is_key => AgentState::Retired,
             Some(_) => AgentState::Active,
             None => AgentState::NotSeen,
@@ -140,6 +165,27 @@ impl AgentFacts {
             agent.cure = Some("Check its power, its network and the address that it dials.".into());
         }
     }
+}
+
+fn warn_ahead(agent: &mut Agent, ending: &HashMap<&str, (Time, Option<&Name>)>) {
+    let used = agent.used_key.as_deref().filter(|_| agent.is_key && agent.state == AgentState::Active);
+    let Some((id, (end, successor))) = used.and_then(|id| ending.get_key_value(id)) else { return };
+    let end = end.whole_secs();
+    let (cause, cure) = match successor {
+        Some(new) => (
+            format!("It still uses its old key, {id}, which ends at {end}."),
+            format!("Give it its new key, {new}."),
+        ),
+        None if id.starts_with(ID_PREFIX) => (
+            format!("The cloud has long not confirmed its key, which ends here at {end}."),
+            "Run `tollgate doctor`.".into(),
+        ),
+        None => (
+            format!("Its key expires at {end}."),
+            format!("Extend it with `tollgate keys set {id} --expires WHEN`, or give the agent a new one."),
+        ),
+    };
+    (agent.key_ends_at, agent.cause, agent.cure) = (Some(end), Some(cause.into()), Some(cure.into()));
 }
 
 /// The agent that failures from an address, between two times, most likely belong to. Where several share

@@ -62,6 +62,12 @@ pub fn render(status: &Status, counts: &Counts) -> String {
         Some(status.agents.iter().filter(|agent| agent.silent).count()),
     );
     out.one("keys", "Keys on this box.", Some(records.keys));
+    let differences = records.store.as_ref().map(|_| records.differences);
+    out.one(
+        "record_differences_total",
+        "Times that the records differed from the store's digest.",
+        differences,
+    );
     out.one("sync_age_seconds", "Time since the store last confirmed the records.", records.sync_age_seconds);
     let ages = status.issuers.iter().filter_map(|issuer| Some((&*issuer.name, issuer.age_seconds?)));
     out.each("jwks_age_seconds", "Time since signing keys were fetched.", "issuer", ages);

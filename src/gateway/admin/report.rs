@@ -99,6 +99,14 @@ pub struct RecordsStatus {
     pub outdated_copy_remains: bool,
     #[serde(default)]
     pub serves_from_former_file: bool,
+    /// That file's working keys which the store does not send, by tenant.
+    #[serde(default)]
+    pub left_behind: BTreeMap<String, u64>,
+    /// How often the records were found to differ from the store's, and whether fetching everything did not help.
+    #[serde(default)]
+    pub differences: u64,
+    #[serde(default)]
+    pub still_differ: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -20,6 +20,7 @@ use crate::base::text::host_name;
 use crate::gateway::activity::agents::{self, Agent};
 use crate::gateway::activity::traffic::Sample;
 use crate::gateway::replica::Source;
+use crate::gateway::replica::self_check::SelfCheck;
 use crate::gateway::state::Gateway;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::net::bytes;
@@ -165,6 +166,10 @@ fn records(source: &Source, now: Moment) -> RecordsStatus {
     };
     let Source::Feed(settings, replica) = source else { return status };
     let sync = replica.sync.load();
+    let mut left_behind = BTreeMap::new();
+    for tenant in replica.left_behind.load().values() {
+        *left_behind.entry(tenant.to_string()).or_default() += 1;
+    }
     RecordsStatus {
         store: Some(settings.name.clone()),
         sync_age_seconds: sync.synced.map(|synced| now.since(synced).as_secs()),
@@ -172,6 +177,9 @@ fn records(source: &Source, now: Moment) -> RecordsStatus {
         problem: sync.problem.clone(),
         mirror_fault: sync.mirror_fault.clone(),
         serves_from_former_file: source.serves_from_former_file(),
+        left_behind,
+        differences: sync.differences,
+        still_differ: matches!(sync.self_check, SelfCheck::Differs { .. }),
         ..status
     }
 }
@@ -240,6 +248,13 @@ fn all_agents(
         agents,
         keys: can_list.then(|| tables.callers().collect()),
         expects_every_key: matches!(snapshot.records, Source::File(_)),
+        served_tenants: tables
+            .tenants()
+            .into_iter()
+            .filter(|tenant| !tenant.suspended && tenant.is_paid_up(now.time))
+            .map(|tenant| tenant.id)
+            .collect(),
+        vouched_ends: snapshot.verifier.iter().flat_map(|verifier| verifier.keys_ending_soon()).collect(),
         strays: gateway.agents.strays.all(),
         failed_handshakes: gateway.connections.handshakes.sources(),
         silent_after: snapshot.config.admin_access.silent_after,

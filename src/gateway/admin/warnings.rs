@@ -118,11 +118,30 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
 }
 
 fn key_sources(Status { records, verify, .. }: &Status, warnings: &mut Vec<Warning>) {
+    if records.still_differ {
+        warnings.push(Warning::new(
+            Code::RecordsDiffer,
+            "This box's records differ from the store's, although it has fetched them all again.".into(),
+            "A key may be judged wrongly, and unknown keys get 503. The box tries again once a day, and when it restarts.",
+            "Check for a cache or proxy between the box and its store that changes answers, and restart the store.",
+        ));
+    }
+    for (tenant, count) in records.left_behind.iter().take(5) {
+        let state = format!(
+            "Keys of the tenant `{tenant}` that were in the records file, and that the store does not send: {count}."
+        );
+        let next_step =
+            "Import the file at the store, and enrol this box for that tenant with `tollgate gateways set`.";
+        warnings.push(
+            Warning::new(Code::KeysLeftBehind, state, "They get 503, and after a restart 401.", next_step)
+                .about(tenant),
+        );
+    }
     if let Some(fault) = &records.mirror_fault {
         warnings.push(Warning::new(
             Code::MirrorFault,
             format!("The store's mirror has a fault: {fault}."),
-            "Changes to keys and subscriptions in the vendor's system may not arrive.",
+            "Changes to keys and subscriptions in the vendor's system may not arrive, so unknown keys get 503.",
             "On the store's host, run `tollgate store sync --dry-run`.",
         ));
     }
@@ -352,13 +371,31 @@ fn callers(status: &Status, warnings: &mut Vec<Warning>) {
     let mut explained = status.agents.iter().filter(|agent| agent.is_key && agent.state < AgentState::Silent);
     for agent in explained.by_ref().take(5) {
         let (code, what) = match (agent.state, &agent.refusal_code) {
-            (AgentState::Refused, Some(refusal)) => (Code::AgentRefused, format!("is refused ({refusal})")),
+            (AgentState::Refused, Some(refusal)) => (
+                Code::AgentRefused,
+                format!(
+                    "is refused ({refusal}), last at {}",
+                    agent.last_refusal.unwrap_or_default().whole_secs()
+                ),
+            ),
             _ => (Code::AgentCannotConnect, "cannot connect".into()),
         };
         let [cause, cure] = [&agent.cause, &agent.cure].map(|text| text.as_deref().unwrap_or_default());
         warnings.push(
             Warning::new(code, format!("The agent {} {what}.", name(agent)), cause, cure).about(&agent.id),
         );
+    }
+    let mut ending: Vec<_> = status.agents.iter().filter(|agent| agent.key_ends_at.is_some()).collect();
+    ending.sort_by_key(|agent| agent.key_ends_at);
+    if let (Some(first), Some(agents)) = (ending.first(), first_few(ending.iter().copied().map(name))) {
+        let [cause, cure] = [&first.cause, &first.cure].map(|text| text.as_deref().unwrap_or_default());
+        let consequence = format!("{} is the first. {cause}", name(first));
+        warnings.push(Warning::new(
+            Code::KeyEndsSoon,
+            format!("Agents whose key ends soon: {agents}."),
+            &consequence,
+            cure,
+        ));
     }
     if let Some(agents) = first_few(explained.map(name)) {
         warnings.push(Warning::new(
@@ -368,9 +405,9 @@ fn callers(status: &Status, warnings: &mut Vec<Warning>) {
             "`tollgate agents` gives each cause.",
         ));
     }
-    if let Some(agents) =
-        first_few(status.agents.iter().filter(|agent| agent.state == AgentState::Silent).map(name))
-    {
+    if let Some(agents) = first_few(
+        status.agents.iter().filter(|agent| agent.silent && agent.state >= AgentState::Silent).map(name),
+    ) {
         let next_step = "Check each one's power, its network and the address that it dials.";
         warnings.push(Warning::new(
             Code::AgentsSilent,

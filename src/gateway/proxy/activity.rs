@@ -98,5 +98,5 @@ fn recheck_vouched(context: &RequestContext<'_>, head: &Parts, event: AgentEvent
         _ if context.is_queued => verifier.config.every.min(Duration::from_secs(30)),
         _ => verifier.config.every,
     };
-    verifier.recheck_if_older(age, credential.hash, head, context.moment);
+    verifier.recheck_if_older(age, &credential, head, context.moment);
 }

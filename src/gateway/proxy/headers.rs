@@ -46,7 +46,12 @@ pub fn for_upstream(head: &Parts, context: &RequestContext<'_>, kind: Connection
         }
     }
     if has_options {
-        for name in connection_options(&head.headers).filter(|name| name != header::HOST) {
+        // Only the cloud judges a key that it has vouched for, so it must see that key.
+        let is_vouched = context.known.as_ref().is_some_and(|known| known.caller.grant.is_vouched);
+        let is_credential =
+            |name: &HeaderName| name == header::AUTHORIZATION || places.takes_header(name.as_str());
+        let must_stay = |name: &HeaderName| name == header::HOST || is_vouched && is_credential(name);
+        for name in connection_options(&head.headers).filter(|name| !must_stay(name)) {
             out.remove(name);
         }
     }

@@ -15,9 +15,9 @@ use crate::base::clock;
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
 use crate::gateway::spool::answer::Answer;
-use crate::gateway::spool::answer::page::is_page;
 use crate::gateway::spool::delivery::read_so_far;
 use crate::gateway::upstream::download::Download;
+use crate::net::web_page::is_page;
 
 const LONGEST_LOGIN_QUEUE: Duration = Duration::from_secs(30);
 /// How much of a login's answer is looked at, and for how long.

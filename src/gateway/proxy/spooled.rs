@@ -17,7 +17,7 @@ use super::response_body::ResponseBody;
 use crate::auth::policy::routes::Route;
 use crate::base::refusal::Refusal;
 use crate::gateway::config::spool::Order;
-use crate::gateway::spool::answer::{Verdict, page};
+use crate::gateway::spool::answer::Verdict;
 use crate::gateway::spool::delivery::{IDEMPOTENCY_KEY, read_so_far};
 use crate::gateway::spool::request::{Destination, Marks, Metadata, QueueId, QueuedRequest};
 use crate::gateway::spool::{Attempt, Lease, NewRequest};
@@ -30,6 +30,7 @@ use crate::gateway::upstream::pool::Pools;
 use crate::net::grpc;
 use crate::net::headers::unindexed;
 use crate::net::server::memory::Reservation;
+use crate::net::web_page;
 
 const X_TOLLGATE_QUEUED: HeaderName = HeaderName::from_static("x-tollgate-queued");
 const PROTOBUF: &str = "application/x-protobuf";
@@ -111,10 +112,10 @@ impl RequestContext<'_> {
             && let Some(body) = success(response)
         {
             link.note(config, Evidence::Answered);
-            if !page::is_page(&body) {
+            if !web_page::is_page(&body) {
                 spool.note_plain_route(attempt.pattern_id);
             } else if !attempt.config.for_request(attempt.pattern_id, &attempt.request.method).accept_html {
-                return spool.is_plain_route(attempt.pattern_id) || page::announces_an_outage(&body);
+                return spool.is_plain_route(attempt.pattern_id) || web_page::announces_an_outage(&body);
             }
             spool.note_success(queue);
             return false;

@@ -1,27 +1,30 @@
 //! Putting a feed's pages together. Nothing takes effect until the last one. No I/O.
 
+use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 
 use super::change::{BadRecord, Change, Kind};
 use super::page::Page;
 use super::tables::Tables;
+use crate::auth::records::Key;
+use crate::base::name::Name;
 
 pub enum Update {
     /// The last page is still to come.
     Partial,
     Unchanged,
     Changes(Vec<Change>),
-    Everything(Box<Tables>),
+    Everything(Arc<Tables>),
 }
 
 #[derive(Default)]
 pub struct PageAssembler {
     /// Where the records that are in effect stand.
     pub cursor: Option<String>,
-    /// Asks for everything once. If that fails, changes are followed from the cursor as before.
-    pub wants_everything: bool,
+    wants_everything: bool,
     fingerprint: Option<u64>,
     pending: Option<Pending>,
 }
@@ -31,6 +34,8 @@ struct Pending {
     /// Present for a full answer.
     tables: Option<Box<Tables>>,
     changes: Vec<Change>,
+    /// Keys of a full answer whose hash another key held, which may give it up on a later page.
+    contested: HashMap<Name, Key>,
     fingerprint: DefaultHasher,
     records: u64,
     /// Whether the server marks first pages, and whether a later page has come without `full`.
@@ -53,6 +58,17 @@ impl PageAssembler {
         })
     }
 
+    /// Once. If that fails, changes are followed from the cursor as before.
+    pub fn ask_for_everything(&mut self) {
+        self.wants_everything = true;
+    }
+
+    /// The next full answer takes effect even if it is the same as the last.
+    pub fn distrust_records(&mut self) {
+        self.fingerprint = None;
+        self.ask_for_everything();
+    }
+
     pub fn is_partial(&self) -> bool {
         self.pending.is_some()
     }
@@ -71,6 +87,7 @@ impl PageAssembler {
             cursor: String::new(),
             tables: (page.full || asked_with.is_none()).then(Box::default),
             changes: Vec::new(),
+            contested: HashMap::new(),
             fingerprint: DefaultHasher::new(),
             records: 0,
             marks_first: page.first,
@@ -85,7 +102,14 @@ impl PageAssembler {
         pending.records += page.changes.len().max(1) as u64;
         page.fingerprint.hash(&mut pending.fingerprint);
         match &pending.tables {
-            Some(tables) => tables.apply(page.changes),
+            Some(tables) => {
+                for id in page.changes.iter().filter_map(Change::key_id) {
+                    pending.contested.remove(id);
+                }
+                pending
+                    .contested
+                    .extend(tables.apply(page.changes).into_iter().map(|key| (key.id.clone(), key)));
+            }
             None => pending.changes.extend(page.changes),
         }
         let too_many = pending.tables.as_ref().is_some_and(|tables| tables.key_count() > max_keys)
@@ -103,7 +127,10 @@ impl PageAssembler {
             Some(pending.cursor).filter(|cursor| !cursor.is_empty() && !pending.is_unmarked_snapshot);
         Ok(match pending.tables {
             _ if is_repeat => Update::Unchanged,
-            Some(tables) => Update::Everything(tables),
+            Some(tables) => {
+                tables.apply(pending.contested.into_values().map(Change::Key).collect());
+                Update::Everything(tables.into())
+            }
             None if pending.changes.is_empty() => Update::Unchanged,
             None => Update::Changes(within_limit(pending.changes, in_effect, max_keys)),
         })

@@ -19,6 +19,17 @@ pub enum Change {
     Remove(Kind, Name),
 }
 
+impl Change {
+    /// The key that it is about.
+    pub fn key_id(&self) -> Option<&Name> {
+        match self {
+            Self::Key(key) => Some(&key.id),
+            Self::Remove(Kind::Key, id) => Some(id),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {

@@ -13,8 +13,8 @@ use crate::base::clock::Time;
 use crate::base::files::{self, NewerFormat};
 use crate::base::secret::Digest;
 
-/// Version 2 has the same tables, and more fields in a key.
-const VERSION: u32 = 2;
+/// Each version has the same tables, and more fields in a key.
+const VERSION: u32 = 3;
 const SCHEMA: &str = "
     CREATE TABLE position (position TEXT NOT NULL);
     CREATE TABLE records (kind TEXT NOT NULL, id TEXT NOT NULL, record TEXT NOT NULL, checksum INTEGER NOT NULL);";
@@ -26,7 +26,7 @@ pub struct FeedPosition {
     pub feed: String,
     pub cursor: Option<String>,
     pub synced_at: Time,
-    /// False for a copy by the first release, which dropped the fields that it did not know.
+    /// False for a copy by an earlier release, which dropped the fields that it did not know.
     #[serde(default)]
     pub has_all_fields: bool,
     pub gateway_name: Option<String>,
@@ -50,7 +50,8 @@ impl DiskCopy {
         let version = database.pragma_query_value(None, "user_version", |row| row.get(0))?;
         NewerFormat::check(&self.path, version, VERSION)?;
         let position: String = database.query_row("SELECT position FROM position", [], |row| row.get(0))?;
-        let position: FeedPosition = serde_json::from_str(&position)?;
+        let mut position: FeedPosition = serde_json::from_str(&position)?;
+        position.has_all_fields &= version == VERSION;
         if position.feed != feed {
             return Ok(None);
         }

@@ -13,13 +13,16 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::assembler::{PageAssembler, Update};
 use super::change::Kind;
+use super::client::Denial;
 use super::copy::FeedPosition;
 use super::on_demand::METERED_INTERVAL;
-use super::page::{self, Page};
+use super::page::{self, Notes, Page};
+use super::self_check::SelfCheck;
 use super::signals::Signals;
-use super::source::{Replica, Source, SyncState};
+use super::source::{Replica, Source};
 use super::wait::PollWait;
 use super::writer::{DiskWriter, SAVE_INTERVAL};
+use crate::auth::records::digest::DIGEST_VERSION;
 use crate::base::backoff::Backoff;
 use crate::base::clock::{Moment, Time, uptime};
 use crate::gateway::config::auth_store::FeedConfig;
@@ -71,7 +74,9 @@ impl FeedTasks {
             replica.restore(tables, &position);
             assembler = PageAssembler::from_cursor(position.cursor);
             has_all_fields = position.has_all_fields;
-            assembler.wants_everything = !has_all_fields;
+            if !has_all_fields {
+                assembler.ask_for_everything();
+            }
         }
         let (sender, settings) = watch::channel(settings.clone());
         let follower = Follower {
@@ -161,14 +166,15 @@ impl Follower {
             let current = settings.borrow_and_update().clone();
             let asked = uptime();
             let wait = self.wait(&current);
+            let wants_digest = self.replica.sync.load().self_check.wants_digest(asked);
             let fetched = tokio::select! {
-                fetched = self.fetch(&current, wait) => fetched,
+                fetched = self.fetch(&current, wait, wants_digest) => fetched,
                 Ok(()) = settings.changed() => continue,
             };
             let outcome = match fetched {
                 Ok(page) => {
                     self.poll_wait.succeeded(uptime());
-                    self.take(page, &current).await
+                    self.take(page, &current, wants_digest).await
                 }
                 Err(_) if self.poll_wait.failed(wait, uptime() - asked) => continue,
                 Err(error) => Err(error),
@@ -210,7 +216,9 @@ impl Follower {
 
     /// No wait until contact is confirmed, since unknown keys get 503 until then.
     fn wait(&self, settings: &FeedConfig) -> Duration {
-        let waits = self.replica.sync.load().in_touch && !self.assembler.is_partial() && !settings.is_metered;
+        let sync = self.replica.sync.load();
+        let is_settled = sync.in_touch && !matches!(sync.self_check, SelfCheck::Due | SelfCheck::Mending);
+        let waits = is_settled && !self.assembler.is_partial() && !settings.is_metered;
         if waits {
             Duration::from_secs(
                 self.poll_wait.next().as_secs().min((settings.max_stale.as_secs() / 3).max(1)),
@@ -221,7 +229,12 @@ impl Follower {
     }
 
     /// `None` means that the file has not changed.
-    async fn fetch(&mut self, settings: &FeedConfig, wait: Duration) -> Result<Option<Page>> {
+    async fn fetch(
+        &mut self,
+        settings: &FeedConfig,
+        wait: Duration,
+        wants_digest: bool,
+    ) -> Result<Option<Page>> {
         let nonce = RequestId::next();
         let cursor = self.assembler.next_cursor();
         let mut request =
@@ -229,6 +242,9 @@ impl Follower {
         request = request
             .header("X-Tollgate-Nonce", &nonce.0)
             .query(&[("cursor", cursor), ("wait", Some(&wait.as_secs().to_string()))]);
+        let doubt = (!wait.is_zero()).then(|| u8::from(self.replica.sync.load().doubts_the_mirror()));
+        request =
+            request.query(&[("digest", wants_digest.then_some(DIGEST_VERSION))]).query(&[("doubt", doubt)]);
         if settings.is_metered {
             request = request.query(&[("pause", pause_of_metered(settings).as_secs())]);
         }
@@ -242,12 +258,7 @@ impl Follower {
         match answer.status() {
             StatusCode::OK => {}
             StatusCode::NOT_MODIFIED if etag.is_some() => return Ok(None),
-            status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
-                bail!(
-                    "THIS GATEWAY'S TOKEN IS REFUSED ({status}); enrol the box again and replace `token_file`"
-                )
-            }
-            status => bail!("it answered {status}"),
+            _ => bail!("{}", Denial::of(answer).await),
         }
         let etag = answer.headers().get(ETAG).cloned();
         let was_cached = answer.headers().contains_key(AGE);
@@ -278,49 +289,37 @@ impl Follower {
     }
 
     /// The disk comes first, so that whatever has taken effect also survives a power cut.
-    async fn take(&mut self, page: Option<Page>, settings: &FeedConfig) -> Result<Polled> {
-        let mirror_fault = page.as_ref().and_then(|page| page.mirror_fault.clone());
-        let gateway_name = page.as_ref().and_then(|page| page.gateway_name.clone());
-        let gateway_name = gateway_name.or_else(|| self.replica.sync.load().gateway_name.clone());
+    async fn take(
+        &mut self,
+        page: Option<Page>,
+        settings: &FeedConfig,
+        asked_for_digest: bool,
+    ) -> Result<Polled> {
+        let before = self.replica.sync.load_full();
         let limits_before = self.replica.tables.load().central_limits();
+        let notes = page.as_ref().map(|page| page.notes.clone()).unwrap_or_default();
         let update = match page {
             Some(page) => self.assemble(page, settings.max_keys).await?,
             None => Update::Unchanged,
         };
         let now = self.disk_writer.clock.moment();
-        let tables = self.replica.tables.load_full();
-        self.has_all_fields |= matches!(update, Update::Everything(_));
-        let position =
-            FeedPosition { gateway_name: gateway_name.clone(), ..self.position(settings, now.time) };
         let has_changes = matches!(update, Update::Changes(_));
         let was_full = matches!(update, Update::Everything(_));
-        match update {
-            Update::Partial => return Ok(Polled::NothingNew),
-            Update::Unchanged
-                if self
-                    .saved_at
-                    .is_some_and(|at| now.uptime - at < SAVE_INTERVAL.min(settings.max_stale / 10)) => {}
-            Update::Unchanged => {
-                self.disk_writer.update(Vec::new(), position.clone()).await;
-                self.saved_at = Some(now.uptime);
-            }
-            Update::Changes(changes) => {
-                self.disk_writer.update(changes.clone(), position.clone()).await;
-                spawn_blocking(move || tables.apply(changes)).await?;
-            }
-            Update::Everything(tables) => {
-                let tables = Arc::from(tables);
-                self.disk_writer.replace(Arc::clone(&tables), position.clone()).await;
-                let old = self.replica.tables.swap(tables);
-                spawn_blocking(move || drop(old));
-                self.full_at = now.uptime;
-                self.saved_at = Some(now.uptime);
-            }
+        self.has_all_fields |= was_full;
+        let mut position = self.position(settings, now.time);
+        position.gateway_name = notes.gateway_name.clone().or(position.gateway_name);
+        self.save(&update, &position, settings, now.uptime).await;
+        let differs = self.put_into_effect(update, notes.clone(), now).await?;
+        if self.assembler.is_partial() {
+            return Ok(Polled::NothingNew);
+        } else if differs {
+            tracing::warn!("this box's records differ from the store's, so it fetches everything again");
+            self.assembler.distrust_records();
+            self.etag = None;
+        } else if asked_for_digest && notes.digest.is_none() {
+            self.replica.skip_self_check(now.uptime);
         }
-        let before = self.replica.sync.swap(
-            SyncState { synced: Some(now), in_touch: true, problem: None, mirror_fault, gateway_name }.into(),
-        );
-        self.replica.former_file.store(None);
+
         if self.replica.tables.load().central_limits() != limits_before {
             self.signals.central_limits.notify_one();
         }
@@ -333,7 +332,37 @@ impl Follower {
         self.ask_again_if_needed(has_changes, now.uptime);
         self.forget_old_revocations(position.clone(), now).await;
         self.rewrite_copy_if_needed(position, now.uptime).await;
-        Ok(if has_changes || was_full && settings.is_metered { Polled::Changed } else { Polled::NothingNew })
+        let has_news = has_changes
+            || differs
+            || before.doubts_the_mirror() != self.replica.sync.load().doubts_the_mirror();
+        Ok(if has_news || was_full && settings.is_metered { Polled::Changed } else { Polled::NothingNew })
+    }
+
+    async fn save(&mut self, update: &Update, position: &FeedPosition, settings: &FeedConfig, now: Duration) {
+        let was_saved_lately =
+            self.saved_at.is_some_and(|at| now - at < SAVE_INTERVAL.min(settings.max_stale / 10));
+        match update {
+            Update::Partial => {}
+            Update::Unchanged if was_saved_lately => {}
+            Update::Unchanged => {
+                self.disk_writer.update(Vec::new(), position.clone()).await;
+                self.saved_at = Some(now);
+            }
+            Update::Changes(changes) => self.disk_writer.update(changes.clone(), position.clone()).await,
+            Update::Everything(tables) => {
+                self.disk_writer.replace(tables.clone(), position.clone()).await;
+                self.full_at = now;
+                self.saved_at = Some(now);
+            }
+        }
+    }
+
+    async fn put_into_effect(&self, update: Update, notes: Notes, now: Moment) -> Result<bool> {
+        let replica = self.replica.clone();
+        if matches!(update, Update::Unchanged) && notes.digest.is_none() {
+            return Ok(replica.take(update, notes, now));
+        }
+        Ok(spawn_blocking(move || replica.take(update, notes, now)).await?)
     }
 
     async fn assemble(&mut self, mut page: Page, max_keys: u64) -> Result<Update> {
@@ -359,7 +388,7 @@ impl Follower {
             has_changes && bad_records.iter().any(|bad_record| bad_record.kind == Kind::RevokedToken);
         let is_due = may_be_mended || now - self.full_at > 20 * RETRY_INTERVAL;
         if is_due && (!bad_records.is_empty() || !self.has_all_fields) {
-            self.assembler.wants_everything = true;
+            self.assembler.ask_for_everything();
             self.etag = None;
             self.full_at = now;
         }
@@ -389,9 +418,7 @@ impl Follower {
         self.etag = None;
         let before = self.replica.sync.load_full();
         let problem = format!("{error:#}");
-        self.replica.sync.store(
-            SyncState { in_touch: false, problem: Some(problem.clone()), ..SyncState::clone(&before) }.into(),
-        );
+        self.replica.lose_touch(problem.clone());
         if before.problem.as_ref() != Some(&problem) {
             let meanwhile = if self.replica.former_file.load().is_some() {
                 "serving from the records file until it works"

@@ -1,15 +1,17 @@
 //! The box's own copy of the records, and the file or feed that fills it.
 
 pub mod assembler;
+mod bad_records;
 pub mod change;
-mod client;
-mod copy;
+pub mod client;
+pub mod copy;
 mod feed;
 mod key_index;
 pub mod on_demand;
 pub mod page;
+pub mod self_check;
 mod signals;
-mod source;
+pub mod source;
 pub mod tables;
 mod usage;
 mod wait;

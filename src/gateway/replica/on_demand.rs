@@ -13,6 +13,10 @@ use crate::base::secret::Digest;
 
 /// A little under the 15 minutes that a change may take.
 pub const METERED_INTERVAL: Duration = Duration::from_secs(880);
+/// A key may reach the store a moment after its agent, so a poll speaks for it only this long.
+const ANSWER_LASTS: Duration = Duration::from_secs(10);
+/// A key that keeps coming after that is covered by the usual polls.
+const POLLS_FOR_A_KEY: u8 = 2;
 const POLL_TIMEOUT: Duration = Duration::from_secs(10);
 const CANNOT_ASK: Refusal = Refusal::AuthUnavailable(
     "This key is not known here, and this gateway's link to its auth store is metered.",
@@ -23,13 +27,13 @@ pub struct OnDemand {
     pub(super) wanted: Notify,
     /// The uptime at which the last finished poll began.
     pub(super) polled_at: watch::Sender<Duration>,
-    /// When each key asked for a poll. The budget bounds their number.
-    asked_at: Mutex<HashMap<Digest, Duration>>,
+    /// When each key last asked for a poll, and how often it has. The budget bounds their number.
+    asked_at: Mutex<HashMap<Digest, (Duration, u8)>>,
     budget: Bucket,
 }
 
 impl OnDemand {
-    /// Returns once a poll that began after this key was first seen has finished, well or not.
+    /// Returns once a poll that speaks for this key has finished, well or not.
     pub async fn poll_for(&self, hash: &Digest) -> Result<(), Refusal> {
         let since = self.ask(hash, uptime())?;
         let mut polled_at = self.polled_at.subscribe();
@@ -39,13 +43,15 @@ impl OnDemand {
 
     fn ask(&self, hash: &Digest, now: Duration) -> Result<Duration, Refusal> {
         let mut asked_at = self.asked_at.lock();
-        if let Some(at) = asked_at.get(hash) {
-            return Ok(*at);
+        let (at, polls) = asked_at.get(hash).copied().unwrap_or_default();
+        if polls > 0 && now < at + ANSWER_LASTS {
+            return Ok(at);
+        } else if polls >= POLLS_FOR_A_KEY {
+            return Err(CANNOT_ASK);
         }
         self.budget.take(&Allowance::one_each(METERED_INTERVAL, 10), now).or(Err(CANNOT_ASK))?;
-        // A key that keeps coming is covered by the usual polls meanwhile.
-        asked_at.retain(|_, at| now.saturating_sub(*at) < Duration::from_secs(86_400));
-        asked_at.insert(*hash, now);
+        asked_at.retain(|_, (at, _)| now.saturating_sub(*at) < Duration::from_secs(86_400));
+        asked_at.insert(*hash, (now, polls + 1));
         self.wanted.notify_one();
         Ok(now)
     }

@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::change::{BadRecord, Change, Kind};
+use crate::auth::records::digest::RecordsDigest;
 use crate::auth::records::{FEED_VERSION, Key, RevokedToken};
 use crate::base::clock::Time;
 use crate::base::name::Name;
@@ -24,14 +25,23 @@ pub struct Page {
     pub now: Option<Time>,
     /// The request's own nonce, on servers that echo it.
     pub nonce: Option<String>,
-    /// Why the store's records may not follow the vendor's.
-    pub mirror_fault: Option<String>,
-    pub gateway_name: Option<String>,
+    pub notes: Notes,
     pub changes: Vec<Change>,
     /// The same for two pages with the same records.
     pub fingerprint: u64,
     /// What is wrong with the records that were skipped.
     pub problems: Vec<String>,
+}
+
+/// What a page says besides its records.
+#[derive(Clone, Debug, Default)]
+pub struct Notes {
+    /// Why the store's records may not follow the vendor's.
+    pub mirror_fault: Option<String>,
+    pub is_mirror_behind: bool,
+    pub gateway_name: Option<String>,
+    /// Of the records that the box should now hold.
+    pub digest: Option<RecordsDigest>,
 }
 
 type List<'a> = Option<Vec<&'a RawValue>>;
@@ -45,6 +55,8 @@ struct Sent<'a> {
     now: Option<Value>,
     nonce: Option<Value>,
     mirror_fault: Option<Value>,
+    mirror_behind: Option<Value>,
+    digest: Option<Value>,
     gateway: Option<Value>,
     limits: Option<Value>,
     #[serde(borrow)]
@@ -58,6 +70,7 @@ struct Sent<'a> {
 struct Removed {
     tenants: Option<Vec<Value>>,
     keys: Option<Vec<Value>>,
+    revoked_tokens: Option<Vec<Value>>,
 }
 
 const FIELDS: [(Kind, &[&str]); 3] = [
@@ -79,6 +92,9 @@ const FIELDS: [(Kind, &[&str]); 3] = [
             "former_ids",
             "successor",
             "from_sha512",
+            "mirrored",
+            "vanished",
+            "firm_scopes",
         ],
     ),
     (Kind::RevokedToken, &["jti", "sha256", "subject", "issued_before", "issuer", "tenant", "expires_at"]),
@@ -113,8 +129,12 @@ pub fn parse(body: &[u8]) -> Result<Page> {
         first: sent.first == Some(true.into()),
         now: text(sent.now).and_then(|now| now.parse().ok()).filter(|now| *now >= Time::PLAUSIBLE),
         nonce: text(sent.nonce),
-        mirror_fault: text(sent.mirror_fault).map(|fault| fault.chars().take(300).collect()),
-        gateway_name: text(sent.gateway).filter(|name| name.parse::<Name>().is_ok()),
+        notes: Notes {
+            mirror_fault: text(sent.mirror_fault).map(|fault| fault.chars().take(300).collect()),
+            is_mirror_behind: sent.mirror_behind == Some(true.into()),
+            gateway_name: text(sent.gateway).filter(|name| name.parse::<Name>().is_ok()),
+            digest: text(sent.digest).and_then(|digest| digest.parse().ok()),
+        },
         ..Page::default()
     };
     ensure!(
@@ -125,14 +145,10 @@ pub fn parse(body: &[u8]) -> Result<Page> {
     for ((kind, fields), list) in FIELDS.into_iter().zip([sent.tenants, sent.keys, sent.revoked_tokens]) {
         for record in list.into_iter().flatten() {
             record.get().hash(&mut fingerprint);
-            page.changes.push(read(kind, fields, record.get()).unwrap_or_else(|error| {
-                let bad_record = bad_record(kind, record.get());
-                page.problems.push(format!(
-                    "{kind:?} {}: {error}",
-                    bad_record.id.as_deref().unwrap_or("without an id")
-                ));
-                Change::BadRecord(bad_record)
-            }));
+            match read(kind, fields, record.get()) {
+                Ok(change) => page.changes.push(change),
+                Err(error) => page.add_bad_record(bad_record(kind, record.get()), &error),
+            }
         }
     }
     for limits in sent.limits.iter().filter_map(Value::as_array).flatten() {
@@ -144,7 +160,11 @@ pub fn parse(body: &[u8]) -> Result<Page> {
     }
     let removed = sent.removed.unwrap_or_default();
     removed.hash(&mut fingerprint);
-    for (kind, ids) in [(Kind::Tenant, removed.tenants), (Kind::Key, removed.keys)] {
+    for (kind, ids) in [
+        (Kind::Tenant, removed.tenants),
+        (Kind::Key, removed.keys),
+        (Kind::RevokedToken, removed.revoked_tokens),
+    ] {
         for id in ids.into_iter().flatten() {
             page.changes.push(read_id(&id).map(|id| Change::Remove(kind, id)).unwrap_or_else(|| {
                 page.problems.push(format!("a removed {kind:?} has no usable id"));
@@ -154,6 +174,18 @@ pub fn parse(body: &[u8]) -> Result<Page> {
     }
     page.fingerprint = fingerprint.finish();
     Ok(page)
+}
+
+impl Page {
+    fn add_bad_record(&mut self, bad_record: BadRecord, why: &anyhow::Error) {
+        let BadRecord { kind, id, sha256, is_from_mirror } = &bad_record;
+        self.problems.push(format!("{kind:?} {}: {why}", id.as_deref().unwrap_or("without an id")));
+        // A store says which hash is in doubt, so the key's earlier record has no more to say.
+        if let (Some(id), Some(_), true) = (id, sha256, is_from_mirror) {
+            self.changes.push(Change::Remove(*kind, id.clone()));
+        }
+        self.changes.push(Change::BadRecord(bad_record));
+    }
 }
 
 fn read(kind: Kind, fields: &[&str], record: &str) -> Result<Change> {
@@ -210,6 +242,6 @@ fn bad_record(kind: Kind, record: &str) -> BadRecord {
 fn read_id(id: &Value) -> Option<Name> {
     match id {
         Value::Number(number) => number.to_string().parse().ok(),
-        other => other.as_str()?.trim().parse().ok(),
+        other => other.as_str()?.trim_ascii().parse().ok(),
     }
 }

@@ -1,20 +1,29 @@
 //! The records that requests are judged by, from a file or from a feed.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 
+use super::assembler::Update;
 use super::copy::{DiskCopy, FeedPosition};
 use super::on_demand::OnDemand;
+use super::page::Notes;
+use super::self_check::{Comparison, SelfCheck};
 use super::tables::Tables;
 use super::usage::KeyUsage;
 use crate::auth::policy::caller::Caller;
-use crate::auth::records;
+use crate::auth::records::{self, Key};
 use crate::base::clock::{Moment, Time, uptime};
+use crate::base::name::Name;
 use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
 use crate::base::watched::Watched;
 use crate::gateway::config::auth_store::{AuthStore, FeedConfig};
+
+const OUT_OF_TOUCH: &str = "This key is not known here, and the auth store cannot be asked just now.";
 
 #[derive(Clone)]
 pub enum Source {
@@ -25,16 +34,97 @@ pub enum Source {
 /// What has come from one feed. It outlives reloads that keep the feed's URL.
 #[derive(Default)]
 pub struct Replica {
-    pub(super) tables: ArcSwap<Tables>,
+    pub tables: ArcSwap<Tables>,
     pub sync: ArcSwap<SyncState>,
     pub(super) usage: KeyUsage,
     pub(super) on_demand: OnDemand,
     /// After a reload from a records file to a feed, the file serves until the feed has answered.
     pub(super) former_file: ArcSwapOption<Watched<Tables>>,
+    /// That file's working keys which the feed lacks, with their tenants.
+    pub left_behind: ArcSwap<HashMap<Digest, Name>>,
 }
 
 impl Replica {
-    pub(super) fn restore(&self, tables: Tables, position: &FeedPosition) {
+    pub fn view(&self, max_stale: Duration, now: Moment) -> Result<View<'_>, Refusal> {
+        let sync = self.sync.load();
+        if !sync.in_touch
+            && let Some(file) = &*self.former_file.load()
+        {
+            return Ok(View { tables: file.get(), doubt: Some(OUT_OF_TOUCH), replica: None });
+        }
+        match sync.synced.map(|synced| now.since(synced)) {
+            None => Err(Refusal::AuthUnavailable("This gateway has not yet heard from its auth store.")),
+            Some(age) if age > max_stale => Err(Refusal::AuthUnavailable(
+                "This gateway has been cut off from its auth store for too long.",
+            )),
+            Some(_) => Ok(View { tables: self.tables.load(), doubt: sync.doubt(), replica: Some(self) }),
+        }
+    }
+
+    /// Puts a page's outcome into effect. It may take long, since it compares the records with any digest in `notes`.
+    /// Returns whether they differ, so that everything is to be fetched again.
+    pub fn take(&self, update: Update, notes: Notes, now: Moment) -> bool {
+        let before = SyncState::clone(&self.sync.load());
+        let was_everything = matches!(update, Update::Everything(_));
+        match update {
+            Update::Partial => {
+                self.sync.store(SyncState { is_catching_up: true, ..before }.into());
+                return false;
+            }
+            Update::Unchanged => {}
+            Update::Changes(changes) => drop(self.tables.load().apply(changes)),
+            Update::Everything(tables) => self.tables.store(tables),
+        }
+        self.note_what_is_left_behind(now.time);
+        let mut sync = SyncState {
+            synced: Some(now),
+            in_touch: true,
+            is_catching_up: false,
+            problem: None,
+            mirror_fault: notes.mirror_fault,
+            is_mirror_behind: notes.is_mirror_behind,
+            gateway_name: notes.gateway_name.or(before.gateway_name.clone()),
+            ..before
+        };
+        self.sync.store(sync.clone().into());
+        self.former_file.store(None);
+        let Some(digest) = notes.digest else { return false };
+        let comparison = match self.tables.load().digest(digest.day) {
+            Some(own) if own != digest => Comparison::Differs,
+            _ => Comparison::Agrees,
+        };
+        sync.differences += u64::from(comparison == Comparison::Differs && !sync.self_check.is_in_doubt());
+        let must_fetch = sync.self_check.note(comparison, was_everything, now.uptime);
+        self.sync.store(sync.into());
+        must_fetch
+    }
+
+    /// For a feed that was asked for a digest, and sent none.
+    pub fn skip_self_check(&self, now: Duration) {
+        self.sync
+            .rcu(|sync| SyncState { self_check: SelfCheck::Agreed { at: now }, ..SyncState::clone(sync) });
+    }
+
+    pub fn lose_touch(&self, problem: String) {
+        self.sync.rcu(|sync| SyncState {
+            in_touch: false,
+            problem: Some(problem.clone()),
+            ..SyncState::clone(sync)
+        });
+    }
+
+    fn note_what_is_left_behind(&self, now: Time) {
+        let mut keys = HashMap::clone(&self.left_behind.load());
+        if let Some(file) = &*self.former_file.load() {
+            let working = |key: &Key| !key.revoked && !key.has_expired(now);
+            keys.extend(file.get().keys().filter(working).map(|key| (key.sha256, key.tenant)));
+        }
+        let tables = self.tables.load();
+        keys.retain(|hash, _| matches!(tables.key(hash), Ok(None)));
+        self.left_behind.store(keys.into());
+    }
+
+    pub fn restore(&self, tables: Tables, position: &FeedPosition) {
         self.tables.store(tables.into());
         self.sync.store(
             SyncState {
@@ -52,32 +142,55 @@ pub struct SyncState {
     /// When the feed last confirmed the records; never, if absent.
     pub synced: Option<Moment>,
     pub in_touch: bool,
+    /// An answer's last page is still to come.
+    pub is_catching_up: bool,
     pub problem: Option<String>,
     pub mirror_fault: Option<String>,
+    pub is_mirror_behind: bool,
+    pub self_check: SelfCheck,
+    /// How often the records were found to differ from the store's digest.
+    pub differences: u64,
     /// What the store calls this box.
     pub gateway_name: Option<String>,
 }
 
-/// The records as one request sees them.
-pub struct View {
-    pub tables: Guard<Arc<Tables>>,
-    in_touch: bool,
+impl SyncState {
+    pub fn doubts_the_mirror(&self) -> bool {
+        self.is_mirror_behind || self.mirror_fault.is_some()
+    }
+
+    /// Why a key that is not here may be good all the same.
+    fn doubt(&self) -> Option<&'static str> {
+        if !self.in_touch {
+            Some(OUT_OF_TOUCH)
+        } else if self.is_catching_up || self.self_check.is_in_doubt() {
+            Some("This key is not known here, but this gateway is still catching up with its auth store.")
+        } else if self.doubts_the_mirror() {
+            Some("This key is not known here, but the auth store may lack the newest keys.")
+        } else {
+            None
+        }
+    }
 }
 
-impl View {
+/// The records as one request sees them.
+pub struct View<'a> {
+    pub tables: Guard<Arc<Tables>>,
+    doubt: Option<&'static str>,
+    replica: Option<&'a Replica>,
+}
+
+impl View<'_> {
     /// A key that is not here may only be too new to have arrived.
-    pub fn unknown(&self, refusal: Refusal) -> Refusal {
-        if !self.in_touch {
-            Refusal::AuthUnavailable(
-                "This key is not known here, and the auth store cannot be asked just now.",
-            )
-        } else if self.tables.may_lack_keys() {
-            Refusal::AuthUnavailable(
-                "This key is not known here, but the auth store sent a key that cannot be read.",
-            )
+    pub fn unknown(&self, hash: &Digest, refusal: Refusal) -> Refusal {
+        let doubt = if self.tables.may_lack_keys() {
+            Some("This key is not known here, but the auth store sent a key that cannot be read.")
+        } else if self.replica.is_some_and(|replica| replica.left_behind.load().contains_key(hash)) {
+            Some("This key was in this gateway's records file, but its auth store does not send it.")
         } else {
-            refusal
-        }
+            None
+        };
+        self.doubt.or(doubt).map_or(refusal, Refusal::AuthUnavailable)
     }
 }
 
@@ -113,23 +226,10 @@ impl Source {
         }
     }
 
-    pub fn view(&self, now: Moment) -> Result<View, Refusal> {
-        let (settings, replica) = match self {
-            Self::File(tables) => return Ok(View { tables: tables.get(), in_touch: true }),
-            Self::Feed(settings, replica) => (settings, replica),
-        };
-        let sync = replica.sync.load();
-        if !sync.in_touch
-            && let Some(file) = &*replica.former_file.load()
-        {
-            return Ok(View { tables: file.get(), in_touch: false });
-        }
-        match sync.synced.map(|synced| now.since(synced)) {
-            None => Err(Refusal::AuthUnavailable("This gateway has not yet heard from its auth store.")),
-            Some(age) if age > settings.max_stale => Err(Refusal::AuthUnavailable(
-                "This gateway has been cut off from its auth store for too long.",
-            )),
-            Some(_) => Ok(View { tables: replica.tables.load(), in_touch: sync.in_touch }),
+    pub fn view(&self, now: Moment) -> Result<View<'_>, Refusal> {
+        match self {
+            Self::File(tables) => Ok(View { tables: tables.get(), doubt: None, replica: None }),
+            Self::Feed(settings, replica) => replica.view(settings.max_stale, now),
         }
     }
 

@@ -2,20 +2,26 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use arc_swap::ArcSwap;
 use foldhash::fast::RandomState;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
+use super::bad_records::BadRecords;
 use super::change::{BadRecord, Change, Kind};
 use super::key_index::KeyIndex;
 use crate::auth::identity::credential::Credential;
 use crate::auth::policy::caller::{Caller, Grant};
 use crate::auth::policy::revocation::{is_revoked_by, revocable_names};
+use crate::auth::records::digest::{RecordsDigest, Share};
 use crate::auth::records::fleet::CentralLimits;
 use crate::auth::records::issue::ShownKey;
+use crate::auth::records::words::terms::one_fate;
 use crate::auth::records::{Key, Records, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::{Name, Scope};
@@ -34,6 +40,8 @@ pub struct Tables {
     revoked_tokens: Cache<String, Arc<[RevokedToken]>, RandomState>,
     has_revoked_tokens: AtomicBool,
     may_have_sha512: AtomicBool,
+    /// A key that is passing to another id is missing for a moment.
+    is_moving_keys: AtomicBool,
     /// By holder, all the ids of each key that has been rotated more than once, oldest first.
     lineages: papaya::HashMap<u64, Vec<Name>, RandomState>,
     /// Those for all boxes, and then this box's own.
@@ -42,41 +50,8 @@ pub struct Tables {
     writer: Mutex<WriteIndex>,
 }
 
-#[derive(Clone, Default)]
-struct BadRecords {
-    by_kind: HashMap<Kind, HashMap<String, BadRecord>>,
-    hashes: HashSet<Digest>,
-    may_lack_keys: bool,
-}
-
-impl BadRecords {
-    fn names(&self, kind: Kind, label: &str) -> bool {
-        self.by_kind.get(&kind).is_some_and(|bad_records| bad_records.contains_key(label))
-    }
-
-    fn add(&mut self, bad_record: BadRecord) {
-        self.by_kind.entry(bad_record.kind).or_default().insert(bad_record.label(), bad_record);
-    }
-
-    fn settle(&mut self, kind: Kind, id: &str) {
-        self.by_kind.entry(kind).and_modify(|bad_records| drop(bad_records.remove(id)));
-    }
-
-    fn all(&self) -> impl Iterator<Item = &BadRecord> {
-        self.by_kind.values().flat_map(HashMap::values)
-    }
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Rights {
-    tenant: Name,
-    scopes: Vec<Scope>,
-    role: Option<Name>,
-    subject: Option<Name>,
-    networks: Vec<Network>,
-    former_ids: Vec<Name>,
-    successor: Option<Name>,
-}
+/// A tenant, scopes, a role, a subject, networks, former ids and a successor.
+type Rights = (Name, Vec<Scope>, Option<Name>, Option<Name>, Vec<Network>, Vec<Name>, Option<Name>);
 
 /// What only changes need.
 #[derive(Default)]
@@ -87,25 +62,13 @@ struct WriteIndex {
 }
 
 impl WriteIndex {
-    fn share(&mut self, rights: Rights) -> Arc<Grant> {
+    fn share(&mut self, key: &Key) -> Arc<Grant> {
         if self.grants.len() >= 16_384 {
             self.grants.clear();
         }
-        let new = |rights: &Rights| {
-            let Rights { tenant, scopes, role, subject, networks, former_ids, successor } = rights.clone();
-            let roles = role.into_iter().collect();
-            Arc::new(Grant {
-                tenant: Some(tenant),
-                scopes,
-                roles,
-                subject,
-                networks,
-                former_ids,
-                successor,
-                ..Grant::default()
-            })
-        };
-        self.grants.entry(rights).or_insert_with_key(new).clone()
+        let Key { tenant, scopes, role, subject, networks, former_ids, successor, .. } = key.clone();
+        let rights = (tenant, scopes, role, subject, networks, former_ids, successor);
+        self.grants.entry(rights).or_insert_with(|| Grant::of_key(key).into()).clone()
     }
 }
 
@@ -117,6 +80,7 @@ impl Default for Tables {
             revoked_tokens: Cache::builder().build_with_hasher(RandomState::default()),
             has_revoked_tokens: false.into(),
             may_have_sha512: false.into(),
+            is_moving_keys: false.into(),
             lineages: papaya::HashMap::default(),
             limits: Mutex::default(),
             bad_records: ArcSwap::default(),
@@ -146,19 +110,23 @@ impl Tables {
         credential: &Credential<'_>,
         hash_after: Option<&str>,
     ) -> Result<Option<Arc<Caller>>, Refusal> {
-        let with_sha512 = |text: &[u8], sha256: &Digest| match self.key(sha256)? {
-            None if self.may_have_sha512.load(Relaxed) => self.key(&Digest::first_half_of_sha512(text)),
-            found => Ok(found),
-        };
-        let whole = with_sha512(&credential.text, &credential.hash)?;
-        if whole.is_some() {
+        let whole = self.key(&credential.hash)?;
+        let rest = hash_after.and_then(|mark| credential.after(mark));
+        let may_have_sha512 = self.may_have_sha512.load(Relaxed);
+        if rest.is_none() && !may_have_sha512 {
             return Ok(whole);
         }
-        let Some(mark) = hash_after else { return Ok(None) };
-        match str::from_utf8(&credential.text).ok().and_then(|text| text.split_once(mark)) {
-            Some((_, rest)) => with_sha512(rest.as_bytes(), &Digest::of(rest)),
-            None => Ok(None),
+        let texts = [Some(&*credential.text), rest.map(str::as_bytes)].into_iter().flatten();
+        let halves = texts.filter(|_| may_have_sha512).map(Digest::first_half_of_sha512);
+        let mut found = Vec::from_iter(whole);
+        for hash in rest.map(Digest::of).into_iter().chain(halves) {
+            found.extend(self.key(&hash)?);
         }
+        if found.len() < 2 {
+            return Ok(found.pop());
+        }
+        let records: Vec<_> = found.iter().filter_map(|caller| caller.to_key(credential.hash)).collect();
+        Ok(one_fate(&records).map(|key| Caller::of_key(key.clone(), Grant::of_key(&key).into()).into()))
     }
 
     pub fn key(&self, hash: &Digest) -> Result<Option<Arc<Caller>>, Refusal> {
@@ -190,7 +158,7 @@ impl Tables {
 
     /// `hash` is that of the caller's credential.
     pub fn revokes(&self, caller: &Caller, hash: &Digest, now: Time) -> Result<bool, Refusal> {
-        if self.bad_records.load().by_kind.contains_key(&Kind::RevokedToken) {
+        if self.bad_records.load().has_any(Kind::RevokedToken) {
             return Err(Refusal::AuthUnavailable("The auth store sent a revocation that cannot be read."));
         }
         if !self.has_revoked_tokens.load(Relaxed) {
@@ -200,9 +168,8 @@ impl Tables {
         Ok(filed.any(|records| records.iter().any(|record| is_revoked_by(record, caller, now))))
     }
 
-    /// Whether an unreadable record stands for a key whose hash is not known.
     pub fn may_lack_keys(&self) -> bool {
-        self.bad_records.load().may_lack_keys
+        self.is_moving_keys.load(SeqCst) || self.bad_records.load().may_lack_keys
     }
 
     pub fn bad_records(&self) -> Vec<BadRecord> {
@@ -226,8 +193,12 @@ impl Tables {
         self.limits.lock().iter().flatten().cloned().collect()
     }
 
-    pub fn key_by_id(&self, id: &str) -> Option<(Digest, Arc<Caller>)> {
-        self.keys.iter().find(|(_, caller)| caller.key_id.as_deref() == Some(id))
+    /// The key with this id, or else the best of those with this name: one that works, and has not been rotated.
+    pub fn key_called(&self, id: &str) -> Option<(Digest, Arc<Caller>)> {
+        let has_id = |caller: &Caller| caller.key_id.as_deref() == Some(id);
+        let called =
+            self.keys.iter().filter(|(_, caller)| has_id(caller) || caller.name.as_deref() == Some(id));
+        called.min_by_key(|(_, caller)| (!has_id(caller), caller.revoked, caller.grant.successor.is_some()))
     }
 
     pub fn tenants(&self) -> Vec<Tenant> {
@@ -278,10 +249,31 @@ impl Tables {
             .chain(self.bad_records().into_iter().map(Change::BadRecord))
     }
 
-    pub fn apply(&self, changes: Vec<Change>) {
+    /// It reads every record. Absent if the box knows already that it lacks some.
+    pub fn digest(&self, day: i64) -> Option<RecordsDigest> {
+        let bad_records = self.bad_records.load();
+        let share = |change| match change {
+            Change::Tenant(tenant) if !bad_records.names(Kind::Tenant, &tenant.id) => {
+                Some(Share::of_tenant(&tenant))
+            }
+            Change::Key(key) => Some(Share::of_key(&key)),
+            Change::RevokedToken(token) => Some(Share::of_token(&token)),
+            Change::BadRecord(BadRecord { id: Some(id), sha256, .. }) => {
+                Some(Share::of_unreadable(&id, sha256))
+            }
+            _ => None,
+        };
+        let is_whole = bad_records.all().all(|bad_record| bad_record.is_from_mirror);
+        is_whole.then(|| RecordsDigest::of(day, self.contents().filter_map(share)))
+    }
+
+    /// Returns the keys whose hash another key holds, which get 503.
+    pub fn apply(&self, changes: Vec<Change>) -> Vec<Key> {
         let mut writer = self.writer.lock();
         let mut bad_records = BadRecords::clone(&self.bad_records.load());
         let mut hashes = self.hashes_of_moving_keys(&changes, &writer);
+        self.is_moving_keys.store(!hashes.is_empty(), SeqCst);
+        let mut contested = Vec::new();
         for change in changes {
             match change {
                 Change::Tenant(tenant) => {
@@ -300,10 +292,11 @@ impl Tables {
                         Some(owner) if !hashes.contains_key(&owner) => {
                             bad_records.add(BadRecord {
                                 kind: Kind::Key,
-                                id: Some(key.id),
+                                id: Some(key.id.clone()),
                                 sha256: Some(key.sha256),
                                 is_from_mirror: false,
                             });
+                            contested.push(key);
                         }
                         _ => self.insert_key(key, &mut hashes, &mut writer),
                     }
@@ -317,6 +310,7 @@ impl Tables {
                     self.may_have_sha512.fetch_or(bad_record.is_from_mirror, Relaxed);
                     bad_records.add(bad_record);
                 }
+                Change::Remove(Kind::RevokedToken, id) => self.lift_revocation(&id),
                 Change::Remove(kind, id) => {
                     bad_records.settle(kind, &id);
                     if kind == Kind::Tenant {
@@ -328,15 +322,10 @@ impl Tables {
                 }
             }
         }
-        bad_records.by_kind.retain(|_, bad_records| !bad_records.is_empty());
-        let keys: Vec<_> =
-            bad_records.all().filter(|bad_record| bad_record.kind == Kind::Key).cloned().collect();
-        let is_here = |id: &Name| writer.holders.contains(&Caller::holder_of_key(id));
-        bad_records.may_lack_keys = keys
-            .iter()
-            .any(|bad_record| bad_record.sha256.is_none() && !bad_record.id.as_ref().is_some_and(is_here));
-        bad_records.hashes = keys.iter().filter_map(|bad_record| bad_record.sha256).collect();
+        bad_records.sum_up(|id| writer.holders.contains(&Caller::holder_of_key(id)));
         self.bad_records.store(bad_records.into());
+        self.is_moving_keys.store(false, SeqCst);
+        contested
     }
 
     /// The present hash of each key that is to be removed or to get another hash. That is rare, so
@@ -389,34 +378,22 @@ impl Tables {
                 lineages.insert(holder, ids);
             }
         }
-        let grant = writer.share(Rights {
-            tenant: key.tenant,
-            scopes: key.scopes,
-            role: key.role,
-            subject: key.subject,
-            networks: key.networks,
-            former_ids: key.former_ids,
-            successor: key.successor,
-        });
-        let caller = Caller {
-            holder,
-            key_id: Some(key.id),
-            name: key.name.map(Into::into),
-            prefix: key.prefix.map(Into::into),
-            grant,
-            expires_at: key.expires_at,
-            revoked: key.revoked,
-            from_sha512: key.from_sha512,
-            noted: 0.into(),
-            acted: Default::default(),
-        };
-        self.keys.set(sha256, Some(caller));
+        let grant = writer.share(&key);
+        self.keys.set(sha256, Some(Caller::of_key(key, grant)));
     }
 
     /// Unless another key has taken the hash over meanwhile.
     fn remove_key(&self, id: &Name, hash: &Digest) {
         if self.keys.get(hash).is_some_and(|caller| caller.key_id.as_ref() == Some(id)) {
             self.keys.set(*hash, None);
+        }
+    }
+
+    fn lift_revocation(&self, id: &str) {
+        let is_filed_there = |named: &str| id.starts_with(&Digest::of(named).to_string());
+        if let Some((named, tokens)) = self.revoked_tokens.iter().find(|(named, _)| is_filed_there(named)) {
+            self.revoked_tokens
+                .insert(named.to_string(), tokens.iter().filter(|token| token.id() != id).cloned().collect());
         }
     }
 

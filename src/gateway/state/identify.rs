@@ -16,6 +16,7 @@ use crate::auth::policy::verdict::Identity;
 use crate::auth::records::Tenant;
 use crate::base::clock::{Clock, Moment};
 use crate::base::refusal::Refusal;
+use crate::base::secret::Digest;
 use crate::gateway::replica::View;
 
 const NOT_YET_ASKED: Refusal = Refusal::AuthUnavailable(
@@ -68,7 +69,7 @@ impl Identifier<'_> {
                 return vouched(caller, &view).map(Some);
             }
             None if !credential.is_bearer && self.snapshot.records.on_demand().is_none() => {
-                return Err(view.unknown(Refusal::InvalidKey));
+                return Err(view.unknown(&credential.hash, Refusal::InvalidKey));
             }
             _ => {}
         }
@@ -92,7 +93,9 @@ impl Identifier<'_> {
             true => self.snapshot.issuers.verify(credential, &requester, may_ask).await,
             false => Err(Refusal::InvalidKey),
         };
-        let is_jwt = jwt::is_jwt(&credential.text);
+        // Some vendors' API keys have the shape of a JWT.
+        let is_jwt =
+            credential.is_bearer && !self.snapshot.issuers.all.is_empty() && jwt::is_jwt(&credential.text);
         if let Err(Refusal::InvalidKey | Refusal::InvalidToken(_)) = verified
             && let Some(verifier) = self
                 .snapshot
@@ -105,34 +108,36 @@ impl Identifier<'_> {
                 None => Err(verifier.recent_refusal(&credential.hash, self.now).unwrap_or(NOT_YET_ASKED)),
             };
         }
-        if let Err(Refusal::InvalidKey | Refusal::InvalidToken(_)) = verified
+        if let Err(refusal) = &verified
             && !is_jwt
             && let Some(on_demand) = self.snapshot.records.on_demand()
         {
-            on_demand.poll_for(&credential.hash).await?;
+            let polled = on_demand.poll_for(&credential.hash).await;
             if let Some(known) = self.recognise(credential, route)? {
                 return Ok(known);
+            } else if refusal.is_wrong_credential() {
+                polled?;
             }
         }
         let view = self.snapshot.records.view(self.now)?;
         match verified {
             Ok(caller) if caller.grant.is_vouched => vouched(caller, &view),
             Ok(caller) => self.look_up(caller, credential, &view),
-            Err(refusal @ Refusal::InvalidToken(_)) if is_jwt && !self.snapshot.issuers.all.is_empty() => {
-                Err(refusal)
-            }
+            Err(refusal @ Refusal::InvalidToken(_)) if is_jwt => Err(refusal),
             // It may be a key that this box has not heard of yet.
-            Err(refusal @ (Refusal::InvalidKey | Refusal::InvalidToken(_))) => Err(view.unknown(refusal)),
+            Err(refusal @ (Refusal::InvalidKey | Refusal::InvalidToken(_))) => {
+                Err(view.unknown(&credential.hash, refusal))
+            }
             Err(refusal) => Err(refusal),
         }
     }
 
-    /// For `explain`, which may have a key's id in place of the key.
+    /// For `explain`, which may have a key's id or name in place of the key.
     pub fn by_id(&self, id: &str, route: &Route) -> Result<Identity, Refusal> {
         let view = self.snapshot.records.view(self.now)?;
         let vouched = || self.snapshot.verifier.as_ref()?.hash_of(id);
         let hash =
-            view.tables.key_by_id(id).map(|(hash, _)| hash).or_else(vouched).ok_or(Refusal::InvalidKey)?;
+            view.tables.key_called(id).map(|(hash, _)| hash).or_else(vouched).ok_or(Refusal::InvalidKey)?;
         self.recognise(&Credential { text: Default::default(), hash, is_bearer: false }, route)?
             .ok_or(Refusal::InvalidKey)
     }
@@ -170,8 +175,21 @@ impl Identifier<'_> {
         let tenant = caller.grant.tenant.as_ref().map(|id| view.tables.tenant(id)).transpose()?.flatten();
         let is_withdrawn = !caller.is_api_key()
             && (view.tables.revokes(&caller, &credential.hash, self.now.time)?
+                || self.is_revoked_in_every_spelling(&caller, credential, view)?
                 || caller.token().is_some_and(|token| self.logouts.holds(&token.identity)));
         Ok(Identity { successors: view.tables.successors(&caller), caller, tenant, is_withdrawn })
+    }
+
+    /// Whatever stands before `hash_after`, it is the same personal token.
+    fn is_revoked_in_every_spelling(
+        &self,
+        caller: &Caller,
+        credential: &Credential<'_>,
+        view: &View,
+    ) -> Result<bool, Refusal> {
+        let mark = self.snapshot.config.credentials.hash_after.as_deref().filter(|_| caller.key_id.is_some());
+        let rest = mark.and_then(|mark| credential.after(mark));
+        rest.map_or(Ok(false), |rest| view.tables.revokes(caller, &Digest::of(rest), self.now.time))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The config that is in force, and the owners of everything that lives under it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -75,6 +75,7 @@ impl Snapshot {
         let mut tenants = tables.tenants();
         tenants.sort_by(|a, b| a.id.cmp(&b.id));
         found.extend(tenants.iter().filter_map(doubts::of_tenant).take(10));
+        found.extend(tenants.iter().filter_map(|tenant| doubts::of_grace(tenant, now)).take(10));
 
         for (own, limiter) in self.config.limits.iter().zip(&self.limiters.0) {
             found.extend(doubts::of_replaced(own, &limiter.limit));
@@ -90,18 +91,22 @@ impl Snapshot {
                 unmatched.remove(&key.id);
             }
         }
+        let mut ids_by_name = HashMap::new();
         let mut review = Review::new(Some(&tenants), Some(&self.config.routes), now);
         for key in tables.keys() {
             for name in key.former_ids.iter().chain([&key.id]).chain(&key.subject) {
                 unmatched.remove(name);
             }
+            if let Some(name) = key.name.as_ref().filter(|name| unmatched.iter().any(|own| ***own == ***name))
+            {
+                ids_by_name.insert(name.clone(), key.id.clone());
+            }
             review.add(&ShownKey::new(key, None));
         }
         found.extend(review.doubts());
-        found.extend(
-            limits
-                .filter_map(|limit| doubts::of_overrides(limit, &tenants, |name| !unmatched.contains(name))),
-        );
+        found.extend(limits.filter_map(|limit| {
+            doubts::of_overrides(limit, &tenants, |name| !unmatched.contains(name), &ids_by_name)
+        }));
         found
     }
 

@@ -8,10 +8,11 @@ use bytes::Bytes;
 use http::header::{ACCEPT, CACHE_CONTROL, PRAGMA, USER_AGENT};
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method};
 
+use super::answer::Answer;
 use crate::auth::identity::credential::Places;
-use crate::gateway::spool::answer::page::is_page;
+use crate::gateway::spool::delivery::read_so_far;
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::exchange::{self, Outbound};
@@ -20,15 +21,6 @@ use crate::gateway::upstream::progress::Progress;
 use crate::gateway::upstream::upload::Payload;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Answer {
-    Accepted,
-    /// With 401, 402 or 403.
-    Refused(StatusCode),
-    /// Why there is no telling.
-    Unclear(String),
-}
 
 /// A GET that carries a key just as the agent sent it, and nothing else of the agent's.
 #[derive(Clone)]
@@ -81,18 +73,9 @@ impl Lookup {
                 Err(failure) => return Answer::Unclear(failure.cause().to_string()),
             };
             answer.body_mut().read_ahead(4096).await;
-            meaning(answer.status(), answer.body().ahead().map_or(&[], |ahead| &ahead.data[..]))
+            Answer::read(answer.status(), read_so_far(&answer).decoded().as_deref())
         };
         tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or(Answer::Unclear("no answer in time".into()))
-    }
-}
-
-fn meaning(status: StatusCode, body: &[u8]) -> Answer {
-    match status.as_u16() {
-        _ if is_page(body) => Answer::Unclear(format!("it answered {status} with a web page")),
-        200..300 => Answer::Accepted,
-        401..=403 => Answer::Refused(status),
-        _ => Answer::Unclear(format!("it answered {status}")),
     }
 }
 

@@ -9,6 +9,7 @@ use anyhow::Result;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+use super::answer::Denial;
 use crate::auth::policy::caller::{Caller, Grant};
 use crate::base::clock::Time;
 use crate::base::files;
@@ -48,7 +49,7 @@ impl Entry {
             grant: grant.clone(),
             expires_at: None,
             revoked: self.barred,
-            from_sha512: false,
+            marks: Default::default(),
             noted: 0.into(),
             acted: Default::default(),
         })
@@ -58,11 +59,15 @@ impl Entry {
 #[derive(Serialize, Deserialize)]
 struct Saved {
     keys: Vec<Entry>,
+    #[serde(default)]
+    usual_denial: Option<Denial>,
 }
 
 #[derive(Default)]
 pub struct Memory {
     pub entries: RwLock<HashMap<Digest, Entry>>,
+    /// How the cloud has refused a made-up key while it accepted a real one.
+    pub usual_denial: Mutex<Option<Denial>>,
     path: OnceLock<PathBuf>,
     /// When it was last written. It is locked while that is done.
     saved_at: Mutex<Time>,
@@ -74,8 +79,10 @@ impl Memory {
     pub fn restore(&self, state_dir: &Path) -> Result<()> {
         if self.path.get().is_none() {
             let path = state_dir.join("verified.json");
-            let saved = files::load_state::<Saved>(&path)?.into_iter().flat_map(|saved| saved.keys);
-            self.entries.write().extend(saved.map(|entry| (entry.sha256, entry)));
+            if let Some(Saved { keys, usual_denial }) = files::load_state(&path)? {
+                self.entries.write().extend(keys.into_iter().map(|entry| (entry.sha256, entry)));
+                *self.usual_denial.lock() = usual_denial;
+            }
             let _ = self.path.set(path);
         }
         Ok(())
@@ -104,7 +111,7 @@ impl Memory {
         }
         *saved_at = now;
         let keys = self.entries.read().values().cloned().collect();
-        let outcome = files::save_state(path, &Saved { keys });
+        let outcome = files::save_state(path, &Saved { keys, usual_denial: *self.usual_denial.lock() });
         *self.disk_problem.lock() = outcome.as_ref().err().map(|error| format!("{error:#}"));
         outcome
     }

@@ -1,6 +1,7 @@
 //! Keys that only the cloud knows: asking about one once, and judging it on the box from then on.
 
-pub mod lookup;
+pub mod answer;
+mod lookup;
 mod memory;
 
 use std::collections::HashMap;
@@ -15,7 +16,8 @@ use http::StatusCode;
 use http::request::Parts;
 use parking_lot::Mutex;
 
-use self::lookup::{Answer, Lookup, made_up_like};
+use self::answer::Answer;
+use self::lookup::{Lookup, made_up_like};
 pub use self::memory::ID_PREFIX;
 use self::memory::{Entry, Memory};
 use crate::auth::identity::credential::{Credential, Places};
@@ -33,6 +35,8 @@ use crate::gateway::upstream::pool::Pools;
 use crate::gateway::upstream::{Upstream, Upstreams};
 
 const REFUSAL_LASTS: Duration = Duration::from_secs(10);
+/// For this long, a real key that the cloud refuses is not taken for a new one.
+const REAL_KEY_LASTS: Duration = Duration::from_secs(3600);
 const UNCLEAR_LASTS: Duration = Duration::from_secs(1);
 /// The least time between two lookups of a remembered key, unless `every` is shorter.
 const RECHECK_GAP: Duration = Duration::from_secs(10);
@@ -62,20 +66,9 @@ struct State {
     for_new_keys: Bucket,
     for_locked_out: Bucket,
     for_rechecks: Bucket,
-    problem: Mutex<Option<Problem>>,
-}
-
-/// Why the last lookup of a new key taught nothing.
-#[derive(Clone, PartialEq)]
-struct Problem {
-    asked_about: AskedAbout,
-    why: String,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum AskedAbout {
-    TheKey,
-    AMadeUpKey,
+    for_refused_keys: Bucket,
+    /// Why the last lookup taught nothing.
+    problem: Mutex<Option<String>>,
 }
 
 impl Verifier {
@@ -93,6 +86,7 @@ impl Verifier {
             && (&current.config.path, &current.upstream_url) != (&settings.path, &upstream_url)
         {
             *current.state.problem.lock() = None;
+            *current.state.memory.usual_denial.lock() = None;
             current.state.refusals.lock().clear();
         }
         Some(Arc::new(Self {
@@ -165,7 +159,14 @@ impl Verifier {
     }
 
     /// Asks about a remembered key in the background, if it was last confirmed more than `age` ago.
-    pub fn recheck_if_older(self: &Arc<Self>, age: Duration, hash: Digest, head: &Parts, now: Moment) {
+    pub fn recheck_if_older(
+        self: &Arc<Self>,
+        age: Duration,
+        credential: &Credential<'_>,
+        head: &Parts,
+        now: Moment,
+    ) {
+        let hash = credential.hash;
         let is_due = |entry: &Entry| {
             !entry.barred && now.time.since(entry.confirmed_at) >= age && now.uptime >= entry.quiet_until
         };
@@ -178,7 +179,11 @@ impl Verifier {
             && let Ok(lookup) = self.lookup(head)
         {
             entry.quiet_until = now.uptime + RECHECK_GAP.min(self.config.every);
-            tokio::spawn(self.clone().recheck(hash, lookup));
+            tokio::spawn(self.clone().recheck(
+                hash,
+                String::from_utf8_lossy(&credential.text).into(),
+                lookup,
+            ));
         }
     }
 
@@ -207,6 +212,16 @@ impl Verifier {
         keys
     }
 
+    /// Those that the cloud has not confirmed for most of `remember`, and when each ends.
+    pub fn keys_ending_soon(&self) -> Vec<(Name, Time)> {
+        let (now, remember) = (self.clock.now(), self.config.remember);
+        let entries = self.state.memory.entries.read();
+        let ending = entries
+            .values()
+            .filter(|entry| !entry.barred && now.since(entry.confirmed_at) > remember / 4 * 3);
+        ending.filter_map(|entry| Some((entry.id()?, entry.confirmed_at + remember))).collect()
+    }
+
     pub fn hash_of(&self, id: &str) -> Option<Digest> {
         let entries = self.state.memory.entries.read();
         entries.values().find(|entry| entry.id().as_deref() == Some(id)).map(|entry| entry.sha256)
@@ -218,7 +233,7 @@ impl Verifier {
 
     /// Why the last lookup taught nothing.
     pub fn problem(&self) -> Option<String> {
-        self.state.problem.lock().as_ref().map(|problem| problem.why.clone())
+        self.state.problem.lock().clone()
     }
 
     pub fn disk_problem(&self) -> Option<String> {
@@ -252,6 +267,14 @@ impl Verifier {
     }
 
     fn spend(&self, requester: &Requester<'_>, hash: &Digest, now: Duration) -> Outcome {
+        // A line whose subscription has lapsed must not use up the lookups that new agents need.
+        if let Some((refusal, _)) =
+            self.state.refusals.lock().get(hash).filter(|(refusal, _)| is_of_a_real_key(refusal))
+        {
+            let spent =
+                self.state.for_refused_keys.take(&Allowance::one_each(Duration::from_millis(500), 30), now);
+            return spent.map(drop).or(Err(refusal.clone()));
+        }
         if let Some(refusal) = requester.refusal_of_guesses()
             && !requester.lockout.worked.holds(hash)
         {
@@ -266,24 +289,29 @@ impl Verifier {
         spent.map(drop).or(Err(Refusal::AuthUnavailable("Too many new keys are being asked about.")))
     }
 
-    async fn learn(self: Arc<Self>, hash: Digest, key: String, lookup: Lookup) -> Outcome {
-        let pools = Pools::default();
-        let mut answer = lookup.send(&self.upstream, &pools).await;
-        let mut asked_about = AskedAbout::TheKey;
-        if answer == Answer::Accepted {
-            asked_about = AskedAbout::AMadeUpKey;
-            answer = match lookup.with_key(&self.places, &made_up_like(&key)) {
-                Ok(control) => match control.send(&self.upstream, &pools).await {
-                    Answer::Refused(_) => Answer::Accepted,
-                    Answer::Accepted => {
-                        Answer::Unclear("it accepts a made-up key too, so its answer proves nothing".into())
-                    }
-                    Answer::Unclear(why) => Answer::Unclear(format!("for a made-up key, {why}")),
-                },
-                Err(error) => Answer::Unclear(error.to_string()),
-            };
+    /// The cloud's own word on a key, as far as that can be told. An acceptance is taken as it comes if `is_known`.
+    async fn find_out(&self, key: &str, lookup: Lookup, is_known: bool) -> Answer {
+        let (pools, usual_denial) = (Pools::default(), &self.state.memory.usual_denial);
+        let answer = lookup.send(&self.upstream, &pools).await;
+        let is_routine = is_known
+            && answer == Answer::Accepted
+            && self.problem().is_none()
+            && usual_denial.lock().is_some();
+        if is_routine || !answer.needs_comparing(*usual_denial.lock()) {
+            return answer;
         }
-        let outcome = self.note(hash, &answer, asked_about);
+        let made_up = match lookup.with_key(&self.places, &made_up_like(key)) {
+            Ok(control) => control.send(&self.upstream, &pools).await,
+            Err(error) => Answer::Unclear(error.to_string()),
+        };
+        if let (Answer::Accepted, Answer::Refused(denial)) = (&answer, &made_up) {
+            *usual_denial.lock() = Some(*denial);
+        }
+        answer.compared_with(&made_up)
+    }
+
+    async fn learn(self: Arc<Self>, hash: Digest, key: String, lookup: Lookup) -> Outcome {
+        let outcome = self.note(hash, &self.find_out(&key, lookup, false).await);
         if outcome.is_ok() {
             self.state.memory.insert(Entry {
                 sha256: hash,
@@ -300,14 +328,13 @@ impl Verifier {
         outcome
     }
 
-    async fn recheck(self: Arc<Self>, hash: Digest, lookup: Lookup) {
-        let answer = lookup.send(&self.upstream, &Pools::default()).await;
+    async fn recheck(self: Arc<Self>, hash: Digest, key: String, lookup: Lookup) {
+        let answer = self.find_out(&key, lookup, true).await;
         let unless_since = match answer {
             // Nothing is forgotten, and the key's own requests show whether the link is down.
             Answer::Unclear(_) => return,
             Answer::Accepted => {
-                // The cloud answers again. That says nothing about made-up keys, so such a fault stays.
-                self.state.problem.lock().take_if(|problem| problem.asked_about == AskedAbout::TheKey);
+                *self.state.problem.lock() = None;
                 self.state
                     .memory
                     .entries
@@ -318,7 +345,7 @@ impl Verifier {
                 self.config.remember / 100
             }
             Answer::Refused(_) => {
-                let _ = self.note(hash, &answer, AskedAbout::TheKey);
+                let _ = self.note(hash, &answer);
                 self.state.memory.entries.write().retain(|own, entry| *own != hash || entry.barred);
                 Duration::ZERO
             }
@@ -326,26 +353,30 @@ impl Verifier {
         self.save(unless_since).await;
     }
 
-    fn note(&self, hash: Digest, answer: &Answer, asked_about: AskedAbout) -> Outcome {
+    fn note(&self, hash: Digest, answer: &Answer) -> Outcome {
         let problem = if let Answer::Unclear(why) = answer { Some(why.clone()) } else { None };
         if problem != self.problem()
             && let Some(why) = &problem
         {
             tracing::error!("cannot ask the cloud about a new key: {why}");
         }
-        *self.state.problem.lock() = problem.map(|why| Problem { asked_about, why });
+        *self.state.problem.lock() = problem;
         let (refusal, lasts) = match answer {
             Answer::Accepted => return Ok(()),
             Answer::Unclear(_) => (CANNOT_TELL, UNCLEAR_LASTS),
-            Answer::Refused(StatusCode::UNAUTHORIZED) => (Refusal::InvalidKey, REFUSAL_LASTS),
-            Answer::Refused(StatusCode::PAYMENT_REQUIRED) => {
-                (Refusal::PaymentRequired { status: Name::fixed("unpaid") }, REFUSAL_LASTS)
-            }
-            Answer::Refused(_) => (Refusal::MayNotBeVerified, REFUSAL_LASTS),
+            Answer::Refused(denial) => match denial.status() {
+                StatusCode::UNAUTHORIZED => (Refusal::InvalidKey, REFUSAL_LASTS),
+                StatusCode::PAYMENT_REQUIRED => {
+                    (Refusal::PaymentRequired { status: Name::fixed("unpaid") }, REFUSAL_LASTS)
+                }
+                _ => (Refusal::MayNotBeVerified, REFUSAL_LASTS),
+            },
         };
         let now = uptime();
         let mut refusals = self.state.refusals.lock();
-        refusals.retain(|_, (_, until)| now < *until);
+        refusals.retain(|_, (refusal, until)| {
+            now < *until || is_of_a_real_key(refusal) && now < *until + REAL_KEY_LASTS
+        });
         refusals.insert(hash, (refusal.clone(), now + lasts));
         Err(refusal)
     }
@@ -357,4 +388,8 @@ impl Verifier {
             tokio::task::spawn_blocking(move || this.state.memory.save(this.clock.now(), unless_since));
         let _ = tokio::time::timeout(Duration::from_secs(2), saving).await;
     }
+}
+
+fn is_of_a_real_key(refusal: &Refusal) -> bool {
+    matches!(refusal, Refusal::PaymentRequired { .. })
 }

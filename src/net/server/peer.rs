@@ -109,12 +109,12 @@ impl Peer {
         self.directive()
     }
 
-    pub(super) fn allowance(&self, phase: Phase) -> Duration {
+    pub(super) fn allowance(&self, phase: Phase, limits: &ClientLimits) -> Duration {
         match phase {
-            Phase::Head(_) | Phase::Lingering(_) => self.limits().head_timeout.0,
-            Phase::Busy | Phase::Stalled(_) => self.limits().stall_timeout.0,
+            Phase::Head(_) | Phase::Lingering(_) => limits.head_timeout.0,
+            Phase::Busy | Phase::Stalled(_) => limits.stall_timeout.0,
             Phase::Idle(_) if self.directive() >= Directive::Renew => DRAIN_GRACE,
-            Phase::Idle(_) => self.limits().idle_timeout.0,
+            Phase::Idle(_) => limits.idle_timeout.0,
         }
     }
 }

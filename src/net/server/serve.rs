@@ -135,7 +135,8 @@ async fn supervise<C: Future>(
     let mut phase = peer.activity.phase();
     let mut since = Instant::now();
     let mut is_shutting_down = false;
-    let mut timer = pin!(tokio::time::sleep_until(since + peer.allowance(phase)));
+    let mut limits = arc_swap::Cache::new(&peer.common.limits);
+    let mut timer = pin!(tokio::time::sleep_until(since + peer.allowance(phase, limits.load())));
     poll_fn(|cx| {
         loop {
             match peer.poll_directive(cx) {
@@ -155,7 +156,7 @@ async fn supervise<C: Future>(
                 phase = peer.activity.phase();
                 since = Instant::now();
             }
-            let deadline = since + peer.allowance(phase);
+            let deadline = since + peer.allowance(phase, limits.load());
             if deadline < timer.deadline() {
                 timer.as_mut().reset(deadline);
             }
@@ -179,7 +180,7 @@ async fn supervise<C: Future>(
                 }
                 _ => return Poll::Ready(()),
             }
-            timer.as_mut().reset(since + peer.allowance(phase));
+            timer.as_mut().reset(since + peer.allowance(phase, limits.load()));
         }
     })
     .await;

@@ -131,6 +131,12 @@ async fn tenant_admin(
         .ok_or(Refusal::AuthUnavailable("The store's clock is wrong, so it cannot judge tokens."))?;
     let hash = credential.hash;
     let known = store.database.run(Mode::Snapshot, move |sql| look_up(sql, caller, &hash, now.time)).await?;
+    if known.tenant.as_ref().is_some_and(|tenant| tenant.unreadable) {
+        return Err(Refusal::AuthUnavailable(
+            "The store cannot read this tenant's row in the vendor's database.",
+        )
+        .into());
+    }
     let rule = TokenRule {
         roles: Some("admin".parse().into_iter().collect()),
         subscription: false,

@@ -19,6 +19,7 @@ use crate::base::settings::document::reword;
 use crate::net::client::without_bom;
 use crate::net::server::memory::Holder;
 use crate::net::server::{ErrorFormat, RequestId, problem};
+use crate::store::rejection::Rejection;
 use crate::store::state::Store;
 
 pub type ApiResult<T> = Result<T, Problem>;
@@ -42,24 +43,8 @@ impl Problem {
         Self::new(StatusCode::CONFLICT, "conflict", detail)
     }
 
-    pub fn mirrored() -> Self {
-        Self::conflict("This record follows the vendor's database, so change it there.")
-    }
-
-    pub fn not_found(what: &str) -> Self {
-        Self::new(StatusCode::NOT_FOUND, "not_found", format!("No {what} has that id."))
-    }
-
     pub fn forbidden(detail: &str) -> Self {
         Self::new(StatusCode::FORBIDDEN, "forbidden", detail)
-    }
-
-    pub fn unknown_tenant(id: &Name) -> Self {
-        Self::new(
-            StatusCode::UNPROCESSABLE_ENTITY,
-            "unknown_tenant",
-            format!("There is no tenant `{id}`; set its status first."),
-        )
     }
 }
 
@@ -80,13 +65,29 @@ impl From<Refusal> for Problem {
     }
 }
 
+impl From<Rejection> for Problem {
+    fn from(rejection: Rejection) -> Self {
+        let (status, code) = match rejection {
+            Rejection::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),
+            Rejection::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
+            Rejection::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
+            Rejection::Conflict(_) => (StatusCode::CONFLICT, "conflict"),
+            Rejection::UnknownTenant(_) => (StatusCode::UNPROCESSABLE_ENTITY, "unknown_tenant"),
+            Rejection::BadRows(_) => (StatusCode::UNPROCESSABLE_ENTITY, "bad_rows"),
+        };
+        Self::new(status, code, rejection.to_string())
+    }
+}
+
 /// Anything that is not the caller's fault is logged, and the caller learns only to try again.
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
-        error.downcast().unwrap_or_else(|error| {
-            tracing::error!("a request failed: {error:#}");
-            Refusal::AuthUnavailable("The store cannot use its database just now.").into()
-        })
+        error.downcast::<Rejection>().map(Self::from).or_else(anyhow::Error::downcast).unwrap_or_else(
+            |error| {
+                tracing::error!("a request failed: {error:#}");
+                Refusal::AuthUnavailable("The store cannot use its database just now.").into()
+            },
+        )
     }
 }
 
@@ -130,13 +131,24 @@ impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Store>> for Body<T> {
     }
 }
 
-/// The `{id}` in a path.
+/// The `{id}` in a path. `?id=` beats it, for ids such as `..` that no path can hold.
 pub struct Id(pub Name);
 
 impl<S: Sync + Send> FromRequestParts<S> for Id {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
+        #[derive(serde::Deserialize)]
+        struct InQuery {
+            id: Option<Name>,
+        }
+        if let Query(InQuery { id: Some(id) }) = Query::from_request_parts(parts, state).await? {
+            return Ok(Self(id));
+        }
+        // A key may be called `import`, whose path is also another operation's.
+        if parts.uri.path().ends_with("/api-keys/import") {
+            return Ok(Self(Name::fixed("import")));
+        }
         let id = axum::extract::Path::from_request_parts(parts, state).await;
         id.map(|id| Self(id.0)).map_err(|rejection| Problem::bad_request(rejection.body_text()))
     }

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use super::Shared;
 use super::caller::Presented;
 use super::error::{ApiResult, Body, Query};
+use crate::auth::records::digest::{DIGEST_VERSION, day_of};
 use crate::auth::records::fleet::Report;
 use crate::base::clock::Time;
 use crate::base::name::Name;
@@ -24,6 +25,10 @@ pub struct Poll {
     wait: Option<u64>,
     /// Seconds until a metered box asks again.
     pause: Option<u64>,
+    /// The version of the digest that the box can check, if it wants one now.
+    digest: Option<u32>,
+    /// 1 if the box believes that the mirror is failing or behind, and 0 if not. Boxes before 0.3 do not say.
+    doubt: Option<u8>,
 }
 
 pub async fn poll(
@@ -44,7 +49,9 @@ pub async fn poll(
         let pause = Duration::from_secs(poll.pause.unwrap_or(0).min(3600));
         store.activity.gateway_asked(&gateway.id, position, wait + pause);
     }
-    let page = store.poll(token.hash, gateway, cursor, wait).await?;
+    let digest_day = (poll.digest == Some(DIGEST_VERSION)).then(|| day_of(Time::system()));
+    let belief = poll.doubt.map(|doubt| doubt != 0);
+    let page = store.poll(token.hash, gateway, cursor, wait, digest_day, belief).await?;
     let page = page.ok_or_else(|| token.refuse(&store, token.hash.short()))?;
     let nonce = headers.get("x-tollgate-nonce").and_then(|nonce| nonce.to_str().ok());
     Ok(([(CONTENT_TYPE, "application/json")], page.render(store.clock.now(), nonce)))

@@ -19,6 +19,7 @@ use crate::base::refusal::Refusal;
 use crate::base::secret::{self, Digest};
 use crate::store::db::{Mode, Sql};
 use crate::store::gateways::{Enrolment, Invite, NewInvite, ShownGateway};
+use crate::store::rejection::Rejection;
 use crate::store::transaction::{AuditEntry, Transaction};
 
 const INVITE_LASTS: Duration = Duration::from_secs(24 * 3600);
@@ -167,7 +168,7 @@ pub(super) fn find(sql: &mut dyn Sql, id_or_name: &Name) -> Result<String> {
     let rows = sql.query("SELECT id FROM gateways WHERE id = $1 OR name = $1", &[id_or_name.into()])?;
     let ids = rows.iter().map(|row| row.text(0)).collect::<Result<Vec<_>>>()?;
     match ids[..] {
-        [] => Err(Problem::not_found("gateway").into()),
+        [] => Err(Rejection::NotFound("gateway").into()),
         [only] => Ok(only.into()),
         _ if ids.contains(&&**id_or_name) => Ok(id_or_name.to_string()),
         _ => Err(Problem::conflict(format!(
@@ -208,7 +209,7 @@ fn checked(transaction: &mut Transaction<'_>, mut tenants: Vec<Name>) -> Result<
         return Err(Problem::bad_request("`tenants` must name at least one tenant.").into());
     }
     for tenant in &tenants {
-        transaction.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
+        transaction.get::<Tenant>(tenant)?.ok_or(Rejection::UnknownTenant(tenant.clone()))?;
     }
     Ok(tenants)
 }

@@ -4,15 +4,17 @@ use axum::Json;
 use axum::extract::State;
 use axum::response::IntoResponse;
 use http::header::CONTENT_TYPE;
+use serde::{Deserialize, Serialize};
 
 use super::Shared;
 use super::caller::Operator;
-use super::error::ApiResult;
+use super::error::{ApiResult, Query};
 use crate::base::clock::Time;
 use crate::base::metrics::{self, Exposition};
 use crate::store::db::Mode;
 use crate::store::gateways::{GatewayState, ShownGateway};
 use crate::store::mirror::Health;
+use crate::store::mirror::difference::{missing_tenants, remarks_on_missing_tenants};
 use crate::store::state::Store;
 use crate::store::transaction::Revision;
 
@@ -21,9 +23,33 @@ pub async fn ready(State(store): Shared) -> ApiResult<&'static str> {
     Ok("ready\n")
 }
 
+#[derive(Deserialize)]
+pub struct Wish {
+    /// They take a look at every record.
+    #[serde(default)]
+    remarks: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ShownHealth {
+    #[serde(flatten)]
+    pub health: Health,
+    #[serde(default)]
+    pub remarks: Vec<String>,
+}
+
 /// Null for a store with no mirror.
-pub async fn mirror(State(store): Shared, _: Operator) -> ApiResult<Json<Option<Health>>> {
-    Ok(Json(mirror_health(&store).await?))
+pub async fn mirror(
+    State(store): Shared,
+    _: Operator,
+    Query(wish): Query<Wish>,
+) -> ApiResult<Json<Option<ShownHealth>>> {
+    let Some(health) = mirror_health(&store).await? else { return Ok(Json(None)) };
+    let remarks = store.database.run(Mode::Snapshot, move |sql| {
+        let missing = if wish.remarks { missing_tenants(sql)? } else { Default::default() };
+        remarks_on_missing_tenants(sql, &missing)
+    });
+    Ok(Json(Some(ShownHealth { health, remarks: remarks.await? })))
 }
 
 pub async fn metrics(State(store): Shared, _: Operator) -> ApiResult<impl IntoResponse> {

@@ -54,7 +54,7 @@ pub struct ShownLimits {
 }
 
 /// As the feed carries them.
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 struct ForBoxes {
     #[serde(skip)]
     gateway: String,
@@ -67,7 +67,7 @@ impl Record for ForBoxes {
     fn columns(&self) -> RecordIndex {
         // No tenant's id starts with a space.
         let tenant = if self.limits.is_own { format!(" {}", self.gateway) } else { String::new() };
-        RecordIndex { id: self.gateway.clone(), tenant, sha256: None }
+        RecordIndex { id: self.gateway.clone(), tenant, share: None }
     }
 }
 

@@ -23,6 +23,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, StatusCode};
 
 use self::error::Problem;
+pub use self::health::ShownHealth;
 pub use self::limits::{LimitsRevision, Push, ShownLimits};
 pub use self::paging::Listing;
 pub use self::transfer::ExportPage;
@@ -47,11 +48,13 @@ fn operations() -> Vec<Operation> {
         operation(Method::GET, "/api/v1/settings/api-keys", keys::list),
         operation(Method::POST, IMPORT_PATH, transfer::import),
         operation(Method::GET, "/api/v1/export", transfer::export),
+        operation(Method::GET, "/api/v1/settings/api-keys/{id}", keys::show),
         operation(Method::PATCH, "/api/v1/settings/api-keys/{id}", keys::set),
         operation(Method::POST, "/api/v1/settings/api-keys/{id}/restore", keys::restore),
         operation(Method::DELETE, "/api/v1/settings/api-keys/{id}", keys::revoke),
         operation(Method::POST, "/api/v1/settings/api-keys/{id}/rotate", keys::rotate),
         operation(Method::PUT, "/api/v1/tenants/{id}", records::set_tenant),
+        operation(Method::DELETE, "/api/v1/tenants/{id}", records::remove_tenant),
         operation(Method::GET, "/api/v1/tenants", records::tenants),
         operation(Method::POST, "/api/v1/revoked-tokens", records::revoke_token),
         operation(Method::POST, "/api/v1/gateways", gateways::enrol),
@@ -82,6 +85,7 @@ pub(super) fn router(store: Arc<Store>) -> Router {
         .into_iter()
         .fold(console::router(), |router, (_, path, handler)| router.route(path, handler));
     router
+        .route(IMPORT_PATH, axum::routing::get(keys::show).patch(keys::set).delete(keys::revoke))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "no_route", "The store has no such path."))
         .method_not_allowed_fallback(async || {
             Problem::new(

@@ -8,11 +8,12 @@ use serde_json::{Value, json};
 use super::Shared;
 use super::caller::Operator;
 use super::error::{ApiResult, Body, Id, Problem, Query};
-use super::keys::refuse_if_mirrored;
 use super::paging::{Listing, Paging};
 use crate::auth::records::tenant_change::TenantChange;
 use crate::auth::records::{RevokedToken, Tenant};
-use crate::store::transaction::{AuditEntry, Record};
+use crate::store::rejection::Rejection;
+use crate::store::tenants;
+use crate::store::transaction::AuditEntry;
 
 pub async fn set_tenant(
     State(store): Shared,
@@ -21,23 +22,16 @@ pub async fn set_tenant(
     Body(change): Body<TenantChange>,
 ) -> ApiResult<Json<Tenant>> {
     let grace = store.settings.grace;
-    let tenant = store.change(actor, move |transaction| {
-        refuse_if_mirrored(transaction, Tenant::KIND, &id)?;
-        let old = transaction.get::<Tenant>(&id)?;
-        let tenant = change
-            .apply(id.clone(), old.as_ref(), Some(grace), transaction.now)
-            .map_err(Problem::bad_request)?;
-        if old.as_ref() == Some(&tenant) {
-            return Ok((tenant, None));
-        }
-        transaction.put(std::slice::from_ref(&tenant))?;
-        let detail = json!({ "from": old, "to": tenant });
-        Ok((
-            tenant,
-            Some(AuditEntry { action: "tenant.set", target: Some(id.to_string()), tenant: Some(id), detail }),
-        ))
-    });
-    Ok(Json(tenant.await?))
+    Ok(Json(store.change(actor, move |transaction| tenants::set(transaction, &id, change, grace)).await?))
+}
+
+pub async fn remove_tenant(
+    State(store): Shared,
+    Operator(actor): Operator,
+    Id(id): Id,
+) -> ApiResult<StatusCode> {
+    store.change(actor, move |transaction| tenants::remove(transaction, &id)).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 pub async fn tenants(
@@ -57,7 +51,7 @@ pub async fn revoke_token(
     token.validate().map_err(Problem::bad_request)?;
     let token = store.change(actor, move |transaction| {
         if let Some(tenant) = &token.tenant {
-            transaction.get::<Tenant>(tenant)?.ok_or(Problem::unknown_tenant(tenant))?;
+            transaction.get::<Tenant>(tenant)?.ok_or(Rejection::UnknownTenant(tenant.clone()))?;
         }
         if transaction.get::<RevokedToken>(&token.id())?.is_some() {
             return Ok((token, None));

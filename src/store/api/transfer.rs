@@ -2,18 +2,17 @@
 
 use axum::Json;
 use axum::extract::State;
-use http::StatusCode;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use super::Shared;
 use super::caller::Operator;
-use super::error::{ApiResult, Body, Problem, Query};
-use crate::auth::records::import::{Import, Plan, Summary};
+use super::error::{ApiResult, Body, Query};
+use crate::auth::records::import::{Import, Summary};
 use crate::auth::records::{Key, Records};
-use crate::store::db::{BATCH, Mode};
-use crate::store::import::plan;
-use crate::store::transaction::{AuditEntry, Transaction};
+use crate::base::clock::Time;
+use crate::store::db::Mode;
+use crate::store::import;
+use crate::store::transaction::Transaction;
 
 const PAGE: i64 = 2000;
 
@@ -22,51 +21,16 @@ pub async fn import(
     Operator(actor): Operator,
     Body(import): Body<Import>,
 ) -> ApiResult<Json<Summary>> {
-    let bad_rows = |report| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "bad_rows", report);
-    if import.dry_run {
-        let mirrored_kinds = store.mirrored_kinds();
-        let planned = store.database.run(Mode::Snapshot, move |sql| {
-            let mut transaction = Transaction::reading(sql);
-            transaction.mirrored_kinds = mirrored_kinds;
-            let Plan { records, summary } = plan(&mut transaction, import)?.map_err(bad_rows)?;
-            refuse_mirrored_keys(&mut transaction, &records)?;
-            Ok(summary)
-        });
-        return Ok(Json(planned.await?));
+    if !import.dry_run {
+        return Ok(Json(store.change(actor, move |transaction| import::run(transaction, import)).await?));
     }
-    let summary = store.change(actor, move |transaction| {
-        let Plan { records, summary } = plan(transaction, import)?.map_err(bad_rows)?;
-        refuse_mirrored_keys(transaction, &records)?;
-        if records == Records::default() {
-            return Ok((summary, None));
-        }
-        transaction.put_all(&records)?;
-        let mut detail = json!(summary);
-        for list in detail.as_object_mut().into_iter().flatten().filter_map(|(_, field)| field.as_array_mut())
-        {
-            list.truncate(1000);
-        }
-        Ok((summary, Some(AuditEntry { action: "key.import", tenant: None, target: None, detail })))
+    let mirrored_kinds = store.settings.mirrored_kinds();
+    let planned = store.database.run(Mode::Snapshot, move |sql| {
+        let mut transaction = Transaction::reading(sql, Time::system());
+        transaction.mirrored_kinds = mirrored_kinds;
+        Ok(import::run(&mut transaction, import)?.0)
     });
-    Ok(Json(summary.await?))
-}
-
-fn refuse_mirrored_keys(transaction: &mut Transaction<'_>, records: &Records) -> anyhow::Result<()> {
-    let to_check = if transaction.mirrored_kinds.contains(&"keys") { &records.keys[..] } else { &[] };
-    for batch in to_check.chunks(BATCH) {
-        let ids: Vec<_> = batch.iter().map(|key| vec![(&key.id).into()]).collect();
-        let mirrored = transaction.sql.with_values(
-            "SELECT id FROM mirrored WHERE kind = 'keys' AND id IN (",
-            &ids,
-            ")",
-        )?;
-        if let Some(row) = mirrored.first() {
-            let detail =
-                format!("Nothing was imported: the key `{}` follows the vendor's database.", row.text(0)?);
-            return Err(Problem::conflict(detail).into());
-        }
-    }
-    Ok(())
+    Ok(Json(planned.await?))
 }
 
 #[derive(Deserialize)]
@@ -94,7 +58,7 @@ pub async fn export(
         for row in &rows {
             match row.text(1)? {
                 "tenants" => records.tenants.push(row.json(2)?),
-                "keys" => records.keys.push(row.json(2)?),
+                "keys" => records.keys.push(row.json::<Key>(2)?.unmarked()),
                 "revoked_tokens" => records.revoked_tokens.push(row.json(2)?),
                 _ => {}
             }
@@ -102,10 +66,6 @@ pub async fn export(
         // A file has no way to say "cannot tell", so it says no.
         for tenant in &mut records.tenants {
             tenant.suspended |= std::mem::take(&mut tenant.unreadable);
-        }
-        records.keys.retain(|key| *key.tenant != *Key::NO_TENANT);
-        for key in &mut records.keys {
-            key.revoked |= std::mem::take(&mut key.unreadable);
         }
         let next = rows.get(PAGE as usize - 1).and_then(|last| last.maybe_int(0));
         Ok(ExportPage { records, next: next.map(|position| position.to_string()) })

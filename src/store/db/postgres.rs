@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use deadpool_postgres::{Manager, Object, Pool};
+use deadpool_postgres::{Manager, ManagerConfig, Object, Pool};
 use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
@@ -31,7 +31,7 @@ impl Postgres {
     pub fn new(mut server: PostgresServer) -> Result<Self> {
         // A standby may lag, and would then bring revoked keys back.
         server.config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        let manager = Manager::new(server.config.clone(), server.tls.clone());
+        let manager = Manager::from_connect(server.config.clone(), server.clone(), ManagerConfig::default());
         Ok(Self { server, pool: Pool::builder(manager).max_size(READERS + 3).build()? })
     }
 

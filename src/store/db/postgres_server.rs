@@ -1,19 +1,22 @@
 //! Reaching a PostgreSQL server: the store's own, or a vendor's.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
 use tokio::sync::Notify;
+use tokio::task::JoinHandle;
 use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::{AsyncMessage, Client, Config, Socket};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::base::backoff::Backoff;
-use crate::base::files::Contents;
+use crate::base::files::{self, Contents};
 use crate::net::tls::client::{self, DateCheck, Trust};
 use crate::net::tls::trouble;
 
@@ -25,12 +28,14 @@ pub type Connection =
 #[derive(Clone)]
 pub struct PostgresServer {
     pub(super) config: Config,
-    pub(super) tls: MakeRustlsConnect,
+    tls: MakeRustlsConnect,
+    /// Read for each connection, since passwords are rotated.
+    password_file: Option<PathBuf>,
 }
 
 impl PostgresServer {
     /// TLS is always verified in full. It is off for `sslmode=disable`, and by default on loopback.
-    pub fn new(url: &str, password: Option<String>, trust: &Trust) -> Result<Self> {
+    pub fn new(url: &str, password_file: Option<PathBuf>, trust: &Trust) -> Result<Self> {
         let url = url
             .replace("sslmode=verify-full", "sslmode=require")
             .replace("sslmode=verify-ca", "sslmode=require");
@@ -47,9 +52,6 @@ impl PostgresServer {
                 && trust.ca_file.is_none();
             config.ssl_mode(if is_plain { SslMode::Disable } else { SslMode::Require });
         }
-        if let Some(password) = password {
-            config.password(password);
-        }
         // For each host, so that one that has vanished leaves time for the next.
         config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT / 3));
         config
@@ -62,11 +64,22 @@ impl PostgresServer {
             Some(trust.anchors(&mut Contents::default())?)
         };
         let tls = MakeRustlsConnect::new(client::config(anchors, None, Arc::default(), DateCheck::Usual)?);
-        Ok(Self { config, tls })
+        let server = Self { config, tls, password_file };
+        server.with_password()?;
+        Ok(server)
+    }
+
+    fn with_password(&self) -> Result<Config> {
+        let mut config = self.config.clone();
+        if let Some(path) = &self.password_file {
+            config.password(files::read_secret(path)?);
+        }
+        Ok(config)
     }
 
     pub async fn connect(&self) -> Result<(Client, Connection)> {
-        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, self.config.connect(self.tls.clone()));
+        let config = self.with_password()?;
+        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, config.connect(self.tls.clone()));
         connecting
             .await
             .context("no answer in time")
@@ -101,6 +114,17 @@ impl PostgresServer {
             bail!("the connection closed")
         };
         tokio::try_join!(subscribe, relay).map(|((), ())| ())
+    }
+}
+
+impl deadpool_postgres::Connect for PostgresServer {
+    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), tokio_postgres::Error>> {
+        Box::pin(async {
+            // With no password, the server says what is wrong.
+            let config = self.with_password().unwrap_or_else(|_| self.config.clone());
+            let (client, connection) = config.connect(self.tls.clone()).await?;
+            Ok((client, tokio::spawn(connection.map(drop))))
+        })
     }
 }
 

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 
 use crate::base::name::Name;
+use crate::base::secret::Digest;
 
 pub(super) const READERS: usize = 8;
 /// The most rows in one statement.
@@ -35,6 +36,12 @@ impl From<&str> for Value {
 impl From<&Name> for Value {
     fn from(name: &Name) -> Self {
         Self::Text(Some(name.to_string()))
+    }
+}
+
+impl From<&Digest> for Value {
+    fn from(hash: &Digest) -> Self {
+        hash.to_string().into()
     }
 }
 
@@ -96,6 +103,12 @@ pub trait Sql {
 
     fn first(&mut self, statement: &str, parameters: &[Value]) -> Result<Option<Row>> {
         Ok(self.query(statement, parameters)?.into_iter().next())
+    }
+
+    /// Runs `{statement} IN (…)` over all the values.
+    fn with_each_of(&mut self, statement: &str, values: Vec<Value>) -> Result<Vec<Row>> {
+        let rows: Vec<_> = values.into_iter().map(|value| vec![value]).collect();
+        self.with_values(&format!("{statement} IN ("), &rows, ")")
     }
 
     /// Runs `{before} VALUES (…), (…) {after}` over all the rows, a few hundred at a time.

@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jiff::tz::TimeZone;
 use serde_json::Value;
 
 use crate::auth::records::import::cells;
@@ -57,12 +58,15 @@ fn without_label(cell: &str) -> (Option<usize>, &str) {
     (None, cell)
 }
 
+/// Padding is ASCII. Any other difference makes another id, and a byte that is not text makes none.
 pub fn name(cell: &str) -> Read<Name> {
-    cell.trim().parse().or(Err("is too long, or holds a control character"))
+    let name = cell.trim_ascii().parse().ok().filter(|_| !cell.contains(char::REPLACEMENT_CHARACTER));
+    name.ok_or("is too long, is not text, or holds a control character or an unusual space at one end")
 }
 
 pub fn flag(cell: &str) -> Read<bool> {
-    cells::flag(cell.trim()).or(Err("is neither true nor false (for a time, write `revoked_at IS NOT NULL`)"))
+    cells::flag(cell.trim_ascii())
+        .or(Err("is neither true nor false (for a time, write `revoked_at IS NOT NULL`)"))
 }
 
 /// An array, JSON or text. In JSON, `{"files": ["read"]}` is `files:read`.
@@ -97,15 +101,54 @@ pub fn list<T: FromStr<Err = String>>(cell: &str) -> Read<Vec<T>> {
     items.iter().map(|item| item.parse().or(Err(UNUSABLE))).collect()
 }
 
-/// A number counts seconds, milliseconds or microseconds since 1970, by its size.
-pub fn time(cell: &str) -> Read<Option<Time>> {
-    let cell = cell.trim();
-    match cell.parse::<f64>() {
-        Ok(number @ 0.0..1e11) => Ok(Some(Time::from_millis((number * 1e3) as i64))),
-        Ok(number @ 1e11..1e14) => Ok(Some(Time::from_millis(number as i64))),
-        Ok(number @ 1e14..1e17) => Ok(Some(Time::from_millis((number / 1e3) as i64))),
-        _ => cells::date(cell, None).or(Err("is not a time")),
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum When {
+    At(Time),
+    /// Such as 0, -1 or year 1, which programs write for a time that was never set.
+    Unset,
+    Never,
+}
+
+impl When {
+    pub fn end(self) -> Option<Time> {
+        if let Self::At(time) = self { Some(time) } else { None }
     }
+}
+
+/// `zone` is for times that have none.
+pub fn time(cell: &str, zone: &TimeZone) -> Read<When> {
+    const NOT_A_TIME: &str = "is not a time";
+    let cell = cell.trim_ascii();
+    if ["0000-00-00", "0001-01-01", "0001-12-31"].iter().any(|zero| cell.starts_with(zero)) {
+        return Ok(When::Unset);
+    }
+    match cell.parse::<f64>() {
+        Ok(number) => time_from_number(number).ok_or(NOT_A_TIME),
+        Err(_) => Ok(cells::date_in(cell, None, zone).or(Err(NOT_A_TIME))?.map_or(When::Never, When::At)),
+    }
+}
+
+/// Each unit is taken only in the range where it gives a likely time and no other unit does.
+fn time_from_number(number: f64) -> Option<When> {
+    const JULIAN_DAY_OF_1970: f64 = 2_440_587.5;
+    let millis = match number {
+        0.0 | -1.0 => return Some(When::Unset),
+        // Year 1, in seconds and in milliseconds.
+        -62_135_596_800.0 | -62_135_596_800_000.0 => return Some(When::Unset),
+        // The end of year 9999 in seconds and in milliseconds, and the largest integers.
+        2.534e11..2.535e11 | 2.534e14..2.535e14 | 9e18..=f64::INFINITY => return Some(When::Never),
+        JULIAN_DAY_OF_1970..5_373_485.0 => ((number - JULIAN_DAY_OF_1970) * 86_400.0).round() * 1e3,
+        1e8..1e11 => number * 1e3,
+        1e12..1e14 => number,
+        1e15..1e17 => number / 1e3,
+        1e18..9e18 => number / 1e6,
+        _ => return None,
+    };
+    Some(When::At(Time::from_millis(millis as i64)))
+}
+
+pub fn lacks_a_zone(cell: &str) -> bool {
+    time(cell, &TimeZone::UTC) != time(cell, &TimeZone::fixed(jiff::tz::offset(1)))
 }
 
 /// Blots out whatever is long enough to be a hash. A UUID is shorter.
@@ -154,21 +197,38 @@ mod tests {
     }
 
     #[test]
-    fn lists_and_times_read_in_each_usual_type() {
+    fn lists_read_in_each_usual_type() {
         for cell in ["{a:b,c:d}", r#"["a:b", "c:d"]"#, "a:b c:d", r#"{"a":["b"],"c":["d"]}"#] {
             assert_eq!(list::<Name>(cell).unwrap().join(" "), "a:b c:d", "{cell}");
         }
         assert!(list::<Name>(r#"["a", "b"#).is_err() && list::<Name>(r#"{"a": false}"#).is_err());
-        let expected = Ok("2027-01-31T14:30:00Z".parse().ok());
-        for cell in [
-            "2027-01-31 15:30:00+01",
-            "2027-01-31 14:30:00.000000",
-            "1801405800",
-            "1801405800.0",
-            "1801405800000",
-        ] {
-            assert_eq!(time(cell), expected, "{cell}");
+    }
+
+    #[test]
+    fn a_time_is_what_it_plainly_means_or_is_reported() {
+        let berlin = TimeZone::fixed(jiff::tz::offset(1));
+        let cases: [(_, &[_]); 4] = [
+            (
+                Ok(When::At("2027-01-31T14:30:00Z".parse().unwrap())),
+                &[
+                    "2027-01-31 16:30:00+02",
+                    "2027-01-31 15:30:00.000000",
+                    "2027-01-31 14:30:00 UTC",
+                    "31.01.2027 15:30",
+                    "1801405800",
+                    "1801405800.0",
+                    "1801405800000",
+                    "1801405800000000000",
+                    "2461437.1041666665",
+                ],
+            ),
+            (Ok(When::Unset), &["0", "-1", "0001-01-01 00:00:00+00:00", "0000-00-00 00:00:00"]),
+            (Ok(When::Never), &["infinity", "253402300799", "9223372036854775807"]),
+            (Err("is not a time"), &["soon", "3600", "20270131", "-5", "NaN", "638000000000000000"]),
+        ];
+        for (expected, spellings) in cases {
+            spellings.iter().for_each(|cell| assert_eq!(time(cell, &berlin), expected, "{cell}"));
         }
-        assert_eq!((time("infinity"), time("soon").is_err()), (Ok(None), true));
+        assert!(lacks_a_zone("2027-01-31 15:30:00") && !lacks_a_zone("2027-01-31 15:30:00+00"));
     }
 }

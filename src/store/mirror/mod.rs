@@ -1,16 +1,16 @@
 //! Following keys and subscriptions in the vendor's own database.
 
 pub mod cells;
-mod commit;
 pub mod config;
+pub mod difference;
 mod health;
 pub mod kind;
-mod plan;
+mod known;
+mod removals;
 mod round;
 pub mod row;
 mod source;
-#[cfg(test)]
-mod tests;
+mod staged;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,38 +19,50 @@ use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 
 use self::config::{MirrorConfig, SourceLocation};
-pub use self::health::Health;
-pub use self::plan::Difference;
+pub use self::difference::Difference;
+use self::health::FAILURES_TO_FAULT;
+pub use self::health::{Health, Outcome};
 pub use self::round::{Mirror, Options};
 use super::db::Database;
 use crate::base::backoff::Backoff;
+use crate::base::clock::{Time, uptime};
 
-/// A single failed round, as during a failover, is no fault yet.
-const FAILURES_TO_FAULT: u32 = 3;
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 /// Keeps a source that notifies all the time from being read without a pause.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
-/// Mirrors whenever this replica has the lock. `committed` hears of each round.
-pub(super) async fn run(config: &Arc<MirrorConfig>, database: &Arc<Database>, committed: &Notify) {
+/// Mirrors whenever this replica has the lock. `wanted` starts a round at once, and `committed` hears of each.
+pub(super) async fn run(
+    config: &Arc<MirrorConfig>,
+    database: &Arc<Database>,
+    wanted: &Notify,
+    committed: &Notify,
+) {
     let mut backoff = Backoff::DATABASE;
     loop {
-        let lock = database.become_mirror().await;
-        if let Err(error) = &lock
-            && backoff.failures() + 1 == FAILURES_TO_FAULT
-        {
-            tracing::error!("the mirror cannot take its lock, so no round runs: {error:#}");
-            let _ = Health::record(database, Err(error)).await;
-        }
-        if let Ok(lost) = lock {
-            backoff.succeeded();
-            tracing::info!("this replica mirrors the vendor's database");
-            let changed = Notify::new();
-            tokio::select! {
-                () = lost => {}
-                () = listen(config, &changed) => {}
-                () = run_rounds(config, database, &changed, committed) => {}
+        match database.become_mirror().await {
+            Ok(lost) => {
+                backoff.succeeded();
+                tracing::info!("this replica mirrors the vendor's database");
+                tokio::select! {
+                    () = lost => {}
+                    () = listen(config, wanted) => {}
+                    () = run_rounds(config, database, wanted, committed) => {}
+                }
             }
+            Err(error) if backoff.failures() + 1 == FAILURES_TO_FAULT => {
+                tracing::error!("the mirror cannot take its lock, so no round runs: {error:#}");
+                let database = database.clone();
+                let failed = move || {
+                    Health::record(
+                        &database,
+                        Outcome::Failed { error: &error, in_a_row: FAILURES_TO_FAULT },
+                        Time::system(),
+                    )
+                };
+                let _ = spawn_blocking(failed).await;
+            }
+            Err(_) => {}
         }
         backoff.wait().await;
     }
@@ -73,18 +85,24 @@ async fn run_rounds(
     // With a long interval, a failure is tried again sooner.
     let mut backoff = Backoff::new(FIRST_RETRY, config.interval);
     loop {
-        let Ok((back, outcome)) = spawn_blocking(move || {
-            let outcome = mirror.round(Options::default());
+        let (database, interval, in_a_row) = (database.clone(), config.interval, backoff.failures() + 1);
+        let round = spawn_blocking(move || {
+            let began = uptime();
+            let outcome = mirror.round(Options::default(), Time::system());
+            let for_health = match &outcome {
+                Ok(difference) => {
+                    Outcome::Worked { difference, next_within: interval + 2 * (uptime() - began) }
+                }
+                Err(error) => Outcome::Failed { error, in_a_row },
+            };
+            let _ = Health::record(&database, for_health, Time::system());
             (mirror, outcome)
-        })
-        .await
-        else {
-            return;
-        };
+        });
+        let Ok((back, outcome)) = round.await else { return };
         mirror = back;
         match (&outcome, backoff.failures()) {
             (Err(error), 0) => {
-                tracing::error!("a round of the mirror failed, and changed nothing: {error:#}")
+                tracing::error!("a round of the mirror failed: {error:#}")
             }
             (Ok(_), 1..) => tracing::info!("the mirror works again"),
             _ => {}
@@ -96,9 +114,6 @@ async fn run_rounds(
             backoff.failed()
         };
         committed.notify_one();
-        if outcome.is_ok() || backoff.failures() >= FAILURES_TO_FAULT {
-            let _ = Health::record(database, outcome.as_ref()).await;
-        }
         tokio::time::sleep(SHORTEST_PAUSE).await;
         let _ = tokio::time::timeout(pause, changed.notified()).await;
     }

@@ -1,15 +1,24 @@
-//! From a row of the vendor's to a record. No I/O.
+//! From a row of the vendor's to its word. No I/O.
 
 use anyhow::{Result, bail, ensure};
+use jiff::tz::TimeZone;
 
-use super::cells::{self, Read};
+use super::cells::{self, Read, When};
 use super::kind::Kind;
 use super::source::Cells;
 use crate::auth::records::import::id_from_hash;
-use crate::auth::records::issue::NewKey;
-use crate::auth::records::{Key, RevokedToken, Tenant};
+use crate::auth::records::key_change::{MAX_TEXT, check_size};
+use crate::auth::records::words::keys::{KeyCells, KeyRow};
+use crate::auth::records::words::revocations::{FOR_GOOD, TokenRow};
+use crate::auth::records::words::tenants::{TenantCells, TenantRow};
+use crate::auth::records::words::terms::Terms;
+use crate::auth::records::words::vendor_row::{RowState, VendorRow};
+use crate::auth::records::{RevokedToken, Tenant};
 use crate::base::name::Name;
+use crate::base::secret::Digest;
 use crate::base::settings::suggestion;
+
+const TIME_COLUMNS: [&str; 3] = ["expires_at", "grace_until", "issued_before"];
 
 pub struct Columns(Vec<String>);
 
@@ -40,93 +49,128 @@ impl Columns {
 
 /// Reads as much as it can, and remembers the first cell that it cannot.
 pub struct Row<'a> {
-    columns: &'a Columns,
-    cells: &'a Cells<'a>,
+    pub columns: &'a Columns,
+    pub cells: &'a Cells<'a>,
+    /// For times that have none.
+    pub zone: &'a TimeZone,
+    pub checksum: i64,
+    pub number: u64,
     pub problem: Option<String>,
 }
 
 impl<'a> Row<'a> {
-    pub fn new(columns: &'a Columns, cells: &'a Cells<'a>) -> Self {
-        Self { columns, cells, problem: None }
-    }
-
-    /// Absent if it has no id.
-    pub fn tenant(&mut self) -> Option<Tenant> {
-        let id = self.required("id", cells::name)?;
-        Some(Tenant {
+    pub fn tenant(mut self) -> TenantRow {
+        let id = self.required("id", cells::name);
+        let status = self.required("status", |cell| cells::name(&cell.to_ascii_lowercase()));
+        let tenant = id.clone().map(|id| Tenant {
             id,
-            status: self
-                .required("status", |cell| cells::name(&cell.to_lowercase()))
-                .unwrap_or(Name::fixed("unreadable")),
+            status: status.unwrap_or(Name::fixed("unreadable")),
             tier: self.optional("tier", cells::name),
-            grace_until: self.optional("grace_until", cells::time).flatten(),
+            grace_until: match self.time("grace_until") {
+                Some(When::Never) => Some(FOR_GOOD),
+                when => when.and_then(When::end),
+            },
             suspended: self.optional("suspended", cells::flag).unwrap_or(false),
-            unreadable: self.problem.is_some(),
-        })
+            unreadable: false,
+        });
+        let speaks_of_suspension = Some(self.columns.has("suspended"));
+        self.finish(id, TenantCells { tenant, speaks_of_suspension, usual_grace_until: None })
     }
 
-    /// Its id, and its record if its hash is usable.
-    pub fn key(&mut self) -> (Option<Name>, Option<Key>) {
+    pub fn key(mut self) -> KeyRow {
         let id = if self.columns.has("id") { self.required("id", cells::name) } else { None };
-        let Some(hash) = self.required("hash", cells::hash) else { return (id, None) };
-        let id = id.or_else(|| id_from_hash(&hash.digest).parse().ok());
-        let tenant = self.required("tenant", cells::name).unwrap_or(Name::fixed(Key::NO_TENANT));
-        let text = |cell: &str| Ok(cell.chars().take(200).collect());
-        let new = NewKey {
-            id: id.clone(),
-            sha256: Some(hash.digest),
-            // Only a query with no such column gives the default scopes.
-            scopes: self
-                .columns
-                .has("scopes")
-                .then(|| self.optional("scopes", cells::list).unwrap_or_default()),
+        let hash = self.required("hash", |cell| match cells::hash(cell)? {
+            hash if [Digest::of(""), Digest::first_half_of_sha512(b"")].contains(&hash.digest) => {
+                Err("is that of an empty key")
+            }
+            hash => Ok(hash),
+        });
+        let text = |cell: &str| Ok(cell.chars().take(MAX_TEXT).collect());
+        let mut cells = KeyCells {
+            sha256: hash.map(|hash| hash.digest),
+            from_sha512: hash.is_some_and(|hash| hash.is_sha512),
+            tenant: self.required("tenant", cells::name),
             name: self.optional("name", text),
             prefix: self.optional("prefix", text),
-            expires_at: self.optional("expires_at", cells::time).flatten(),
-            networks: self.optional("networks", cells::list),
             role: self.optional("role", cells::name),
             subject: self.optional("subject", cells::name),
-            tenant_id: None,
+            terms: Terms {
+                // Only a query with no such column says nothing of scopes.
+                scopes: self
+                    .columns
+                    .has("scopes")
+                    .then(|| self.optional("scopes", cells::list).unwrap_or_default()),
+                networks: self.optional("networks", cells::list).and_then(Terms::networks_from),
+                expires_at: self.time("expires_at").and_then(When::end),
+                revoked: self.optional("revoked", cells::flag).unwrap_or(false),
+            },
         };
-        let revoked = self.optional("revoked", cells::flag).unwrap_or(false);
-        if let Err(problem) = new.validate() {
+        let Terms { scopes, networks, .. } = &cells.terms;
+        if let Err(problem) =
+            check_size([&None; 2], scopes.iter().flatten().count().max(networks.iter().flatten().count()))
+        {
             self.problem.get_or_insert(problem.into());
+            cells.terms = Terms::default();
         }
-        let unreadable = self.problem.is_some();
-        let key = new.issue(tenant).ok().map(|issued| Key {
-            revoked,
-            from_sha512: hash.is_sha512,
-            unreadable,
-            ..issued.record
-        });
-        (id, key)
+        let id = id.or_else(|| id_from_hash(&cells.sha256?).parse().ok());
+        self.finish(id, cells)
     }
 
     /// A cell that cannot be read makes it revoke more, and never less.
-    pub fn revoked_token(&mut self) -> Option<RevokedToken> {
-        let sha256 = |cell: &str| match cells::hash(cell)? {
+    pub fn revoked_token(mut self) -> TokenRow {
+        let jti = self.optional("jti", cells::name);
+        let sha256 = self.optional("hash", |cell| match cells::hash(cell)? {
             hash if hash.is_sha512 => Err("is not a SHA-256 hash"),
             hash => Ok(hash.digest),
+        });
+        let subject = self.optional("subject", cells::name);
+        let issued_before = match (self.time("issued_before"), self.cell("issued_before")) {
+            (Some(When::At(time)), _) => Some(time),
+            (Some(When::Unset), _) => None,
+            // Beside a token's own name, a subject only says whose token it is.
+            (None, None) if jti.is_some() || sha256.is_some() => None,
+            (None, None) if subject.is_some() => {
+                self.note("issued_before", "is empty, so all of the subject's tokens are revoked");
+                Some(FOR_GOOD)
+            }
+            _ => Some(FOR_GOOD),
         };
-        let token = RevokedToken {
-            jti: self.optional("jti", cells::name),
-            sha256: self.optional("hash", sha256),
-            subject: self.optional("subject", cells::name),
-            issued_before: self.optional("issued_before", cells::time).flatten(),
+        let scope = RevokedToken {
             issuer: self.optional("issuer", cells::name),
             tenant: self.optional("tenant", cells::name),
-            expires_at: self.optional("expires_at", cells::time).flatten(),
+            expires_at: self.time("expires_at").and_then(When::end),
+            ..RevokedToken::default()
         };
-        if let Err(problem) = token.validate() {
-            self.problem.get_or_insert(problem.into());
-            return None;
+        let id = subject.clone().or(jti.clone());
+        if id.is_none() && sha256.is_none() {
+            self.problem.get_or_insert("it names no token and no subject, so it revokes nobody".into());
         }
-        Some(token)
+        let tokens = [
+            RevokedToken { jti, ..scope.clone() },
+            RevokedToken { sha256, ..scope.clone() },
+            RevokedToken { subject, issued_before, ..scope },
+        ];
+        self.finish(id, tokens.into_iter().filter(|token| token.validate().is_ok()).collect())
+    }
+
+    pub fn has_a_time_without_a_zone(&self) -> bool {
+        TIME_COLUMNS.iter().any(|column| self.cell(column).is_some_and(cells::lacks_a_zone))
+    }
+
+    fn finish<T>(self, id: Option<Name>, cells: T) -> VendorRow<T> {
+        let Self { checksum, number, problem, .. } = self;
+        let id = id.unwrap_or_else(|| VendorRow::<T>::no_id(checksum));
+        VendorRow { checksum, number, id, state: RowState::Present, problem, cells }
+    }
+
+    fn time(&mut self, column: &str) -> Option<When> {
+        let zone = self.zone;
+        self.optional(column, |cell| cells::time(cell, zone))
     }
 
     fn cell(&self, column: &str) -> Option<&'a str> {
         let at = self.columns.0.iter().position(|name| name == column)?;
-        self.cells.get(at)?.as_deref().filter(|cell| !cell.trim().is_empty())
+        self.cells.get(at)?.as_deref().filter(|cell| !cell.trim_ascii().is_empty())
     }
 
     fn optional<T>(&mut self, column: &str, read: impl Fn(&str) -> Read<T>) -> Option<T> {

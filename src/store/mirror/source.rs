@@ -4,8 +4,9 @@ use std::borrow::Cow;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::TryStreamExt;
+use jiff::tz::TimeZone;
 use rusqlite::OpenFlags;
 use rusqlite::config::DbConfig;
 use rusqlite::types::ValueRef;
@@ -19,7 +20,23 @@ use crate::store::db::postgres_server::Connection;
 const SILENCE: Duration = Duration::from_secs(60);
 /// A migration that holds a lock must not have the mirror queue up behind it.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '2s';
-    SET LOCAL statement_timeout = '10min'; SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = 'ISO'; SET LOCAL bytea_output = 'hex'";
+    SET LOCAL statement_timeout = '10min'; SET LOCAL DateStyle = 'ISO'; SET LOCAL bytea_output = 'hex'";
+
+/// The tables that this transaction has read, if they were rewritten after its snapshot, which then shows them empty.
+const REWRITTEN: &str = "SELECT relation::regclass::text FROM pg_locks LEFT JOIN pg_class ON pg_class.oid = relation
+    WHERE pid = pg_backend_pid() AND locktype = 'relation' AND relation >= 16384 AND relkind IS DISTINCT FROM 'i'
+    AND pg_relation_filenode(relation) <> coalesce(relfilenode, 0)";
+/// Those of them that row-level security filters, and whether any policy lets this role see a row.
+const FILTERED: &str = "SELECT relation::regclass::text, EXISTS (
+        SELECT FROM pg_policy, unnest(polroles) AS role WHERE polrelid = relation AND polcmd IN ('r', '*') AND polpermissive
+        AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)
+    FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND row_security_active(relation) ORDER BY 2";
+
+/// Row-level security on a table that was read.
+pub struct RowSecurity {
+    pub table: String,
+    pub hides_every_row: bool,
+}
 
 pub type Cells<'a> = [Option<Cow<'a, str>>];
 
@@ -31,9 +48,11 @@ pub enum Source {
 
 impl Source {
     /// Starts a read-only snapshot, on the last round's connection if that still works.
-    pub(super) fn begin(location: &SourceLocation, last: Option<Self>) -> Result<Self> {
+    pub(super) fn begin(location: &SourceLocation, zone: &TimeZone, last: Option<Self>) -> Result<Self> {
+        // A query that compares a column with the present time must read it in the same zone.
+        let begin = format!("{BEGIN}; SET LOCAL TimeZone = '{}'", zone.iana_name().unwrap_or("UTC"));
         if let Some(mut source @ Self::Postgres(_)) = last
-            && source.execute(BEGIN).is_ok()
+            && source.execute(&begin).is_ok()
         {
             return Ok(source);
         }
@@ -45,11 +64,28 @@ impl Source {
                 (Self::Sqlite(connection), "BEGIN")
             }
             SourceLocation::Postgres(server) => {
-                (Self::Postgres(Handle::current().block_on(server.connect())?.into()), BEGIN)
+                (Self::Postgres(Handle::current().block_on(server.connect())?.into()), &*begin)
             }
         };
         source.execute(begin)?;
         Ok(source)
+    }
+
+    /// Fails if the rows that were read cannot be believed at all.
+    pub fn check_what_was_read(&mut self) -> Result<Option<RowSecurity>> {
+        let mut found = None;
+        if let Self::Postgres(_) = self {
+            let table = |cells: &Cells<'_>| cells.first().cloned().flatten().unwrap_or_default().into_owned();
+            self.each(REWRITTEN, &mut |cells| {
+                bail!("the table {} was rewritten just as it was read", table(cells))
+            })?;
+            self.each(FILTERED, &mut |cells| {
+                let hides_every_row = cells.get(1).and_then(Option::as_deref) != Some("t");
+                found.get_or_insert(RowSecurity { table: table(cells), hides_every_row });
+                Ok(())
+            })?;
+        }
+        Ok(found)
     }
 
     pub fn end(&mut self) -> Result<()> {

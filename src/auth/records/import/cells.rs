@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::str::FromStr;
 
 use jiff::fmt::strtime::BrokenDownTime;
-use jiff::tz::Offset;
+use jiff::tz::TimeZone;
 
 use crate::base::clock::Time;
 use crate::base::secret::Digest;
@@ -59,6 +59,10 @@ pub fn is_ended(cell: &str) -> Result<bool, String> {
 
 /// A time without a zone is in UTC, and a date alone means the start of that day.
 pub fn date(cell: &str, order: Option<DateOrder>) -> Result<Option<Time>, String> {
+    date_in(cell, order, &TimeZone::UTC)
+}
+
+pub fn date_in(cell: &str, order: Option<DateOrder>, zone: &TimeZone) -> Result<Option<Time>, String> {
     const CLEAR: [&str; 13] = [
         "%Y-%m-%d",
         "%Y/%m/%d",
@@ -80,7 +84,8 @@ pub fn date(cell: &str, order: Option<DateOrder>) -> Result<Option<Time>, String
         return Ok(None);
     }
     match (cell.parse(), cell.parse::<i64>(), cell.len()) {
-        (Ok(time), ..) => return Ok(Some(time)),
+        // A date alone has no zone.
+        (Ok(time), _, 11..) => return Ok(Some(time)),
         (_, Ok(seconds), 10) => return Ok(Some(Time::from_secs(seconds))),
         (_, Ok(millis), 13) => return Ok(Some(Time::from_secs(millis / 1000))),
         _ => {}
@@ -89,7 +94,7 @@ pub fn date(cell: &str, order: Option<DateOrder>) -> Result<Option<Time>, String
     if let (Some(b'-'), false, Ok(civil)) =
         (cell.as_bytes().get(4), cell.contains('+'), cell.parse::<jiff::civil::DateTime>())
         && cell.matches('-').count() == 2
-        && let Ok(time) = Offset::UTC.to_timestamp(civil)
+        && let Ok(time) = zone.to_timestamp(civil)
     {
         return Ok(Some(time.into()));
     }
@@ -100,13 +105,14 @@ pub fn date(cell: &str, order: Option<DateOrder>) -> Result<Option<Time>, String
         None => &["%d.%m.%Y", "%d/%m/%Y", "%d-%m-%Y", "%m/%d/%Y", "%m-%d-%Y"],
     };
     let text = ["Z", "UTC", "GMT"].iter().fold(cell, |text, zone| text.trim_end_matches(zone)).trim();
+    let zone = if text.len() < cell.trim().len() { &TimeZone::UTC } else { zone };
     let text = text.replace("9999-12-31", "9999-12-29").replace(['\u{a0}', '\u{202f}'], " ");
     let formats =
         CLEAR.iter().chain(by_order).filter(|date| BrokenDownTime::parse_prefix(date, &text).is_ok());
     let formats = formats.flat_map(|date| TIMES.map(|time| format!("{date}{time}")));
     let formats =
         formats.flat_map(|format| ["", " %:z", " %z", " %:::z"].map(|zone| format!("{format}{zone}")));
-    let readings: BTreeSet<_> = formats.filter_map(|format| read_date(&format, &text)).collect();
+    let readings: BTreeSet<_> = formats.filter_map(|format| read_date(&format, &text, zone)).collect();
     match (readings.first(), readings.len()) {
         (Some(time), 1) => Ok(Some(*time)),
         (Some(_), _) => Err(format!(
@@ -116,10 +122,10 @@ pub fn date(cell: &str, order: Option<DateOrder>) -> Result<Option<Time>, String
     }
 }
 
-fn read_date(format: &str, text: &str) -> Option<Time> {
+fn read_date(format: &str, text: &str, zone: &TimeZone) -> Option<Time> {
     let parsed = BrokenDownTime::parse(format, text).ok()?;
     let civil = parsed.to_datetime().ok().filter(|civil| civil.year() >= 1970)?;
-    parsed.offset().unwrap_or(Offset::UTC).to_timestamp(civil).ok().map(Time::from)
+    parsed.offset().map_or_else(|| zone.clone(), TimeZone::fixed).to_timestamp(civil).ok().map(Time::from)
 }
 
 #[cfg(test)]

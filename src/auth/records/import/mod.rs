@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 pub use self::cells::DateOrder;
 use super::issue::NewKey;
-use super::{Key, Records, RevokedToken, Tenant};
+use super::words::own_key::{Author, OwnKey};
+use super::words::terms::Terms;
+use super::{Key, RevokedToken, Tenant};
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::secret::Digest;
@@ -82,12 +84,18 @@ pub struct Summary {
     pub not_extended: Vec<Name>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub new_tenants: Vec<Name>,
+    /// Keys that get another secret, so that their present one stops working.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced_ids: Vec<Name>,
 }
 
 /// What an import writes.
 #[derive(Default)]
 pub struct Plan {
-    pub records: Records,
+    pub tenants: Vec<Tenant>,
+    /// Each takes the place of the key with its id.
+    pub keys: Vec<OwnKey>,
+    pub revoked_tokens: Vec<RevokedToken>,
     pub summary: Summary,
 }
 
@@ -110,24 +118,19 @@ impl Import {
     /// What a row leaves blank stays as it is, and no import brings a key back that has ended.
     ///
     /// `existing` must hold the keys that the rows name by id or hash, and for `prune` all keys of their tenants.
-    pub fn plan(self, existing: &[Key], mut tenants: HashSet<Name>, now: Time) -> Result<Plan, String> {
+    pub fn plan(self, existing: &[OwnKey], mut tenants: HashSet<Name>, now: Time) -> Result<Plan, String> {
         if self.rows.is_empty() && self.tenants.is_empty() && self.revoked_tokens.is_empty() {
             return Err(report(&["there are no keys to import".into()]));
         }
-        let Plan { mut records, mut summary } = Plan::default();
-        records.tenants = self
-            .tenants
-            .into_iter()
-            .filter(|new| !new.unreadable && tenants.insert(new.id.clone()))
-            .collect();
-        summary.new_tenants = records.tenants.iter().map(|tenant| tenant.id.clone()).collect();
         let mut problems: Vec<String> =
             self.revoked_tokens.iter().filter_map(|token| token.validate().err().map(Into::into)).collect();
-        records.revoked_tokens = self.revoked_tokens;
+        let mut plan = Plan { tenants: self.tenants, revoked_tokens: self.revoked_tokens, ..Plan::default() };
+        plan.tenants.retain(|new| !new.unreadable && tenants.insert(new.id.clone()));
+        plan.summary.new_tenants = plan.tenants.iter().map(|tenant| tenant.id.clone()).collect();
 
         let mut planner = Planner {
-            by_id: existing.iter().map(|key| (&key.id, key)).collect(),
-            by_hash: existing.iter().map(|key| (key.sha256, key)).collect(),
+            by_id: existing.iter().map(|own| (&own.key.id, own)).collect(),
+            by_hash: existing.iter().map(|own| (own.key.sha256, own)).collect(),
             tenants: &tenants,
             ids: HashMap::new(),
             hashes: HashMap::new(),
@@ -135,24 +138,13 @@ impl Import {
         let mut named = HashSet::new();
         for row in self.rows {
             let number = row.row;
-            let (mut key, old) = match planner.resolve(row) {
-                Ok(resolved) => resolved,
-                Err(problem) => {
-                    problems.push(format!("row {number}: {problem}"));
-                    continue;
+            match planner.resolve(row) {
+                Ok((new, old)) => {
+                    named.insert(new.key.tenant.clone());
+                    plan.add(new, old, now);
                 }
-            };
-            named.insert(key.tenant.clone());
-            if let Some(old) = old.filter(|old| would_revive(old, &key, now)) {
-                key.expires_at = old.expires_at;
-                summary.not_extended.push(key.id.clone());
+                Err(problem) => problems.push(format!("row {number}: {problem}")),
             }
-            match old {
-                Some(old) if *old == key => summary.unchanged += 1,
-                Some(_) => summary.changed += 1,
-                None => summary.added += 1,
-            }
-            records.keys.extend((old != Some(&key)).then_some(key));
         }
         if !problems.is_empty() {
             return Err(report(&problems));
@@ -161,26 +153,66 @@ impl Import {
         // A file from before a rotation still names the agent, by its former key.
         let is_listed =
             |key: &Key| key.former_ids.iter().chain([&key.id]).any(|id| planner.ids.contains_key(id));
-        for key in existing {
-            if self.prune && !key.revoked && named.contains(&key.tenant) && !is_listed(key) {
-                summary.pruned += 1;
-                summary.pruned_ids.push(key.id.clone());
-                records.keys.push(Key { revoked: true, ..key.clone() });
+        for own in existing.iter().filter(|own| self.prune && !own.only_limits && !own.terms().revoked) {
+            if named.contains(&own.key.tenant) && !is_listed(&own.key) {
+                plan.prune(own.clone());
             }
         }
-        summary.pruned_ids.sort();
-        Ok(Plan { records: if self.dry_run { Records::default() } else { records }, summary })
+        plan.summary.pruned_ids.sort();
+        Ok(plan)
     }
 }
 
-fn would_revive(old: &Key, new: &Key, now: Time) -> bool {
+impl Plan {
+    pub fn is_empty(&self) -> bool {
+        self.tenants.is_empty() && self.keys.is_empty() && self.revoked_tokens.is_empty()
+    }
+
+    fn add(&mut self, mut new: OwnKey, old: Option<&OwnKey>, now: Time) {
+        let Some(old) = old else {
+            self.summary.added += 1;
+            return self.keys.push(new);
+        };
+        let before = old.record();
+        if new.key.sha256 != before.sha256 {
+            self.summary.replaced_ids.push(before.id.clone());
+            // Or the dead secret could be imported again, under another id.
+            if before.revoked || before.successor.is_some() {
+                let key = Key { id: before.spare_id(), ..old.key.clone() };
+                self.keys.push(OwnKey {
+                    key,
+                    operator: Terms { revoked: true, ..Terms::default() },
+                    ..old.clone()
+                });
+            }
+        } else if is_extended(&before, &new.record(), now) {
+            new.operator.expires_at = old.operator.expires_at;
+            self.summary.not_extended.push(before.id.clone());
+        }
+        match new.record() == before {
+            true => self.summary.unchanged += 1,
+            false => self.summary.changed += 1,
+        }
+        self.keys.extend((new != *old).then_some(new));
+    }
+
+    fn prune(&mut self, mut own: OwnKey) {
+        self.summary.pruned += 1;
+        self.summary.pruned_ids.push(own.key.id.clone());
+        own.operator.revoked = true;
+        self.keys.push(own);
+    }
+}
+
+/// Whether a key that has expired, or has been rotated, would last longer.
+fn is_extended(old: &Key, new: &Key, now: Time) -> bool {
     let is_ending = old.successor.is_some() || old.has_expired(now);
-    is_ending && old.sha256 == new.sha256 && old.expires_at.is_some() && new.expires_at > old.expires_at
+    is_ending && old.expires_at.is_some() && new.expires_at > old.expires_at
 }
 
 struct Planner<'a> {
-    by_id: HashMap<&'a Name, &'a Key>,
-    by_hash: HashMap<Digest, &'a Key>,
+    by_id: HashMap<&'a Name, &'a OwnKey>,
+    by_hash: HashMap<Digest, &'a OwnKey>,
     tenants: &'a HashSet<Name>,
     /// The rows in which each id and hash was seen.
     ids: HashMap<Name, u64>,
@@ -188,14 +220,14 @@ struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    /// The row's record, and the one that it replaces.
+    /// The operator's word as the row has it, and the one that it replaces.
     fn resolve(
         &mut self,
-        Row { row, key: mut order, revoked, mut former_ids, mut successor, from_sha512 }: Row,
-    ) -> Result<(Key, Option<&'a Key>), String> {
+        Row { row, key: mut order, revoked, former_ids, successor, from_sha512 }: Row,
+    ) -> Result<(OwnKey, Option<&'a OwnKey>), String> {
         order.validate()?;
         let hash = order.sha256.ok_or("there is no hash")?;
-        let same_hash = self.by_hash.get(&hash).copied();
+        let same_hash = self.by_hash.get(&hash).map(|own| &own.key);
         let made_up = || id_from_hash(&hash).parse();
         let id: Name = order.id.take().or_else(|| Some(same_hash?.id.clone())).map_or_else(made_up, Ok)?;
         if let Some(earlier) = self.hashes.insert(hash, row) {
@@ -209,42 +241,42 @@ impl<'a> Planner<'a> {
         }
         let old = self.by_id.get(&id).copied();
         let only_tenant = || if self.tenants.len() == 1 { self.tenants.iter().next().cloned() } else { None };
-        let tenant = order.tenant_id.take().or_else(|| Some(old?.tenant.clone())).or_else(only_tenant);
+        let tenant = order.tenant_id.take().or_else(|| Some(old?.key.tenant.clone())).or_else(only_tenant);
         let tenant = tenant.ok_or("it names no tenant; add a tenant column, or pass --tenant")?;
         if !self.tenants.contains(&tenant) {
             return Err(format!(
                 "there is no tenant `{tenant}`; `tollgate tenants set` makes one, and so does --create-tenants"
             ));
         }
-        if let Some(old) = old.cloned() {
-            if old.tenant != tenant {
-                return Err(format!("key `{id}` belongs to another tenant"));
-            }
-            if !old.former_ids.is_empty() {
-                former_ids = old.former_ids;
-            }
-            successor = old.successor.or(successor);
-            order = NewKey {
-                name: order.name.or(old.name),
-                prefix: order.prefix.or(old.prefix),
-                scopes: order.scopes.or(Some(old.scopes)),
-                networks: order.networks.or(Some(old.networks)),
-                expires_at: order.expires_at.or(old.expires_at),
-                role: order.role.or(old.role),
-                subject: order.subject.or(old.subject),
-                ..order
-            };
+        if old.is_some_and(|old| old.key.tenant != tenant) {
+            return Err(format!(
+                "key `{id}` belongs to another tenant; ids are unique across tenants, and --id-prefix keeps them apart"
+            ));
         }
-        let key = NewKey { id: Some(id), ..order }.issue(tenant).map_err(|error| error.to_string())?.record;
-        Ok((
-            Key {
-                revoked: revoked || old.is_some_and(|old| old.revoked),
-                former_ids,
-                successor,
-                from_sha512,
-                ..key
-            },
-            old,
-        ))
+        let names_networks = order.networks.is_some();
+        let issued = NewKey { id: Some(id), ..order }.issue(tenant, Author::Operator);
+        let mut new = issued.map_err(|error| error.to_string())?.own;
+        new.key = Key { former_ids, successor, from_sha512, ..new.key };
+        new.operator.revoked = revoked;
+        Ok((old.map_or(new.clone(), |old| with_blanks_from(old.clone(), new, names_networks)), old))
     }
+}
+
+fn with_blanks_from(old: OwnKey, new: OwnKey, names_networks: bool) -> OwnKey {
+    let key = Key {
+        name: new.key.name.or(old.key.name),
+        prefix: new.key.prefix.or(old.key.prefix),
+        role: new.key.role.or(old.key.role),
+        subject: new.key.subject.or(old.key.subject),
+        former_ids: if old.key.former_ids.is_empty() { new.key.former_ids } else { old.key.former_ids },
+        successor: old.key.successor.or(new.key.successor),
+        ..new.key
+    };
+    let operator = Terms {
+        scopes: new.operator.scopes.or(old.operator.scopes),
+        networks: if names_networks { new.operator.networks } else { old.operator.networks },
+        expires_at: new.operator.expires_at.or(old.operator.expires_at),
+        revoked: new.operator.revoked || old.operator.revoked,
+    };
+    OwnKey { key, operator, admin: old.admin, only_limits: old.only_limits }
 }

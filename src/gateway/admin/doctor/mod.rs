@@ -13,10 +13,11 @@ use self::host::{check_clock, check_disk, check_permissions};
 use crate::base::clock::{Clock, Time};
 use crate::gateway::config::Config;
 use crate::gateway::config::auth_store::AuthStore;
+use crate::gateway::replica::client::Denial;
 use crate::gateway::replica::page;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::gateway::upstream::exchange;
-use crate::gateway::verify::lookup::Answer;
+use crate::gateway::verify::answer::Answer;
 use crate::net::client::url::Url;
 use crate::net::client::{self, Dialer};
 
@@ -103,7 +104,7 @@ pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
     }
     if let Some(verifier) = &snapshot.verifier {
         let outcome = verifier.try_made_up_key().await.and_then(|answer| match answer {
-            Answer::Refused(status) => Ok(((), format!("it refuses a made-up key ({status})"))),
+            Answer::Refused(refusal) => Ok(((), format!("it refuses a made-up key ({})", refusal.status()))),
             Answer::Accepted => bail!("it accepts a made-up key"),
             Answer::Unclear(why) => bail!(why),
         });
@@ -209,22 +210,20 @@ impl Doctor<'_> {
         let answer = client::send(settings.request(http::Method::GET, settings.url.clone()), TIMEOUT).await;
         let answer =
             self.answered(&url, answer.map(|answer| (answer.status(), answer.headers().clone(), answer)))?;
-        let status = answer.status();
-        let is_refused = matches!(status.as_u16(), 401 | 403)
-            || answer.headers().get("x-tollgate-error").is_some_and(|code| code == "locked_out");
-        self.step(
-            "token",
-            if is_refused {
-                Err(anyhow!("the store refuses this box's token ({status})"))
-            } else {
-                Ok(((), "not refused".into()))
-            },
-        )?;
+        if answer.status() != 200 {
+            let denial = Denial::of(answer).await;
+            return match denial {
+                Denial::TokenRefused(status) => {
+                    self.step("token", Err(anyhow!("the store refuses this box's token ({status})")))
+                }
+                other => self.step("feed", Err(anyhow!("{other}"))),
+            };
+        }
+        self.step("token", Ok(((), "not refused".into())))?;
         let read = async {
-            ensure!(status == 200, "it answered {status}");
             let page = page::parse(&client::read(answer, settings.max_page).await?)?;
             ensure!(page.problems.is_empty(), "it holds bad records, such as {}", page.problems[0]);
-            Ok((page.mirror_fault, format!("records on its first page: {}", page.changes.len())))
+            Ok((page.notes.mirror_fault, format!("records on its first page: {}", page.changes.len())))
         };
         let outcome = read.await;
         let fault = self.step("feed", outcome)??;

@@ -2,7 +2,6 @@
 //!
 //! The agent never sees this answer, and any balancer or firewall on the way may have written it.
 
-pub mod page;
 mod rejects;
 
 use std::borrow::Cow;
@@ -15,7 +14,7 @@ use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::request::QueuedRequest;
 use crate::base::clock::Time;
-use crate::net::grpc;
+use crate::net::{grpc, web_page};
 
 /// How much of an answer is read.
 pub const MAX_READ: usize = 256 * 1024;
@@ -114,7 +113,7 @@ impl<'a> Answer<'a> {
         };
         if rejects::are_reported(&body, self.headers, request) {
             (Verdict::Rejects, ", with rejects")
-        } else if page::is_page(&body) && !rules.accept_html {
+        } else if web_page::is_page(&body) && !rules.accept_html {
             (
                 Verdict::Page,
                 " with a web page, which is no proof of delivery (if this cloud always answers so, set `accept_html = true` under [spool])",

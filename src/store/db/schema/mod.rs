@@ -10,11 +10,11 @@ use super::{Dialect, Sql};
 use crate::base::files::NewerFormat;
 
 /// Each takes the database to the next version.
-const MIGRATIONS: [&str; 2] = [include_str!("1.sql"), include_str!("2.sql")];
+const MIGRATIONS: [&str; 3] = [include_str!("1.sql"), include_str!("2.sql"), include_str!("3.sql")];
 pub const VERSION: u32 = MIGRATIONS.len() as u32;
 
-/// Every table that holds data.
-pub const TABLES: [&str; 13] = [
+/// Every table that holds data, in any version. A backup's checksum depends on their order.
+pub const TABLES: [&str; 17] = [
     "commits",
     "records",
     "key_use",
@@ -28,6 +28,10 @@ pub const TABLES: [&str; 13] = [
     "invites",
     "limits",
     "limits_history",
+    "own_keys",
+    "own_tenants",
+    "vendor_rows",
+    "digests",
 ];
 
 /// Other collations order ids differently, and can change under an index when the system is upgraded.

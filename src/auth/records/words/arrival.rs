@@ -1,0 +1,97 @@
+//! What the store remembers when the vendor's rows about keys come and go.
+
+use std::collections::{HashMap, HashSet};
+
+use super::keys::{KeyCells, KeyRow, KeyWords};
+use super::own_key::OwnKey;
+use super::vendor_row::{RowState, leave};
+use crate::auth::records::Key;
+
+impl KeyWords {
+    /// `left` holds checksums.
+    pub fn follow(&mut self, mut arrived: Vec<KeyRow>, left: &[i64]) {
+        let holders = self.derive().records;
+        self.fill_unreadable_cells(&mut arrived, left);
+        let with_rows: HashSet<_> = self.rows.iter().filter_map(|row| row.cells.sha256).collect();
+        leave(&mut self.rows, left, &arrived);
+        for row in arrived {
+            if let Some(holder) = holders.get(&row.id).filter(|holder| is_replaced_by(holder, &row)) {
+                self.pass_on_terms(holder, &row);
+                if !with_rows.contains(&holder.sha256) {
+                    self.rows.push(replaced(holder));
+                }
+            }
+            self.rows.push(row);
+        }
+        self.forget_what_no_longer_matters();
+    }
+
+    /// So that a key whose hash or tenant is garbled gets 503 where it used to work.
+    fn fill_unreadable_cells(&self, arrived: &mut [KeyRow], left: &[i64]) {
+        let left: HashSet<_> = left.iter().collect();
+        let leaving = || self.rows.iter().filter(|row| left.contains(&row.checksum));
+        let by_id: HashMap<_, _> = leaving().map(|row| (&row.id, &row.cells)).collect();
+        let mut tenants: HashMap<_, _> =
+            self.own.iter().map(|(hash, own)| (*hash, &own.key.tenant)).collect();
+        tenants.extend(self.rows.iter().filter_map(|row| row.cells.sha256.zip(row.cells.tenant.as_ref())));
+        let readable: HashSet<_> = arrived.iter().filter_map(|row| row.cells.sha256).collect();
+        for KeyRow { id, cells, .. } in arrived {
+            let before = by_id.get(id);
+            if cells.sha256.is_none()
+                && let Some(before) =
+                    before.filter(|before| before.sha256.is_some_and(|hash| !readable.contains(&hash)))
+            {
+                (cells.sha256, cells.from_sha512) = (before.sha256, before.from_sha512);
+            }
+            let earlier_tenant =
+                || cells.sha256.and_then(|hash| tenants.get(&hash).copied()).or(before?.tenant.as_ref());
+            cells.tenant = cells.tenant.clone().or_else(|| earlier_tenant().cloned());
+        }
+    }
+
+    /// Or the vendor could lift the operator's word, merely by hashing the same secret anew.
+    fn pass_on_terms(&mut self, holder: &Key, row: &KeyRow) {
+        let Some((old, hash)) = self.own.get(&holder.sha256).cloned().zip(row.cells.sha256) else { return };
+        let tenant = row.cells.tenant.as_ref().unwrap_or(&holder.tenant);
+        let heir =
+            self.own.entry(hash).or_insert_with(|| OwnKey::about(row.id.clone(), hash, tenant.clone()));
+        heir.operator = heir.operator.and(&old.operator);
+        heir.admin = heir.admin.and(&old.admin);
+    }
+
+    fn forget_what_no_longer_matters(&mut self) {
+        let kept: HashSet<_> = self.rows_by_hash().into_values().flatten().map(|row| row.checksum).collect();
+        let present = self.rows.iter().filter(|row| row.state.counts() && row.cells.sha256.is_some());
+        let ids_in_use: HashSet<_> = present.map(|row| row.id.clone()).collect();
+        self.rows.retain_mut(|row| {
+            if row.state.counts() {
+                return true;
+            }
+            if ids_in_use.contains(&row.id) {
+                row.state = RowState::Replaced;
+            }
+            let has_own_word = row.cells.sha256.is_some_and(|hash| self.own.contains_key(&hash));
+            let makes_a_record =
+                row.cells.tenant.is_some() && (row.state == RowState::Gone || row.cells.from_sha512);
+            kept.contains(&row.checksum) && (has_own_word || makes_a_record)
+        });
+    }
+}
+
+/// Whether the row gives the record under its id a new secret, and is not just another key with that id.
+fn is_replaced_by(holder: &Key, row: &KeyRow) -> bool {
+    let has_a_row = holder.mirrored && !holder.vanished;
+    let is_plainly_the_same =
+        row.cells.tenant.as_ref() == Some(&holder.tenant) && (holder.mirrored || row.problem.is_none());
+    row.cells.sha256.is_some_and(|hash| hash != holder.sha256) && (has_a_row || is_plainly_the_same)
+}
+
+fn replaced(key: &Key) -> KeyRow {
+    let cells = KeyCells {
+        sha256: Some(key.sha256),
+        from_sha512: key.from_sha512,
+        tenant: Some(key.tenant.clone()),
+        ..KeyCells::default()
+    };
+    KeyRow::stand_in(&["replaced", &key.sha256.to_string()], key.id.clone(), RowState::Replaced, cells)
+}

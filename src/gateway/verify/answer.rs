@@ -1,0 +1,77 @@
+//! What an answer about a key is worth. Any firewall on the way may have written it. No I/O.
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::base::secret::Digest;
+use crate::net::web_page::is_page;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Answer {
+    Accepted,
+    Refused(Denial),
+    /// Why there is no telling.
+    Unclear(String),
+}
+
+/// A 401, 402 or 403, as far as it can be told from another.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Denial {
+    status: u16,
+    /// Of a 403's JSON fields, since that is the status that firewalls use.
+    shape: u64,
+}
+
+impl Denial {
+    pub fn status(self) -> StatusCode {
+        StatusCode::from_u16(self.status).unwrap_or(StatusCode::FORBIDDEN)
+    }
+}
+
+impl Answer {
+    /// `body` is absent if its coding is not known.
+    pub fn read(status: StatusCode, body: Option<&[u8]>) -> Self {
+        let Some(body) = body else {
+            return Self::Unclear(format!("it answered {status}, in a coding that was not asked for"));
+        };
+        let shape = || match serde_json::from_slice(body) {
+            Ok(Value::Object(fields)) => {
+                Digest::number(&fields.keys().map(String::as_str).collect::<Vec<_>>())
+            }
+            _ => 0,
+        };
+        match status.as_u16() {
+            _ if is_page(body) => Self::Unclear(format!("it answered {status} with a web page")),
+            200..300 => Self::Accepted,
+            status @ (401 | 402) => Self::Refused(Denial { status, shape: 0 }),
+            status @ 403 => Self::Refused(Denial { status, shape: shape() }),
+            _ => Self::Unclear(format!("it answered {status}")),
+        }
+    }
+
+    /// Whether it proves nothing until it is compared with the answer to a made-up key. `usual` is how the cloud has
+    /// refused such keys while it accepted real ones.
+    pub fn needs_comparing(&self, usual: Option<Denial>) -> bool {
+        match self {
+            Self::Accepted => true,
+            Self::Refused(denial) => usual.map_or(denial.status == 403, |usual| usual != *denial),
+            Self::Unclear(_) => false,
+        }
+    }
+
+    /// It is the cloud's word on this key only if a made-up key gets another.
+    pub fn compared_with(self, made_up: &Self) -> Self {
+        match (&self, made_up) {
+            (Self::Accepted, Self::Accepted) => {
+                Self::Unclear("it accepts a made-up key too, so its answer proves nothing".into())
+            }
+            (Self::Refused(denial), _) if self == *made_up => Self::Unclear(format!(
+                "it answers {} whatever the key, as a firewall on the way would",
+                denial.status()
+            )),
+            (_, Self::Unclear(why)) => Self::Unclear(format!("for a made-up key, {why}")),
+            _ => self,
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! What a restore keeps of the store's present contents. It all runs on the backup's copy, which is SQLite.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::auth::records::words::keys::KeyCells;
+use crate::auth::records::words::own_key::OwnKey;
+use crate::auth::records::words::tenants::TenantCells;
+use crate::auth::records::words::terms::Terms;
+use crate::auth::records::words::vendor_row::VendorRow;
+use crate::auth::records::{Key, RevokedToken};
+use crate::base::name::Name;
+use crate::store::db::{Row, Sql};
+use crate::store::rows::{Cells, Rules, Slice};
+use crate::store::transaction::{Record, Revision, Transaction, add_revision};
+use crate::store::words::{LoadedKeys, LoadedTenants};
+
+// `char(36)` is the dollar sign of a JSON path, which would be taken for a parameter.
+
+/// Keeps the entries that the backup lacks, and moves the copy's history past both.
+pub fn audit_entries(copy: &mut dyn Sql, live_head: i64) -> Result<()> {
+    let gist = "json_remove(entry, char(36) || '.id')";
+    let lacking = format!("FROM live_audit WHERE {gist} NOT IN (SELECT {gist} FROM audit)");
+    copy.query(&format!("CREATE TABLE later_audit AS SELECT * {lacking}"), &[])?;
+    let own_head = Revision::head(copy)?.position;
+    let mut head = own_head.max(live_head);
+    // Another store's history has other entries at the same positions.
+    let displaced = "SELECT tenant, action, entry FROM later_audit WHERE position IN (SELECT position FROM audit) ORDER BY position";
+    let displaced = copy.query(displaced, &[])?;
+    copy.query("INSERT OR IGNORE INTO audit SELECT * FROM later_audit", &[])?;
+    for Row(values) in displaced {
+        head += 1;
+        copy.query(
+            "INSERT INTO audit VALUES ($4, $1, $2, json_set($3, char(36) || '.id', $4))",
+            &[values, vec![head.into()]].concat(),
+        )?;
+    }
+    if head > own_head { add_revision(copy, head) } else { Ok(()) }
+}
+
+/// Follows the rows as the store last read them, as a round would. Returns false if it has none.
+pub fn vendor_rows(transaction: &mut Transaction<'_>, mirrored_kinds: &[&str]) -> Result<bool> {
+    if transaction.sql.first("SELECT checksum FROM live_vendor_rows LIMIT 1", &[])?.is_none() {
+        return Ok(false);
+    }
+    follow::<TenantCells>(transaction, mirrored_kinds)?;
+    follow::<KeyCells>(transaction, mirrored_kinds)?;
+    follow::<Vec<RevokedToken>>(transaction, mirrored_kinds)?;
+    Ok(true)
+}
+
+fn follow<C: Cells>(transaction: &mut Transaction<'_>, mirrored_kinds: &[&str]) -> Result<()> {
+    if !mirrored_kinds.contains(&C::Record::KIND) {
+        return Ok(());
+    }
+    let mut only_in = |ours: &str, theirs: &str| -> Result<Vec<VendorRow<C>>> {
+        let query = format!(
+            "SELECT word FROM {ours} AS ours WHERE kind = $1
+             AND NOT EXISTS (SELECT 1 FROM {theirs} WHERE checksum = ours.checksum AND state = ours.state)"
+        );
+        transaction.sql.query(&query, &[C::Record::KIND.into()])?.iter().map(|row| row.json(0)).collect()
+    };
+    let slice = Slice {
+        arrived: only_in("live_vendor_rows", "vendor_rows")?,
+        left: only_in("vendor_rows", "live_vendor_rows")?,
+        ..Slice::default()
+    };
+    // Each row brings its own grace along.
+    C::apply(slice, transaction, Rules { grace: Duration::ZERO, dry_run: false }).map(drop)
+}
+
+/// For `--keep-revocations`.
+pub fn revocations(transaction: &mut Transaction<'_>) -> Result<()> {
+    ended_keys(transaction)?;
+    ended_tenants(transaction)?;
+    let tokens = "SELECT record FROM live_records WHERE kind = 'revoked_tokens'";
+    let tokens = transaction
+        .sql
+        .query(tokens, &[])?
+        .iter()
+        .map(|row| row.json(0))
+        .collect::<Result<Vec<RevokedToken>>>()?;
+    transaction.put(&tokens)?;
+    removed_boxes(transaction.sql)
+}
+
+fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
+    let changed = "SELECT word FROM live_own_keys AS live WHERE word IS NOT (SELECT word FROM own_keys WHERE sha256 = live.sha256)";
+    // An import has given these another secret since.
+    let replaced = "SELECT json_set(word, char(36) || '.operator.revoked', json('true')) FROM own_keys AS old
+        WHERE sha256 NOT IN (SELECT sha256 FROM live_own_keys) AND id IN (SELECT id FROM live_own_keys)
+        AND id NOT IN (SELECT id FROM live_vendor_rows WHERE kind = 'keys')";
+    let mut ended = Vec::new();
+    for row in transaction.sql.query(&format!("{changed} UNION ALL {replaced}"), &[])? {
+        let own: OwnKey = row.json(0)?;
+        if own.terms().revoked || own.key.successor.is_some() || own.record().has_expired(transaction.now) {
+            ended.push(own);
+        }
+    }
+    let (ids, hashes) = ended.iter().map(|own| (own.key.id.clone(), own.key.sha256)).collect();
+    let mut loaded = LoadedKeys::load(transaction.sql, ids, hashes)?;
+    let taken: Vec<Name> = loaded.words.own.values().map(|own| own.key.id.clone()).collect();
+    for mut live in ended {
+        let end_of = |terms: &Terms| Terms {
+            revoked: terms.revoked,
+            expires_at: terms.expires_at,
+            ..Terms::default()
+        };
+        match loaded.words.own.get_mut(&live.key.sha256) {
+            Some(own) => {
+                own.operator = own.operator.and(&end_of(&live.operator));
+                own.admin = own.admin.and(&end_of(&live.admin));
+            }
+            // A key that was made since ends with the restore anyway, but a mirrored one does not.
+            None if live.terms().revoked || live.only_limits => {
+                if taken.contains(&live.key.id) {
+                    live.key = Key { id: live.key.spare_id(), ..live.key };
+                }
+                loaded.words.own.insert(live.key.sha256, live);
+            }
+            None => drop(loaded.words.own.insert(live.key.sha256, OwnKey { only_limits: true, ..live })),
+        }
+    }
+    loaded.save(transaction).map(drop)
+}
+
+fn ended_tenants(transaction: &mut Transaction<'_>) -> Result<()> {
+    let query = "SELECT id FROM live_own_tenants WHERE word ->> 'suspended'
+        UNION SELECT tenant FROM later_audit WHERE action = 'tenant.remove'
+        AND tenant NOT IN (SELECT id FROM live_records WHERE kind = 'tenants')";
+    let ids =
+        transaction.sql.query(query, &[])?.iter().filter_map(|row| row.maybe_text(0)?.parse().ok()).collect();
+    let mut loaded = LoadedTenants::load(transaction.sql, ids)?;
+    loaded.words.values_mut().for_each(|words| words.set_suspended(true));
+    loaded.save(transaction)
+}
+
+/// A box also keeps only the tenants that it has both in the backup and now.
+fn removed_boxes(copy: &mut dyn Sql) -> Result<()> {
+    let removed = "SELECT entry ->> 'target' FROM audit WHERE action = 'gateway.remove' EXCEPT SELECT id FROM live_gateways";
+    for rows in
+        ["gateways WHERE id", "enrolments WHERE gateway", "reports WHERE gateway", "limits WHERE gateway"]
+    {
+        copy.query(&format!("DELETE FROM {rows} IN ({removed})"), &[])?;
+    }
+    let changed =
+        "SELECT id, old.tenants, live.tenants FROM gateways AS old JOIN live_gateways AS live USING (id)
+        WHERE old.tenants <> live.tenants";
+    for row in copy.query(changed, &[])? {
+        let (id, mut tenants, live): (_, Vec<Name>, Vec<Name>) = (row.text(0)?, row.json(1)?, row.json(2)?);
+        for lost in tenants.extract_if(.., |tenant| !live.contains(tenant)) {
+            copy.query(
+                "DELETE FROM enrolments WHERE gateway = $1 AND tenant = $2",
+                &[id.into(), (&lost).into()],
+            )?;
+        }
+        let update = "UPDATE gateways SET tenants = $2, epoch = coalesce(epoch, 0) + 1 WHERE id = $1";
+        copy.query(update, &[id.into(), json!(tenants).to_string().into()])?;
+    }
+    Ok(())
+}
