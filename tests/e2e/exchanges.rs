@@ -1,7 +1,7 @@
 //! Exchanges in which one side stops, or answers before its time.
 
 use std::io::{Read, Write};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -35,32 +35,51 @@ fn a_stop_waits_for_an_upload_that_was_answered_early() {
         std::thread::sleep(Duration::from_secs(2));
         report.send(std::io::copy(&mut cloud.0.by_ref().take(9_000_000), &mut std::io::sink()).ok()).unwrap();
     });
-    let gateway = Site::before(&cloud, "").spooling().start();
-    assert_eq!(gateway.connect().ask(request(INGEST, &[KEY], noise(9_000_000))).status, 204);
+    let gateway = Site::before(&cloud, "").start();
+    let mut client = gateway.connect();
+    assert_eq!(client.ask(request(INGEST, &[KEY], noise(9_000_000))).status, 204);
     gateway.stop();
     assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(9_000_000));
 }
 
 #[test]
-fn a_queued_request_stays_until_the_cloud_has_read_what_it_acknowledged() {
-    let is_up = Arc::new(AtomicBool::new(false));
-    let (report, received) = mpsc::channel();
-    let (told, has_stalled) = (is_up.clone(), AtomicBool::new(false));
-    let cloud = scripted(move |cloud| {
-        if !cloud.head().starts_with("POST") || !told.load(Relaxed) {
-            return;
-        }
-        cloud.send("HTTP/1.1 204 No Content\r\n\r\n");
-        if !has_stalled.swap(true, Relaxed) {
-            return std::thread::sleep(PATIENCE);
-        }
-        report.send(std::io::copy(&mut cloud.0.by_ref().take(9_000_000), &mut std::io::sink()).ok()).unwrap();
-    });
-    let gateway = Site::before(&cloud, "upstreams.cloud.timeout = '1s'").spooling().start();
-    gateway.queues(&[KEY], noise(9_000_000));
-    is_up.store(true, Relaxed);
-    assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(9_000_000));
-    gateway.wait_until_drained();
+fn an_early_success_that_the_cloud_does_not_keep_is_sent_again() {
+    const BROKEN_OFF: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
+    for (first_answer, holds_on) in
+        [("HTTP/1.1 204 No Content\r\n\r\n", PATIENCE), (BROKEN_OFF, Duration::ZERO)]
+    {
+        let (report, received) = mpsc::channel();
+        let tries = AtomicUsize::new(0);
+        let cloud = scripted(move |cloud| {
+            if !cloud.head().starts_with("POST") {
+                cloud.send("HTTP/1.1 204 No Content\r\n\r\n");
+                return;
+            }
+            // The live try, and the first from the queue.
+            if tries.fetch_add(1, Relaxed) < 2 {
+                cloud.send(first_answer);
+                return std::thread::sleep(holds_on);
+            }
+            let count = std::io::copy(&mut cloud.0.by_ref().take(9_000_000), &mut std::io::sink());
+            report.send(count.ok()).unwrap();
+            cloud.send("HTTP/1.1 204 No Content\r\n\r\n");
+        });
+        let gateway = Site::before(&cloud, "upstreams.cloud.timeout = '1s'").spooling().start();
+        gateway.queues(&[KEY], noise(9_000_000));
+        assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(9_000_000));
+        gateway.wait_until_drained();
+    }
+}
+
+#[test]
+fn a_stop_waits_for_the_bytes_that_a_thin_link_has_yet_to_carry() {
+    let (port, received) = early_http2_cloud();
+    let url = thin_link(port, 100_000).replace("https", "http");
+    let gateway = Site::before(&url, "upstreams.cloud.protocol = 'http2'").start();
+    let upload = request(INGEST, &[KEY, "X-Want-Status: 202", "X-Want-End: now"], noise(60_000));
+    assert_eq!(gateway.connect().ask(upload).status, 202);
+    gateway.stop();
+    assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(60_000));
 }
 
 #[test]
@@ -156,11 +175,11 @@ fn a_websocket_may_be_quiet_but_not_half_closed_or_unread() {
     assert_eq!(quiet.send("x").bytes(1).unwrap(), b"x");
 }
 
-#[test]
-fn an_http2_answer_with_no_body_cuts_no_upload_though_its_stream_stays_open() {
+/// It answers at once, and reports the size of each body, or `None` for one that was cancelled.
+fn early_http2_cloud() -> (u16, mpsc::Receiver<Option<usize>>) {
     let (report, received) = mpsc::channel();
     let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let url = format!("http://{}", listener.local_addr().unwrap());
+    let port = listener.local_addr().unwrap().port();
     RUNTIME.spawn(async move {
         let mut connection = h2::server::handshake(listener.accept().await.unwrap().0).await.unwrap();
         while let Some(Ok((request, mut respond))) = connection.accept().await {
@@ -168,23 +187,33 @@ fn an_http2_answer_with_no_body_cuts_no_upload_though_its_stream_stays_open() {
             tokio::spawn(async move {
                 let status = request.headers()["x-want-status"].to_str().unwrap();
                 let head = http::Response::builder().status(status).header("content-length", "0");
-                let mut answer = respond.send_response(head.body(()).unwrap(), false).unwrap();
+                let ends_now = request.headers().contains_key("x-want-end");
+                let mut answer = respond.send_response(head.body(()).unwrap(), ends_now).unwrap();
                 let (mut body, mut count) = (request.into_body(), 0);
-                while let Some(Ok(piece)) = body.data().await {
+                while let Some(piece) = body.data().await {
+                    let Ok(piece) = piece else { return report.send(None).unwrap() };
                     count += piece.len();
                     body.flow_control().release_capacity(piece.len()).unwrap();
                 }
-                let _ = answer.send_data(bytes::Bytes::new(), true);
-                report.send(count).unwrap();
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                let has_ended = ends_now || answer.send_data(bytes::Bytes::new(), true).is_ok();
+                report.send(has_ended.then_some(count)).unwrap();
             });
         }
     });
-    let gateway = Site::before(&url, "upstreams.cloud.protocol = 'http2'").start();
+    (port, received)
+}
+
+#[test]
+fn an_http2_answer_with_no_body_cuts_no_upload_though_its_stream_stays_open() {
+    let (port, received) = early_http2_cloud();
+    let gateway =
+        Site::before(&format!("http://127.0.0.1:{port}"), "upstreams.cloud.protocol = 'http2'").start();
     for status in [204, 202] {
         let mut client = gateway.connect();
         let answer =
             client.ask(request(INGEST, &[KEY, &format!("X-Want-Status: {status}")], noise(1_000_000)));
-        assert_eq!((answer.status, received.recv_timeout(PATIENCE).unwrap()), (status, 1_000_000));
+        assert_eq!((answer.status, received.recv_timeout(PATIENCE).unwrap()), (status, Some(1_000_000)));
     }
 }
 

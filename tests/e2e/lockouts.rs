@@ -70,6 +70,22 @@ fn a_kid_gets_401_only_after_a_fetch_that_looked_for_it() {
 }
 
 #[test]
+fn a_token_under_a_key_that_cannot_be_fetched_is_no_guess() {
+    let (issuer, [first, replacement]) = (Cloud::start(), ["a", "a"].map(|kid| Signer::new("ES256", kid)));
+    let set = jwks(&[&first]);
+    issuer.answer_with(move |_| reply(200, set.clone()));
+    let site = Site::new(&format!(
+        "lockout.failures = 2\nissuers.sso = {{ jwks_url = '{}', ca_file = 'ca.pem' }}",
+        issuer.url()
+    ));
+    site.set("/routes/0", json!({ "tokens": {} }));
+    let gateway = site.start();
+    assert_eq!(gateway.post(&first.header(json!({}))), "207");
+    issuer.answer_with(|_| reply(503, ""));
+    assert_eq!([(); 4].map(|()| gateway.post(&replacement.header(json!({})))), ["401 invalid_token"; 4]);
+}
+
+#[test]
 fn only_a_successful_login_at_the_same_place_clears_failed_ones() {
     let gateway =
         Site::new("lockout.failures = 3\nroutes = [{ path = '/auth/{step}', public = true, login = true }]")
@@ -77,6 +93,7 @@ fn only_a_successful_login_at_the_same_place_clears_failed_ones() {
     gateway.cloud.answer_with(|seen| match &*seen.body {
         b"wrong" => reply(401, ""),
         b"wrong, politely" => reply(200, r#"{"success": false, "error": "WRONG_PASSWORD"}"#),
+        b"wrong, from Windows" => reply(200, "\u{feff}{\"success\": false}"),
         b"form again" => reply(200, "<!DOCTYPE html><form>"),
         b"wrong, packed" if seen.header("accept-encoding") == Some("br") => {
             reply_with(200, "Content-Encoding: br", "?")
@@ -90,6 +107,7 @@ fn only_a_successful_login_at_the_same_place_clears_failed_ones() {
         ("wrong", "POST /auth/forgot", "", true),
         ("wrong", "POST /auth/login?forgot", "", true),
         ("wrong, politely", "GET /auth/login", "", true),
+        ("wrong, from Windows", "GET /auth/login", "", true),
         ("wrong, packed", "GET /auth/login", "", true),
         ("wrong", "POST /auth/login", "right", false),
     ];

@@ -195,7 +195,7 @@ fn a_damaged_copy_is_set_aside_and_a_newer_one_is_left_alone() {
         .pragma_update(None, "user_version", 99)
         .unwrap();
     let before = std::fs::read(site.path("state/replica.db")).unwrap();
-    assert_holds(&site.fails("run", 1), &["version 3"]);
+    assert_holds(&site.fails("run", 1), &["version 99"]);
     assert_eq!(std::fs::read(site.path("state/replica.db")).unwrap(), before);
 
     rusqlite::Connection::open(store.path("store.db"))

@@ -40,6 +40,14 @@ fn a_setting_with_no_effect_is_pointed_out() {
             format!("{limit}\nroutes = [{{ path = '/x', keys = {{}}, limits = ['camera'] }}]"),
         ),
         ("upstreams.cloud.connect_timeout", "upstreams.cloud.connect_timeout = '31s'".into()),
+        (
+            "upstreams.cloud.ping_interval",
+            "upstreams.cloud = { protocol = 'http1', ping_interval = '1s' }".into(),
+        ),
+        (
+            "routes./x.forward_credential",
+            "routes = [{ path = '/x', keys = {}, forward_credential = true }]".into(),
+        ),
         ("issuers.sso", "issuers.sso.jwks_url = 'http://127.0.0.1:1'".into()),
         ("issuers.sso.refresh", "issuers.sso = { jwks_url = 'http://127.0.0.1:1', refresh = '16d' }".into()),
         ("input.max_connections_per_address", "input.max_connections_per_address = 10001".into()),

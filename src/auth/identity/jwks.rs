@@ -237,9 +237,9 @@ impl Jwks {
     }
 
     /// Some issuers put a new key under the old `kid`. The wait is short, since most such tokens are plain forgeries.
-    pub async fn look_again(self: &Arc<Self>) {
+    pub async fn look_again(self: &Arc<Self>) -> Freshness {
         if self.cache.problem.lock().is_some() {
-            return;
+            return Freshness::Unknown;
         }
         let jwks = self.clone();
         let looking = tokio::spawn(async move {
@@ -249,7 +249,8 @@ impl Jwks {
                 schedule.look_again_at = uptime() + COOL_DOWN;
             }
         });
-        let _ = tokio::time::timeout(TIMEOUT / 2, looking).await;
+        let has_looked = tokio::time::timeout(TIMEOUT / 2, looking).await.is_ok();
+        if has_looked && self.cache.problem.lock().is_none() { Freshness::Recent } else { Freshness::Unknown }
     }
 
     /// Fetches the set without keeping it.

@@ -11,7 +11,8 @@ use crate::base::refusal::Refusal;
 
 const UNKNOWN_ISSUER: &str = "The token's issuer is missing, or not known here.";
 const UNKNOWN_KEY: Refusal = Refusal::UnfitToken("The token's signing key is not one of its issuer's.");
-const FORGED: Refusal = Refusal::InvalidToken("The token's signature does not verify.");
+const WRONG_SIGNATURE: &str = "The token's signature does not verify.";
+const FORGED: Refusal = Refusal::InvalidToken(WRONG_SIGNATURE);
 const NO_FRESH_KEYS: Refusal =
     Refusal::AuthUnavailable("The issuer's signing keys cannot be fetched just now.");
 
@@ -36,6 +37,8 @@ enum Search {
     Done,
     /// No fetch could bring such a key.
     Pointless,
+    /// The key at hand says no. Its issuer may have replaced it, and cannot be asked, so the token is no guess.
+    Unconfirmed,
     CannotTell,
 }
 
@@ -71,6 +74,7 @@ pub(super) async fn check(issuers: &[Issuer], jwt: &Jwt<'_>, now: Moment) -> Res
                 None => {}
             },
             Search::Pointless => {}
+            Search::Unconfirmed => refusal = refusal.or(Some(Refusal::UnfitToken(WRONG_SIGNATURE))),
             Search::CannotTell => refusal = Some(NO_FRESH_KEYS),
         }
     }
@@ -112,10 +116,9 @@ impl Candidate<'_> {
         let kid = jwt.kid.as_deref();
         if let Some(at_hand) = jwks.keys(now).filter(|keys| keys.has_kid(kid)) {
             // A fetch that has just ended may have brought the key.
-            if jwt.signer(&at_hand).is_none() {
-                jwks.look_again().await;
-            }
-            return Search::Done;
+            let is_unconfirmed =
+                jwt.signer(&at_hand).is_none() && jwks.look_again().await == Freshness::Unknown;
+            return if is_unconfirmed { Search::Unconfirmed } else { Search::Done };
         }
         let freshness = jwks.look_for(jwt.kid.clone()).await;
         match jwks.keys(now).filter(|keys| !keys.0.is_empty()) {

@@ -102,7 +102,10 @@ impl LimitCheck<'_> {
         let known = self.known?;
         let claimed = known.caller.token()?.tier.as_ref()?;
         let is_on_record = known.tenant.as_ref().is_some_and(|tenant| tenant.tier.is_some());
-        (!is_on_record && std::ptr::eq(limit.tiers.get(claimed)?, self.allowance(limit))).then_some(claimed)
+        let of_its_tier = limit.tiers.get(claimed)?;
+        // A caller's own budget must not change with an override, but a tenant's override is for all of its users.
+        let decides = limit.per == Per::Credential || std::ptr::eq(of_its_tier, self.allowance(limit));
+        (!is_on_record && decides).then_some(claimed)
     }
 
     fn allowance<'l>(&self, limit: &'l Limit) -> &'l Allowance {

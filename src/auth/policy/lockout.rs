@@ -250,6 +250,16 @@ impl Lockout {
         }
     }
 
+    /// Forgets what has run out under the old rules, so that longer ones cannot bring it back.
+    pub fn retire_rules(&self, old: &Rules, now: Duration) {
+        self.sweep(old, now);
+        for (_, record) in &self.recent {
+            for failures in [&record.logins, &record.guesses] {
+                let _ = failures.lock().check(old, now);
+            }
+        }
+    }
+
     fn record(&self, address: IpAddr) -> Arc<AddressRecord> {
         self.locked
             .pin()
@@ -283,6 +293,16 @@ mod tests {
         (0..10).for_each(|n| assert_eq!(guess(&lockout, n, 10_000), Ok(())));
         assert_eq!(guess(&lockout, 77, 10_100), Err(Refusal::LockedOut { wait: Duration::from_secs(800) }));
         assert_eq!(guess(&lockout, 78, 10_900), Ok(()));
+    }
+
+    #[test]
+    fn a_longer_duration_brings_back_no_lockout_that_has_ended() {
+        let lockout = Lockout::default();
+        (0..10).for_each(|n| guess(&lockout, n, 0).unwrap());
+        let now = Duration::from_secs(901);
+        lockout.retire_rules(&Rules::default(), now);
+        let longer = Rules { duration: Period::secs(9000), ..Rules::default() };
+        assert_eq!(lockout.note_guess(AGENT, 77, &longer, now), Ok(()));
     }
 
     #[test]

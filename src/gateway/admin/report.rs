@@ -12,6 +12,7 @@ use crate::base::warning::Warning;
 use crate::gateway::activity::agents::Agent;
 use crate::gateway::activity::traffic::Sample;
 use crate::gateway::spool;
+use crate::gateway::state::reload::Unapplied;
 use crate::net::bytes::Bytes;
 
 #[derive(Serialize, Deserialize)]
@@ -46,7 +47,7 @@ pub struct Status {
     #[serde(default)]
     pub failing_clients: Vec<FailingClient>,
     /// Files whose last change could not be used, and a reload that failed.
-    pub unapplied: Vec<String>,
+    pub unapplied: Vec<Unapplied>,
     #[serde(default)]
     pub awaits_reload: bool,
     #[serde(default)]

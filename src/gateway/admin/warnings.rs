@@ -282,13 +282,16 @@ fn this_box(status: &Status, warnings: &mut Vec<Warning>) {
             MEND_DISK,
         ));
     }
-    for problem in &status.unapplied {
-        warnings.push(Warning::new(
-            Code::ChangeNotApplied,
-            problem.clone(),
-            "What was loaded before still serves, and a restart may fail.",
-            "Run `tollgate check`, and mend what it names.",
-        ));
+    for change in &status.unapplied {
+        warnings.push(
+            Warning::new(
+                Code::ChangeNotApplied,
+                change.problem.clone(),
+                "What was loaded before still serves, and a restart may fail.",
+                "Run `tollgate check`, and mend what it names.",
+            )
+            .about(&change.about),
+        );
     }
     for certificate in &status.certificates {
         let (code, state) = match certificate.expires_at.since(status.now).as_secs() {
@@ -437,12 +440,15 @@ fn settings(status: &Status, warnings: &mut Vec<Warning>) {
         ));
     }
     for notice in &status.awaiting_restart {
-        warnings.push(Warning::new(
-            Code::RestartNeeded,
-            format!("A restart is needed: {notice}."),
-            "The old setting still serves.",
-            "Run `systemctl restart tollgate`.",
-        ));
+        warnings.push(
+            Warning::new(
+                Code::RestartNeeded,
+                format!("A restart is needed: {notice}."),
+                "The old setting still serves.",
+                "Run `systemctl restart tollgate`.",
+            )
+            .about(notice),
+        );
     }
     for limit in status.limits.iter().filter(|limit| limit.dry_run && limit.exceeded > 0) {
         let over = limit

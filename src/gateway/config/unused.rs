@@ -1,4 +1,4 @@
-//! Tables that no route makes use of.
+//! Settings that no route makes use of.
 
 use super::Raw;
 use crate::auth::policy::routes::{Route, Routes};
@@ -31,6 +31,15 @@ pub(super) fn point_out(
                 "Name it as a route's `upstream`, or remove the table once its backlog is gone.",
             );
         }
+    }
+    let strips =
+        |route: &Route| written.upstreams.values().nth(route.upstream).is_some_and(|own| own.strips());
+    for route in open.iter().filter(|route| route.forwards_credential && !strips(route)) {
+        document.has_no_effect(
+            &KeyPath::of("routes").at(&route.pattern.text).at("forward_credential"),
+            "Its upstream strips no credential.",
+            "Remove it, or set `strip_credential` for the upstream.",
+        );
     }
     for name in written.issuers.keys() {
         if !open.iter().filter_map(|route| route.access.tokens()).any(|rule| rule.admits_issuer(Some(name))) {

@@ -159,9 +159,12 @@ impl Raw {
         if self.connect_timeout.is_some_and(|connect| connect.0 > timeout) {
             loader.document.has_no_effect(
                 &place.at("connect_timeout"),
-                "Connecting never takes longer than `timeout`.",
+                "Connecting ends at `timeout`, which is shorter.",
                 "Lower it, or raise `timeout`.",
             );
+        }
+        if self.ping_interval.is_some() && self.protocol == Protocol::Http1 {
+            loader.document.has_no_effect(&place.at("ping_interval"), "Only HTTP/2 has pings.", "Remove it.");
         }
         Some(Arc::new(UpstreamConfig {
             name: name.clone(),
@@ -180,10 +183,14 @@ impl Raw {
             max_connection_age: length(self.max_connection_age, 300),
             ping_interval: length(self.ping_interval, 10),
             tls: tls?,
-            strip_credential: self.strip_credential || self.credential_file.is_some(),
+            strip_credential: self.strips(),
             own_credential: own_credential?,
             digest: loader.document.digest(&[place, KeyPath::of("proxy")]),
         }))
+    }
+
+    pub(super) fn strips(&self) -> bool {
+        self.strip_credential || self.credential_file.is_some()
     }
 
     fn headers(&self, loader: &mut Loader<'_>, table: &KeyPath) -> Vec<(HeaderName, HeaderValue)> {

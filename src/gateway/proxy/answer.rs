@@ -63,7 +63,7 @@ impl RequestContext<'_> {
             return Ok(response.map(|_| Bytes::new().into()));
         }
         // With no memory for the answer, a GET gets 503. A POST's answer is passed on anyway, since the cloud has acted on it.
-        if !make_room(response.body(), &mut reservation, self.config.client_limits.memory())
+        if !make_room(response.body_mut(), &mut reservation, self.config.client_limits.memory())
             && head.method.is_safe()
             && !Box::pin(turns_out_small(response.body_mut())).await
         {
@@ -91,22 +91,24 @@ impl RequestContext<'_> {
             };
             relocation.apply(response.headers_mut());
         }
+        let is_uploading = response.body_mut().is_uploading();
         let refused = self
-            .may_outlive_its_credential(&response)
+            .may_outlive_its_credential(&response, is_uploading)
             .then(|| Recheck::new(self, head).until_refused("a stream").boxed());
         let is_grpc = refused.is_some() && grpc::is_grpc(response.headers());
-        let uploads = response.body().is_uploading().then(|| self.gateway.uploads.clone());
         let is_head_only = head.method == Method::HEAD
             || matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
             || response.body().size_hint().exact() == Some(0);
+        let is_unfinished = is_uploading || is_head_only && !response.body().has_ended();
+        let uploads = is_unfinished.then(|| self.gateway.uploads.clone());
         response.map(|body| Relay { body, refused, is_grpc, uploads, is_head_only, reservation }.into())
     }
 
     /// Any answer of unknown length may be a stream. But tokens expire within minutes, and that must not cut a download.
-    fn may_outlive_its_credential(&self, response: &Response<Download>) -> bool {
+    fn may_outlive_its_credential(&self, response: &Response<Download>, is_uploading: bool) -> bool {
         let Some(known) = &self.known else { return false };
         if response.body().size_hint().exact().is_some() || response.body().is_end_stream() {
-            return known.caller.key_id.is_some() && response.body().is_uploading();
+            return known.caller.key_id.is_some() && is_uploading;
         }
         let kind = response.headers().get(CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
         known.caller.key_id.is_some()
@@ -117,7 +119,7 @@ impl RequestContext<'_> {
 }
 
 /// Counts what an answer will hold on to while a slow client reads it. Returns whether that fits.
-fn make_room(body: &Download, reservation: &mut Reservation, bounds: Bounds) -> bool {
+fn make_room(body: &mut Download, reservation: &mut Reservation, bounds: Bounds) -> bool {
     let size = body.size_hint().exact().unwrap_or(u64::MAX).min(STREAM_MEMORY);
     if size <= SMALL_ANSWER || body.is_end_stream() {
         return true;

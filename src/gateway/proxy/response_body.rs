@@ -12,6 +12,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::base::refusal::Refusal;
 use crate::gateway::upstream::download::Download;
+use crate::gateway::upstream::failure::Failure;
 use crate::net::grpc;
 use crate::net::server::BoxError;
 use crate::net::server::memory::Reservation;
@@ -28,7 +29,7 @@ pub struct Relay {
     /// For a stream or an upload, which ends when its credential does.
     pub refused: Option<BoxFuture<'static, Refusal>>,
     pub is_grpc: bool,
-    /// Where the upload goes on, if the answer has come before its end.
+    /// Where the exchange goes on, if the client may have all of its answer before the end.
     pub uploads: Option<TaskTracker>,
     /// The head is all that the client gets, though an HTTP/2 cloud may end the stream only after the upload.
     pub is_head_only: bool,
@@ -101,8 +102,14 @@ impl Drop for ResponseBody {
         {
             let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
             let finishing = async move {
+                let ending = async {
+                    // Dropping a stream that the cloud has not ended would cancel it.
+                    body.finish_upload(1).await?;
+                    body.read_ahead(1).await;
+                    Ok::<_, Failure>(())
+                };
                 tokio::select! {
-                    outcome = body.finish_upload() => if outcome.is_err() {
+                    outcome = ending => if outcome.is_err() {
                         tracing::warn!("the cloud answered a request early, and then stopped reading it");
                     },
                     Some(_) = OptionFuture::from(refused) => {}

@@ -76,14 +76,17 @@ fn read_login(route: &Route, method: &Method, answer: &Answer<'_>) -> Login {
         return Login::Failed;
     }
     let Some(body) = answer.decoded().filter(|_| answer.status.is_success()) else { return Login::Unclear };
-    let json = serde_json::from_slice::<Value>(&body).ok();
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body).trim_ascii_start();
+    let json = serde_json::from_slice::<Value>(body).ok();
     let is_labelled_html = answer
         .headers
         .get(CONTENT_TYPE)
         .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"text/html"));
     match json {
         Some(json) if json["success"] == false => Login::Failed,
-        None if is_labelled_html || is_page(&body) || !answer.is_whole => Login::Unclear,
+        None if is_labelled_html || is_page(body) || body.starts_with(b"{") || !answer.is_whole => {
+            Login::Unclear
+        }
         _ if method.is_safe() => Login::Unclear,
         _ => Login::Succeeded,
     }

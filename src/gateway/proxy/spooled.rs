@@ -17,7 +17,7 @@ use super::response_body::ResponseBody;
 use crate::auth::policy::routes::Route;
 use crate::base::refusal::Refusal;
 use crate::gateway::config::spool::Order;
-use crate::gateway::spool::answer::Verdict;
+use crate::gateway::spool::answer::{MAX_READ, Verdict};
 use crate::gateway::spool::delivery::{IDEMPOTENCY_KEY, read_so_far};
 use crate::gateway::spool::request::{Destination, Marks, Metadata, QueueId, QueuedRequest};
 use crate::gateway::spool::{Attempt, Lease, NewRequest};
@@ -73,6 +73,10 @@ impl RequestContext<'_> {
         let mut sending = Box::pin(async move {
             let mut response = own.send(pool).await?;
             peek(&mut response).await;
+            // The agent forgets a reading on a success, so an early one must wait for the upload.
+            if response.status().is_success() {
+                response.body_mut().finish_upload(MAX_READ).await?;
+            }
             Ok(response)
         });
         let sent = match (tokio::time::timeout(attempt.config.after, sending.as_mut()).await, no_room) {

@@ -174,11 +174,14 @@ impl Attempt {
         goes_on.then_some(sent)
     }
 
-    /// Reads what is worth reading of the answer. An early success counts only once the request has been sent.
+    /// Reads what is worth reading of the answer. An early success counts only once the request has arrived.
     async fn finish(&self, response: &mut Response<Download>) -> Result<(), Failure> {
         let longest = self.upstream.config.timeout * TIMEOUTS_PER_ANSWER;
+        if response.status().is_success() {
+            response.body_mut().finish_upload(MAX_READ).await?;
+        }
         let _ = tokio::time::timeout(longest, response.body_mut().read_ahead(MAX_READ)).await;
-        if response.status().is_success() { response.body_mut().finish_upload().await } else { Ok(()) }
+        Ok(())
     }
 
     /// It is masked before it is cut, so that no half of a credential is left.

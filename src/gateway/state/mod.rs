@@ -4,7 +4,7 @@ mod central_limits;
 pub mod identify;
 #[cfg(test)]
 mod limit_model;
-mod reload;
+pub mod reload;
 pub mod snapshot;
 
 use std::net::IpAddr;

@@ -3,13 +3,24 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::Gateway;
 use super::snapshot::Snapshot;
+use crate::base::clock::uptime;
 use crate::base::files;
 use crate::base::secret::Digest;
 use crate::gateway::config::Config;
 use crate::gateway::replica::{FeedTasks, Source};
+
+/// A change that was made and could not be used.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Unapplied {
+    #[serde(skip)]
+    pub about: String,
+    pub problem: String,
+}
 
 impl Gateway {
     /// Applies the config file as it is now. Returns what must wait for a restart.
@@ -24,6 +35,7 @@ impl Gateway {
         next.config.log.apply();
         self.connections.configure(&next.config.client_limits);
         self.spool.configure(&next.config.spool, &next.upstreams.0);
+        self.lockout.retire_rules(&self.snapshot.load().config.lockout, uptime());
         self.snapshot.store(Arc::new(next));
         *self.doubts.lock() = None;
         self.reloaded.send_replace(());
@@ -57,14 +69,15 @@ impl Gateway {
         self.awaiting_restart.lock().clone()
     }
 
-    /// Changes that were made and could not be used.
-    pub fn unapplied(&self) -> Vec<String> {
-        let mut problems: Vec<_> = self.listeners.iter().filter_map(|listener| listener.problem()).collect();
+    pub fn unapplied(&self) -> Vec<Unapplied> {
+        let of = |about: String, problem: Option<String>| Some(Unapplied { about, problem: problem? });
+        let mut all: Vec<_> =
+            self.listeners.iter().filter_map(|listener| of(listener.url(), listener.problem())).collect();
         if let Source::File(records) = &self.snapshot.load().records {
-            problems.extend(records.problem());
+            all.extend(of("records".into(), records.problem()));
         }
-        problems.extend(self.reload_problem.lock().clone());
-        problems
+        all.extend(of("config".into(), self.reload_problem.lock().clone()));
+        all
     }
 
     /// Every step of a reload that can fail.

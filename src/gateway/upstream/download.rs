@@ -13,6 +13,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use super::failure::Failure;
 use super::http2;
 use super::pool::{Http1, Pool};
+use super::sending::Supply;
 use super::upload::AgentSide;
 use super::watch::{Awaited, Watch};
 use crate::net::confirmed::Confirmed;
@@ -104,8 +105,8 @@ impl Download {
         }
     }
 
-    /// Whether the cloud has yet to be sent some of the request, and has not turned that down.
-    pub fn is_uploading(&self) -> bool {
+    /// Whether some of the request has yet to reach the cloud, which has not turned it down.
+    pub fn is_uploading(&mut self) -> bool {
         self.source.is_uploading()
     }
 
@@ -114,25 +115,45 @@ impl Download {
         self.source.is_end_stream()
     }
 
-    /// Waits until the request has been sent, or either side has ended it.
-    pub async fn finish_upload(&mut self) -> Result<(), Failure> {
-        let source = &mut self.source;
-        let finished = poll_fn(|cx| {
-            source.watch.sending.wake_when_over(cx);
-            if !source.is_uploading() {
+    /// Waits until the request has reached the cloud, or either side has ended it. Meanwhile it reads ahead, since a
+    /// cloud that echoes would otherwise stop reading.
+    pub async fn finish_upload(&mut self, most_ahead: usize) -> Result<(), Failure> {
+        if self.source.watch.is_delivered() {
+            return Ok(());
+        }
+        self.source.watch.await_end_of_upload();
+        poll_fn(|cx| {
+            self.source.watch.sending.wake_when_over(cx);
+            let _ = self.poll_ahead(cx, most_ahead, Source::poll_transport);
+            let stalled = self.source.poll_stalled(cx, Awaited::EndOfUpload);
+            if !self.is_uploading() {
                 return Poll::Ready(Ok(()));
             }
-            let stalled = source.poll_stalled(cx, Awaited::EndOfUpload);
             stalled.map(|()| Err(Failure::Silent))
-        });
-        finished.await
+        })
+        .await?;
+        if self.source.watch.is_delivered() {
+            return Ok(());
+        }
+        // The cloud has ended the upload. Its answer stands only if that is whole.
+        self.read_ahead(most_ahead).await;
+        self.ahead().and_then(Ahead::failure).map_or(Ok(()), Err)
     }
 
     /// Reads until `enough` bytes are at hand, or the body ends. It may be cancelled.
     pub async fn read_ahead(&mut self, enough: usize) {
+        poll_fn(|cx| self.poll_ahead(cx, enough, Source::poll_frame)).await;
+    }
+
+    fn poll_ahead(
+        &mut self,
+        cx: &mut Context<'_>,
+        enough: usize,
+        poll_next: fn(&mut Source, &mut Context<'_>) -> Poll<Next>,
+    ) -> Poll<()> {
         let ahead = self.ahead.get_or_insert_default();
         while ahead.data.len() < enough && !ahead.is_whole && ahead.failure.is_none() {
-            match poll_fn(|cx| self.source.poll_frame(cx)).await {
+            match ready!(poll_next(&mut self.source, cx)) {
                 Some(Ok(frame)) => {
                     ahead.is_whole = frame.is_trailers() || self.source.is_end_stream();
                     match frame.into_data() {
@@ -144,6 +165,7 @@ impl Download {
                 None => ahead.is_whole = true,
             }
         }
+        Poll::Ready(())
     }
 
     pub fn ahead(&self) -> Option<&Ahead> {
@@ -151,17 +173,29 @@ impl Download {
     }
 }
 
+impl Ahead {
+    pub fn failure(&self) -> Option<Failure> {
+        self.failure.as_ref().map(|error| Failure::Broken(format!("the cloud's answer broke off: {error}")))
+    }
+}
+
+type Next = Option<Result<Frame<Bytes>, BoxError>>;
+
 impl Source {
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let next = match &mut self.transport {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
+        if let Poll::Ready(next) = self.poll_transport(cx) {
+            return Poll::Ready(next);
+        }
+        ready!(self.poll_stalled(cx, Awaited::AnswerBody));
+        Poll::Ready(Some(Err("the cloud's answer stalled".into())))
+    }
+
+    fn poll_transport(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
+        let next = ready!(match &mut self.transport {
             Transport::Http1 { body, .. } => Pin::new(body).poll_frame(cx).map_err(BoxError::from),
             // As text, or hyper would pass the cloud's reset code on, and some mean "ended well".
             Transport::Http2(body) => Pin::new(body).poll_frame(cx).map_err(|error| error.to_string().into()),
-        };
-        let Poll::Ready(next) = next? else {
-            ready!(self.poll_stalled(cx, Awaited::AnswerBody));
-            return Poll::Ready(Some(Err("the cloud's answer stalled".into())));
-        };
+        }?);
         self.watch.note_answer();
         self.agent.excuse_silence();
         if next.as_ref().is_none_or(Frame::is_trailers) {
@@ -186,22 +220,19 @@ impl Source {
             }
     }
 
-    fn is_uploading(&self) -> bool {
-        let Watch { sending, meter, .. } = &self.watch;
-        match &self.transport {
-            Transport::Http1 { connection: None, .. }
-            | Transport::Http1 { next_use: NextUse::NotEvenThisUpload, .. } => false,
-            // The last of the body may still lie in hyper's buffer.
-            Transport::Http1 { .. } => meter.is_blocked() || !sending.is_over() && !meter.is_dead(),
-            Transport::Http2(_) => !sending.is_over(),
-        }
+    fn is_uploading(&mut self) -> bool {
+        let is_turned_down =
+            matches!(self.transport, Transport::Http1 { next_use: NextUse::NotEvenThisUpload, .. });
+        let is_cut = self.watch.sending.supply() == Supply::Cut || self.watch.meter.is_dead();
+        !is_turned_down && !is_cut && !self.watch.is_delivered()
     }
 
     /// An HTTP/1 connection serves again only if both directions have ended well.
     fn release_connection(&mut self) {
-        let Watch { sending, meter, .. } = &self.watch;
-        let has_ended_well =
-            self.is_end_stream() && sending.is_whole() && !meter.is_blocked() && !meter.is_dead();
+        let has_ended_well = matches!(self.transport, Transport::Http1 { connection: Some(_), .. })
+            && self.is_end_stream()
+            && !self.watch.meter.is_dead()
+            && self.watch.is_delivered();
         if has_ended_well
             && let Transport::Http1 { connection, next_use, .. } = &mut self.transport
             && let Some(mut idle) = connection.take()

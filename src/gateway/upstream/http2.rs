@@ -82,18 +82,22 @@ impl Connection {
         let opened = Arc::new(Self { sender: sender.into(), meter: meter.clone(), shared: shared.clone() });
         let pings = connection.ping_pong();
         tokio::spawn(async move {
-            tokio::select! {
+            let has_said_goodbye = tokio::select! {
                 biased;
                 reason = drive(connection, &socket, &shared) => {
                     // gRPC servers say this of pings.
                     if reason == Some(Reason::ENHANCE_YOUR_CALM) {
                         link.note_ping_complaint();
                     }
+                    reason.is_none()
                 }
-                Some(()) = until_unresponsive(pings, link.ping_interval(ping_interval), &meter) => {}
-            }
+                Some(()) = until_unresponsive(pings, link.ping_interval(ping_interval), &meter) => false,
+            };
             shared.is_retired.store(true, Relaxed);
             shared.settings_known.cancel();
+            if has_said_goodbye {
+                linger(socket).await;
+            }
         });
         Ok(opened)
     }
@@ -234,6 +238,12 @@ async fn drive(
         }
     })
     .await
+}
+
+/// A closed socket answers the cloud's next frame with a reset, and a relay then throws away what it still holds of ours.
+async fn linger(mut socket: Batched) {
+    const LONGEST: Duration = Duration::from_secs(30);
+    let _ = tokio::time::timeout(LONGEST, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await;
 }
 
 /// NAT boxes forget connections without a word, and only a ping finds that out.

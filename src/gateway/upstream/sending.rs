@@ -40,6 +40,10 @@ impl Sending {
         self.written.load(Relaxed)
     }
 
+    pub fn size_so_far(&self) -> u64 {
+        self.written() + self.pending.load(Relaxed)
+    }
+
     pub fn is_whole(&self) -> bool {
         self.supply() == Supply::Ended && self.pending.load(Relaxed) == 0
     }

@@ -20,6 +20,10 @@ const BUFFERED: u64 = 256 * 1024;
 const TURN: u64 = 64 * 1024;
 const LOOKS_PER_TIMEOUT: u32 = 4;
 const LONGEST_INTERVAL: Duration = Duration::from_secs(1);
+/// TCP does not announce that a body's last bytes have arrived, so that is looked up this often.
+const TAIL_INTERVAL: Duration = Duration::from_millis(50);
+/// A body of this size arrives with its head, so any answer proves that it has.
+const ONE_SEGMENT: u64 = 1200;
 
 pub(super) struct Watch {
     pub sending: Arc<Sending>,
@@ -29,6 +33,16 @@ pub(super) struct Watch {
     /// `None` if it has moved since the last poll, so that the next wait starts afresh.
     still_since: Option<Instant>,
     last: Option<Look>,
+    tail: Tail,
+}
+
+/// Where the last bytes of the body are.
+#[derive(Clone, Copy, PartialEq)]
+enum Tail {
+    Unwritten,
+    /// They lie before this position in the connection, and may still be in the kernel.
+    Before(u64),
+    Delivered,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -37,7 +51,7 @@ pub(super) enum Awaited {
     AnswerHead,
     /// The agent's silence is no excuse: with both sides silent, the stream is idle.
     AnswerBody,
-    /// The answer has ended.
+    /// The answer has ended, or can wait.
     EndOfUpload,
 }
 
@@ -57,7 +71,7 @@ impl Watch {
     pub fn new(sending: Arc<Sending>, meter: Arc<Meter>, timeout: Duration) -> Self {
         let now = Instant::now();
         let timer = Box::pin(sleep_until(now + interval(timeout)));
-        Self { sending, meter, timeout, timer, still_since: Some(now), last: None }
+        Self { sending, meter, timeout, timer, still_since: Some(now), last: None, tail: Tail::Unwritten }
     }
 
     pub fn note_answer(&mut self) {
@@ -68,6 +82,23 @@ impl Watch {
         self.last.is_some_and(|look| look.is_held_back)
     }
 
+    /// Whether the other end's TCP has acknowledged all of the body. It may cost a system call.
+    pub fn is_delivered(&mut self) -> bool {
+        self.locate_tail();
+        if matches!(self.tail, Tail::Before(end) if self.meter.delivered() >= end) {
+            self.tail = Tail::Delivered;
+        }
+        self.tail == Tail::Delivered
+    }
+
+    fn locate_tail(&mut self) {
+        self.tail = match self.tail {
+            Tail::Unwritten if self.sending.is_whole() => Tail::Before(self.horizon(0)),
+            Tail::Before(end) => Tail::Before(end.min(self.horizon(0))),
+            unchanged => unchanged,
+        };
+    }
+
     /// Gives the head of the answer, or `None` once the exchange has stalled.
     pub fn poll_head<F: Future>(
         &mut self,
@@ -76,15 +107,30 @@ impl Watch {
         progress: &Progress,
         neighbours: u64,
     ) -> Poll<Option<F::Output>> {
+        let is_small = self.sending.size_so_far() <= ONE_SEGMENT;
         if let Poll::Ready(head) = head.poll(cx) {
+            if is_small && self.sending.is_whole() {
+                self.tail = Tail::Delivered;
+            }
             self.note_answer();
             return Poll::Ready(Some(head));
+        }
+        if !is_small && neighbours > 0 {
+            // The sooner the tail is located, the fewer of the other streams' bytes are taken for it.
+            self.sending.wake_when_over(cx);
+            self.locate_tail();
         }
         let stalled = self.poll_stalled(cx, Awaited::AnswerHead, neighbours);
         if let (Some(look), Some(since)) = (self.last, self.still_since) {
             progress.note_look(look.at - since);
         }
         stalled.map(|()| None)
+    }
+
+    /// The next wait is of another kind, and needs its own timer.
+    pub fn await_end_of_upload(&mut self) {
+        let now = Instant::now();
+        self.set_timer(now, self.still_since.unwrap_or(now), Awaited::EndOfUpload);
     }
 
     /// Ready once nothing has moved for the timeout. `neighbours` counts the connection's other streams.
@@ -113,8 +159,12 @@ impl Watch {
         let has_all_left = self.sending.is_over() && self.last.is_some_and(|look| look.delivered >= look.end);
         // An idle event stream has nothing to look at.
         let is_only_listening = awaited == Awaited::AnswerBody && has_all_left;
-        let next = if is_only_listening { deadline } else { deadline.min(now + interval(self.timeout)) };
-        self.timer.as_mut().reset(next);
+        let next_look = match awaited {
+            Awaited::EndOfUpload if self.sending.is_whole() => now + TAIL_INTERVAL,
+            _ if is_only_listening => deadline,
+            _ => now + interval(self.timeout),
+        };
+        self.timer.as_mut().reset(deadline.min(next_look));
     }
 
     /// Returns whether the request has moved since the last look.

@@ -1,14 +1,16 @@
-//! The budget for bodies held in memory, shared out without a lock.
+//! The budget for bodies held in memory, shared out with no lock on a usual request's way.
 //!
 //! Bytes are counted first and judged after, so two threads can never both take the last of them. Whatever a
 //! reservation has counted, granted or not, it gives back when it is dropped.
 
+use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::quality::RandomState;
+use parking_lot::Mutex;
 
 use crate::base::refusal::Refusal;
 
@@ -19,7 +21,7 @@ const A_FEW_STREAMS: u64 = 512 * 1024;
 pub struct BodyMemory {
     requests: Ledger,
     /// Apart from requests, so that open streams use up neither their caller's share for readings, nor anybody else's.
-    answers: Ledger,
+    answers: ExactLedger,
     hasher: RandomState,
 }
 
@@ -29,6 +31,14 @@ struct Ledger {
     all: AtomicU64,
     slots: [[AtomicU64; SLOTS]; 2],
     anonymous: AtomicU64,
+}
+
+/// A holder with a single answer may be refused for it, so this must mistake nobody for a neighbour.
+#[derive(Default)]
+struct ExactLedger {
+    all: AtomicU64,
+    anonymous: AtomicU64,
+    holders: Mutex<HashMap<u64, u64, RandomState>>,
 }
 
 /// What everyone has, what a holder has, and if it is anonymous, what all such have.
@@ -41,7 +51,7 @@ struct Held {
 
 #[derive(Clone, Copy)]
 struct Account {
-    slots: [usize; 2],
+    hash: u64,
     is_anonymous: bool,
 }
 
@@ -58,12 +68,14 @@ pub struct Bounds {
     pub share: u64,
 }
 
-impl Bounds {
+impl Account {
     /// One address on a public route gets a quarter of what all such share.
-    fn share_of(self, account: Account) -> u64 {
-        if account.is_anonymous { self.share / 4 } else { self.share }
+    fn part_of(self, share: u64) -> u64 {
+        if self.is_anonymous { share / 4 } else { share }
     }
+}
 
+impl Bounds {
     /// Once answers hold most of the memory, a share shrinks to half of the rest, so that nobody can take all of it.
     fn less_by(self, answers: u64) -> Self {
         let left = self.total - answers;
@@ -86,13 +98,16 @@ impl Bounds {
     }
 
     /// Other answers are never turned away, since the cloud has acted. So they are bounded by refusing requests.
-    fn is_hoarding(self, answers: Held) -> bool {
-        let allowed = match answers.all {
+    fn is_hoarding(self, answers: &ExactLedger, account: Account) -> bool {
+        let all = answers.all.load(Relaxed);
+        let usual = (self.total + self.share) / 2;
+        let allowed = match all {
             all if all > 2 * self.total => 0,
             all if all > self.total + self.kept_for_requests() => A_FEW_STREAMS,
-            _ => (self.total + self.share) / 2,
+            _ if account.is_anonymous && answers.anonymous.load(Relaxed) > usual => 0,
+            _ => account.part_of(usual),
         };
-        answers.most() > allowed
+        all > allowed && answers.held(account).own > allowed
     }
 }
 
@@ -123,12 +138,11 @@ impl BodyMemory {
         bytes: u64,
         bounds: Bounds,
     ) -> Result<Reservation, Refusal> {
-        let hash = self.hasher.hash_one(holder);
         let account = Account {
-            slots: [hash as usize % SLOTS, (hash >> 32) as usize % SLOTS],
+            hash: self.hasher.hash_one(holder),
             is_anonymous: matches!(holder, Holder::Anonymous(_)),
         };
-        if bounds.is_hoarding(self.answers.held(account)) {
+        if bounds.is_hoarding(&self.answers, account) {
             return Err(OVER_SHARE);
         }
         let mut reservation =
@@ -148,7 +162,7 @@ impl Reservation {
         // A holder's only request may exceed its share, or a large body could never be sent.
         let own_request = self.bytes + self.beside;
         let answers = self.memory.answers.all.load(Relaxed).min(bounds.total - bounds.kept_for_requests());
-        if held.own > bounds.less_by(answers).share_of(self.account).max(own_request) {
+        if held.own > self.account.part_of(bounds.less_by(answers).share).max(own_request) {
             return Err(OVER_SHARE);
         }
         if held.all + answers > bounds.total || held.anonymous > bounds.share.max(own_request) {
@@ -180,7 +194,10 @@ impl Reservation {
 
     pub fn give_back(&mut self, bytes: u64) {
         self.bytes -= bytes;
-        self.ledger().subtract(self.account, bytes);
+        match self.purpose {
+            Purpose::Request => self.memory.requests.subtract(self.account, bytes),
+            Purpose::Answer => self.memory.answers.subtract(self.account, bytes),
+        }
     }
 
     /// From now on it counts `bytes` among the answers, and nothing among the requests.
@@ -194,19 +211,17 @@ impl Reservation {
     pub fn is_within(&self, bounds: Bounds) -> bool {
         let answers = self.memory.answers.held(self.account);
         let requests = self.memory.requests.held(self.account);
-        answers.most() + requests.most() <= bounds.answers_of_one().max(self.bytes)
+        let of_one = bounds.answers_of_one();
+        answers.own + requests.own <= self.account.part_of(of_one).max(self.bytes)
+            && answers.anonymous + requests.anonymous <= of_one.max(self.bytes)
             && answers.all + requests.all.saturating_sub(bounds.kept_for_requests()) <= bounds.total
     }
 
     fn add(&mut self, bytes: u64) -> Held {
         self.bytes += bytes;
-        self.ledger().add(self.account, bytes)
-    }
-
-    fn ledger(&self) -> &Ledger {
         match self.purpose {
-            Purpose::Request => &self.memory.requests,
-            Purpose::Answer => &self.memory.answers,
+            Purpose::Request => self.memory.requests.add(self.account, bytes),
+            Purpose::Answer => self.memory.answers.add(self.account, bytes),
         }
     }
 }
@@ -238,7 +253,8 @@ impl Ledger {
     }
 
     fn visit(&self, account: Account, act: impl Fn(&AtomicU64) -> u64) -> Held {
-        let [first, second] = [0, 1].map(|row| act(&self.slots[row][account.slots[row]]));
+        let [first, second] =
+            [0, 1].map(|row| act(&self.slots[row][(account.hash >> (32 * row)) as usize % SLOTS]));
         Held {
             all: act(&self.all),
             own: first.min(second),
@@ -247,8 +263,70 @@ impl Ledger {
     }
 }
 
+impl ExactLedger {
+    fn add(&self, account: Account, bytes: u64) -> Held {
+        self.change(account, |held| held + bytes)
+    }
+
+    fn subtract(&self, account: Account, bytes: u64) {
+        self.change(account, |held| held - bytes);
+    }
+
+    fn held(&self, account: Account) -> Held {
+        self.change(account, |held| held)
+    }
+
+    fn change(&self, account: Account, change: impl Fn(u64) -> u64) -> Held {
+        let mut holders = self.holders.lock();
+        let own = change(holders.remove(&account.hash).unwrap_or(0));
+        if own > 0 {
+            holders.insert(account.hash, own);
+        }
+        let of = |counter: &AtomicU64| {
+            let changed = change(counter.load(Relaxed));
+            counter.store(changed, Relaxed);
+            changed
+        };
+        Held {
+            all: of(&self.all),
+            own,
+            anonymous: if account.is_anonymous { of(&self.anonymous) } else { 0 },
+        }
+    }
+}
+
 impl Held {
     fn most(self) -> u64 {
         self.own.max(self.anonymous)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BOUNDS: Bounds = Bounds { total: 64 << 20, share: 16 << 20 };
+
+    fn open_answer(memory: &Arc<BodyMemory>, holder: Holder) -> Option<Reservation> {
+        let mut reservation = memory.reserve(holder, 16 << 10, BOUNDS).ok()?;
+        reservation.become_answer(128 << 10);
+        Some(reservation)
+    }
+
+    #[test]
+    fn only_callers_that_hold_answers_are_refused_for_them() {
+        let memory = Arc::default();
+        let held = Vec::from_iter((0..2000).map(|key| open_answer(&memory, Holder::Credential(key))));
+        assert!(held.iter().all(Option::is_some));
+        assert!(open_answer(&memory, Holder::Credential(0)).is_none());
+    }
+
+    #[test]
+    fn one_address_closes_no_public_route() {
+        let memory = Arc::default();
+        let address = |last| Holder::Anonymous([10, 0, 0, last].into());
+        let held = Vec::from_iter((0..1000).map_while(|_| open_answer(&memory, address(1))));
+        assert_eq!(held.len(), 81);
+        assert!(open_answer(&memory, address(2)).unwrap().is_within(BOUNDS));
     }
 }
