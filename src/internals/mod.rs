@@ -3,6 +3,8 @@
 pub mod bench;
 pub mod fuzz;
 #[cfg(test)]
+mod key_simulation;
+#[cfg(test)]
 mod token_cache;
 
 use std::path::PathBuf;

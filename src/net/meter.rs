@@ -18,7 +18,20 @@ pub struct Meter {
     written: AtomicU64,
     received: AtomicU64,
     last_write: AtomicCell<Write>,
+    /// How often the buffers in front of the socket have been emptied, and what had been written by the last time.
+    flushes: AtomicU64,
+    flushed: AtomicU64,
+    /// An estimate, from above, of what those buffers have been given since. Zero where nobody counts that.
+    buffered: AtomicU64,
     socket: Mutex<SocketState>,
+}
+
+/// A place in what the connection has been given to send.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    flushes: u64,
+    /// It lies before this many written bytes.
+    before: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -49,6 +62,35 @@ impl Meter {
         })
     }
 
+    pub fn mark(&self) -> Mark {
+        /// What HTTP/2 may still hold of a frame, in a buffer of its own.
+        const LAST_FRAME: u64 = 2048;
+        let buffered = self.buffered.load(Relaxed);
+        let before =
+            if buffered == 0 { u64::MAX } else { self.flushed.load(Relaxed) + buffered + LAST_FRAME };
+        Mark { flushes: self.flushes.load(Relaxed), before }
+    }
+
+    /// Whether the other end's TCP has acknowledged all that came before the mark. It costs a system call.
+    pub fn has_delivered(&self, mark: &mut Mark) -> bool {
+        if self.flushes.load(Relaxed) > mark.flushes {
+            mark.before = mark.before.min(self.flushed.load(Relaxed));
+        }
+        self.delivered() >= mark.before
+    }
+
+    /// For a connection that many streams share, whose buffers may never be empty.
+    pub fn note_buffered(&self, count: usize) {
+        let with_tls = count + count / 512 + 32;
+        self.buffered.fetch_add(with_tls as u64, Relaxed);
+    }
+
+    pub fn note_flush(&self) {
+        self.flushed.store(self.written(), Relaxed);
+        self.buffered.store(0, Relaxed);
+        self.flushes.store(self.flushes.load(Relaxed) + 1, Relaxed);
+    }
+
     pub fn received(&self) -> u64 {
         self.received.load(Relaxed)
     }
@@ -72,6 +114,9 @@ impl Recorder {
             written: AtomicU64::new(0),
             received: AtomicU64::new(0),
             last_write: AtomicCell::new(Write::Taken),
+            flushes: AtomicU64::new(0),
+            flushed: AtomicU64::new(0),
+            buffered: AtomicU64::new(0),
             socket: Mutex::new(SocketState::Open(stream.as_raw_fd())),
         }))
     }

@@ -4,11 +4,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::db::{Row, Sql};
+use super::keys::Done;
+use super::rejection::Rejection;
+use super::transaction::{AuditEntry, Transaction};
+use crate::auth::records::Tenant;
 use crate::auth::records::fleet::Report;
 use crate::base::clock::Time;
 use crate::base::name::Name;
+use crate::base::secret::{self, Digest};
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -111,4 +117,77 @@ impl ShownGateway {
         let row = sql.first(&format!("{} WHERE id = $1", Self::SELECT), &[id.into()])?;
         Self::from_row(&row.context("the box has just been removed")?)
     }
+}
+
+/// A name will do in place of an id, unless two boxes have it.
+pub fn find(sql: &mut dyn Sql, id_or_name: &Name) -> Result<String> {
+    let rows = sql.query("SELECT id FROM gateways WHERE id = $1 OR name = $1", &[id_or_name.into()])?;
+    let ids = rows.iter().map(|row| row.text(0)).collect::<Result<Vec<_>>>()?;
+    match ids[..] {
+        [] => Err(Rejection::NotFound("gateway").into()),
+        [only] => Ok(only.into()),
+        _ if ids.contains(&&**id_or_name) => Ok(id_or_name.to_string()),
+        _ => Err(Rejection::Conflict(format!(
+            "Several boxes have that name, so give an id: {}.",
+            ids.join(", ")
+        ))
+        .into()),
+    }
+}
+
+pub fn add(transaction: &mut Transaction<'_>, Enrolment { name, tenants }: Enrolment) -> Done<ShownGateway> {
+    let tenants = checked(transaction, tenants)?;
+    let id = secret::new_id("gw")?;
+    let token = secret::new_secret("tgw")?;
+    let row = [
+        id.as_str().into(),
+        (&name).into(),
+        json!(tenants).to_string().into(),
+        Digest::of(&token).to_string().into(),
+        transaction.now.secs().into(),
+    ];
+    transaction.sql.query(
+        "INSERT INTO gateways (id, name, tenants, token_sha256, created_at) VALUES ($1, $2, $3, $4, $5)",
+        &row,
+    )?;
+    set_enrolments(transaction.sql, &id, &tenants)?;
+    let shown = ShownGateway { token: Some(token), ..ShownGateway::read(transaction.sql, &id)? };
+    Ok((shown, entry("gateway.add", Some(id), json!({ "name": name, "tenants": tenants }))))
+}
+
+pub fn set_tenants(transaction: &mut Transaction<'_>, id: &Name, tenants: Vec<Name>) -> Done<ShownGateway> {
+    let id = find(transaction.sql, id)?;
+    let old = ShownGateway::read(transaction.sql, &id)?;
+    let tenants = checked(transaction, tenants)?;
+    if tenants == old.tenants {
+        return Ok((old, None));
+    }
+    let update =
+        "UPDATE gateways SET tenants = $1, epoch = coalesce(epoch, 0) + 1, position = NULL WHERE id = $2";
+    transaction.sql.query(update, &[json!(tenants).to_string().into(), id.as_str().into()])?;
+    set_enrolments(transaction.sql, &id, &tenants)?;
+    let detail = json!({ "from": { "tenants": old.tenants }, "to": { "tenants": tenants } });
+    Ok((ShownGateway::read(transaction.sql, &id)?, entry("gateway.set", Some(id), detail)))
+}
+
+pub fn checked(transaction: &mut Transaction<'_>, mut tenants: Vec<Name>) -> Result<Vec<Name>> {
+    tenants.sort();
+    tenants.dedup();
+    if tenants.is_empty() {
+        return Err(Rejection::BadRequest("`tenants` must name at least one tenant.".into()).into());
+    }
+    for tenant in &tenants {
+        transaction.get::<Tenant>(tenant)?.ok_or(Rejection::UnknownTenant(tenant.clone()))?;
+    }
+    Ok(tenants)
+}
+
+fn set_enrolments(sql: &mut dyn Sql, id: &str, tenants: &[Name]) -> Result<()> {
+    sql.query("DELETE FROM enrolments WHERE gateway = $1", &[id.into()])?;
+    let rows: Vec<_> = tenants.iter().map(|tenant| vec![id.into(), tenant.into()]).collect();
+    sql.with_values("INSERT INTO enrolments", &rows, "").map(drop)
+}
+
+pub fn entry(action: &'static str, target: Option<String>, detail: Value) -> Option<AuditEntry> {
+    Some(AuditEntry { action, tenant: None, target, detail })
 }

@@ -72,6 +72,26 @@ fn an_early_success_that_the_cloud_does_not_keep_is_sent_again() {
 }
 
 #[test]
+fn an_http2_connection_that_is_reset_in_mid_upload_fails_at_once_whatever_it_answered() {
+    const PING: u8 = 6;
+    let cloud = scripted(|cloud| {
+        cloud.0.read_exact(&mut [0; PREFACE.len() - 9]).unwrap();
+        let most = 0x7000_0000_u32.to_be_bytes();
+        let wide_open =
+            [frames::frame(SETTINGS, 0, 0, &[&[0, 4][..], &most].concat()), frames::frame(8, 0, 0, &most)];
+        cloud.send(wide_open.concat());
+        frames::next(HEADERS, &mut cloud.0);
+        cloud.send(frames::headers(END_STREAM, 1, &[":status: 202"]));
+        std::thread::sleep(Duration::from_millis(300));
+        cloud.send(frames::frame(PING, 0, 0, &[0; 8]));
+        std::thread::sleep(Duration::from_millis(100));
+    });
+    let settings =
+        "spool.after = '1h'\nupstreams.cloud = { protocol = 'http2', timeout = '1h', ping_interval = '1h' }";
+    Site::before(&cloud, settings).spooling().start().queues(&[KEY], noise(9_000_000));
+}
+
+#[test]
 fn a_stop_waits_for_the_bytes_that_a_thin_link_has_yet_to_carry() {
     let (port, received) = early_http2_cloud();
     let url = thin_link(port, 100_000).replace("https", "http");

@@ -70,6 +70,27 @@ fn a_kid_gets_401_only_after_a_fetch_that_looked_for_it() {
 }
 
 #[test]
+fn issuers_that_differ_only_in_audience_both_take_up_a_new_key() {
+    let (issuer, [first, next]) = (Cloud::start(), ["a", "b"].map(|kid| Signer::new("ES256", kid)));
+    let publish = |set: String| issuer.answer_with(move |_| reply(200, set.clone()));
+    publish(jwks(&[&first]));
+    let site = Site::new("");
+    for audience in ["app", "web"] {
+        let table =
+            json!({ "jwks_url": issuer.url(), "ca_file": "ca.pem", "issuer": ISSUER, "audience": audience });
+        site.set("", json!({ "issuers": { audience: table } }));
+    }
+    site.set("/routes/0", json!({ "tokens": {} }));
+    let gateway = site.start();
+    let post = |signer: &Signer| {
+        ["app", "web"].map(|audience| gateway.post(&signer.header(json!({ "aud": audience }))))
+    };
+    assert_eq!(post(&first), ["207"; 2]);
+    publish(jwks(&[&first, &next]));
+    assert_eq!(post(&next), ["207"; 2]);
+}
+
+#[test]
 fn a_token_under_a_key_that_cannot_be_fetched_is_no_guess() {
     let (issuer, [first, replacement]) = (Cloud::start(), ["a", "a"].map(|kid| Signer::new("ES256", kid)));
     let set = jwks(&[&first]);
@@ -94,6 +115,9 @@ fn only_a_successful_login_at_the_same_place_clears_failed_ones() {
         b"wrong" => reply(401, ""),
         b"wrong, politely" => reply(200, r#"{"success": false, "error": "WRONG_PASSWORD"}"#),
         b"wrong, from Windows" => reply(200, "\u{feff}{\"success\": false}"),
+        b"wrong, at length" => {
+            reply(200, format!(r#"{{"success": false, "user": "{}"}}"#, "x".repeat(200_000)))
+        }
         b"form again" => reply(200, "<!DOCTYPE html><form>"),
         b"wrong, packed" if seen.header("accept-encoding") == Some("br") => {
             reply_with(200, "Content-Encoding: br", "?")
@@ -108,6 +132,7 @@ fn only_a_successful_login_at_the_same_place_clears_failed_ones() {
         ("wrong", "POST /auth/login?forgot", "", true),
         ("wrong, politely", "GET /auth/login", "", true),
         ("wrong, from Windows", "GET /auth/login", "", true),
+        ("wrong, at length", "GET /auth/login", "", true),
         ("wrong, packed", "GET /auth/login", "", true),
         ("wrong", "POST /auth/login", "right", false),
     ];

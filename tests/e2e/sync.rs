@@ -200,9 +200,9 @@ fn a_damaged_copy_is_set_aside_and_a_newer_one_is_left_alone() {
 
     rusqlite::Connection::open(store.path("store.db"))
         .unwrap()
-        .execute("UPDATE tollgate SET version = 3", [])
+        .execute("UPDATE tollgate SET version = 99", [])
         .unwrap();
-    assert_holds(&store.fails("store run", 1), &["version 3"]);
+    assert_holds(&store.fails("store run", 1), &["version 99"]);
 }
 
 #[test]

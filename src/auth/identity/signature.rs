@@ -55,18 +55,17 @@ pub(super) async fn check(issuers: &[Issuer], jwt: &Jwt<'_>, now: Moment) -> Res
         return Err(Refusal::UnfitToken(UNKNOWN_ISSUER));
     }
     // The keys at hand come first, so that one issuer's outage delays no other's tokens.
-    let mut unfit = None;
-    for outcome in candidates.iter().filter_map(|candidate| candidate.verify(jwt, now)) {
-        match outcome {
-            Ok(signed) => return Ok(signed),
-            Err(refusal) => unfit = Some(refusal),
+    let (mut refusal, mut lacking) = (None, Vec::new());
+    for candidate in &candidates {
+        match candidate.verify(jwt, now) {
+            Some(Ok(signed)) => return Ok(signed),
+            Some(Err(unfit)) => refusal = Some(unfit),
+            None => lacking.push(candidate),
         }
     }
-    if let Some(refusal) = unfit {
-        return Err(refusal);
-    }
-    let mut refusal = None;
-    for candidate in &candidates {
+    // Issuers that differ only in audience share their keys, and each fetches a new one by itself.
+    let mut cannot_tell = false;
+    for candidate in lacking {
         match candidate.search(jwt, now).await {
             Search::Done => match candidate.verify(jwt, now) {
                 Some(Ok(signed)) => return Ok(signed),
@@ -75,8 +74,11 @@ pub(super) async fn check(issuers: &[Issuer], jwt: &Jwt<'_>, now: Moment) -> Res
             },
             Search::Pointless => {}
             Search::Unconfirmed => refusal = refusal.or(Some(Refusal::UnfitToken(WRONG_SIGNATURE))),
-            Search::CannotTell => refusal = Some(NO_FRESH_KEYS),
+            Search::CannotTell => cannot_tell = true,
         }
+    }
+    if cannot_tell {
+        return Err(NO_FRESH_KEYS);
     }
     let was_checked = candidates
         .iter()

@@ -84,10 +84,16 @@ fn read_login(route: &Route, method: &Method, answer: &Answer<'_>) -> Login {
         .is_some_and(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"text/html"));
     match json {
         Some(json) if json["success"] == false => Login::Failed,
+        None if !answer.is_whole && starts_as_a_failure(body) => Login::Failed,
         None if is_labelled_html || is_page(body) || body.starts_with(b"{") || !answer.is_whole => {
             Login::Unclear
         }
         _ if method.is_safe() => Login::Unclear,
         _ => Login::Succeeded,
     }
+}
+
+/// A cloud that echoes its input lets a caller make the answer too long to be read whole.
+fn starts_as_a_failure(start: &[u8]) -> bool {
+    String::from_utf8_lossy(start).replace(char::is_whitespace, "").contains(r#""success":false"#)
 }

@@ -174,14 +174,15 @@ impl Attempt {
         goes_on.then_some(sent)
     }
 
-    /// Reads what is worth reading of the answer. An early success counts only once the request has arrived.
+    /// Reads what is worth reading of the answer. A success counts only once both it and the request are whole.
     async fn finish(&self, response: &mut Response<Download>) -> Result<(), Failure> {
         let longest = self.upstream.config.timeout * TIMEOUTS_PER_ANSWER;
         if response.status().is_success() {
             response.body_mut().finish_upload(MAX_READ).await?;
         }
-        let _ = tokio::time::timeout(longest, response.body_mut().read_ahead(MAX_READ)).await;
-        Ok(())
+        let read = tokio::time::timeout(longest, response.body_mut().read_ahead(MAX_READ)).await;
+        let failure = read.map_or(Some(Failure::Silent), |()| response.body().ahead()?.failure());
+        failure.filter(|_| response.status().is_success()).map_or(Ok(()), Err)
     }
 
     /// It is masked before it is cut, so that no half of a credential is left.

@@ -5,11 +5,12 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 
+use crate::net::meter::Meter;
 use crate::net::tcp::Socket;
 
 /// Its clones stay in one task, so the lock is never contended.
@@ -18,13 +19,15 @@ pub struct Batched(Arc<Mutex<Buffered>>);
 
 struct Buffered {
     socket: BufWriter<Box<dyn Socket>>,
+    meter: Arc<Meter>,
     has_read: bool,
 }
 
 impl Batched {
-    pub fn new(socket: Box<dyn Socket>) -> Self {
+    pub fn new(socket: Box<dyn Socket>, meter: Arc<Meter>) -> Self {
         Self(Arc::new(Mutex::new(Buffered {
             socket: BufWriter::with_capacity(63 * 1024, socket),
+            meter,
             has_read: false,
         })))
     }
@@ -36,6 +39,16 @@ impl Batched {
     /// The real flush, for when the connection has no more to say.
     pub fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.0.lock().socket).poll_flush(cx)
+    }
+
+    fn write(
+        &self,
+        write: impl FnOnce(Pin<&mut BufWriter<Box<dyn Socket>>>) -> Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
+        let mut buffered = self.0.lock();
+        let count = ready!(write(Pin::new(&mut buffered.socket)))?;
+        buffered.meter.note_buffered(count);
+        Poll::Ready(Ok(count))
     }
 }
 
@@ -50,7 +63,7 @@ impl AsyncRead for Batched {
 
 impl AsyncWrite for Batched {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0.lock().socket).poll_write(cx, bytes)
+        self.write(|socket| socket.poll_write(cx, bytes))
     }
 
     fn poll_write_vectored(
@@ -58,7 +71,7 @@ impl AsyncWrite for Batched {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0.lock().socket).poll_write_vectored(cx, parts)
+        self.write(|socket| socket.poll_write_vectored(cx, parts))
     }
 
     fn is_write_vectored(&self) -> bool {

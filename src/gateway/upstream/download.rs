@@ -93,7 +93,7 @@ impl Download {
     }
 
     pub fn meter(&self) -> &Arc<Meter> {
-        &self.source.watch.meter
+        &self.source.watch.sending.meter
     }
 
     /// Keeps later requests off its connection.
@@ -134,6 +134,12 @@ impl Download {
         .await?;
         if self.source.watch.is_delivered() {
             return Ok(());
+        }
+        if matches!(&self.source.transport, Transport::Http2(body) if !body.get_ref().has_declined_the_rest())
+        {
+            return Err(Failure::Broken(
+                "the connection failed before the cloud had the whole request".into(),
+            ));
         }
         // The cloud has ended the upload. Its answer stands only if that is whole.
         self.read_ahead(most_ahead).await;
@@ -223,7 +229,7 @@ impl Source {
     fn is_uploading(&mut self) -> bool {
         let is_turned_down =
             matches!(self.transport, Transport::Http1 { next_use: NextUse::NotEvenThisUpload, .. });
-        let is_cut = self.watch.sending.supply() == Supply::Cut || self.watch.meter.is_dead();
+        let is_cut = self.watch.sending.supply() == Supply::Cut || self.watch.sending.meter.is_dead();
         !is_turned_down && !is_cut && !self.watch.is_delivered()
     }
 
@@ -231,7 +237,7 @@ impl Source {
     fn release_connection(&mut self) {
         let has_ended_well = matches!(self.transport, Transport::Http1 { connection: Some(_), .. })
             && self.is_end_stream()
-            && !self.watch.meter.is_dead()
+            && !self.watch.sending.meter.is_dead()
             && self.watch.is_delivered();
         if has_ended_well
             && let Transport::Http1 { connection, next_use, .. } = &mut self.transport

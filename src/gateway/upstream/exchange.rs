@@ -52,7 +52,7 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
             Some(connection) => connection,
             None => Box::pin(pool.open()).await?,
         };
-        let Some(upload) = payload.upload() else { break };
+        let Some(upload) = payload.upload(connection.meter()) else { break };
         progress.begin();
         let error = match send_on(connection, &pool, head, upload, progress).await {
             Ok(answer)
@@ -126,7 +126,7 @@ async fn send_on(
     let upstream = &pool.upstream;
     let timeout = head.timeout.unwrap_or(upstream.config.timeout);
     let target = target(head, upstream).ok_or(SendError::Final(Failure::Client(Refusal::TARGET_TOO_LONG)))?;
-    let mut watch = Watch::new(upload.sending.clone(), connection.meter().clone(), timeout);
+    let mut watch = Watch::new(upload.sending.clone(), timeout);
     match connection {
         Connection::Http1(mut leased) => {
             let request = for_http1(head, target, upstream, upload);

@@ -42,7 +42,7 @@ impl Connection {
             .writev(false)
             .title_case_headers(true)
             .max_buf_size(64 * 1024)
-            .handshake(TokioIo::new(ReadOn::new(socket)))
+            .handshake(TokioIo::new(ReadOn::new(socket, meter.clone())))
             .await?;
         let task = tokio::spawn(connection.with_upgrades()).abort_handle();
         Ok(Self { sender, meter, task, is_in_mid_exchange: false, max_idle: None })

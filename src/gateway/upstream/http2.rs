@@ -62,7 +62,7 @@ impl Connection {
         link: Arc<LinkState>,
         ping_interval: Duration,
     ) -> Result<Arc<Self>, h2::Error> {
-        let socket = Batched::new(Box::new(ReadOn::new(socket)));
+        let socket = Batched::new(Box::new(ReadOn::new(socket, meter.clone())), meter.clone());
         let (sender, mut connection) = h2::client::Builder::new()
             .enable_push(false)
             // One request leaves at once. Others wait to hear how many the cloud takes.
@@ -103,7 +103,7 @@ impl Connection {
     }
 
     pub fn is_retired(&self) -> bool {
-        self.shared.is_retired.load(Relaxed)
+        self.shared.is_retired.load(Relaxed) || self.meter.is_dead()
     }
 
     /// Takes no further request.
@@ -168,13 +168,7 @@ impl Connection {
         };
         let remaining =
             response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-        Ok(response.map(|body| Download {
-            body,
-            remaining,
-            burst: None,
-            connection: self,
-            _uploader: uploader,
-        }))
+        Ok(response.map(|body| Download { body, remaining, burst: None, connection: self, uploader }))
     }
 
     /// RFC 9113, 8.7. h2 fails a stream with the cloud's GOAWAY only if it lies beyond the last
@@ -278,10 +272,15 @@ pub struct Download {
     /// Since when it has been counted, and how much has been read since.
     burst: Option<(Duration, usize)>,
     connection: Arc<Connection>,
-    _uploader: Option<Uploader>,
+    uploader: Option<Uploader>,
 }
 
 impl Download {
+    /// A connection that has died says nothing of the cloud's will.
+    pub(super) fn has_declined_the_rest(&self) -> bool {
+        self.uploader.as_ref().is_none_or(Uploader::is_declined)
+    }
+
     pub fn retire_connection(&self) {
         self.connection.retire();
     }

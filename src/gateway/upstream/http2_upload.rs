@@ -3,11 +3,12 @@
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll, Waker};
 
 use bytes::Buf;
 use h2::{Reason, SendStream};
 use hyper::body::Body;
+use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::sending::{Piece, Sending};
@@ -16,7 +17,7 @@ use super::upload::Upload;
 /// The upload goes on for as long as this is kept.
 pub(super) enum Uploader {
     /// h2 has been given the whole body.
-    Queued { _stream: Outgoing },
+    Queued(Mutex<Outgoing>),
     /// The task's result holds the stream, until h2 has written what it was given.
     Pumping { _task: AbortOnDropHandle<Outgoing> },
 }
@@ -33,7 +34,7 @@ impl Uploader {
         if let Some(whole) = upload.take_whole() {
             // A failure here shows in the answer.
             let _ = out.stream.send_data(whole, true);
-            return Self::Queued { _stream: out };
+            return Self::Queued(out.into());
         }
         let pumping = tokio::spawn(async move {
             if pump(upload, &mut out.stream).await.is_none() {
@@ -42,6 +43,13 @@ impl Uploader {
             out
         });
         Self::Pumping { _task: AbortOnDropHandle::new(pumping) }
+    }
+
+    /// Whether the cloud has reset the stream to say that it needs no more. Only a whole body is ever sent again.
+    pub fn is_declined(&self) -> bool {
+        let Self::Queued(out) = self else { return true };
+        let reset = out.lock().stream.poll_reset(&mut Context::from_waker(Waker::noop()));
+        matches!(reset, Poll::Ready(Ok(Reason::NO_ERROR | Reason::CANCEL | Reason::STREAM_CLOSED)))
     }
 }
 

@@ -5,38 +5,44 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::net::meter::Meter;
 use crate::net::tcp::Socket;
 
 pub(super) struct ReadOn {
     socket: Box<dyn Socket>,
+    meter: Arc<Meter>,
     write_failure: Option<io::ErrorKind>,
 }
 
 impl ReadOn {
-    pub fn new(socket: Box<dyn Socket>) -> Self {
-        Self { socket, write_failure: None }
+    pub fn new(socket: Box<dyn Socket>, meter: Arc<Meter>) -> Self {
+        Self { socket, meter, write_failure: None }
     }
 
-    /// A write that fails stays pending. The connection is dead, so its reads end soon, and that ends the exchange.
+    /// From the first failure on, writes are thrown away, and give `None`. The connection is dead, so its reads end
+    /// soon, and that ends the exchange.
     fn write<T>(
         &mut self,
         write: impl FnOnce(Pin<&mut Box<dyn Socket>>) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
+    ) -> Poll<io::Result<Option<T>>> {
         if self.write_failure.is_some() {
-            return Poll::Pending;
+            return Poll::Ready(Ok(None));
         }
-        match ready!(write(Pin::new(&mut self.socket))).map_err(|error| (error.kind(), error)) {
-            Err((kind @ (io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset), _)) => {
-                self.write_failure = Some(kind);
-                Poll::Pending
+        Poll::Ready(match ready!(write(Pin::new(&mut self.socket))) {
+            Err(error)
+                if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) =>
+            {
+                self.write_failure = Some(error.kind());
+                Ok(None)
             }
-            outcome => Poll::Ready(outcome.map_err(|(_, error)| error)),
-        }
+            outcome => outcome.map(Some),
+        })
     }
 }
 
@@ -64,11 +70,14 @@ impl AsyncRead for ReadOn {
 
 impl AsyncWrite for ReadOn {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.write(|socket| socket.poll_write(cx, bytes))
+        self.write(|socket| socket.poll_write(cx, bytes)).map_ok(|count| count.unwrap_or(bytes.len()))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.write(|socket| socket.poll_flush(cx))
+        if ready!(self.write(|socket| socket.poll_flush(cx)))?.is_some() {
+            self.meter.note_flush();
+        }
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -7,10 +7,15 @@ use std::task::Context;
 use bytes::{Buf, Bytes};
 use crossbeam_utils::atomic::AtomicCell;
 use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+
+use crate::net::meter::{Mark, Meter};
 
 /// Shared between a try's body, its pieces, and whoever waits for its answer.
-#[derive(Default)]
 pub(super) struct Sending {
+    pub meter: Arc<Meter>,
+    /// Where the body ends in the connection, once all of it has been written.
+    end: Mutex<Option<Mark>>,
     supply: AtomicCell<Supply>,
     /// Bytes that the connection has been given and not yet written out, and those that it has.
     pending: AtomicU64,
@@ -32,16 +37,22 @@ pub(super) enum Supply {
 }
 
 impl Sending {
+    pub fn new(meter: Arc<Meter>) -> Self {
+        let (supply, pending, written, awaiting_its_end) = Default::default();
+        Self { meter, end: Mutex::default(), supply, pending, written, awaiting_its_end }
+    }
+
+    /// Whether the other end's TCP has acknowledged all of the body. It may cost a system call.
+    pub fn is_delivered(&self) -> bool {
+        self.end.lock().as_mut().is_some_and(|end| self.meter.has_delivered(end))
+    }
+
     pub fn supply(&self) -> Supply {
         self.supply.load()
     }
 
     pub fn written(&self) -> u64 {
         self.written.load(Relaxed)
-    }
-
-    pub fn size_so_far(&self) -> u64 {
-        self.written() + self.pending.load(Relaxed)
     }
 
     pub fn is_whole(&self) -> bool {
@@ -64,7 +75,7 @@ impl Sending {
     pub fn set_supply(&self, supply: Supply) {
         if self.supply() != Supply::Cut {
             self.supply.store(supply);
-            self.wake_if_over();
+            self.note_if_over();
         }
     }
 
@@ -73,7 +84,10 @@ impl Sending {
         Piece { bytes, sending: self.clone() }
     }
 
-    fn wake_if_over(&self) {
+    fn note_if_over(&self) {
+        if self.is_whole() {
+            *self.end.lock() = Some(self.meter.mark());
+        }
         if self.is_over() {
             self.awaiting_its_end.wake();
         }
@@ -99,7 +113,7 @@ impl Buf for Piece {
         self.bytes.advance(count);
         self.sending.pending.fetch_sub(count as u64, Relaxed);
         self.sending.written.fetch_add(count as u64, Relaxed);
-        self.sending.wake_if_over();
+        self.sending.note_if_over();
     }
 }
 

@@ -13,6 +13,7 @@ use super::headers::clean_trailers;
 use super::sending::{Piece, Sending, Supply};
 use crate::auth::identity::credential::Places;
 use crate::base::refusal::Refusal;
+use crate::net::meter::Meter;
 use crate::net::server::RequestBody;
 use crate::net::server::memory::{Bounds, Reservation};
 
@@ -79,7 +80,7 @@ impl Payload {
     }
 
     /// The body from its start, unless too much of it has gone by.
-    pub(super) fn upload(&self) -> Option<Upload> {
+    pub(super) fn upload(&self, meter: &Arc<Meter>) -> Option<Upload> {
         let source = match self {
             Self::Whole(bytes) => Reader::Whole(bytes.clone()),
             Self::Streamed(shared) => {
@@ -96,7 +97,7 @@ impl Payload {
                 }
             }
         };
-        let upload = Upload { source, sending: Arc::default() };
+        let upload = Upload { source, sending: Sending::new(meter.clone()).into() };
         upload.sending.set_supply(upload.supply());
         Some(upload)
     }

@@ -12,7 +12,6 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::progress::Progress;
 use super::sending::{Sending, Supply};
-use crate::net::meter::Meter;
 
 /// What the buffers of HTTP and TLS can hold in front of a socket that is full.
 const BUFFERED: u64 = 256 * 1024;
@@ -27,22 +26,12 @@ const ONE_SEGMENT: u64 = 1200;
 
 pub(super) struct Watch {
     pub sending: Arc<Sending>,
-    pub meter: Arc<Meter>,
     timeout: Duration,
     timer: Pin<Box<Sleep>>,
     /// `None` if it has moved since the last poll, so that the next wait starts afresh.
     still_since: Option<Instant>,
     last: Option<Look>,
-    tail: Tail,
-}
-
-/// Where the last bytes of the body are.
-#[derive(Clone, Copy, PartialEq)]
-enum Tail {
-    Unwritten,
-    /// They lie before this position in the connection, and may still be in the kernel.
-    Before(u64),
-    Delivered,
+    is_delivered: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,10 +57,10 @@ struct Look {
 }
 
 impl Watch {
-    pub fn new(sending: Arc<Sending>, meter: Arc<Meter>, timeout: Duration) -> Self {
+    pub fn new(sending: Arc<Sending>, timeout: Duration) -> Self {
         let now = Instant::now();
         let timer = Box::pin(sleep_until(now + interval(timeout)));
-        Self { sending, meter, timeout, timer, still_since: Some(now), last: None, tail: Tail::Unwritten }
+        Self { sending, timeout, timer, still_since: Some(now), last: None, is_delivered: false }
     }
 
     pub fn note_answer(&mut self) {
@@ -82,21 +71,9 @@ impl Watch {
         self.last.is_some_and(|look| look.is_held_back)
     }
 
-    /// Whether the other end's TCP has acknowledged all of the body. It may cost a system call.
     pub fn is_delivered(&mut self) -> bool {
-        self.locate_tail();
-        if matches!(self.tail, Tail::Before(end) if self.meter.delivered() >= end) {
-            self.tail = Tail::Delivered;
-        }
-        self.tail == Tail::Delivered
-    }
-
-    fn locate_tail(&mut self) {
-        self.tail = match self.tail {
-            Tail::Unwritten if self.sending.is_whole() => Tail::Before(self.horizon(0)),
-            Tail::Before(end) => Tail::Before(end.min(self.horizon(0))),
-            unchanged => unchanged,
-        };
+        self.is_delivered = self.is_delivered || self.sending.is_delivered();
+        self.is_delivered
     }
 
     /// Gives the head of the answer, or `None` once the exchange has stalled.
@@ -107,18 +84,10 @@ impl Watch {
         progress: &Progress,
         neighbours: u64,
     ) -> Poll<Option<F::Output>> {
-        let is_small = self.sending.size_so_far() <= ONE_SEGMENT;
         if let Poll::Ready(head) = head.poll(cx) {
-            if is_small && self.sending.is_whole() {
-                self.tail = Tail::Delivered;
-            }
+            self.is_delivered = self.sending.written() <= ONE_SEGMENT && self.sending.is_whole();
             self.note_answer();
             return Poll::Ready(Some(head));
-        }
-        if !is_small && neighbours > 0 {
-            // The sooner the tail is located, the fewer of the other streams' bytes are taken for it.
-            self.sending.wake_when_over(cx);
-            self.locate_tail();
         }
         let stalled = self.poll_stalled(cx, Awaited::AnswerHead, neighbours);
         if let (Some(look), Some(since)) = (self.last, self.still_since) {
@@ -170,26 +139,26 @@ impl Watch {
     /// Returns whether the request has moved since the last look.
     fn look(&mut self, at: Instant, neighbours: u64) -> bool {
         let written = self.sending.written();
-        let delivered = self.meter.delivered();
+        let delivered = self.sending.meter.delivered();
         let horizon = self.horizon(neighbours);
         let (end, has_moved) = match self.last {
             None => (horizon, delivered < horizon),
             Some(last) if written > last.written => (horizon, true),
             Some(last) => (last.end.min(horizon), delivered > last.delivered && last.delivered < last.end),
         };
-        let is_held_back = !has_moved && self.sending.has_bytes_waiting() && !self.meter.is_blocked();
+        let is_held_back = !has_moved && self.sending.has_bytes_waiting() && !self.sending.meter.is_blocked();
         self.last = Some(Look { at, written, delivered, end, is_held_back });
         has_moved
     }
 
     /// How far the connection must get before this request has surely been sent, or has had its next turn.
     fn horizon(&self, neighbours: u64) -> u64 {
-        let ahead = match (self.meter.is_blocked(), self.sending.has_bytes_waiting()) {
+        let ahead = match (self.sending.meter.is_blocked(), self.sending.has_bytes_waiting()) {
             (false, _) => 0,
             (true, false) => BUFFERED,
             (true, true) => BUFFERED + neighbours * TURN,
         };
-        self.meter.written() + ahead
+        self.sending.meter.written() + ahead
     }
 }
 

@@ -1,6 +1,7 @@
 //! What an answer about a key is worth. Any firewall on the way may have written it. No I/O.
 
 use http::StatusCode;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -29,6 +30,22 @@ impl Denial {
     }
 }
 
+/// The cloud's own word on a key, as far as that can be told. Updates `usual_denial` if it learns how the cloud refuses.
+pub async fn confirm(
+    answer: Answer,
+    usual_denial: &Mutex<Option<Denial>>,
+    answer_to_a_made_up_key: impl Future<Output = Answer>,
+) -> Answer {
+    if !answer.needs_comparing(*usual_denial.lock()) {
+        return answer;
+    }
+    let made_up = answer_to_a_made_up_key.await;
+    if let (Answer::Accepted, Answer::Refused(denial)) = (&answer, &made_up) {
+        *usual_denial.lock() = Some(*denial);
+    }
+    answer.compared_with(&made_up)
+}
+
 impl Answer {
     /// `body` is absent if its coding is not known.
     pub fn read(status: StatusCode, body: Option<&[u8]>) -> Self {
@@ -52,7 +69,7 @@ impl Answer {
 
     /// Whether it proves nothing until it is compared with the answer to a made-up key. `usual` is how the cloud has
     /// refused such keys while it accepted real ones.
-    pub fn needs_comparing(&self, usual: Option<Denial>) -> bool {
+    fn needs_comparing(&self, usual: Option<Denial>) -> bool {
         match self {
             Self::Accepted => true,
             Self::Refused(denial) => usual.map_or(denial.status == 403, |usual| usual != *denial),
@@ -61,7 +78,7 @@ impl Answer {
     }
 
     /// It is the cloud's word on this key only if a made-up key gets another.
-    pub fn compared_with(self, made_up: &Self) -> Self {
+    fn compared_with(self, made_up: &Self) -> Self {
         match (&self, made_up) {
             (Self::Accepted, Self::Accepted) => {
                 Self::Unclear("it accepts a made-up key too, so its answer proves nothing".into())

@@ -297,17 +297,16 @@ impl Verifier {
             && answer == Answer::Accepted
             && self.problem().is_none()
             && usual_denial.lock().is_some();
-        if is_routine || !answer.needs_comparing(*usual_denial.lock()) {
+        if is_routine {
             return answer;
         }
-        let made_up = match lookup.with_key(&self.places, &made_up_like(key)) {
-            Ok(control) => control.send(&self.upstream, &pools).await,
-            Err(error) => Answer::Unclear(error.to_string()),
+        let made_up = async {
+            match lookup.with_key(&self.places, &made_up_like(key)) {
+                Ok(control) => control.send(&self.upstream, &pools).await,
+                Err(error) => Answer::Unclear(error.to_string()),
+            }
         };
-        if let (Answer::Accepted, Answer::Refused(denial)) = (&answer, &made_up) {
-            *usual_denial.lock() = Some(*denial);
-        }
-        answer.compared_with(&made_up)
+        answer::confirm(answer, usual_denial, made_up).await
     }
 
     async fn learn(self: Arc<Self>, hash: Digest, key: String, lookup: Lookup) -> Outcome {

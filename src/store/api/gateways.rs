@@ -2,25 +2,23 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
 use axum::Json;
 use axum::extract::State;
 use http::StatusCode;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Shared;
 use super::caller::{Operator, Presented};
 use super::error::{ApiResult, Body, Id, Problem, Query};
 use super::paging::{Listing, Paging};
-use crate::auth::records::Tenant;
 use crate::base::name::Name;
 use crate::base::refusal::Refusal;
 use crate::base::secret::{self, Digest};
-use crate::store::db::{Mode, Sql};
-use crate::store::gateways::{Enrolment, Invite, NewInvite, ShownGateway};
-use crate::store::rejection::Rejection;
-use crate::store::transaction::{AuditEntry, Transaction};
+use crate::store::db::Mode;
+use crate::store::gateways::{
+    Enrolment, Invite, NewInvite, ShownGateway, add, checked, entry, find, set_tenants,
+};
 
 const INVITE_LASTS: Duration = Duration::from_secs(24 * 3600);
 
@@ -128,21 +126,7 @@ pub async fn set(
     Id(id): Id,
     Body(change): Body<Change>,
 ) -> ApiResult<Json<ShownGateway>> {
-    let shown = store.change(actor, move |transaction| {
-        let id = find(transaction.sql, &id)?;
-        let old = ShownGateway::read(transaction.sql, &id)?;
-        let tenants = checked(transaction, change.tenants)?;
-        if tenants == old.tenants {
-            return Ok((old, None));
-        }
-        let update =
-            "UPDATE gateways SET tenants = $1, epoch = coalesce(epoch, 0) + 1, position = NULL WHERE id = $2";
-        transaction.sql.query(update, &[json!(tenants).to_string().into(), id.as_str().into()])?;
-        set_enrolments(transaction.sql, &id, &tenants)?;
-        let detail = json!({ "from": { "tenants": old.tenants }, "to": { "tenants": tenants } });
-        Ok((ShownGateway::read(transaction.sql, &id)?, entry("gateway.set", Some(id), detail)))
-    });
-    let shown = shown.await?;
+    let shown = store.change(actor, move |transaction| set_tenants(transaction, &id, change.tenants)).await?;
     store.subscribers.lock().retain(|_, gateway| gateway.id != shown.id);
     Ok(Json(shown))
 }
@@ -161,65 +145,4 @@ pub async fn remove(State(store): Shared, Operator(actor): Operator, Id(id): Id)
     let id = removed.await?;
     store.subscribers.lock().retain(|_, gateway| gateway.id != id);
     Ok(StatusCode::NO_CONTENT)
-}
-
-/// A name will do in place of an id, unless two boxes have it.
-pub(super) fn find(sql: &mut dyn Sql, id_or_name: &Name) -> Result<String> {
-    let rows = sql.query("SELECT id FROM gateways WHERE id = $1 OR name = $1", &[id_or_name.into()])?;
-    let ids = rows.iter().map(|row| row.text(0)).collect::<Result<Vec<_>>>()?;
-    match ids[..] {
-        [] => Err(Rejection::NotFound("gateway").into()),
-        [only] => Ok(only.into()),
-        _ if ids.contains(&&**id_or_name) => Ok(id_or_name.to_string()),
-        _ => Err(Problem::conflict(format!(
-            "Several boxes have that name, so give an id: {}.",
-            ids.join(", ")
-        ))
-        .into()),
-    }
-}
-
-fn add(
-    transaction: &mut Transaction<'_>,
-    Enrolment { name, tenants }: Enrolment,
-) -> Result<(ShownGateway, Option<AuditEntry>)> {
-    let tenants = checked(transaction, tenants)?;
-    let id = secret::new_id("gw")?;
-    let token = secret::new_secret("tgw")?;
-    let row = [
-        id.as_str().into(),
-        (&name).into(),
-        json!(tenants).to_string().into(),
-        Digest::of(&token).to_string().into(),
-        transaction.now.secs().into(),
-    ];
-    transaction.sql.query(
-        "INSERT INTO gateways (id, name, tenants, token_sha256, created_at) VALUES ($1, $2, $3, $4, $5)",
-        &row,
-    )?;
-    set_enrolments(transaction.sql, &id, &tenants)?;
-    let shown = ShownGateway { token: Some(token), ..ShownGateway::read(transaction.sql, &id)? };
-    Ok((shown, entry("gateway.add", Some(id), json!({ "name": name, "tenants": tenants }))))
-}
-
-fn checked(transaction: &mut Transaction<'_>, mut tenants: Vec<Name>) -> Result<Vec<Name>> {
-    tenants.sort();
-    tenants.dedup();
-    if tenants.is_empty() {
-        return Err(Problem::bad_request("`tenants` must name at least one tenant.").into());
-    }
-    for tenant in &tenants {
-        transaction.get::<Tenant>(tenant)?.ok_or(Rejection::UnknownTenant(tenant.clone()))?;
-    }
-    Ok(tenants)
-}
-
-fn set_enrolments(sql: &mut dyn Sql, id: &str, tenants: &[Name]) -> Result<()> {
-    sql.query("DELETE FROM enrolments WHERE gateway = $1", &[id.into()])?;
-    let rows: Vec<_> = tenants.iter().map(|tenant| vec![id.into(), tenant.into()]).collect();
-    sql.with_values("INSERT INTO enrolments", &rows, "").map(drop)
-}
-
-fn entry(action: &'static str, target: Option<String>, detail: Value) -> Option<AuditEntry> {
-    Some(AuditEntry { action, tenant: None, target, detail })
 }

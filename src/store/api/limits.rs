@@ -9,15 +9,16 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::Shared;
 use super::caller::Operator;
 use super::error::{ApiResult, Body, Problem, Query};
 use super::paging::{Listing, Paging};
-use super::{Shared, gateways};
 use crate::auth::policy::limits_config::parse_central;
 use crate::auth::records::fleet::CentralLimits;
 use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::store::db::{Mode, Sql};
+use crate::store::gateways;
 use crate::store::transaction::{AuditEntry, Record, RecordIndex, Transaction};
 
 /// In place of a gateway's id.

@@ -181,7 +181,7 @@ impl Plan {
                 let key = Key { id: before.spare_id(), ..old.key.clone() };
                 self.keys.push(OwnKey {
                     key,
-                    operator: Terms { revoked: true, ..Terms::default() },
+                    operator: Terms { revoked: true, ..old.operator.clone() },
                     ..old.clone()
                 });
             }

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::keys::{KeyCells, KeyRow, KeyWords};
 use super::own_key::OwnKey;
 use super::vendor_row::{RowState, leave};
-use crate::auth::records::Key;
+use crate::auth::records::{Key, default_scopes};
 
 impl KeyWords {
     /// `left` holds checksums.
@@ -57,6 +57,12 @@ impl KeyWords {
             self.own.entry(hash).or_insert_with(|| OwnKey::about(row.id.clone(), hash, tenant.clone()));
         heir.operator = heir.operator.and(&old.operator);
         heir.admin = heir.admin.and(&old.admin);
+        // A limit may follow an id into another tenant, but a right may not.
+        if *tenant != holder.tenant && row.cells.terms.scopes.is_none() {
+            for scopes in [&mut heir.operator.scopes, &mut heir.admin.scopes].into_iter().flatten() {
+                scopes.retain(|scope| default_scopes().contains(scope));
+            }
+        }
     }
 
     fn forget_what_no_longer_matters(&mut self) {

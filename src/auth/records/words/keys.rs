@@ -126,7 +126,7 @@ fn conflicts(by_hash: &BTreeMap<Digest, Vec<&KeyRow>>, own_ids: &HashSet<&Name>)
     found
 }
 
-/// A secret that is in doubt is so for each tenant that claims it.
+/// A secret that is in doubt is so for each tenant that claims it. Any other has one record, since a box holds one.
 fn of_present_rows(
     rows: &[&KeyRow],
     own: Option<&OwnKey>,
@@ -142,7 +142,7 @@ fn of_present_rows(
         let key = Terms { revoked, ..row.cells.terms.and(&own_terms) }.apply_to(key);
         Some((Claim::Row, Key { unreadable: is_in_doubt && !revoked, ..key }))
     };
-    rows.iter().filter_map(record).collect()
+    rows.iter().filter_map(record).take(if is_in_doubt && !revoked { usize::MAX } else { 1 }).collect()
 }
 
 /// A box needs a replaced secret only where it may know the same one under another hash.
