@@ -91,8 +91,10 @@ fn rotation_keeps_the_agent(operator: &Folder, gateway: &Gateway) {
     gateway.cloud.up();
     gateway.wait_until_drained();
     assert_eq!(gateway.cloud.bodies()[before..], ["0", "1", "2"]);
-    let agents = gateway.status()["agents"].to_string();
-    assert_eq!((agents.matches("press-").count(), agents.contains("press-d")), (1, true), "{agents}");
+    let mut agents = gateway.status()["agents"].as_array().unwrap().clone();
+    agents.retain(|agent| agent.to_string().contains("press-"));
+    let [agent] = &agents[..] else { panic!("{agents:?}") };
+    assert_eq!([&agent["id"], &agent["name"]], ["press-d", "press-a"]);
 }
 
 fn the_same_import_again_brings_nothing_back(operator: &Folder, gateway: &Gateway) {

@@ -76,8 +76,7 @@ fn issuers_that_differ_only_in_audience_both_take_up_a_new_key() {
     publish(jwks(&[&first]));
     let site = Site::new("");
     for audience in ["app", "web"] {
-        let table =
-            json!({ "jwks_url": issuer.url(), "ca_file": "ca.pem", "issuer": ISSUER, "audience": audience });
+        let table = json!({ "jwks_url": issuer.url(), "ca_file": "ca.pem", "issuer": ISSUER, "audience": audience, "tenants": ["*"] });
         site.set("", json!({ "issuers": { audience: table } }));
     }
     site.set("/routes/0", json!({ "tokens": {} }));

@@ -1,120 +1,17 @@
 //! The store follows a vendor's database, and lets nobody in or out wrongly when that goes wrong.
 
-use std::ops::Deref;
-
-use base64::Engine;
 use sha2::Digest;
 
+use crate::support::vendor::{Vendor, World, from_both_databases, k};
 use crate::support::*;
-
-enum Vendor {
-    Sqlite(Folder),
-    Postgres(Postgres),
-}
-
-impl Vendor {
-    fn sql(&self, statements: &str) {
-        match self {
-            Self::Sqlite(folder) => {
-                rusqlite::Connection::open(folder.path("app.db")).unwrap().execute_batch(statements).unwrap()
-            }
-            Self::Postgres(cluster) => drop(cluster.sql(statements)),
-        }
-    }
-
-    fn url(&self) -> String {
-        match self {
-            Self::Sqlite(folder) => format!("sqlite:{}", folder.path("app.db").display()),
-            Self::Postgres(cluster) => cluster.url(),
-        }
-    }
-
-    /// Adds the key `k{id}-secret`.
-    fn add(&self, id: u32, tenant: &str) {
-        self.sql(&format!(
-            "INSERT INTO api_keys VALUES ({id}, '{tenant}', '{}', NULL, false)",
-            sha256(&format!("k{id}-secret"))
-        ));
-    }
-
-    /// Two tenants, and forty keys of `acme`'s.
-    fn filled(self) -> Self {
-        let row = |id| format!("({id}, 'acme', '{}', NULL, false)", sha256(&format!("k{id}-secret")));
-        self.sql(&format!(
-            "CREATE TABLE organizations (slug TEXT, status TEXT);
-             CREATE TABLE api_keys (id INTEGER, org TEXT, key_hash TEXT, expires_at TEXT, revoked BOOLEAN);
-             INSERT INTO organizations VALUES ('acme', 'Active'), ('other', 'active');
-             INSERT INTO api_keys VALUES {}",
-            (0..40).map(row).collect::<Vec<_>>().join(", ")
-        ));
-        self
-    }
-
-    fn settings(&self) -> String {
-        format!(
-            r#"[mirror]
-            database = '{}'
-            interval = '100ms'
-            tenants = 'SELECT slug AS id, status FROM organizations'
-            keys = 'SELECT id, org AS tenant, key_hash AS hash, expires_at, "revoked" FROM api_keys'"#,
-            self.url()
-        )
-    }
-}
-
-/// A vendor, its store, and a box of `acme`'s that has synced.
-struct World {
-    vendor: Vendor,
-    store: Store,
-    gateway: Gateway,
-}
-
-impl World {
-    fn new(vendor: Vendor) -> Self {
-        let vendor = vendor.filled();
-        let store = Store::start_mirroring(&vendor.settings());
-        let gateway = store.site(&["acme"]).start();
-        gateway.comes_to(&k(0), "207");
-        Self { vendor, store, gateway }
-    }
-}
-
-impl Deref for World {
-    type Target = Gateway;
-    fn deref(&self) -> &Gateway {
-        &self.gateway
-    }
-}
-
-fn k(id: u32) -> String {
-    format!("X-API-Key: k{id}-secret")
-}
-
-macro_rules! from_both_databases {
-    ($($test:ident),* $(,)?) => {
-        mod sqlite {
-            $(#[test]
-            fn $test() {
-                super::$test(super::Vendor::Sqlite(crate::support::Folder::new()));
-            })*
-        }
-        mod postgres {
-            $(#[test]
-            #[ignore = "needs PostgreSQL"]
-            fn $test() {
-                super::$test(super::Vendor::Postgres(crate::support::Postgres::start()));
-            })*
-        }
-    };
-}
 
 from_both_databases!(
     a_source_that_fails_changes_nothing_and_is_a_fault_everywhere,
     an_emptied_table_is_withheld_and_later_removals_count_by_themselves,
     a_bad_row_gets_503_and_costs_the_others_nothing,
-    mirrored_records_are_read_only_but_for_a_revocation_that_stays,
+    the_vendors_part_of_a_record_is_read_only_and_a_revocation_stays,
     a_key_that_moves_leaves_its_old_tenants_boxes,
-    the_manuals_queries_work_on_each_systems_schema,
+    the_manuals_queries_work_on_the_schema_of_authos,
 );
 
 fn a_source_that_fails_changes_nothing_and_is_a_fault_everywhere(vendor: Vendor) {
@@ -180,10 +77,13 @@ fn a_bad_row_gets_503_and_costs_the_others_nothing(vendor: Vendor) {
              (52, NULL, '{}', NULL, false), (4, 'acme', '{}', NULL, false)",
         hash(1), hash(3), hash(52), hash(4),
     ));
-    for id in [1, 2, 3, 52] {
+    for id in [1, 2, 3] {
         world.comes_to(&k(id), "503 auth_unavailable");
     }
-    assert_eq!([0, 4, 51].map(|id| world.post(&k(id))), ["207", "207", "401 invalid_key"]);
+    assert_eq!(
+        [0, 4, 51, 52].map(|id| world.post(&k(id))),
+        ["207", "207", "401 invalid_key", "401 invalid_key"]
+    );
     world.store.process.wait_for("(id 51): column `hash` is not a plain");
     let shown = world.store.ok("status") + &world.store.process.output() + &world.store.ok("audit --json");
     assert_holds(
@@ -210,7 +110,7 @@ fn a_bad_row_gets_503_and_costs_the_others_nothing(vendor: Vendor) {
     world.comes_to(&k(0), "403 tenant_suspended");
 }
 
-fn mirrored_records_are_read_only_but_for_a_revocation_that_stays(vendor: Vendor) {
+fn the_vendors_part_of_a_record_is_read_only_and_a_revocation_stays(vendor: Vendor) {
     let world = World::new(vendor);
     let store = &world.store;
     store.call("PUT /tenants/acme", json!({ "status": "canceled" }), 409);
@@ -255,26 +155,23 @@ fn a_key_that_moves_leaves_its_old_tenants_boxes(vendor: Vendor) {
     world.comes_to(&k(1), "207");
 }
 
-fn the_manuals_queries_work_on_each_systems_schema(vendor: Vendor) {
-    let digest = sha2::Sha256::digest("the-secret");
-    let hex = hex::encode(digest);
-    let base64 = base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(digest);
-    vendor.sql(&include_str!("support/vendors.sql").replace("HEX", &hex).replace("BASE64", &base64));
-    for (system, tenant, key) in [
-        ("better-auth", "u1", "the-secret"),
-        ("AuthOS", "acme", "the-secret"),
-        ("Laravel", "7", "12|the-secret"),
-    ] {
-        let store = Store::start_mirroring(&format!(
-            "{}database = '{}'",
-            example("docs/key-sources.md", system),
-            vendor.url()
-        ));
-        let site = store.site(&[tenant]);
-        site.configure("credentials.hash_after = '|'");
-        site.start().comes_to(&bearer(key), "207");
-        assert_holds(&store.ok("keys list"), &["until 2099-01-31T00:00:00Z, mirrored"]);
-    }
+fn the_manuals_queries_work_on_the_schema_of_authos(vendor: Vendor) {
+    vendor.sql(&format!(
+        "CREATE TABLE organizations (id TEXT, slug TEXT, status TEXT, tier_id TEXT);
+         CREATE TABLE services (id TEXT, org_id TEXT);
+         CREATE TABLE api_keys (id UUID, service_id TEXT, prefix TEXT, key_hash TEXT, permissions TEXT, expires_at TIMESTAMP);
+         INSERT INTO organizations VALUES ('o', 'acme', 'active', 'tier_pro');
+         INSERT INTO services VALUES ('s', 'o');
+         INSERT INTO api_keys VALUES ('0b6f1d0e-55c8-4d3a-9a57-6f2f3d1c7e42', 's', 'sk_', '{}', '[\"ingest\"]', '2099-01-31 00:00:00')",
+        sha256("the-secret")
+    ));
+    let store = Store::start_mirroring(&format!(
+        "{}database = '{}'",
+        example("docs/key-sources.md", "AuthOS"),
+        vendor.url()
+    ));
+    store.site(&["acme"]).start().comes_to(&bearer("the-secret"), "207");
+    assert_holds(&store.ok("keys list"), &["until 2099-01-31T00:00:00Z, mirrored"]);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! This release beside the older ones, which `.ci/run` builds.
 
+use crate::support::vendor::{Vendor, k};
 use crate::support::*;
 
 fn old_store(version: &str, settings: &str) -> Store {
@@ -48,7 +49,7 @@ fn a_store_is_upgraded_under_its_boxes(settings: &str) {
     store.ok("store restore before.db --force");
     boxes[0].comes_to(&press, "207");
     store.use_release("0.1");
-    assert_holds(&store.fails("store run", 1), &["format version 2"]);
+    assert_holds(&store.fails("store run", 1), &["format version 3"]);
 }
 
 #[test]
@@ -151,4 +152,44 @@ fn the_new_command_reads_the_status_of_a_box_that_has_not_restarted_yet() {
     gateway.queues(&[KEY], "reading");
     gateway.upgrade();
     assert_holds(&gateway.fails("status", 1), &["FAULT", "is down"]);
+}
+
+fn an_upgrade_changes_no_mirrored_keys_verdict(vendor: Vendor) {
+    let vendor = vendor.filled();
+    let folder = Folder::new();
+    folder.use_release("0.2");
+    let mut store = Store::start_mirroring_in(folder, &(vendor.store_database() + &vendor.settings()));
+    let old_site = store.site(&["acme"]);
+    old_site.use_release("0.2");
+    let boxes = [old_site.start(), store.site(&["acme"]).start()];
+    let own = store.key("own", "acme");
+    store.revoke("1");
+    vendor.sql(&format!(
+        "UPDATE api_keys SET revoked = true WHERE id = 2; DELETE FROM api_keys WHERE id = 3;
+         UPDATE api_keys SET expires_at = 'soon' WHERE id = 4; INSERT INTO api_keys VALUES (50, NULL, '{}', NULL, false)",
+        sha256("k50-secret")
+    ));
+    let verdicts = |gateway: &Gateway| [&own, &k(0), &k(1), &k(2), &k(3), &k(4)].map(|key| gateway.post(key));
+    boxes.iter().for_each(|gateway| gateway.comes_to(&k(4), "503 auth_unavailable"));
+    let before = boxes.each_ref().map(verdicts);
+    assert_eq!(before[0][..3], ["207", "207", "401 revoked_key"]);
+
+    store.upgrade();
+    store.restart();
+    // A row with no tenant was sent to every box, which was wrong.
+    boxes.iter().for_each(|gateway| gateway.comes_to(&k(50), "401 invalid_key"));
+    assert_eq!(boxes.each_ref().map(verdicts), before);
+    vendor.sql("UPDATE api_keys SET revoked = false, expires_at = NULL");
+    boxes[1].comes_to(&k(2), "207");
+    assert_eq!(boxes[1].post(&k(1)), "401 revoked_key");
+    store.ok("keys restore 1");
+    boxes.iter().for_each(|gateway| gateway.comes_to(&k(1), "207"));
+    assert_holds(&boxes[1].admin("/metrics").text(), &["tollgate_record_differences_total 0"]);
+}
+
+#[test]
+#[ignore = "needs older releases and PostgreSQL"]
+fn a_store_of_0_2_that_mirrors_is_upgraded_on_either_database() {
+    an_upgrade_changes_no_mirrored_keys_verdict(Vendor::Sqlite(Folder::new()));
+    an_upgrade_changes_no_mirrored_keys_verdict(Vendor::Postgres(Postgres::start()));
 }

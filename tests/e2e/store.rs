@@ -232,6 +232,7 @@ fn every_answer_matches_the_openapi_document(store: Store) {
         ("delete", "/settings/api-keys/{id}", "k", Value::Null),
         ("post", "/settings/api-keys/{id}/restore", "k", Value::Null),
         ("patch", "/settings/api-keys/{id}", "k", json!({ "name": null, "scopes": ["a"] })),
+        ("get", "/settings/api-keys/{id}", "k", Value::Null),
         ("get", "/export", "", Value::Null),
         (
             "post",
@@ -241,6 +242,8 @@ fn every_answer_matches_the_openapi_document(store: Store) {
         ),
         ("get", "/settings/api-keys", "", Value::Null),
         ("put", "/tenants/{id}", "acme", json!({ "status": "unpaid", "tier": "pro", "suspended": true })),
+        ("put", "/tenants/{id}", "typo", json!({ "status": "active" })),
+        ("delete", "/tenants/{id}", "typo", Value::Null),
         ("get", "/tenants", "", Value::Null),
         ("post", "/revoked-tokens", "", json!({ "subject": "ann", "issued_before": in_seconds(0) })),
         (

@@ -12,6 +12,7 @@ mod process;
 mod signer;
 mod site;
 mod store;
+pub mod vendor;
 mod wrong_clock;
 
 use std::sync::LazyLock;

@@ -55,6 +55,12 @@ impl Postgres {
         cluster
     }
 
+    pub fn require_password_of(&self, role: &str) {
+        let others = self.folder.read("data/pg_hba.conf");
+        self.folder.write("data/pg_hba.conf", format!("host all {role} all scram-sha-256\n{others}"));
+        self.sql("SELECT pg_reload_conf()");
+    }
+
     pub fn url(&self) -> String {
         format!("postgres://tollgate@127.0.0.1:{}/postgres", self.port)
     }

@@ -26,7 +26,11 @@ impl Store {
 
     /// With tenants from its mirror alone.
     pub fn start_mirroring(settings: &str) -> Self {
-        let store = Self::start_empty(Folder::new(), settings);
+        Self::start_mirroring_in(Folder::new(), settings)
+    }
+
+    pub fn start_mirroring_in(folder: Folder, settings: &str) -> Self {
+        let store = Self::start_empty(folder, settings);
         super::eventually("a tenant is mirrored", || !store.items("/tenants").is_empty());
         store
     }

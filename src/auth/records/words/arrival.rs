@@ -6,16 +6,19 @@ use super::keys::{KeyCells, KeyRow, KeyWords};
 use super::own_key::OwnKey;
 use super::vendor_row::{RowState, leave};
 use crate::auth::records::{Key, default_scopes};
+use crate::base::name::Name;
 
 impl KeyWords {
     /// `left` holds checksums.
     pub fn follow(&mut self, mut arrived: Vec<KeyRow>, left: &[i64]) {
-        let holders = self.derive().records;
+        let holders = self.holders_of_ids();
         self.fill_unreadable_cells(&mut arrived, left);
         let with_rows: HashSet<_> = self.rows.iter().filter_map(|row| row.cells.sha256).collect();
         leave(&mut self.rows, left, &arrived);
         for row in arrived {
-            if let Some(holder) = holders.get(&row.id).filter(|holder| is_replaced_by(holder, &row)) {
+            for holder in
+                holders.get(&row.id).into_iter().flatten().filter(|holder| is_replaced_by(holder, &row))
+            {
                 self.pass_on_terms(holder, &row);
                 if !with_rows.contains(&holder.sha256) {
                     self.rows.push(replaced(holder));
@@ -24,6 +27,21 @@ impl KeyWords {
             self.rows.push(row);
         }
         self.forget_what_no_longer_matters();
+    }
+
+    /// An id that several rows claim has several holders.
+    fn holders_of_ids(&self) -> HashMap<Name, Vec<Key>> {
+        let mut ids = HashMap::<_, Vec<_>>::new();
+        for row in self.rows.iter().filter(|row| row.state.counts()) {
+            ids.entry(row.cells.sha256).or_default().push(&row.id);
+        }
+        let mut holders = HashMap::<_, Vec<_>>::new();
+        for (id, key) in self.derive().records {
+            for id in ids.get(&Some(key.sha256)).cloned().unwrap_or(vec![&id]) {
+                holders.entry(id.clone()).or_default().push(key.clone());
+            }
+        }
+        holders
     }
 
     /// So that a key whose hash or tenant is garbled gets 503 where it used to work.

@@ -1,0 +1,284 @@
+//! Where two authors, two hashes or two histories of a key meet.
+
+use sha2::Digest;
+
+use crate::support::vendor::{Vendor, World, from_both_databases, k};
+use crate::support::*;
+
+from_both_databases!(
+    the_strictest_of_the_vendor_and_the_operator_wins,
+    one_secret_under_two_hashes_has_one_fate,
+    an_unknown_key_gets_503_while_the_mirror_fails,
+    cells_are_read_as_what_they_plainly_mean,
+    a_blocklist_row_revokes_all_that_it_names,
+    a_restore_lists_its_changes_and_can_keep_revocations,
+    an_admin_can_tighten_what_the_operator_set_but_not_loosen_it,
+    the_operator_is_told_what_a_command_does,
+);
+
+fn world(vendor: Vendor) -> World {
+    World::with(vendor, |settings| settings)
+}
+
+fn the_strictest_of_the_vendor_and_the_operator_wins(vendor: Vendor) {
+    let world = world(vendor);
+    world.store.ok("keys set 1 --network 10.0.0.0/8");
+    world.store.ok("keys set 2 --expires 2099-01-01");
+    world.vendor.sql("UPDATE api_keys SET expires_at = '2098-01-01' WHERE id = 1; UPDATE api_keys SET expires_at = '2020-01-01' WHERE id = 2");
+    world.comes_to(&k(2), "401 expired_key");
+    assert_eq!(world.post(&k(1)), "403 address_not_allowed");
+
+    world.store.ok("tenants set acme --suspended true");
+    world.vendor.sql("UPDATE organizations SET status = 'trialing'");
+    eventually("the status arrives", || world.store.items("/tenants")[0]["status"] == "trialing");
+    world.comes_to(&k(0), "403 tenant_suspended");
+    world.store.ok("tenants set acme --suspended false");
+    world.comes_to(&k(0), "207");
+}
+
+fn one_secret_under_two_hashes_has_one_fate(vendor: Vendor) {
+    let world = world(vendor);
+    for id in [50, 51] {
+        let secret = format!("k{id}-secret");
+        let imported = json!({ "id": format!("press-{id}"), "tenant_id": "acme", "sha256": sha256(&secret) });
+        world.store.call("POST /settings/api-keys", imported, 201);
+        let sha512 = hex::encode(sha2::Sha512::digest(secret));
+        world.vendor.sql(&format!("INSERT INTO api_keys VALUES ({id}, 'acme', '{sha512}', NULL, false)"));
+    }
+    eventually("both are mirrored", || world.ok("keys list --json").contains("\"51\""));
+    assert_eq!([world.post(&k(50)), world.post(&k(51))], ["207"; 2]);
+    world.vendor.sql("DELETE FROM api_keys WHERE id = 50");
+    world.store.revoke("press-51");
+    world.comes_to(&k(50), "401 revoked_key");
+    world.comes_to(&k(51), "401 revoked_key");
+}
+
+fn an_unknown_key_gets_503_while_the_mirror_fails(vendor: Vendor) {
+    let world = world(vendor);
+    world.vendor.sql("ALTER TABLE api_keys RENAME TO moved");
+    world.comes_to(&k(99), "503 auth_unavailable");
+    assert_eq!(world.post(&k(0)), "207");
+    world.vendor.sql("ALTER TABLE moved RENAME TO api_keys");
+    world.comes_to(&k(99), "401 invalid_key");
+}
+
+fn cells_are_read_as_what_they_plainly_mean(vendor: Vendor) {
+    let world = World::with(vendor, |settings| settings + "\ntime_zone = 'Europe/Berlin'");
+    let times = ["0", "-1", "0001-01-01 00:00:00", "2487743.5", "2099-07-01 02:00:00"];
+    for (id, time) in times.iter().enumerate() {
+        world.vendor.sql(&format!("UPDATE api_keys SET expires_at = '{time}' WHERE id = {id}"));
+    }
+    world.vendor.add(50, "acme\u{a0}");
+    world.vendor.add(51, " acme ");
+    world.comes_to(&k(51), "207");
+    assert_eq!(world.post(&k(50)), "401 invalid_key");
+    let end_of = |id| {
+        world.store.call(&format!("GET /settings/api-keys/{id}"), Value::Null, 200)["expires_at"].clone()
+    };
+    assert_eq!(
+        json!([0, 1, 2, 3, 4].map(end_of)),
+        json!([null, null, null, "2099-02-09T00:00:00Z", "2099-07-01T00:00:00Z"])
+    );
+    assert_eq!(world.run("status").code, 0);
+
+    world.store.write("tollgate.toml", world.store.read("tollgate.toml").replace("time_zone", "# time_zone"));
+    let said = world.store.run("store sync --dry-run");
+    assert_holds(&(said.stdout + &said.stderr), &["read as UTC", "column `tenant`"]);
+}
+
+fn a_blocklist_row_revokes_all_that_it_names(vendor: Vendor) {
+    vendor.sql(
+        "CREATE TABLE blocklist (jti TEXT, subject TEXT, issued_before TEXT);
+         INSERT INTO blocklist VALUES ('one', 'ann', NULL), (NULL, 'bob', 'soon'), (NULL, NULL, '2099-01-01')",
+    );
+    let world = World::with(vendor, |settings| settings + "\nrevoked_tokens = 'SELECT * FROM blocklist'");
+    let signer = Signer::new("ES256", "k");
+    world.write("jwks.json", jwks(&[&signer]));
+    world.configure("issuers.sso.jwks_file = 'jwks.json'");
+    world.set("/routes/0", json!({ "tokens": {} }));
+    world.ok("reload");
+    let post = |(jti, subject)| world.post(&signer.header(json!({ "jti": jti, "sub": subject })));
+    let verdicts = [("one", "ann"), ("two", "ann"), ("three", "bob")].map(post);
+    assert_eq!(verdicts, ["401 revoked_token", "207", "401 revoked_token"]);
+    assert_holds(&world.store.run("status").stdout, &["revokes nobody"]);
+}
+
+fn a_restore_lists_its_changes_and_can_keep_revocations(vendor: Vendor) {
+    let world = world(vendor);
+    let store = &world.store;
+    let leaked = store.key("leaked", "acme");
+    let stolen = store.enrol_as("stolen", &["acme"]);
+    let invite = store.call("POST /invites", json!({ "name": "new", "tenants": ["acme"] }), 201);
+    store.ok("store backup backup.db");
+    let later = store.key("later", "acme");
+    for command in [
+        "keys revoke leaked 1",
+        "gateways remove stolen",
+        "tenants set other --suspended true",
+        "tokens revoke --jti j7",
+    ] {
+        store.ok(command);
+    }
+    world.vendor.sql("DELETE FROM api_keys WHERE id = 2");
+    world.comes_to(&k(2), "401 revoked_key");
+    let listed = [
+        "again:\n  1\n  leaked\n",
+        "lifted:\n  j7",
+        "again:\n  other",
+        "again:\n  stolen",
+        "stop working:\n  later",
+    ];
+    assert_holds(&store.fails("store restore backup.db", 1), &listed);
+
+    store.ok("store restore backup.db --force --keep-revocations");
+    world.comes_to(&later, "401 invalid_key");
+    assert_eq!([&leaked, &k(1), &k(2)].map(|key| world.post(key)), ["401 revoked_key"; 3]);
+    assert_eq!(store.call_as(&stolen, "GET /feed", Value::Null).status, 401);
+    assert_eq!(store.call_as(invite["secret"].as_str().unwrap(), "POST /join", Value::Null).status, 401);
+    assert_eq!(store.items("/tenants")[1]["suspended"], true);
+    assert_holds(&store.ok("audit"), &["gateway.remove", "store.restore"]);
+}
+
+fn an_admin_can_tighten_what_the_operator_set_but_not_loosen_it(vendor: Vendor) {
+    let (signer, folder) = (Signer::new("ES256", "k"), Folder::new());
+    folder.write("jwks.json", jwks(&[&signer]));
+    let issuer =
+        format!("issuers.sso = {{ issuer = '{ISSUER}', jwks_file = {:?} }}", folder.path("jwks.json"));
+    let store = Store::start(&(vendor.store_database() + &issuer));
+    store.ok("keys create --id press --tenant acme --expires 2099-01-01 --network 10.0.0.0/8 --scope ingest");
+    let admin = signer.sign(json!({}), &claims(json!({ "role": "admin" })));
+    for (change, status) in [
+        (json!({ "expires_at": null }), 403),
+        (json!({ "networks": [] }), 403),
+        (json!({ "scopes": ["ingest", "agent"] }), 403),
+        (json!({ "expires_at": "2090-01-01T00:00:00Z", "networks": ["10.1.0.0/16"] }), 200),
+        (json!({ "expires_at": "2095-01-01T00:00:00Z" }), 200),
+    ] {
+        assert_eq!(
+            store.call_as(&admin, "PATCH /settings/api-keys/press", change.clone()).status,
+            status,
+            "{change}"
+        );
+    }
+    let rotation = json!({ "expires_at": null });
+    assert_eq!(store.call_as(&admin, "POST /settings/api-keys/press/rotate", rotation).status, 403);
+}
+
+fn the_operator_is_told_what_a_command_does(vendor: Vendor) {
+    let store = Store::start(&vendor.store_database());
+    assert_holds(&store.fails("tenants set Acme --status canceled", 0), &["Made the new tenant", "`acme`"]);
+    store.ok("tenants remove Acme");
+    store.ok("keys create --tenant acme --name lathe");
+    assert_holds(&store.fails("tenants remove acme", 1), &["still has keys"]);
+    assert_holds(&store.fails("keys rotate lathe --overlap 1h", 0), &["The old key", "ends at"]);
+
+    for secret in ["first", "second"] {
+        store.write(&format!("{secret}.csv"), format!("id,sha256\npress-1,{}", sha256(secret)));
+    }
+    store.ok("keys import first.csv");
+    assert_holds(&store.fails("keys import second.csv --dry-run", 0), &["press-1", "--id-prefix"]);
+    store.ok("keys import second.csv --id-prefix line-2-");
+    let gateway = store.site(&["acme"]).start();
+    gateway.comes_to("X-API-Key: second", "207");
+    assert_eq!(gateway.post("X-API-Key: first"), "207");
+    let keys = gateway.json("keys list");
+    let used = keys.as_array().unwrap().iter().filter(|key| key["last_used_at"].is_string());
+    assert_eq!(Vec::from_iter(used.map(|key| &key["id"])), ["line-2-press-1", "press-1"]);
+}
+
+#[test]
+fn a_box_whose_copy_was_altered_mends_itself() {
+    let store = Store::start("");
+    let [press, lathe] = ["press", "lathe"].map(|id| store.key(id, "acme"));
+    let gateway = store.site(&["acme"]).start();
+    gateway.comes_to(&lathe, "207");
+    let copy = gateway.path("state/replica.db");
+    let earlier = gateway.path("earlier.db");
+    std::fs::copy(&copy, &earlier).unwrap();
+    store.revoke("lathe");
+    gateway.comes_to(&lathe, "401 revoked_key");
+    let site = gateway.kill();
+    let alteration = format!(
+        "ATTACH {earlier:?} AS earlier; DELETE FROM records WHERE kind = 'key';
+         INSERT INTO records SELECT * FROM earlier.records WHERE id = 'lathe'"
+    );
+    rusqlite::Connection::open(copy).unwrap().execute_batch(&alteration).unwrap();
+    let gateway = site.start();
+    gateway.comes_to(&press, "207");
+    assert_eq!(gateway.post(&lathe), "401 revoked_key");
+    assert_holds(&gateway.admin("/metrics").text(), &["tollgate_record_differences_total 1"]);
+}
+
+#[test]
+fn a_box_that_is_moved_to_the_wrong_tenant_says_so_and_drops_no_reading() {
+    let store = Store::start("");
+    store.tenant("other", json!({ "status": "active" }));
+    let gateway = Site::new("").start();
+    gateway.write("gateway.token", store.enrol(&["other"]));
+    let feed =
+        json!({ "file": null, "url": store.url(), "token_file": "gateway.token", "ca_file": "ca.pem" });
+    gateway.set("/auth_store", feed);
+    gateway.ok("reload");
+    gateway.comes_to(KEY, "503 auth_unavailable");
+    assert_holds(&gateway.run("status").stdout, &["tenant `acme` that were in the records file"]);
+}
+
+#[test]
+fn a_firewalls_403_is_nobodys_verdict() {
+    let site = Site::new(&example("docs/key-sources.md", "Asking the cloud"));
+    site.configure("auth_store.verify.every = '100ms'");
+    site.cloud.answer_with(|seen| {
+        reply(if seen.header("x-api-key") == Some("vouched-for") { 207 } else { 401 }, "{}")
+    });
+    let gateway = site.start();
+    assert_eq!(gateway.post("X-API-Key: vouched-for"), "207");
+    gateway.cloud.answer_with(|_| reply(403, r#"{"message":"Forbidden"}"#));
+    let lookups = || gateway.cloud.seen().iter().filter(|seen| seen.target.ends_with("heartbeat")).count();
+    eventually("it has been asked about again", || {
+        assert_eq!(gateway.post("X-API-Key: vouched-for"), "403");
+        lookups() > 6
+    });
+    assert_eq!(gateway.post("X-API-Key: never-seen-before"), "503 auth_unavailable");
+
+    let gateway = Site::new("").following(&gateway.cloud.url()).start();
+    eventually("it blames the firewall", || gateway.run("status").stdout.contains("firewall"));
+}
+
+fn as_reader(cluster: &Postgres) -> impl Fn(String) -> String + use<> {
+    cluster.sql("CREATE ROLE reader LOGIN PASSWORD 'first'; GRANT pg_read_all_data TO reader");
+    |settings| settings.replace("tollgate@", "reader@")
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_table_that_only_seems_empty_revokes_no_key() {
+    let cluster = Postgres::start();
+    let edit = as_reader(&cluster);
+    let world = World::with(Vendor::Postgres(cluster), |settings| edit(settings) + "\nmax_removed = '100%'");
+    world.vendor.sql("BEGIN; ALTER TABLE api_keys ALTER id TYPE bigint; SELECT pg_sleep(1); COMMIT");
+    world.vendor.sql("ALTER TABLE api_keys ENABLE ROW LEVEL SECURITY");
+    eventually("it names the cause", || world.run("status").stdout.contains("row-level security"));
+    assert_eq!([world.post(&k(0)), world.post(&k(99))], ["207", "503 auth_unavailable"]);
+    world
+        .vendor
+        .sql("CREATE POLICY mirror ON api_keys TO reader USING (true); DELETE FROM api_keys WHERE id = 1");
+    world.comes_to(&k(1), "401 revoked_key");
+    assert_eq!(world.store.ok("audit --json").matches("removed in keys").count(), 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_mirror_takes_up_a_new_password() {
+    let (cluster, folder) = (Postgres::start(), Folder::new());
+    let edit = as_reader(&cluster);
+    cluster.require_password_of("reader");
+    folder.write("password", "first");
+    let password_file = format!("\npassword_file = {:?}", folder.path("password"));
+    let world = World::with(Vendor::Postgres(cluster), |settings| edit(settings) + &password_file);
+    world.vendor.sql("ALTER ROLE reader PASSWORD 'second'");
+    world.vendor.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'reader'");
+    world.comes_to(&k(50), "503 auth_unavailable");
+    folder.write("password", "second");
+    world.vendor.add(50, "acme");
+    world.comes_to(&k(50), "207");
+}
