@@ -49,11 +49,6 @@ pub fn restore(transaction: &mut Transaction<'_>, id: &Name) -> Done<Key> {
     found.adopt_unless_mirrored(transaction)?;
     ensure!(!found.is_mirrored(transaction) || found.own().terms().revoked, Rejection::mirrored());
     found.own().restore();
-    // The earlier secrets under this id stay dead by themselves, and one of them may be this one under another hash.
-    let words = &mut found.loaded.words;
-    for row in words.rows.iter().filter(|row| row.id == found.record.id && !row.state.counts()) {
-        row.cells.sha256.and_then(|hash| words.own.get_mut(&hash)).map(OwnKey::restore);
-    }
     found.save(transaction, "key.restore")
 }
 

@@ -17,10 +17,11 @@ impl KeyWords {
         leave(&mut self.rows, left, &arrived);
         for row in arrived {
             for holder in
-                holders.get(&row.id).into_iter().flatten().filter(|holder| is_replaced_by(holder, &row))
+                holders.get(&row.id).into_iter().flatten().filter(|holder| may_replace(&row, holder))
             {
                 self.pass_on_terms(holder, &row);
-                if !with_rows.contains(&holder.sha256) {
+                // A row that cannot be read ends no key that was made here.
+                if !with_rows.contains(&holder.sha256) && row.problem.is_none() {
                     self.rows.push(replaced(holder));
                 }
             }
@@ -103,11 +104,10 @@ impl KeyWords {
 }
 
 /// Whether the row gives the record under its id a new secret, and is not just another key with that id.
-fn is_replaced_by(holder: &Key, row: &KeyRow) -> bool {
+fn may_replace(row: &KeyRow, holder: &Key) -> bool {
     let has_a_row = holder.mirrored && !holder.vanished;
-    let is_plainly_the_same =
-        row.cells.tenant.as_ref() == Some(&holder.tenant) && (holder.mirrored || row.problem.is_none());
-    row.cells.sha256.is_some_and(|hash| hash != holder.sha256) && (has_a_row || is_plainly_the_same)
+    let is_of_its_tenant = row.cells.tenant.as_ref() == Some(&holder.tenant);
+    row.cells.sha256.is_some_and(|hash| hash != holder.sha256) && (has_a_row || is_of_its_tenant)
 }
 
 fn replaced(key: &Key) -> KeyRow {
