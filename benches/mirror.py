@@ -66,10 +66,8 @@ def rounds(rig: Rig, count: int) -> None:
     )
     store = mirroring(rig, source, 'keys = "SELECT * FROM keys"\nchannel = "go"\ninterval = "1h"')
 
-    def until_committed(rounds_so_far: int) -> float:
-        return wait_until(lambda: len(store.call("GET", "/audit")["items"]) > rounds_so_far, 600, pause=0.05)
-
-    print(f"{count} keys: first round {until_committed(1):.1f} s, peak {store.process.memory_mib():.0f} MiB")
+    took = wait_until(lambda: store.call("GET", "/mirror")["current_until"], 900, pause=0.05)
+    print(f"{count} keys: first round {took:.1f} s, peak {store.process.memory_mib():.0f} MiB")
     time.sleep(2 + count / 50_000)
 
     # The source's session is in a transaction for just as long as a round that finds no change.
@@ -81,8 +79,13 @@ def rounds(rig: Rig, count: int) -> None:
     cpu, written = store.process.cpu_seconds() - cpu, store.process.written_bytes() - written
     print(f"{count} keys: unchanged round {took:.2f} s, {cpu:.2f} s of CPU, {written} bytes written")
 
-    source.sql("UPDATE keys SET revoked = true WHERE id = 1; NOTIFY go")
-    print(f"{count} keys: round with one change {until_committed(2):.1f} s, peak {store.process.memory_mib():.0f} MiB")
+    source.sql("UPDATE keys SET revoked = true WHERE id = 1")
+    cpu = store.process.cpu_seconds()
+    source.sql("NOTIFY go")
+    took = wait_until(lambda: store.call("GET", "/settings/api-keys/1")["revoked"], 600, pause=0.02)
+    time.sleep(1)
+    cpu, peak = store.process.cpu_seconds() - cpu, store.process.memory_mib()
+    print(f"{count} keys: round with one change {took:.2f} s, {cpu:.2f} s of CPU, peak {peak:.0f} MiB")
 
 
 def main() -> None:

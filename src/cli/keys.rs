@@ -10,6 +10,7 @@ use super::export::ExportKeys;
 use super::import::ImportKeys;
 use super::output::{self, note, or_dash, say};
 use super::registry::Registry;
+use super::registry::Wanted;
 use super::secret_input::read_secret;
 use super::store_flags::StoreFlags;
 use super::usage;
@@ -178,7 +179,9 @@ impl Keys {
             Action::Rotate { old, overlap, id, expires } => {
                 let rotation = Rotation { overlap, id, expires_at: expires.map(|when| when.time(now)) };
                 let (old, new) = registry
-                    .with_key(&old, async |id| registry.rotate_key(id, rotation.clone()).await)
+                    .with_key(&old, Wanted::Working, async |id| {
+                        registry.rotate_key(id, rotation.clone()).await
+                    })
                     .await?;
                 if let Some(end) = new.former_key_ends_at {
                     note(format!(
@@ -190,14 +193,16 @@ impl Keys {
             }
             Action::Set { id, changes } => {
                 let change = changes.into_change(now);
-                let (id, shown) =
-                    registry.with_key(&id, async |id| registry.set_key(id, change.clone()).await).await?;
+                let (id, shown) = registry
+                    .with_key(&id, Wanted::Working, async |id| registry.set_key(id, change.clone()).await)
+                    .await?;
                 mention_successor(&registry, &id).await;
                 ("Changed", shown)
             }
-            Action::Restore { id } => {
-                ("Restored", registry.with_key(&id, async |id| registry.restore_key(id).await).await?.1)
-            }
+            Action::Restore { id } => (
+                "Restored",
+                registry.with_key(&id, Wanted::Revoked, async |id| registry.restore_key(id).await).await?.1,
+            ),
             Action::Import(import) => return import.run(&registry, json).await,
             Action::Export(export) => return export.run(&registry, json).await,
             Action::List { tenant } => return list(&registry.keys(tenant.as_ref()).await?, now, json),
@@ -309,7 +314,8 @@ async fn revoke(registry: &Registry, ids: &[Name], json: bool) -> Result<()> {
 }
 
 async fn revoke_one(registry: &Registry, called: &Name) -> Result<Name> {
-    let (id, ()) = registry.with_key(called, async |id| registry.revoke_key(id).await).await?;
+    let (id, ()) =
+        registry.with_key(called, Wanted::Working, async |id| registry.revoke_key(id).await).await?;
     mention_successor(registry, &id).await;
     Ok(id)
 }

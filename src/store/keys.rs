@@ -8,6 +8,7 @@ use super::transaction::{AuditEntry, Transaction};
 use super::words::{LoadedKeys, begin_edition};
 use crate::auth::records::issue::{self, Issued, NewKey, Rotation, ShownKey};
 use crate::auth::records::key_change::{BadChange, KeyChange};
+use crate::auth::records::words::keys::Derived;
 use crate::auth::records::words::own_key::{Author, OwnKey};
 use crate::auth::records::{Key, Tenant};
 use crate::base::name::Name;
@@ -106,8 +107,9 @@ impl Found {
         let hash = transaction.get::<Key>(id)?.map(|key| key.sha256);
         let loaded = LoadedKeys::load(transaction.sql, vec![id.clone()], Vec::from_iter(hash))?;
         let records = &loaded.derived_before.records;
-        let is_registered_so =
-            |key: &&Key| loaded.words.own.get(&key.sha256).is_some_and(|own| own.key.id == *id);
+        let is_registered_so = |key: &&Key| {
+            loaded.words.own.get(&key.sha256).is_some_and(|own| own.key.id == *id && !own.only_limits)
+        };
         let record = records.get(id).or_else(|| records.values().find(is_registered_so));
         // Another tenant's key looks the same as none.
         let record = record.filter(|key| admin.is_none_or(|tenant| key.tenant == *tenant));
@@ -150,17 +152,21 @@ fn add(transaction: &mut Transaction<'_>, Issued { own, secret }: Issued) -> Res
     let Key { id, sha256, .. } = &own.key;
     let is_taken = transaction.get::<Key>(id)?.is_some();
     let mut loaded = LoadedKeys::load(transaction.sql, vec![id.clone()], vec![*sha256])?;
-    let words = &mut loaded.words;
-    let ids = || words.own.values().map(|own| (&own.key.id, Some(own.key.sha256)));
-    let all = || words.rows.iter().map(|row| (&row.id, row.cells.sha256)).chain(ids());
+    let LoadedKeys { words, derived_before: Derived { records, .. }, .. } = &mut loaded;
+    let is_registered_so =
+        |key: &Key| words.own.get(&key.sha256).is_some_and(|own| own.key.id == *id && !own.only_limits);
     ensure!(
-        !is_taken && all().all(|(other, _)| other != id),
+        !is_taken && !records.values().any(is_registered_so) && words.rows.iter().all(|row| row.id != *id),
         Rejection::Conflict(format!("There is already a key with the id `{id}`."))
     );
-    if let Some((other, _)) = all().find(|(_, hash)| hash.as_ref() == Some(sha256)) {
+    let in_a_row = words.rows.iter().find(|row| row.state.counts() && row.cells.sha256 == Some(*sha256));
+    let revoked = words.own.get(sha256).filter(|own| own.terms().revoked);
+    let holder = records.values().find(|key| key.sha256 == *sha256).or(revoked.map(|own| &own.key));
+    if let Some(other) = holder.map(|key| &key.id).or(in_a_row.map(|row| &row.id)) {
         bail!(Rejection::Conflict(format!("This key is already registered, as `{other}`.")));
     }
-    words.own.insert(*sha256, own.clone());
+    // The operator may bring back a secret that a row has replaced.
+    words.adopt(own.clone());
     loaded.save(transaction)?;
     Ok(ShownKey { created_at: Some(transaction.now.whole_secs()), ..ShownKey::new(own.record(), secret) })
 }

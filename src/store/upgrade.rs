@@ -74,7 +74,10 @@ fn tenants_to_words(transaction: &mut Transaction<'_>, rows: &[Row]) -> Result<(
     for row in rows {
         let tenant: Tenant = row.json(1)?;
         let words = loaded.of(&tenant.id);
-        let Some(state) = row.maybe_text(2) else {
+        // While no mirror ran, the operator could change what a row had left behind.
+        let Some(state) =
+            row.maybe_text(2).filter(|state| *state != RowState::Gone.name() || tenant.suspended)
+        else {
             words.own = Some(tenant);
             continue;
         };
@@ -99,7 +102,9 @@ fn keys_to_words(
     let mut nobodys = Vec::new();
     for row in rows {
         let key: Key = row.json(1)?;
-        let Some(state) = row.maybe_text(2) else {
+        let is_the_vendors =
+            |state: &&str| key.successor.is_none() && (*state != RowState::Gone.name() || key.revoked);
+        let Some(state) = row.maybe_text(2).filter(is_the_vendors) else {
             let mut own = OwnKey::from(key);
             if set_by_admins.contains(&own.key.id) {
                 std::mem::swap(&mut own.operator, &mut own.admin);

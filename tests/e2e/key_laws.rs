@@ -8,6 +8,7 @@ use crate::support::*;
 from_both_databases!(
     the_strictest_of_the_vendor_and_the_operator_wins,
     one_secret_under_two_hashes_has_one_fate,
+    an_id_that_changes_hands_ends_no_other_key,
     an_unknown_key_gets_503_while_the_mirror_fails,
     cells_are_read_as_what_they_plainly_mean,
     a_blocklist_row_revokes_all_that_it_names,
@@ -51,6 +52,27 @@ fn one_secret_under_two_hashes_has_one_fate(vendor: Vendor) {
     world.store.revoke("press-51");
     world.comes_to(&k(50), "401 revoked_key");
     world.comes_to(&k(51), "401 revoked_key");
+
+    let both = world.store.site(&["acme", "other"]).start();
+    let sha512 = hex::encode(sha2::Sha512::digest("k0-secret"));
+    world.vendor.sql(&format!("INSERT INTO api_keys VALUES (52, 'other', '{sha512}', NULL, false)"));
+    both.comes_to(&k(1), "207");
+    both.comes_to(&k(0), "503 auth_unavailable");
+}
+
+fn an_id_that_changes_hands_ends_no_other_key(vendor: Vendor) {
+    let world = world(vendor);
+    let own = world.store.key("40", "acme");
+    world.store.ok("keys revoke 1 5");
+    world.store.ok("keys set 3 --network 10.0.0.0/8");
+    let regenerated = sha256("k55-secret");
+    world.vendor.sql(&format!("UPDATE api_keys SET key_hash = '{regenerated}' WHERE id = 5"));
+    world.comes_to(&k(55), "207");
+    world.vendor.sql("UPDATE api_keys SET id = id + 1");
+    world.comes_to(&k(39), "503 auth_unavailable");
+    assert_eq!([&own, &k(0), &k(2), &k(4)].map(|key| world.post(key)), ["207"; 4]);
+    let limited = [1, 5, 3].map(|id| world.post(&k(id)));
+    assert_eq!(limited, ["401 revoked_key", "401 revoked_key", "403 address_not_allowed"]);
 }
 
 fn an_unknown_key_gets_503_while_the_mirror_fails(vendor: Vendor) {
@@ -238,6 +260,7 @@ fn a_firewalls_403_is_nobodys_verdict() {
         assert_eq!(gateway.post("X-API-Key: vouched-for"), "403");
         lookups() > 6
     });
+    assert_holds(&gateway.fails("status", 1), &["whatever the key"]);
     assert_eq!(gateway.post("X-API-Key: never-seen-before"), "503 auth_unavailable");
 
     let gateway = Site::new("").following(&gateway.cloud.url()).start();

@@ -193,3 +193,22 @@ fn a_store_of_0_2_that_mirrors_is_upgraded_on_either_database() {
     an_upgrade_changes_no_mirrored_keys_verdict(Vendor::Sqlite(Folder::new()));
     an_upgrade_changes_no_mirrored_keys_verdict(Vendor::Postgres(Postgres::start()));
 }
+
+#[test]
+#[ignore = "needs older releases"]
+fn what_the_operator_brought_back_after_turning_the_mirror_off_outlasts_the_upgrade() {
+    let (vendor, folder) = (Vendor::Sqlite(Folder::new()).filled(), Folder::new());
+    folder.use_release("0.2");
+    let mut store = Store::start_mirroring_in(folder, &vendor.settings());
+    let gateway = store.site(&["acme"]).start();
+    vendor.sql("DELETE FROM api_keys WHERE id = 1; DELETE FROM organizations");
+    gateway.comes_to(&k(0), "403 tenant_suspended");
+    store.write("tollgate.toml", store.read("tollgate.toml").replace(&vendor.settings(), ""));
+    store.restart();
+    store.ok("keys restore 1");
+    store.ok("tenants set acme --status active --suspended false");
+    store.upgrade();
+    store.restart();
+    gateway.comes_to(&store.key("new", "acme"), "207");
+    assert_eq!(gateway.post(&k(1)), "207");
+}

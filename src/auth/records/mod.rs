@@ -184,6 +184,11 @@ impl Key {
         format!("{start}~{mark:012x}").parse().unwrap_or_else(|_| self.id.clone())
     }
 
+    /// No vendor has such a secret, unless somebody gives it the hash.
+    pub fn was_made_by_tollgate(&self) -> bool {
+        self.prefix.as_ref().is_some_and(|prefix| prefix.starts_with("tg_"))
+    }
+
     pub fn has_expired(&self, now: Time) -> bool {
         self.expires_at.is_some_and(|end| end <= now)
     }

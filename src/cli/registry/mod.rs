@@ -46,6 +46,13 @@ fn read_only<T>() -> Result<T> {
     usage("this gateway gets its records from a store; manage them there, with --store and --token-file")
 }
 
+/// Which of an agent's keys its name stands for.
+#[derive(PartialEq)]
+pub enum Wanted {
+    Working,
+    Revoked,
+}
+
 impl Registry {
     pub fn find(flags: &StoreFlags, config: &ConfigPath) -> Result<Self> {
         if let Some(client) = flags.find(config)? {
@@ -115,6 +122,7 @@ impl Registry {
     pub async fn with_key<T>(
         &self,
         called: &Name,
+        wanted: Wanted,
         job: impl AsyncFn(&Name) -> Result<T>,
     ) -> Result<(Name, T)> {
         let error = match job(called).await {
@@ -124,8 +132,9 @@ impl Registry {
         let mut keys = self.keys(None).await?;
         keys.retain(|key| key.name.as_deref() == Some(called));
         let works = |key: &ShownKey| !key.revoked && key.expires_at.is_none_or(|end| self.now() < end);
-        if keys.iter().any(works) {
-            keys.retain(works);
+        let fits = |key: &ShownKey| if wanted == Wanted::Revoked { key.revoked } else { works(key) };
+        if keys.iter().any(fits) && keys.iter().all(|key| key.tenant_id == keys[0].tenant_id) {
+            keys.retain(fits);
         }
         match &keys[..] {
             [] => Err(error),

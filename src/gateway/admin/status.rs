@@ -243,10 +243,12 @@ fn all_agents(
     now: Moment,
 ) -> Vec<Agent> {
     let tables = snapshot.records.tables();
-    let can_list = tables.key_count() <= agents::MAX_AGENTS as u64 && !snapshot.records.has_never_synced();
+    let can_list = tables.key_count() <= agents::MAX_AGENTS as u64;
+    // Where there are too many to list, only the keys of agents that have been here.
+    let keys = tables.callers().filter(|caller| can_list || agents.contains_key(&caller.holder));
     let facts = AgentFacts {
+        keys: (!snapshot.records.has_never_synced()).then(|| keys.collect()),
         agents,
-        keys: can_list.then(|| tables.callers().collect()),
         expects_every_key: matches!(snapshot.records, Source::File(_)),
         served_tenants: tables
             .tenants()

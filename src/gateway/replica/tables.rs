@@ -126,7 +126,10 @@ impl Tables {
             return Ok(found.pop());
         }
         let records: Vec<_> = found.iter().filter_map(|caller| caller.to_key(credential.hash)).collect();
-        Ok(one_fate(&records).map(|key| Caller::of_key(key.clone(), Grant::of_key(&key).into()).into()))
+        match one_fate(&records) {
+            Some(key) if key.unreadable => Err(BAD_RECORD),
+            key => Ok(key.map(|key| Caller::of_key(key.clone(), Grant::of_key(&key).into()).into())),
+        }
     }
 
     pub fn key(&self, hash: &Digest) -> Result<Option<Arc<Caller>>, Refusal> {

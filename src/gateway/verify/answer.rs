@@ -12,6 +12,8 @@ use crate::net::web_page::is_page;
 pub enum Answer {
     Accepted,
     Refused(Denial),
+    /// It was refused, but so is every key, and not as the cloud used to.
+    Unconfirmed(Denial),
     /// Why there is no telling.
     Unclear(String),
 }
@@ -20,7 +22,7 @@ pub enum Answer {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Denial {
     status: u16,
-    /// Of a 403's JSON fields, since that is the status that firewalls use.
+    /// Of its JSON's fields.
     shape: u64,
 }
 
@@ -53,7 +55,7 @@ impl Answer {
             return Self::Unclear(format!("it answered {status}, in a coding that was not asked for"));
         };
         let shape = || match serde_json::from_slice(body) {
-            Ok(Value::Object(fields)) => {
+            Ok(Value::Object(fields)) if !fields.is_empty() => {
                 Digest::number(&fields.keys().map(String::as_str).collect::<Vec<_>>())
             }
             _ => 0,
@@ -61,9 +63,20 @@ impl Answer {
         match status.as_u16() {
             _ if is_page(body) => Self::Unclear(format!("it answered {status} with a web page")),
             200..300 => Self::Accepted,
-            status @ (401 | 402) => Self::Refused(Denial { status, shape: 0 }),
-            status @ 403 => Self::Refused(Denial { status, shape: shape() }),
+            status @ 401..=403 => Self::Refused(Denial { status, shape: shape() }),
             _ => Self::Unclear(format!("it answered {status}")),
+        }
+    }
+
+    /// Why it teaches nothing, if it does not.
+    pub fn problem(&self) -> Option<String> {
+        match self {
+            Self::Accepted | Self::Refused(_) => None,
+            Self::Unconfirmed(denial) => Some(format!(
+                "it answers {} whatever the key, as a firewall on the way would",
+                denial.status()
+            )),
+            Self::Unclear(why) => Some(why.clone()),
         }
     }
 
@@ -73,7 +86,7 @@ impl Answer {
         match self {
             Self::Accepted => true,
             Self::Refused(denial) => usual.map_or(denial.status == 403, |usual| usual != *denial),
-            Self::Unclear(_) => false,
+            Self::Unconfirmed(_) | Self::Unclear(_) => false,
         }
     }
 
@@ -83,10 +96,7 @@ impl Answer {
             (Self::Accepted, Self::Accepted) => {
                 Self::Unclear("it accepts a made-up key too, so its answer proves nothing".into())
             }
-            (Self::Refused(denial), _) if self == *made_up => Self::Unclear(format!(
-                "it answers {} whatever the key, as a firewall on the way would",
-                denial.status()
-            )),
+            (Self::Refused(denial), _) if self == *made_up => Self::Unconfirmed(*denial),
             (_, Self::Unclear(why)) => Self::Unclear(format!("for a made-up key, {why}")),
             _ => self,
         }

@@ -28,6 +28,9 @@ pub struct Entry {
     pub confirmed_at: Time,
     /// Revoked on this box, whatever the cloud says.
     pub barred: bool,
+    /// It has been refused, and the box has never seen how the cloud itself refuses. It is asked about like a new key.
+    #[serde(skip)]
+    pub is_in_doubt: bool,
     /// The uptime before which it is not asked about again.
     #[serde(skip)]
     pub quiet_until: Duration,

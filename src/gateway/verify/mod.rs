@@ -249,7 +249,9 @@ impl Verifier {
 
     fn stands(&self, entry: &Entry, now: Time) -> bool {
         entry.barred
-            || entry.vouched_by == self.upstream_url && now < entry.confirmed_at + self.config.remember
+            || !entry.is_in_doubt
+                && entry.vouched_by == self.upstream_url
+                && now < entry.confirmed_at + self.config.remember
     }
 
     fn shown(&self, entry: &Entry) -> Option<ShownKey> {
@@ -318,6 +320,7 @@ impl Verifier {
                 vouched_by: self.upstream_url.clone(),
                 confirmed_at: self.clock.now(),
                 barred: false,
+                is_in_doubt: false,
                 quiet_until: Duration::ZERO,
                 caller: None,
             });
@@ -332,6 +335,18 @@ impl Verifier {
         let unless_since = match answer {
             // Nothing is forgotten, and the key's own requests show whether the link is down.
             Answer::Unclear(_) => return,
+            Answer::Unconfirmed(_) => {
+                // The fault also makes the next key that is accepted show how the cloud refuses now.
+                let _ = self.note(hash, &answer);
+                let is_in_doubt = self.state.memory.usual_denial.lock().is_none();
+                self.state
+                    .memory
+                    .entries
+                    .write()
+                    .entry(hash)
+                    .and_modify(|entry| entry.is_in_doubt = is_in_doubt);
+                return;
+            }
             Answer::Accepted => {
                 *self.state.problem.lock() = None;
                 self.state
@@ -353,7 +368,7 @@ impl Verifier {
     }
 
     fn note(&self, hash: Digest, answer: &Answer) -> Outcome {
-        let problem = if let Answer::Unclear(why) = answer { Some(why.clone()) } else { None };
+        let problem = answer.problem();
         if problem != self.problem()
             && let Some(why) = &problem
         {
@@ -362,7 +377,7 @@ impl Verifier {
         *self.state.problem.lock() = problem;
         let (refusal, lasts) = match answer {
             Answer::Accepted => return Ok(()),
-            Answer::Unclear(_) => (CANNOT_TELL, UNCLEAR_LASTS),
+            Answer::Unconfirmed(_) | Answer::Unclear(_) => (CANNOT_TELL, UNCLEAR_LASTS),
             Answer::Refused(denial) => match denial.status() {
                 StatusCode::UNAUTHORIZED => (Refusal::InvalidKey, REFUSAL_LASTS),
                 StatusCode::PAYMENT_REQUIRED => {

@@ -44,7 +44,9 @@ impl Cloud {
         let is_right = match answer.now_or_never().context("it waited")? {
             Answer::Accepted => is_good && firewall.is_none(),
             Answer::Refused(_) => !is_good && firewall.is_none(),
-            Answer::Unclear(_) => firewall.is_some() || !is_good && !knows_its_denial,
+            Answer::Unconfirmed(_) | Answer::Unclear(_) => {
+                firewall.is_some() || !is_good && !knows_its_denial
+            }
         };
         ensure!(is_right, "verify is misled: the key is good: {is_good}, the firewall says {firewall:?}");
         Ok(())

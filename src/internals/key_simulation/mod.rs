@@ -47,18 +47,11 @@ const WITH_ANY_HASH: usize = 3;
 
 #[test]
 fn every_box_keeps_the_laws_of_keys() -> Result<()> {
-    let seeds = match std::env::var("KEY_SEEDS") {
-        Ok(range) => {
-            let (from, to) = range.split_once("..").context("write FROM..TO")?;
-            Vec::from_iter(from.parse()?..to.parse()?)
-        }
-        Err(_) => QUICK_SEEDS.chain(FAILED_ONCE.iter().copied()).collect(),
-    };
     let runtime = tokio::runtime::Builder::new_current_thread().build()?;
     let _entered = runtime.enter();
     let firmware = Firmware::new()?;
     let mut checked = Checked::default();
-    for seed in seeds {
+    for seed in crate::seeds("KEY_SEEDS", QUICK_SEEDS, FAILED_ONCE)? {
         let mut world = World::new(seed, &firmware, &mut checked)?;
         world.run().with_context(|| format!("seed {seed}, after:\n{}", world.steps.join("\n")))?;
     }

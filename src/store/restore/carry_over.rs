@@ -10,7 +10,7 @@ use crate::auth::records::words::own_key::OwnKey;
 use crate::auth::records::words::tenants::TenantCells;
 use crate::auth::records::words::terms::Terms;
 use crate::auth::records::words::vendor_row::VendorRow;
-use crate::auth::records::{Key, RevokedToken};
+use crate::auth::records::{Key, RevokedToken, Tenant};
 use crate::base::name::Name;
 use crate::store::db::{Row, Sql};
 use crate::store::rows::{Cells, Rules, Slice};
@@ -41,18 +41,18 @@ pub fn audit_entries(copy: &mut dyn Sql, live_head: i64) -> Result<()> {
 }
 
 /// Follows the rows as the store last read them, as a round would. Returns false if it has none.
-pub fn vendor_rows(transaction: &mut Transaction<'_>, mirrored_kinds: &[&str]) -> Result<bool> {
+pub fn vendor_rows(transaction: &mut Transaction<'_>) -> Result<bool> {
     if transaction.sql.first("SELECT checksum FROM live_vendor_rows LIMIT 1", &[])?.is_none() {
         return Ok(false);
     }
-    follow::<TenantCells>(transaction, mirrored_kinds)?;
-    follow::<KeyCells>(transaction, mirrored_kinds)?;
-    follow::<Vec<RevokedToken>>(transaction, mirrored_kinds)?;
+    follow::<TenantCells>(transaction)?;
+    follow::<KeyCells>(transaction)?;
+    follow::<Vec<RevokedToken>>(transaction)?;
     Ok(true)
 }
 
-fn follow<C: Cells>(transaction: &mut Transaction<'_>, mirrored_kinds: &[&str]) -> Result<()> {
-    if !mirrored_kinds.contains(&C::Record::KIND) {
+fn follow<C: Cells>(transaction: &mut Transaction<'_>) -> Result<()> {
+    if !transaction.is_mirroring::<C::Record>() {
         return Ok(());
     }
     let mut only_in = |ours: &str, theirs: &str| -> Result<Vec<VendorRow<C>>> {
@@ -99,6 +99,14 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
             ended.push(own);
         }
     }
+    if !transaction.is_mirroring::<Key>() {
+        let ended_by_the_vendor = "SELECT record FROM live_records WHERE kind = 'keys' AND record ->> 'mirrored' AND record ->> 'revoked'";
+        for row in transaction.sql.query(ended_by_the_vendor, &[])? {
+            let key: Key = row.json(0)?;
+            let operator = Terms { revoked: true, ..Terms::default() };
+            ended.push(OwnKey { operator, ..OwnKey::about(key.id, key.sha256, key.tenant) });
+        }
+    }
     let (ids, hashes) = ended.iter().map(|own| (own.key.id.clone(), own.key.sha256)).collect();
     let mut loaded = LoadedKeys::load(transaction.sql, ids, hashes)?;
     let taken: Vec<Name> = loaded.words.own.values().map(|own| own.key.id.clone()).collect();
@@ -112,6 +120,7 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
             Some(own) => {
                 own.operator = own.operator.and(&end_of(&live.operator));
                 own.admin = own.admin.and(&end_of(&live.admin));
+                own.key.successor = own.key.successor.take().or(live.key.successor);
             }
             // A key that was made since ends with the restore anyway, but a mirrored one does not.
             None if live.terms().revoked || live.only_limits => {
@@ -120,7 +129,10 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
                 }
                 loaded.words.own.insert(live.key.sha256, live);
             }
-            None => drop(loaded.words.own.insert(live.key.sha256, OwnKey { only_limits: true, ..live })),
+            None if loaded.words.rows.iter().any(|row| row.cells.sha256 == Some(live.key.sha256)) => {
+                loaded.words.own.insert(live.key.sha256, OwnKey { only_limits: true, ..live });
+            }
+            None => {}
         }
     }
     loaded.save(transaction).map(drop)
@@ -129,9 +141,15 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
 fn ended_tenants(transaction: &mut Transaction<'_>) -> Result<()> {
     let query = "SELECT id FROM live_own_tenants WHERE word ->> 'suspended'
         UNION SELECT tenant FROM later_audit WHERE action = 'tenant.remove'
-        AND tenant NOT IN (SELECT id FROM live_records WHERE kind = 'tenants')";
-    let ids =
-        transaction.sql.query(query, &[])?.iter().filter_map(|row| row.maybe_text(0)?.parse().ok()).collect();
+        AND tenant NOT IN (SELECT id FROM live_records WHERE kind = 'tenants')
+        UNION SELECT id FROM live_records WHERE kind = 'tenants' AND record ->> 'suspended' AND NOT $1";
+    let is_mirroring = i64::from(transaction.is_mirroring::<Tenant>());
+    let ids = transaction
+        .sql
+        .query(query, &[is_mirroring.into()])?
+        .iter()
+        .filter_map(|row| row.maybe_text(0)?.parse().ok())
+        .collect();
     let mut loaded = LoadedTenants::load(transaction.sql, ids)?;
     loaded.words.values_mut().for_each(|words| words.set_suspended(true));
     loaded.save(transaction)

@@ -90,7 +90,8 @@ fn merge(copy: &mut dyn Sql, store: &mut dyn Sql, plan: &Plan) -> Result<()> {
     copy.query("DELETE FROM invites", &[])?;
     let writer = Writer { actor: "operator", now: plan.now, keep_changes: i64::from(u32::MAX) };
     transaction::commit(copy, writer, |transaction| {
-        let has_newer_rows = carry_over::vendor_rows(transaction, &plan.mirrored_kinds)?;
+        transaction.mirrored_kinds = plan.mirrored_kinds.clone();
+        let has_newer_rows = carry_over::vendor_rows(transaction)?;
         words::set_restored(transaction.sql, !has_newer_rows)?;
         if plan.keep_revocations {
             carry_over::revocations(transaction)?;

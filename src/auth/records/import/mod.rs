@@ -270,6 +270,7 @@ fn with_blanks_from(old: OwnKey, new: OwnKey, names_networks: bool) -> OwnKey {
         subject: new.key.subject.or(old.key.subject),
         former_ids: if old.key.former_ids.is_empty() { new.key.former_ids } else { old.key.former_ids },
         successor: old.key.successor.or(new.key.successor),
+        from_sha512: new.key.from_sha512 || old.key.from_sha512 && old.key.sha256 == new.key.sha256,
         ..new.key
     };
     let operator = Terms {

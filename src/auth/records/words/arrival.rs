@@ -5,8 +5,9 @@ use std::collections::{HashMap, HashSet};
 use super::keys::{KeyCells, KeyRow, KeyWords};
 use super::own_key::OwnKey;
 use super::vendor_row::{RowState, leave};
-use crate::auth::records::{Key, default_scopes};
+use crate::auth::records::Key;
 use crate::base::name::Name;
+use crate::base::secret::Digest;
 
 impl KeyWords {
     /// `left` holds checksums.
@@ -14,20 +15,37 @@ impl KeyWords {
         let holders = self.holders_of_ids();
         self.fill_unreadable_cells(&mut arrived, left);
         let with_rows: HashSet<_> = self.rows.iter().filter_map(|row| row.cells.sha256).collect();
+        let present_before = self.present_hashes();
         leave(&mut self.rows, left, &arrived);
-        for row in arrived {
-            for holder in
-                holders.get(&row.id).into_iter().flatten().filter(|holder| may_replace(&row, holder))
-            {
-                self.pass_on_terms(holder, &row);
-                // A row that cannot be read ends no key that was made here.
+        self.rows.extend(arrived);
+        let present = self.present_hashes();
+        let mut by_id = HashMap::<_, Vec<_>>::new();
+        for row in self.rows.iter().filter(|row| row.state.counts() && holders.contains_key(&row.id)) {
+            by_id.entry(row.id.clone()).or_default().push(row.clone());
+        }
+        // A row that merely takes another key's id, or shares it, says nothing about that key's secret.
+        for (id, rows) in by_id {
+            let [row] = &rows[..] else { continue };
+            let is_a_successor = |holder: &&Key| {
+                let had_its_id = |hash| holders[&id].iter().any(|holder| holder.sha256 == hash);
+                row.cells.sha256.is_some_and(|hash| !present_before.contains(&hash) || had_its_id(hash))
+                    && row.cells.tenant.as_ref() == Some(&holder.tenant)
+                    && !present.contains(&holder.sha256)
+                    && (holder.mirrored || !holder.was_made_by_tollgate())
+            };
+            for holder in holders[&id].iter().filter(is_a_successor) {
+                self.pass_on_terms(holder, row);
+                // A row that cannot be read ends no key that was imported.
                 if !with_rows.contains(&holder.sha256) && row.problem.is_none() {
                     self.rows.push(replaced(holder));
                 }
             }
-            self.rows.push(row);
         }
         self.forget_what_no_longer_matters();
+    }
+
+    fn present_hashes(&self) -> HashSet<Digest> {
+        self.rows.iter().filter(|row| row.state.counts()).filter_map(|row| row.cells.sha256).collect()
     }
 
     /// An id that several rows claim has several holders.
@@ -68,19 +86,20 @@ impl KeyWords {
         }
     }
 
-    /// Or the vendor could lift the operator's word, merely by hashing the same secret anew.
+    /// Or the vendor could lift the operator's limits, merely by hashing the same secret anew. A revocation is not
+    /// passed on: it stays with the old hash, where a box still finds it if the secret is the same.
     fn pass_on_terms(&mut self, holder: &Key, row: &KeyRow) {
-        let Some((old, hash)) = self.own.get(&holder.sha256).cloned().zip(row.cells.sha256) else { return };
-        let tenant = row.cells.tenant.as_ref().unwrap_or(&holder.tenant);
-        let heir =
-            self.own.entry(hash).or_insert_with(|| OwnKey::about(row.id.clone(), hash, tenant.clone()));
-        heir.operator = heir.operator.and(&old.operator);
-        heir.admin = heir.admin.and(&old.admin);
-        // A limit may follow an id into another tenant, but a right may not.
-        if *tenant != holder.tenant && row.cells.terms.scopes.is_none() {
-            for scopes in [&mut heir.operator.scopes, &mut heir.admin.scopes].into_iter().flatten() {
-                scopes.retain(|scope| default_scopes().contains(scope));
-            }
+        let Some((mut old, hash)) = self.own.get(&holder.sha256).cloned().zip(row.cells.sha256) else {
+            return;
+        };
+        old.restore();
+        if !old.terms().is_empty() {
+            let heir = self
+                .own
+                .entry(hash)
+                .or_insert_with(|| OwnKey::about(row.id.clone(), hash, holder.tenant.clone()));
+            heir.operator = heir.operator.and(&old.operator);
+            heir.admin = heir.admin.and(&old.admin);
         }
     }
 
@@ -101,13 +120,6 @@ impl KeyWords {
             kept.contains(&row.checksum) && (has_own_word || makes_a_record)
         });
     }
-}
-
-/// Whether the row gives the record under its id a new secret, and is not just another key with that id.
-fn may_replace(row: &KeyRow, holder: &Key) -> bool {
-    let has_a_row = holder.mirrored && !holder.vanished;
-    let is_of_its_tenant = row.cells.tenant.as_ref() == Some(&holder.tenant);
-    row.cells.sha256.is_some_and(|hash| hash != holder.sha256) && (has_a_row || is_of_its_tenant)
 }
 
 fn replaced(key: &Key) -> KeyRow {

@@ -75,7 +75,10 @@ pub fn one_fate(records: &[Key]) -> Option<Key> {
     let terms_of =
         |key: &Key| Terms { revoked: key.revoked && !(key.vanished && has_a_row), ..Terms::of(key) };
     let terms = records.iter().fold(terms_of(leading), |terms, key| terms.and(&terms_of(key)));
-    Some(terms.apply_to(leading.clone()))
+    let key = terms.apply_to(leading.clone());
+    let is_contested =
+        records.iter().any(|other| other.mirrored && !other.vanished && other.tenant != key.tenant);
+    Some(Key { unreadable: is_contested && !key.revoked, ..key })
 }
 
 fn either_or<T: Clone>(ours: &Option<T>, theirs: &Option<T>, both: impl Fn(&T, &T) -> T) -> Option<T> {

@@ -106,7 +106,7 @@ pub async fn examine(config_file: &Path, report: &mut dyn FnMut(Finding)) {
         let outcome = verifier.try_made_up_key().await.and_then(|answer| match answer {
             Answer::Refused(refusal) => Ok(((), format!("it refuses a made-up key ({})", refusal.status()))),
             Answer::Accepted => bail!("it accepts a made-up key"),
-            Answer::Unclear(why) => bail!(why),
+            unclear => bail!(unclear.problem().unwrap_or_default()),
         });
         doctor.subject = "the cloud's check of keys".into();
         doctor.step("verify", outcome);
