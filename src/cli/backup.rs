@@ -63,9 +63,15 @@ pub async fn restore(config: &Path, file: &Path, force: bool, keep_revocations: 
     say(restored)
 }
 
-fn describe(Loss { inventory, listing }: &Loss) -> String {
+fn describe(Loss { inventory, listing, is_upgraded }: &Loss) -> String {
+    let upgrade = match is_upgraded {
+        true => {
+            " It also upgrades the database, so a store of an earlier release stops working until it is upgraded."
+        }
+        false => "",
+    };
     format!(
-        "The store holds data ({inventory}). A restore keeps its audit log, and voids the codes that are open.{listing}"
+        "The store holds data ({inventory}). A restore keeps its audit log, and voids the codes that are open.{upgrade}{listing}"
     )
 }
 

@@ -195,7 +195,7 @@ pub struct Subscriber {
 
 pub fn subscriber(sql: &mut dyn Sql, token: &Digest) -> Result<Option<Subscriber>> {
     let query = "SELECT gateways.id, tenants, head.position, nonce, name, epoch
-                 FROM gateways, (SELECT position, nonce FROM commits ORDER BY position DESC LIMIT 1) AS head WHERE token_sha256 = $1";
+                 FROM gateways, (SELECT position, mark AS nonce FROM commits ORDER BY position DESC LIMIT 1) AS head WHERE token_sha256 = $1";
     let Some(row) = sql.first(query, &[token.to_string().into()])? else { return Ok(None) };
     let id = row.text(0)?;
     Ok(Some(Subscriber {

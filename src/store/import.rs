@@ -62,8 +62,11 @@ fn leave_the_vendors_part(
 ) -> Result<()> {
     let mirrored = |new: &OwnKey| old.get(&new.key.id).filter(|old| with_rows.contains(&old.key.sha256));
     plan.keys.retain(|new| !mirrored(new).is_some_and(|old| old.only_limits && old.record() == new.record()));
-    let oversteps =
-        |new: &&OwnKey| mirrored(new).is_some_and(|old| old.only_limits || old.key.sha256 != new.key.sha256);
+    let oversteps = |new: &&OwnKey| match mirrored(new) {
+        Some(old) => old.only_limits || old.key.sha256 != new.key.sha256,
+        // Its row names no tenant, so it has no record.
+        None => with_rows.contains(&new.key.sha256),
+    };
     if let Some(new) = plan.keys.iter().find(oversteps) {
         let id = &new.key.id;
         bail!(Rejection::Conflict(format!(
@@ -163,7 +166,7 @@ impl Concerned {
             let is_registered = |own: &&OwnKey| {
                 !own.only_limits && (!record.mirrored || is_mirroring && named.contains(&own.key.id))
             };
-            let as_it_stands = || OwnKey { only_limits: is_mirroring, ..record.clone().into() };
+            let as_it_stands = || OwnKey { only_limits: is_mirroring, ..words.summed_up(record) };
             let own =
                 words.own.get(&record.sha256).filter(is_registered).cloned().unwrap_or_else(as_it_stands);
             self.keys.entry(record.sha256).or_insert(own);

@@ -132,7 +132,8 @@ impl Found {
     /// With no query for keys, one that was mirrored is the store's own from its first edit.
     fn adopt_unless_mirrored(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
         if self.record.mirrored && !transaction.is_mirroring::<Key>() {
-            self.loaded.words.adopt(self.record.clone().into());
+            let own = self.loaded.words.summed_up(&self.record);
+            self.loaded.words.adopt(own);
             begin_edition(transaction.sql)?;
         }
         Ok(())

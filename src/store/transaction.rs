@@ -23,14 +23,14 @@ pub struct Revision {
 
 impl Revision {
     pub fn head(sql: &mut dyn Sql) -> Result<Self> {
-        let row = sql.first("SELECT position, nonce FROM commits ORDER BY position DESC LIMIT 1", &[])?;
+        let row = sql.first("SELECT position, mark FROM commits ORDER BY position DESC LIMIT 1", &[])?;
         let row = row.context("the database has no commits")?;
         Ok(Self { position: row.int(0)?, nonce: row.text(1)?.into() })
     }
 
     /// False after pruning, and for a revision from before a restore or from another store.
     pub fn is_in_history(&self, sql: &mut dyn Sql) -> Result<bool> {
-        let found = "SELECT position FROM commits WHERE position = $1 AND nonce = $2";
+        let found = "SELECT position FROM commits WHERE position = $1 AND mark = $2";
         Ok(sql.first(found, &[self.position.into(), self.nonce.as_str().into()])?.is_some())
     }
 }

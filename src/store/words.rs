@@ -13,6 +13,7 @@ use crate::auth::records::words::own_key::OwnKey;
 use crate::auth::records::words::tenants::{TenantRow, TenantWords};
 use crate::auth::records::words::vendor_row::{Problem, VendorRow};
 use crate::auth::records::{Key, Tenant};
+use crate::base::clock::Time;
 use crate::base::name::Name;
 use crate::base::secret::{self, Digest};
 
@@ -180,6 +181,15 @@ pub fn begin_edition(sql: &mut dyn Sql) -> Result<String> {
     let edition = hex::encode(secret::random::<8>()?);
     schema::write_state(sql, EDITION, &edition)?;
     Ok(edition)
+}
+
+/// When a round last found a change in the rows of one kind.
+pub fn changed_at(sql: &mut dyn Sql, kind: &str) -> Result<Option<Time>> {
+    schema::read_state(sql, &format!("{kind}_changed_at"))
+}
+
+pub fn set_changed_at(sql: &mut dyn Sql, kind: &str, time: Time) -> Result<()> {
+    schema::write_state(sql, &format!("{kind}_changed_at"), &time)
 }
 
 /// Whether the vendor's rows are a backup's, and no round has followed.

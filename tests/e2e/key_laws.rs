@@ -13,6 +13,9 @@ from_both_databases!(
     cells_are_read_as_what_they_plainly_mean,
     a_blocklist_row_revokes_all_that_it_names,
     a_restore_lists_its_changes_and_can_keep_revocations,
+    of_two_readings_of_the_vendor_a_restore_keeps_the_later,
+    a_key_is_no_looser_for_being_edited_once_the_mirror_is_off,
+    an_export_and_an_import_say_no_more_than_the_vendors_rows,
     an_admin_can_tighten_what_the_operator_set_but_not_loosen_it,
     the_operator_is_told_what_a_command_does,
 );
@@ -161,6 +164,70 @@ fn a_restore_lists_its_changes_and_can_keep_revocations(vendor: Vendor) {
     assert_holds(&store.ok("audit"), &["gateway.remove", "store.restore"]);
 }
 
+fn of_two_readings_of_the_vendor_a_restore_keeps_the_later(vendor: Vendor) {
+    let World { vendor, mut store, gateway } = World::new(vendor);
+    store.key("own", "acme");
+    store.ok("store backup monday.db");
+    vendor.sql("UPDATE api_keys SET revoked = true WHERE id = 1");
+    vendor.add(50, "acme");
+    gateway.comes_to(&k(50), "207");
+    store.ok("store backup friday.db");
+    store.ok("keys rotate own");
+    store.ok("store restore friday.db --force --keep-revocations");
+    store.ok("keys rotate own");
+
+    vendor.sql("ALTER TABLE api_keys RENAME TO moved");
+    store.write("tollgate.toml", format!("database = 'sqlite:fresh.db'\n{}", store.read("tollgate.toml")));
+    store.ok("store restore monday.db");
+    store.ok("store restore friday.db --force");
+    store.restart();
+    gateway.comes_to(&store.key("new", "acme"), "207");
+    assert_eq!([1, 50].map(|id| gateway.post(&k(id))), ["401 revoked_key", "207"]);
+}
+
+fn a_key_is_no_looser_for_being_edited_once_the_mirror_is_off(vendor: Vendor) {
+    let with_networks = |settings: String| settings.replace("expires_at,", r#"expires_at, "networks","#);
+    let vendor = vendor.filled();
+    vendor.sql(
+        "ALTER TABLE api_keys ADD networks TEXT; UPDATE api_keys SET networks = '10.0.0.0/8' WHERE id = 2",
+    );
+    let mut store = Store::start_mirroring(&with_networks(vendor.settings()));
+    let gateway = store.site(&["acme"]).start();
+    gateway.comes_to(&k(3), "207");
+    store.ok("store backup backup.db");
+    store.ok("keys set 2 --network 192.168.0.0/16");
+    vendor.sql(&format!(
+        "UPDATE api_keys SET key_hash = '{}' WHERE id = 3; UPDATE api_keys SET revoked = true, expires_at = 'soon' WHERE id = 1",
+        sha256("another")
+    ));
+    gateway.comes_to(&k(1), "503 auth_unavailable");
+    store.write("tollgate.toml", store.read("tollgate.toml").replace(&with_networks(vendor.settings()), ""));
+    store.restart();
+    store.ok("keys set 1 --name press");
+    store.ok("keys restore 2");
+    gateway.comes_to(&store.key("new", "acme"), "207");
+    assert_eq!([1, 2].map(|id| gateway.post(&k(id))), ["401 revoked_key"; 2]);
+
+    store.ok("store restore backup.db --force --keep-revocations");
+    gateway.comes_to(&k(3), "401 revoked_key");
+}
+
+fn an_export_and_an_import_say_no_more_than_the_vendors_rows(vendor: Vendor) {
+    let world = world(vendor);
+    let sha512 = hex::encode(sha2::Sha512::digest("k50-secret"));
+    world.vendor.sql(&format!(
+        "INSERT INTO api_keys VALUES (50, 'acme', '{sha512}', NULL, false), (51, NULL, '{}', NULL, false)",
+        sha256("nobodys")
+    ));
+    world.comes_to(&k(50), "207");
+    world.vendor.sql(&format!("UPDATE api_keys SET key_hash = '{}' WHERE id = 50", sha256("k50-secret")));
+    eventually("it has the new hash", || world.store.ok("keys export").contains(&sha256("k50-secret")));
+    assert!(!world.store.ok("keys export").contains(&sha512[..64]));
+
+    world.store.write("keys.csv", format!("id,tenant,sha256\npress,acme,{}", sha256("nobodys")));
+    assert_holds(&world.store.fails("keys import keys.csv", 1), &["follows the vendor"]);
+}
+
 fn an_admin_can_tighten_what_the_operator_set_but_not_loosen_it(vendor: Vendor) {
     let (signer, folder) = (Signer::new("ES256", "k"), Folder::new());
     folder.write("jwks.json", jwks(&[&signer]));
@@ -243,6 +310,19 @@ fn a_box_that_is_moved_to_the_wrong_tenant_says_so_and_drops_no_reading() {
     gateway.ok("reload");
     gateway.comes_to(KEY, "503 auth_unavailable");
     assert_holds(&gateway.run("status").stdout, &["tenant `acme` that were in the records file"]);
+}
+
+#[test]
+fn a_refusal_that_cannot_be_compared_puts_the_key_in_doubt() {
+    let site = Site::new(&example("docs/key-sources.md", "Asking the cloud"));
+    site.configure("auth_store.verify.every = '100ms'");
+    let is_the_key = |seen: &Seen| seen.header("x-api-key") == Some("vouched-for");
+    site.cloud.answer_with(move |seen| reply(if is_the_key(seen) { 207 } else { 401 }, "{}"));
+    let gateway = site.start();
+    assert_eq!(gateway.post("X-API-Key: vouched-for"), "207");
+    gateway.cloud.answer_with(move |seen| reply(if is_the_key(seen) { 401 } else { 429 }, r#"{"error":1}"#));
+    gateway.comes_to("X-API-Key: vouched-for", "503 auth_unavailable");
+    assert_holds(&gateway.fails("status", 1), &["refused a key with 401"]);
 }
 
 #[test]

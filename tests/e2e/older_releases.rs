@@ -212,3 +212,18 @@ fn what_the_operator_brought_back_after_turning_the_mirror_off_outlasts_the_upgr
     gateway.comes_to(&store.key("new", "acme"), "207");
     assert_eq!(gateway.post(&k(1)), "207");
 }
+
+#[test]
+#[ignore = "needs older releases"]
+fn an_older_store_writes_nothing_once_a_restore_has_upgraded_its_database() {
+    for version in ["0.1", "0.2"] {
+        let mut store = old_store(version, "");
+        store.key("press", "acme");
+        store.upgrade();
+        store.ok("store backup backup.db");
+        assert_holds(&store.fails("store restore backup.db --force", 0), &["also upgrades the database"]);
+        store.call("POST /settings/api-keys", json!({ "id": "late", "tenant_id": "acme" }), 503);
+        store.restart();
+        assert_eq!(store.items("/settings/api-keys").len(), 1);
+    }
+}

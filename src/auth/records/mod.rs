@@ -179,9 +179,16 @@ impl Key {
 
     /// What it is called while another secret has its id.
     pub fn spare_id(&self) -> Name {
-        let mark = Digest::number(&[&self.sha256.to_string(), &self.tenant]) >> 16;
         let start = &self.id[..self.id.floor_char_boundary(256)];
-        format!("{start}~{mark:012x}").parse().unwrap_or_else(|_| self.id.clone())
+        format!("{start}{}", self.spare_suffix()).parse().unwrap_or_else(|_| self.id.clone())
+    }
+
+    pub fn has_a_spare_id(&self) -> bool {
+        self.id.ends_with(&self.spare_suffix())
+    }
+
+    fn spare_suffix(&self) -> String {
+        format!("~{:012x}", Digest::number(&[&self.sha256.to_string(), &self.tenant]) >> 16)
     }
 
     /// No vendor has such a secret, unless somebody gives it the hash.

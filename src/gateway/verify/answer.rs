@@ -14,6 +14,8 @@ pub enum Answer {
     Refused(Denial),
     /// It was refused, but so is every key, and not as the cloud used to.
     Unconfirmed(Denial),
+    /// It was refused, and this is why there is no telling what another key gets.
+    Uncompared(Denial, String),
     /// Why there is no telling.
     Unclear(String),
 }
@@ -76,6 +78,9 @@ impl Answer {
                 "it answers {} whatever the key, as a firewall on the way would",
                 denial.status()
             )),
+            Self::Uncompared(denial, why) => {
+                Some(format!("it refused a key with {}, and for a made-up key, {why}", denial.status()))
+            }
             Self::Unclear(why) => Some(why.clone()),
         }
     }
@@ -86,7 +91,7 @@ impl Answer {
         match self {
             Self::Accepted => true,
             Self::Refused(denial) => usual.map_or(denial.status == 403, |usual| usual != *denial),
-            Self::Unconfirmed(_) | Self::Unclear(_) => false,
+            Self::Unconfirmed(_) | Self::Uncompared(..) | Self::Unclear(_) => false,
         }
     }
 
@@ -97,6 +102,7 @@ impl Answer {
                 Self::Unclear("it accepts a made-up key too, so its answer proves nothing".into())
             }
             (Self::Refused(denial), _) if self == *made_up => Self::Unconfirmed(*denial),
+            (Self::Refused(denial), Self::Unclear(why)) => Self::Uncompared(*denial, why.clone()),
             (_, Self::Unclear(why)) => Self::Unclear(format!("for a made-up key, {why}")),
             _ => self,
         }

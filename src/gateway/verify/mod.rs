@@ -335,10 +335,12 @@ impl Verifier {
         let unless_since = match answer {
             // Nothing is forgotten, and the key's own requests show whether the link is down.
             Answer::Unclear(_) => return,
-            Answer::Unconfirmed(_) => {
+            Answer::Unconfirmed(denial) | Answer::Uncompared(denial, _) => {
                 // The fault also makes the next key that is accepted show how the cloud refuses now.
                 let _ = self.note(hash, &answer);
-                let is_in_doubt = self.state.memory.usual_denial.lock().is_none();
+                let may_be_the_clouds_word =
+                    matches!(answer, Answer::Uncompared(..)) && denial.status() != StatusCode::FORBIDDEN;
+                let is_in_doubt = may_be_the_clouds_word || self.state.memory.usual_denial.lock().is_none();
                 self.state
                     .memory
                     .entries
@@ -377,7 +379,9 @@ impl Verifier {
         *self.state.problem.lock() = problem;
         let (refusal, lasts) = match answer {
             Answer::Accepted => return Ok(()),
-            Answer::Unconfirmed(_) | Answer::Unclear(_) => (CANNOT_TELL, UNCLEAR_LASTS),
+            Answer::Unconfirmed(_) | Answer::Uncompared(..) | Answer::Unclear(_) => {
+                (CANNOT_TELL, UNCLEAR_LASTS)
+            }
             Answer::Refused(denial) => match denial.status() {
                 StatusCode::UNAUTHORIZED => (Refusal::InvalidKey, REFUSAL_LASTS),
                 StatusCode::PAYMENT_REQUIRED => {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, from_value, json};
 
-use super::model::{Hashing, Limits, Own, Secret, TENANTS, Tenant, Word};
+use super::model::{Hashing, Limits, Own, Row, Secret, TENANTS, Tenant, Word};
 use super::site::Gateway;
 use super::vendor::{NETWORKS, hash, scope_names};
 use super::{HOUR, SECRETS, TOKENS, World, pick};
@@ -329,7 +329,12 @@ impl World<'_> {
                     (kept.operator.and(end_of(word.operator)), kept.admin.and(end_of(word.admin)));
                 continue;
             }
-            // A key that was made since is kept only if it is revoked.
+            // A key that was made since is kept only if it is revoked, or the vendor has it too.
+            let has_its_hash = |row: &Row| (row.secret, row.hashing) == (*secret, Hashing::Sha256);
+            if !limits.revoked && word.registered.is_some() && !self.model.rows.iter().any(has_its_hash) {
+                self.model.may_be_stricter.insert(*secret);
+                continue;
+            }
             let registered = match &word.registered {
                 Some((id, _)) if limits.revoked && taken.contains(id) => self.under_a_spare_id(*secret, word),
                 registered => registered.clone().filter(|_| limits.revoked),

@@ -44,7 +44,7 @@ impl Cloud {
         let is_right = match answer.now_or_never().context("it waited")? {
             Answer::Accepted => is_good && firewall.is_none(),
             Answer::Refused(_) => !is_good && firewall.is_none(),
-            Answer::Unconfirmed(_) | Answer::Unclear(_) => {
+            Answer::Unconfirmed(_) | Answer::Uncompared(..) | Answer::Unclear(_) => {
                 firewall.is_some() || !is_good && !knows_its_denial
             }
         };

@@ -58,7 +58,12 @@ pub async fn export(
         for row in &rows {
             match row.text(1)? {
                 "tenants" => records.tenants.push(row.json(2)?),
-                "keys" => records.keys.push(row.json::<Key>(2)?.unmarked()),
+                "keys" => {
+                    // In a file it would count as a revocation, also of the same secret under its new hash.
+                    let is_merely_replaced = |key: &Key| key.vanished && key.has_a_spare_id();
+                    let key = Some(row.json(2)?).filter(|key| !is_merely_replaced(key));
+                    records.keys.extend(key.map(Key::unmarked));
+                }
                 "revoked_tokens" => records.revoked_tokens.push(row.json(2)?),
                 _ => {}
             }

@@ -27,7 +27,7 @@ use crate::base::name::Name;
 use crate::base::secret::Digest;
 use crate::store::db::{BATCH, Database, Mode, Sql};
 use crate::store::rows::{Cells, Effect, Rules, Slice};
-use crate::store::transaction::{self, AuditEntry, Transaction, Writer};
+use crate::store::transaction::{self, AuditEntry, Record, Transaction, Writer};
 use crate::store::words::{self, load_rows};
 
 /// Part of each checksum. Raise it when a cell comes to be read in another way, and every row is read afresh.
@@ -307,6 +307,7 @@ impl Round<'_> {
                 return Ok(None);
             }
             *edition = words::begin_edition(sql)?;
+            words::set_changed_at(sql, C::Record::KIND, writer.now)?;
             if more_follow {
                 Health::fall_behind(sql)?;
             }

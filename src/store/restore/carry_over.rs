@@ -15,7 +15,7 @@ use crate::base::name::Name;
 use crate::store::db::{Row, Sql};
 use crate::store::rows::{Cells, Rules, Slice};
 use crate::store::transaction::{Record, Revision, Transaction, add_revision};
-use crate::store::words::{LoadedKeys, LoadedTenants};
+use crate::store::words::{self, LoadedKeys, LoadedTenants};
 
 // `char(36)` is the dollar sign of a JSON path, which would be taken for a parameter.
 
@@ -40,25 +40,42 @@ pub fn audit_entries(copy: &mut dyn Sql, live_head: i64) -> Result<()> {
     if head > own_head { add_revision(copy, head) } else { Ok(()) }
 }
 
-/// Follows the rows as the store last read them, as a round would. Returns false if it has none.
-pub fn vendor_rows(transaction: &mut Transaction<'_>) -> Result<bool> {
-    if transaction.sql.first("SELECT checksum FROM live_vendor_rows LIMIT 1", &[])?.is_none() {
-        return Ok(false);
-    }
-    follow::<TenantCells>(transaction)?;
-    follow::<KeyCells>(transaction)?;
-    follow::<Vec<RevokedToken>>(transaction)?;
-    Ok(true)
+/// For each kind the later reading stands, whether it is the backup's or the store's.
+pub fn vendor_rows(transaction: &mut Transaction<'_>, store: &mut dyn Sql) -> Result<()> {
+    let keeps_the_backups = [
+        follow_if_later::<TenantCells>(transaction, store)?,
+        follow_if_later::<KeyCells>(transaction, store)?,
+        follow_if_later::<Vec<RevokedToken>>(transaction, store)?,
+    ];
+    let is_restored = keeps_the_backups.contains(&true) || words::is_restored(store)?;
+    words::set_restored(transaction.sql, is_restored)
 }
 
-fn follow<C: Cells>(transaction: &mut Transaction<'_>) -> Result<()> {
-    if !transaction.is_mirroring::<C::Record>() {
-        return Ok(());
+/// Returns whether the backup has rows, and they stand.
+fn follow_if_later<C: Cells>(transaction: &mut Transaction<'_>, store: &mut dyn Sql) -> Result<bool> {
+    let kind = C::Record::KIND;
+    let has_rows = |sql: &mut dyn Sql| -> Result<bool> {
+        Ok(sql.first("SELECT checksum FROM vendor_rows WHERE kind = $1 LIMIT 1", &[kind.into()])?.is_some())
+    };
+    let (live_at, backup_at) = (words::changed_at(store, kind)?, words::changed_at(transaction.sql, kind)?);
+    let is_later = match live_at {
+        Some(_) => live_at >= backup_at,
+        // They are from before an upgrade.
+        None => backup_at.is_none() && has_rows(store)? && !words::is_restored(store)?,
+    };
+    if !is_later || !transaction.is_mirroring::<C::Record>() {
+        return has_rows(transaction.sql);
     }
+    follow::<C>(transaction)?;
+    live_at.map_or(Ok(()), |time| words::set_changed_at(transaction.sql, kind, time)).map(|()| false)
+}
+
+/// Follows the rows as the store last read them, as a round would.
+fn follow<C: Cells>(transaction: &mut Transaction<'_>) -> Result<()> {
     let mut only_in = |ours: &str, theirs: &str| -> Result<Vec<VendorRow<C>>> {
         let query = format!(
             "SELECT word FROM {ours} AS ours WHERE kind = $1
-             AND NOT EXISTS (SELECT 1 FROM {theirs} WHERE checksum = ours.checksum AND state = ours.state)"
+             AND NOT EXISTS (SELECT 1 FROM {theirs} WHERE checksum = ours.checksum AND word = ours.word)"
         );
         transaction.sql.query(&query, &[C::Record::KIND.into()])?.iter().map(|row| row.json(0)).collect()
     };
@@ -100,7 +117,10 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
         }
     }
     if !transaction.is_mirroring::<Key>() {
-        let ended_by_the_vendor = "SELECT record FROM live_records WHERE kind = 'keys' AND record ->> 'mirrored' AND record ->> 'revoked'";
+        let ended_by_the_vendor = "SELECT record FROM live_records WHERE kind = 'keys' AND record ->> 'mirrored' AND record ->> 'revoked'
+            UNION ALL SELECT record FROM records WHERE kind = 'keys' AND record ->> 'mirrored'
+            AND id IN (SELECT id FROM live_records WHERE kind = 'keys')
+            AND record ->> 'sha256' NOT IN (SELECT record ->> 'sha256' FROM live_records WHERE kind = 'keys')";
         for row in transaction.sql.query(ended_by_the_vendor, &[])? {
             let key: Key = row.json(0)?;
             let operator = Terms { revoked: true, ..Terms::default() };
@@ -120,7 +140,6 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
             Some(own) => {
                 own.operator = own.operator.and(&end_of(&live.operator));
                 own.admin = own.admin.and(&end_of(&live.admin));
-                own.key.successor = own.key.successor.take().or(live.key.successor);
             }
             // A key that was made since ends with the restore anyway, but a mirrored one does not.
             None if live.terms().revoked || live.only_limits => {

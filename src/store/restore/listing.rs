@@ -54,7 +54,7 @@ impl Listing {
     /// `copy` holds what the store is to be, and what it is now as `live_…`.
     pub(super) fn of(copy: &mut dyn Sql, now: Time) -> Result<Self> {
         let mut listing = Self::default();
-        let key_works = |key: &Key| !key.revoked && !key.has_expired(now);
+        let key_works = |key: &Key| !key.revoked && !key.unreadable && !key.has_expired(now);
         for (id, live, new) in differing::<Key>(copy)? {
             let is_same_secret =
                 live.as_ref().zip(new.as_ref()).is_some_and(|(live, new)| live.sha256 == new.sha256);

@@ -42,16 +42,21 @@ pub struct Plan {
 pub struct Loss {
     pub inventory: Inventory,
     pub listing: Listing,
+    /// The database is an earlier release's, which cannot use it afterwards.
+    pub is_upgraded: bool,
 }
 
 impl Backup {
     /// Absent for a store that nothing has been put into.
     pub fn would_replace(&mut self, store: &mut dyn Sql, plan: &Plan) -> Result<Option<Loss>> {
-        if schema::version(store)? == 0 || Revision::head(store)?.position == 0 {
+        let version = schema::version(store)?;
+        if version == 0
+            || store.first("SELECT position FROM commits WHERE position > 0 LIMIT 1", &[])?.is_none()
+        {
             return Ok(None);
         }
         let mut copy = self.connection.transaction()?;
-        if schema::version(store)? == schema::VERSION {
+        if version == schema::VERSION {
             merge(&mut copy, store, plan)?;
         } else {
             // Looking must not upgrade the store, so a copy of it is upgraded.
@@ -59,7 +64,8 @@ impl Backup {
             backup::write(store, &folder.path().join("store"))?;
             merge(&mut copy, &mut Self::open(&folder.path().join("store"))?.connection.transaction()?, plan)?;
         }
-        Ok(Some(Loss { inventory: Inventory::of(store)?, listing: Listing::of(&mut copy, plan.now)? }))
+        let listing = Listing::of(&mut copy, plan.now)?;
+        Ok(Some(Loss { inventory: Inventory::of(store)?, listing, is_upgraded: version < schema::VERSION }))
     }
 
     /// Replaces everything, within the caller's transaction.
@@ -91,8 +97,7 @@ fn merge(copy: &mut dyn Sql, store: &mut dyn Sql, plan: &Plan) -> Result<()> {
     let writer = Writer { actor: "operator", now: plan.now, keep_changes: i64::from(u32::MAX) };
     transaction::commit(copy, writer, |transaction| {
         transaction.mirrored_kinds = plan.mirrored_kinds.clone();
-        let has_newer_rows = carry_over::vendor_rows(transaction)?;
-        words::set_restored(transaction.sql, !has_newer_rows)?;
+        carry_over::vendor_rows(transaction, store)?;
         if plan.keep_revocations {
             carry_over::revocations(transaction)?;
         }

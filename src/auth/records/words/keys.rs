@@ -90,6 +90,18 @@ impl KeyWords {
         by_hash
     }
 
+    /// All that is said of a record, as the operator's word. It is no looser than the record.
+    pub fn summed_up(&self, record: &Key) -> OwnKey {
+        let rows =
+            self.rows.iter().filter(|row| row.state.counts() && row.cells.sha256 == Some(record.sha256));
+        let own = self.own.get(&record.sha256).map(OwnKey::terms).unwrap_or_default();
+        let mut word = OwnKey::from(record.clone());
+        // A record cannot say that no network is allowed.
+        word.operator.networks = rows.fold(own, |terms, row| terms.and(&row.cells.terms)).networks;
+        word.operator.revoked |= record.unreadable;
+        word
+    }
+
     /// Leaves this as the only word about its secret.
     pub fn adopt(&mut self, own: OwnKey) {
         self.rows.retain(|row| row.cells.sha256 != Some(own.key.sha256));
@@ -149,7 +161,7 @@ fn of_present_rows(
 fn of_gone_row(row: &KeyRow, own: Option<&OwnKey>) -> Option<(Claim, Key)> {
     let own_terms = own.map(OwnKey::terms).unwrap_or_default();
     let claim = match row.state {
-        RowState::Replaced if row.cells.from_sha512 || own_terms.revoked => Claim::None,
+        RowState::Replaced if row.cells.from_sha512 || !own_terms.is_empty() => Claim::None,
         RowState::Replaced => return None,
         _ => Claim::GoneRow,
     };

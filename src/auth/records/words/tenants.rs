@@ -68,9 +68,9 @@ impl TenantWords {
         for mut row in arrived {
             let cells = &mut row.cells;
             cells.usual_grace_until = match &cells.tenant {
-                _ if row.problem.is_some() => running_grace,
+                _ if row.problem.is_some() => cells.usual_grace_until.or(running_grace),
                 Some(tenant) if tenant.is_overdue() => {
-                    running_grace.or(cells.usual_grace_until).or(tenant.grace_until).or(Some(grace_until))
+                    cells.usual_grace_until.or(running_grace).or(tenant.grace_until).or(Some(grace_until))
                 }
                 _ => None,
             };

@@ -1,3 +1,6 @@
+-- An earlier release that still runs would write records with no words behind them. Without this column it fails instead.
+ALTER TABLE commits RENAME COLUMN nonce TO mark;
+
 -- The authors' words, from which `records` follows.
 CREATE TABLE own_keys (sha256 TEXT PRIMARY KEY, id TEXT NOT NULL, word TEXT NOT NULL);
 CREATE INDEX own_keys_by_id ON own_keys (id);
