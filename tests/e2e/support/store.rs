@@ -31,7 +31,9 @@ impl Store {
 
     pub fn start_mirroring_in(folder: Folder, settings: &str) -> Self {
         let store = Self::start_empty(folder, settings);
-        super::eventually("a tenant is mirrored", || !store.items("/tenants").is_empty());
+        super::eventually("the first round has ended", || {
+            !store.call("GET /mirror", Value::Null, 200)["current_until"].is_null()
+        });
         store
     }
 
