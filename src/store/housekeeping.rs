@@ -89,14 +89,17 @@ fn delete_old_entries(sql: &mut dyn Sql, retention: Duration, now: Time) -> Resu
         at: Time,
     }
     let mut last = None;
-    for row in sql.query("SELECT position, entry FROM audit ORDER BY position LIMIT $1", &[PAGE.into()])? {
+    // Nothing else tells a restore that a box or tenant was removed.
+    let may_go = "action NOT IN ('gateway.remove', 'tenant.remove')";
+    let query = format!("SELECT position, entry FROM audit WHERE {may_go} ORDER BY position LIMIT $1");
+    for row in sql.query(&query, &[PAGE.into()])? {
         if row.json::<Entry>(1)?.at + retention > now {
             break;
         }
         last = Some(row.int(0)?);
     }
     let Some(last) = last else { return Ok(false) };
-    sql.query("DELETE FROM audit WHERE position <= $1", &[last.into()])?;
+    sql.query(&format!("DELETE FROM audit WHERE position <= $1 AND {may_go}"), &[last.into()])?;
     Ok(true)
 }
 

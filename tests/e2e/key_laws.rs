@@ -16,6 +16,10 @@ from_both_databases!(
     of_two_readings_of_the_vendor_a_restore_keeps_the_later,
     a_key_is_no_looser_for_being_edited_once_the_mirror_is_off,
     an_export_and_an_import_say_no_more_than_the_vendors_rows,
+    limits_move_with_a_new_hash_and_the_end_of_a_rotation_does_not,
+    a_key_that_was_hashed_anew_outlasts_the_mirror,
+    keeping_revocations_revives_no_replaced_secret_and_shuts_out_no_new_one,
+    a_restore_invents_no_cut_off_and_no_grace,
     an_admin_can_tighten_what_the_operator_set_but_not_loosen_it,
     the_operator_is_told_what_a_command_does,
 );
@@ -46,8 +50,8 @@ fn one_secret_under_two_hashes_has_one_fate(vendor: Vendor) {
         let secret = format!("k{id}-secret");
         let imported = json!({ "id": format!("press-{id}"), "tenant_id": "acme", "sha256": sha256(&secret) });
         world.store.call("POST /settings/api-keys", imported, 201);
-        let sha512 = hex::encode(sha2::Sha512::digest(secret));
-        world.vendor.sql(&format!("INSERT INTO api_keys VALUES ({id}, 'acme', '{sha512}', NULL, false)"));
+        let hash = sha512(&secret);
+        world.vendor.sql(&format!("INSERT INTO api_keys VALUES ({id}, 'acme', '{hash}', NULL, false)"));
     }
     eventually("both are mirrored", || world.ok("keys list --json").contains("\"51\""));
     assert_eq!([world.post(&k(50)), world.post(&k(51))], ["207"; 2]);
@@ -57,7 +61,7 @@ fn one_secret_under_two_hashes_has_one_fate(vendor: Vendor) {
     world.comes_to(&k(51), "401 revoked_key");
 
     let both = world.store.site(&["acme", "other"]).start();
-    let sha512 = hex::encode(sha2::Sha512::digest("k0-secret"));
+    let sha512 = sha512("k0-secret");
     world.vendor.sql(&format!("INSERT INTO api_keys VALUES (52, 'other', '{sha512}', NULL, false)"));
     both.comes_to(&k(1), "207");
     both.comes_to(&k(0), "503 auth_unavailable");
@@ -174,7 +178,7 @@ fn of_two_readings_of_the_vendor_a_restore_keeps_the_later(vendor: Vendor) {
     store.ok("store backup friday.db");
     store.ok("keys rotate own");
     store.ok("store restore friday.db --force --keep-revocations");
-    store.ok("keys rotate own");
+    assert_holds(&store.fails("keys rotate own", 1), &["rotated already", "create a new key"]);
 
     vendor.sql("ALTER TABLE api_keys RENAME TO moved");
     store.write("tollgate.toml", format!("database = 'sqlite:fresh.db'\n{}", store.read("tollgate.toml")));
@@ -214,7 +218,7 @@ fn a_key_is_no_looser_for_being_edited_once_the_mirror_is_off(vendor: Vendor) {
 
 fn an_export_and_an_import_say_no_more_than_the_vendors_rows(vendor: Vendor) {
     let world = world(vendor);
-    let sha512 = hex::encode(sha2::Sha512::digest("k50-secret"));
+    let sha512 = sha512("k50-secret");
     world.vendor.sql(&format!(
         "INSERT INTO api_keys VALUES (50, 'acme', '{sha512}', NULL, false), (51, NULL, '{}', NULL, false)",
         sha256("nobodys")
@@ -226,6 +230,116 @@ fn an_export_and_an_import_say_no_more_than_the_vendors_rows(vendor: Vendor) {
 
     world.store.write("keys.csv", format!("id,tenant,sha256\npress,acme,{}", sha256("nobodys")));
     assert_holds(&world.store.fails("keys import keys.csv", 1), &["follows the vendor"]);
+
+    world
+        .vendor
+        .sql(&format!("INSERT INTO api_keys VALUES (52, 'other', '{}', NULL, false)", sha256("k1-secret")));
+    world.comes_to(&k(1), "503 auth_unavailable");
+    assert_eq!(world.store.ok("keys export").matches(&sha256("k1-secret")).count(), 1);
+}
+
+fn sha512(secret: &str) -> String {
+    hex::encode(sha2::Sha512::digest(secret))
+}
+
+fn import(store: &Store, id: u32, secret: &str) {
+    store.write("keys.csv", format!("id,tenant,sha256\n{id},acme,{}", sha256(secret)));
+    store.ok("keys import keys.csv --yes");
+}
+
+fn limits_move_with_a_new_hash_and_the_end_of_a_rotation_does_not(vendor: Vendor) {
+    let world = world(vendor);
+    world.store.ok("keys set 1 --network 10.0.0.0/8");
+    world.vendor.sql(&format!("UPDATE api_keys SET key_hash = '{}' WHERE id = 1", sha512("k1-secret")));
+    eventually("it has the new hash", || world.store.ok("keys export").contains(&sha512("k1-secret")[..64]));
+    world.comes_to(&k(1), "403 address_not_allowed");
+    // A box of 0.2 would take such a record for a revocation.
+    assert!(!world.store.ok("keys list --json").contains("1~"));
+    world.store.ok("keys set 1 --network 127.0.0.0/8");
+    world.comes_to(&k(1), "207");
+
+    for id in [50, 51] {
+        import(&world.store, id, &format!("old-{id}"));
+        world.store.ok(&format!("keys rotate {id} --overlap 0s"));
+    }
+    world.vendor.add(50, "acme");
+    import(&world.store, 51, "k51-secret");
+    world.comes_to(&k(50), "207");
+    world.comes_to(&k(51), "207");
+    assert_eq!(world.ask(INGEST, &["X-API-Key: old-50"]).status, 401);
+}
+
+fn stop_mirroring(store: &mut Store, vendor: &Vendor) {
+    store.write("tollgate.toml", store.read("tollgate.toml").replace(&vendor.settings(), ""));
+    store.restart();
+}
+
+fn a_key_that_was_hashed_anew_outlasts_the_mirror(vendor: Vendor) {
+    let World { vendor, mut store, gateway } = world(vendor);
+    vendor.sql(&format!("INSERT INTO api_keys VALUES (50, 'acme', '{}', NULL, false)", sha512("k50-secret")));
+    gateway.comes_to(&k(50), "207");
+    vendor.sql(&format!("UPDATE api_keys SET key_hash = '{}' WHERE id = 50", sha256("k50-secret")));
+    eventually("it has the new hash", || store.ok("keys export").contains(&sha256("k50-secret")));
+    stop_mirroring(&mut store, &vendor);
+    store.ok("keys set 50 --name press");
+    gateway.comes_to(&store.key("new", "acme"), "207");
+    assert_eq!(gateway.post(&k(50)), "207");
+}
+
+fn keeping_revocations_revives_no_replaced_secret_and_shuts_out_no_new_one(vendor: Vendor) {
+    let World { vendor, mut store, gateway } = world(vendor);
+    import(&store, 50, "old-50");
+    store.ok("store backup backup.db");
+    import(&store, 51, "old-51");
+    store.revoke("51");
+    [50, 51].into_iter().for_each(|id| vendor.add(id, "acme"));
+    gateway.comes_to(&k(51), "207");
+    store.ok("store restore backup.db --force --keep-revocations");
+    gateway.comes_to(&store.key("new", "acme"), "207");
+    assert_eq!([50, 51].map(|id| gateway.post(&k(id))), ["207"; 2]);
+
+    stop_mirroring(&mut store, &vendor);
+    store.ok("store restore backup.db --force --keep-revocations");
+    gateway.comes_to(&store.key("newer", "acme"), "207");
+    assert_eq!(gateway.post("X-API-Key: old-50"), "401 revoked_key");
+}
+
+fn a_restore_invents_no_cut_off_and_no_grace(vendor: Vendor) {
+    let vendor = vendor.filled();
+    vendor.sql(
+        "CREATE TABLE bans (subject TEXT, issued_before TEXT); INSERT INTO bans VALUES ('ann', 'infinity')",
+    );
+    let bans = "revoked_tokens = 'SELECT subject, issued_before FROM bans'";
+    let store = Store::start_mirroring(&format!("{}{}\n{bans}", vendor.store_database(), vendor.settings()));
+    let records = || store.call("GET /export", Value::Null, 200)["records"].clone();
+    let acme = || store.items("/tenants")[0].clone();
+    store.ok("store backup backup.db");
+    vendor.sql("DELETE FROM bans; UPDATE organizations SET status = 'past_due'");
+    eventually("it has a grace", || acme()["grace_until"].is_string());
+    let grace_until = acme()["grace_until"].clone();
+    vendor.sql("UPDATE organizations SET slug = 'elsewhere' WHERE slug = 'acme'");
+    eventually("it is gone", || acme()["status"] == "canceled");
+    let (revoked, then) = (records()["revoked_tokens"].clone(), epoch());
+    eventually("the clock has moved on", || epoch() > then);
+    store.ok("store restore backup.db --force");
+    vendor.sql("UPDATE organizations SET slug = 'acme' WHERE slug = 'elsewhere'");
+    eventually("it is back", || acme()["status"] == "past_due");
+    assert_eq!([&records()["revoked_tokens"], &acme()["grace_until"]], [&revoked, &grace_until]);
+}
+
+#[test]
+fn a_removed_box_stays_out_however_old_the_removal() {
+    let mut store = Store::start("audit_retention = '1s'");
+    let stolen = store.enrol_as("stolen", &["acme"]);
+    store.ok("store backup backup.db");
+    store.ok("gateways remove stolen");
+    store.key("last", "acme");
+    eventually("the log is pruned", || {
+        store.restart();
+        !store.ok("audit").contains("key.create")
+    });
+    store.ok("store restore backup.db --force --keep-revocations");
+    assert_eq!(store.call_as(&stolen, "GET /feed", Value::Null).status, 401);
 }
 
 fn an_admin_can_tighten_what_the_operator_set_but_not_loosen_it(vendor: Vendor) {

@@ -136,7 +136,7 @@ pub fn cannot_rotate(old: &Key, now: Time) -> Option<String> {
         && !old.has_expired(now)
     {
         return Some(format!(
-            "key `{}` has been rotated already; rotate its successor, `{successor}`",
+            "key `{}` has been rotated already; rotate its successor, `{successor}`, or create a new key",
             old.id
         ));
     }

@@ -199,11 +199,14 @@ impl World<'_> {
 
     /// The new secret takes over the old one's limits, and a dead one stays dead.
     fn replace_secret(&mut self, former: Secret, secret: Secret) {
-        let old = self.model.own.words.remove(&former).unwrap_or_default();
+        let mut old = self.model.own.words.remove(&former).unwrap_or_default();
         if old.operator.and(old.admin).revoked || old.is_rotated {
             let (registered, operator) =
                 (self.under_a_spare_id(former, &old), Limits { revoked: true, ..old.operator });
             self.model.own.words.insert(former, Word { registered, operator, ..old.clone() });
+        }
+        if std::mem::take(&mut old.is_rotated) {
+            (old.operator.ends, old.admin.ends) = (None, None);
         }
         let is_plain = !self.has_several_hashes(former) && !self.model.may_be_stricter.contains(&former);
         let own = self.model.own.words.remove(&secret).unwrap_or_default();
@@ -327,6 +330,7 @@ impl World<'_> {
                 let end_of = |limits: Limits| Limits { scopes: None, networks: None, ..limits };
                 (kept.operator, kept.admin) =
                     (kept.operator.and(end_of(word.operator)), kept.admin.and(end_of(word.admin)));
+                kept.is_rotated |= word.is_rotated;
                 continue;
             }
             // A key that was made since is kept only if it is revoked, or the vendor has it too.

@@ -34,7 +34,7 @@ use crate::store::upgrade;
 const QUICK_SEEDS: std::ops::Range<u64> = 0..150;
 const FAILED_ONCE: &[u64] = &[
     220, 324, 548, 552, 605, 612, 807, 1037, 1394, 2285, 2773, 3202, 3484, 3500, 4402, 4893, 6685, 10_648,
-    23_333, 24_406, 26_525,
+    13_938, 23_333, 24_406, 26_525,
 ];
 
 const START: Time = Time::from_secs(1_800_000_000);

@@ -161,6 +161,11 @@ impl World<'_> {
         let holders: Vec<_> =
             self.row_ids.iter().map(|(id, secret)| (id, *secret)).chain(registered).collect();
         for row in &self.model.rows {
+            // The store cannot see that two hashes under one id are of one secret.
+            let imported = words.get(&row.secret).and_then(|word| word.registered.as_ref());
+            if imported.is_some_and(|(id, _)| *id == row.id) && row.hashing != Hashing::Sha256 {
+                self.model.may_be_stricter.insert(row.secret);
+            }
             for (_, former) in holders.iter().filter(|(id, secret)| **id == row.id && *secret != row.secret) {
                 self.replaced.insert(*former);
                 if words.contains_key(former) || self.model.may_be_stricter.contains(former) {

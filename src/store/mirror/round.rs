@@ -17,7 +17,7 @@ use super::known::Known;
 use super::removals::{Removals, Verdict};
 use super::row::{Columns, Row};
 use super::source::{self, RowSecurity, Source};
-use super::staged::{Action, Staged};
+use super::staged::{Action, Part, Staged};
 use crate::auth::records::words::keys::KeyCells;
 use crate::auth::records::words::tenants::TenantCells;
 use crate::auth::records::words::vendor_row::VendorRow;
@@ -266,9 +266,14 @@ impl Round<'_> {
             self.missing_tenants = self.database.run_blocking(Mode::Statement, missing_tenants)?;
         }
         let staged = std::mem::take(&mut self.staged);
-        // A key's tenant comes before it, and no revocation waits for a great many keys.
-        for kind in [Kind::Tenants, Kind::RevokedTokens, Kind::Keys] {
-            if !for_kind!(kind, self.apply_kind(&staged, kind))? {
+        // A key's tenant comes before it and goes after it, and no revocation waits for a great many keys.
+        for (kind, part) in [
+            (Kind::Tenants, Part::AllButRemovals),
+            (Kind::RevokedTokens, Part::All),
+            (Kind::Keys, Part::All),
+            (Kind::Tenants, Part::Removals),
+        ] {
+            if !for_kind!(kind, self.apply_kind(&staged, kind, part))? {
                 return Ok(false);
             }
         }
@@ -288,8 +293,8 @@ impl Round<'_> {
         Ok(true)
     }
 
-    fn apply_kind<C: Cells>(&mut self, staged: &Staged, kind: Kind) -> Result<bool> {
-        staged.each_slice(kind, |slice: Slice<C>, more_follow| {
+    fn apply_kind<C: Cells>(&mut self, staged: &Staged, kind: Kind, part: Part) -> Result<bool> {
+        staged.each_slice(kind, part, |slice: Slice<C>, more_follow| {
             let effect = match self.options.dry_run {
                 true => Some(self.foresee(kind, slice)?),
                 false => self.commit(kind, slice, more_follow)?,

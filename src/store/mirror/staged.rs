@@ -34,6 +34,14 @@ pub enum Action {
     StillMissing = 5,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    All,
+    AllButRemovals,
+    /// The rows that leave, with none to take their place.
+    Removals,
+}
+
 /// Until something differs, it costs nothing.
 #[derive(Default)]
 pub struct Staged(Option<Connection>);
@@ -109,13 +117,15 @@ impl Staged {
     pub fn each_slice<Cells: DeserializeOwned>(
         &self,
         kind: Kind,
+        part: Part,
         mut take: impl FnMut(Slice<Cells>, bool) -> Result<bool>,
     ) -> Result<bool> {
         let Some(scratch) = &self.0 else { return Ok(true) };
         let mut query = scratch.prepare(
-            "SELECT action, word, partner, checksum FROM rows WHERE kind = ?1 AND action < 4 ORDER BY partner IS NULL, partner, checksum",
+            "SELECT action, word, partner, checksum FROM rows WHERE kind = ?1 AND action < 4
+             AND (?2 OR (action = 1 AND partner IS NULL) = ?3) ORDER BY partner IS NULL, partner, checksum",
         )?;
-        let mut rows = query.query([kind.name()])?;
+        let mut rows = query.query(params![kind.name(), part == Part::All, part == Part::Removals])?;
         let (mut slice, mut last) = (Slice::default(), None);
         while let Some(row) = rows.next()? {
             let (partner, checksum): (Option<String>, i64) = (row.get(2)?, row.get(3)?);

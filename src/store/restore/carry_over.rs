@@ -1,5 +1,6 @@
 //! What a restore keeps of the store's present contents. It all runs on the backup's copy, which is SQLite.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -47,8 +48,34 @@ pub fn vendor_rows(transaction: &mut Transaction<'_>, store: &mut dyn Sql) -> Re
         follow_if_later::<KeyCells>(transaction, store)?,
         follow_if_later::<Vec<RevokedToken>>(transaction, store)?,
     ];
+    cut_offs(transaction)?;
     let is_restored = keeps_the_backups.contains(&true) || words::is_restored(store)?;
     words::set_restored(transaction.sql, is_restored)
+}
+
+/// A subject whose row has left is cut off from when the store saw that, and not from the time of the restore.
+fn cut_offs(transaction: &mut Transaction<'_>) -> Result<()> {
+    let mut of_subjects = |ours: &str, theirs: &str| -> Result<Vec<RevokedToken>> {
+        let query = format!(
+            "SELECT record FROM {ours} WHERE kind = 'revoked_tokens' AND record ->> 'subject' NOT NULL
+             AND id NOT IN (SELECT id FROM {theirs} WHERE kind = 'revoked_tokens')"
+        );
+        transaction.sql.query(&query, &[])?.iter().map(|row| row.json(0)).collect()
+    };
+    let (new, live) = (of_subjects("records", "live_records")?, of_subjects("live_records", "records")?);
+    let now = transaction.now;
+    for token in new.iter().filter(|token| token.issued_before.is_some_and(|time| time.secs() == now.secs()))
+    {
+        let is_alike = |other: &&RevokedToken| {
+            other.issued_before < Some(now)
+                && **other == RevokedToken { issued_before: other.issued_before, ..token.clone() }
+        };
+        if let Some(earlier) = live.iter().filter(is_alike).max_by_key(|other| other.issued_before) {
+            transaction.remove::<RevokedToken>([token.id()])?;
+            transaction.put(std::slice::from_ref(earlier))?;
+        }
+    }
+    Ok(())
 }
 
 /// Returns whether the backup has rows, and they stand.
@@ -109,8 +136,17 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
     let replaced = "SELECT json_set(word, char(36) || '.operator.revoked', json('true')) FROM own_keys AS old
         WHERE sha256 NOT IN (SELECT sha256 FROM live_own_keys) AND id IN (SELECT id FROM live_own_keys)
         AND id NOT IN (SELECT id FROM live_vendor_rows WHERE kind = 'keys')";
+    // A row has, and the copy does not hold that row.
+    let replaced_by_a_row = "SELECT json_set(word, char(36) || '.operator.revoked', json('true')) FROM own_keys AS old
+        JOIN records AS kept ON kept.kind = 'keys' AND kept.id = old.id
+        JOIN live_records AS live ON live.kind = 'keys' AND live.id = old.id
+        WHERE kept.record ->> 'sha256' = word -> 'key' ->> 'sha256' AND kept.record ->> 'revoked' IS NULL
+        AND kept.record ->> 'sha256' NOT IN
+            (SELECT record ->> 'sha256' FROM live_records WHERE kind = 'keys' AND record ->> 'revoked' IS NULL)
+        AND live.record ->> 'sha256' <> kept.record ->> 'sha256'";
     let mut ended = Vec::new();
-    for row in transaction.sql.query(&format!("{changed} UNION ALL {replaced}"), &[])? {
+    let query = format!("{changed} UNION ALL {replaced} UNION ALL {replaced_by_a_row}");
+    for row in transaction.sql.query(&query, &[])? {
         let own: OwnKey = row.json(0)?;
         if own.terms().revoked || own.key.successor.is_some() || own.record().has_expired(transaction.now) {
             ended.push(own);
@@ -129,7 +165,8 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
     }
     let (ids, hashes) = ended.iter().map(|own| (own.key.id.clone(), own.key.sha256)).collect();
     let mut loaded = LoadedKeys::load(transaction.sql, ids, hashes)?;
-    let taken: Vec<Name> = loaded.words.own.values().map(|own| own.key.id.clone()).collect();
+    let own_ids = loaded.words.own.values().map(|own| own.key.id.clone());
+    let taken: HashSet<Name> = own_ids.chain(loaded.words.rows.iter().map(|row| row.id.clone())).collect();
     for mut live in ended {
         let end_of = |terms: &Terms| Terms {
             revoked: terms.revoked,
@@ -140,6 +177,7 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
             Some(own) => {
                 own.operator = own.operator.and(&end_of(&live.operator));
                 own.admin = own.admin.and(&end_of(&live.admin));
+                own.key.successor = own.key.successor.take().or(live.key.successor);
             }
             // A key that was made since ends with the restore anyway, but a mirrored one does not.
             None if live.terms().revoked || live.only_limits => {

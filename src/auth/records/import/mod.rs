@@ -262,7 +262,10 @@ impl<'a> Planner<'a> {
     }
 }
 
-fn with_blanks_from(old: OwnKey, new: OwnKey, names_networks: bool) -> OwnKey {
+fn with_blanks_from(mut old: OwnKey, new: OwnKey, names_networks: bool) -> OwnKey {
+    if old.key.sha256 != new.key.sha256 {
+        old.forget_rotation();
+    }
     let key = Key {
         name: new.key.name.or(old.key.name),
         prefix: new.key.prefix.or(old.key.prefix),
@@ -279,5 +282,5 @@ fn with_blanks_from(old: OwnKey, new: OwnKey, names_networks: bool) -> OwnKey {
         expires_at: new.operator.expires_at.or(old.operator.expires_at),
         revoked: new.operator.revoked || old.operator.revoked,
     };
-    OwnKey { key, operator, admin: old.admin, only_limits: old.only_limits }
+    OwnKey { key, operator, ..old }
 }

@@ -86,18 +86,18 @@ impl KeyWords {
         }
     }
 
-    /// Or the vendor could lift the operator's limits, merely by hashing the same secret anew. A revocation is not
-    /// passed on: it stays with the old hash, where a box still finds it if the secret is the same.
+    /// Or the vendor could lift the operator's limits, merely by hashing the same secret anew. A revocation, or the end
+    /// of a rotation, is not passed on: it stays with the old hash, where a box still finds it if the secret is the same.
     fn pass_on_terms(&mut self, holder: &Key, row: &KeyRow) {
-        let Some((mut old, hash)) = self.own.get(&holder.sha256).cloned().zip(row.cells.sha256) else {
-            return;
-        };
+        let Some((own, hash)) = self.own.get_mut(&holder.sha256).zip(row.cells.sha256) else { return };
+        let mut old = own.clone();
+        own.has_an_heir = own.key.successor.is_none();
         old.restore();
+        old.forget_rotation();
         if !old.terms().is_empty() {
-            let heir = self
-                .own
-                .entry(hash)
-                .or_insert_with(|| OwnKey::about(row.id.clone(), hash, holder.tenant.clone()));
+            let about = || OwnKey::about(row.id.clone(), hash, holder.tenant.clone());
+            let heir = self.own.entry(hash).or_insert_with(about);
+            heir.has_an_heir = false;
             heir.operator = heir.operator.and(&old.operator);
             heir.admin = heir.admin.and(&old.admin);
         }

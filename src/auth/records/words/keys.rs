@@ -159,7 +159,11 @@ fn of_present_rows(
 
 /// A box needs a replaced secret only where it may know the same one under another hash.
 fn of_gone_row(row: &KeyRow, own: Option<&OwnKey>) -> Option<(Claim, Key)> {
-    let own_terms = own.map(OwnKey::terms).unwrap_or_default();
+    let terms = |own: &OwnKey| match own.has_an_heir && row.state == RowState::Replaced {
+        true => Terms { revoked: own.terms().revoked, ..Terms::default() },
+        false => own.terms(),
+    };
+    let own_terms = own.map(terms).unwrap_or_default();
     let claim = match row.state {
         RowState::Replaced if row.cells.from_sha512 || !own_terms.is_empty() => Claim::None,
         RowState::Replaced => return None,

@@ -20,6 +20,9 @@ pub struct OwnKey {
     /// It was not made or registered here, so it only limits a key of the vendor's.
     #[serde(default, skip_serializing_if = "is_false")]
     pub only_limits: bool,
+    /// Its limits have passed to the hash that took its id, where the operator may have changed them since.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub has_an_heir: bool,
     #[serde(default, skip_serializing_if = "Terms::is_empty")]
     pub operator: Terms,
     #[serde(default, skip_serializing_if = "Terms::is_empty")]
@@ -53,6 +56,13 @@ impl OwnKey {
         self.operator.revoked = false;
         self.admin.revoked = false;
     }
+
+    /// For another secret that takes its id. The expiry of a rotated key is the end of that rotation.
+    pub fn forget_rotation(&mut self) {
+        if self.key.successor.take().is_some() {
+            (self.operator.expires_at, self.admin.expires_at) = (None, None);
+        }
+    }
 }
 
 /// Takes the whole record for the operator's word.
@@ -62,6 +72,7 @@ impl From<Key> for OwnKey {
             operator: Terms::of(&key),
             key: Terms::default().apply_to(key.unmarked()),
             only_limits: false,
+            has_an_heir: false,
             admin: Terms::default(),
         }
     }

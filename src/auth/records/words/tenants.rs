@@ -74,7 +74,8 @@ impl TenantWords {
                 }
                 _ => None,
             };
-            self.rows.push(row);
+            // Of those that are gone the first is kept, and a restore brings the latest.
+            self.rows.insert(if row.state.counts() { self.rows.len() } else { 0 }, row);
         }
         self.rows.sort_by_key(|row| !row.state.counts());
         let present = self.rows.iter().filter(|row| row.state.counts()).count();

@@ -71,9 +71,11 @@ impl Terms {
 /// One secret has one fate, though it may be on record under several hashes.
 pub fn one_fate(records: &[Key]) -> Option<Key> {
     let leading = records.iter().min_by_key(|key| (key.vanished, !key.mirrored))?;
-    let has_a_row = leading.mirrored && !leading.vanished;
-    let terms_of =
-        |key: &Key| Terms { revoked: key.revoked && !(key.vanished && has_a_row), ..Terms::of(key) };
+    let was_only_hashed_anew = |gone: &Key| {
+        let had_its_id = gone.id.rsplit_once('~').is_some_and(|(id, _)| *id == *leading.id);
+        gone.vanished && !leading.vanished && (leading.mirrored || had_its_id)
+    };
+    let terms_of = |key: &Key| Terms { revoked: key.revoked && !was_only_hashed_anew(key), ..Terms::of(key) };
     let terms = records.iter().fold(terms_of(leading), |terms, key| terms.and(&terms_of(key)));
     let key = terms.apply_to(leading.clone());
     let is_contested =
