@@ -17,6 +17,7 @@ const CLOCK_TOLERANCE: Duration = Duration::from_secs(2);
 pub enum Code {
     NotReady,
     LinkDown,
+    CloudRefusesAll,
     StoreUnusable,
     BadRecords,
     RecordsDiffer,
@@ -56,6 +57,7 @@ pub enum Code {
     RestartNeeded,
     DryRunExceeded,
     SettingWithoutEffect,
+    TokensMayExpireQueued,
     LimitReplaced,
     UnmatchedOverrides,
     UnknownTenant,

@@ -4,11 +4,12 @@ use anyhow::{Context, Result};
 use toml_edit::{DocumentMut, Item, Value};
 
 pub const DEFAULT_PRESET: &str = "haltless";
-pub const PRESETS: [(&str, &str); 8] = [
+pub const PRESETS: [(&str, &str); 9] = [
     ("generic", include_str!("../../config/generic.toml")),
     ("influxdb", include_str!("../../config/influxdb.toml")),
     ("prometheus", include_str!("../../config/prometheus.toml")),
     ("otlp", include_str!("../../config/otlp.toml")),
+    ("elasticsearch", include_str!("../../config/elasticsearch.toml")),
     ("haltless", include_str!("../../config/haltless.toml")),
     ("authos", include_str!("../../config/authos.toml")),
     ("vesana", include_str!("../../config/vesana.toml")),

@@ -13,7 +13,9 @@ use crate::base::backoff::Backoff;
 use crate::base::clock::uptime;
 use crate::base::settings::units::Size;
 use crate::gateway::admin::control::{self, Command};
+use crate::gateway::spool::adoption;
 use crate::gateway::spool::commands::{self, Listed, Selection, SpoolCommand};
+use crate::gateway::spool::request::Position;
 use crate::gateway::{config, try_lock_state_dir};
 
 #[derive(Args)]
@@ -59,6 +61,14 @@ enum Action {
         #[arg(short, long)]
         yes: bool,
     },
+    /// Take over the backlog and the dead letters of a box that has been replaced
+    Adopt {
+        /// That box's state_dir
+        dir: PathBuf,
+        /// That box's spool key [default: DIR/spool.key]
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -89,7 +99,7 @@ enum Entries {
 }
 
 /// The running gateway's spool, or the files of a stopped one.
-struct SpoolClient(Box<dyn Fn(SpoolCommand) -> Result<Value>>);
+struct SpoolClient(Box<dyn FnMut(SpoolCommand) -> Result<Value>>);
 
 impl SpoolClient {
     fn open(config: &Path) -> Result<Self> {
@@ -106,7 +116,7 @@ impl SpoolClient {
             }
             let locations = config::locations(config)?;
             if let Some(lock) = try_lock_state_dir(&locations.state_dir)? {
-                let serve = commands::open(&locations.state_dir, &locations.spool_key_file)?;
+                let mut serve = commands::open(&locations.state_dir, &locations.spool_key_file)?;
                 return Ok(Self(Box::new(move |request| {
                     let _held = &lock;
                     serve(request)
@@ -119,8 +129,12 @@ impl SpoolClient {
     }
 
     /// Hands over entries until `take` returns false.
-    fn each(&self, entries: Entries, mut take: impl FnMut(Listed) -> Result<bool>) -> Result<()> {
-        let mut after = 0;
+    fn each(
+        &mut self,
+        entries: Entries,
+        mut take: impl FnMut(&mut Self, Listed) -> Result<bool>,
+    ) -> Result<()> {
+        let mut after = Position::MIN;
         loop {
             let page: Vec<Listed> = serde_json::from_value(self.0(SpoolCommand::List {
                 after,
@@ -130,7 +144,7 @@ impl SpoolClient {
             let Some(last) = page.last() else { return Ok(()) };
             after = last.position;
             for entry in page {
-                if !take(entry)? {
+                if !take(self, entry)? {
                     return Ok(());
                 }
             }
@@ -138,18 +152,22 @@ impl SpoolClient {
     }
 
     /// What `which` names just now, and how many requests that is.
-    fn select(&self, Which { ids, dead, all, subject }: Which, paused: Paused) -> Result<(Selection, usize)> {
+    fn select(
+        &mut self,
+        Which { ids, dead, all, subject }: Which,
+        paused: Paused,
+    ) -> Result<(Selection, usize)> {
         if !ids.is_empty() {
             return Ok((Selection::Ids(ids.clone()), ids.len()));
         }
         if !dead && !all {
             return usage("name the requests: their ids, --dead or --all");
         }
-        let mut up_to = 0;
+        let mut up_to = Position::MIN;
         let mut count = 0;
         let mut others = BTreeSet::new();
         let with_paused = paused == Paused::CountAsDead;
-        self.each(if dead && !with_paused { Entries::Dead } else { Entries::All }, |entry| {
+        self.each(if dead && !with_paused { Entries::Dead } else { Entries::All }, |_, entry| {
             up_to = entry.position;
             count += usize::from(subject.is_none() || entry.subject == subject);
             others.extend(entry.subject.filter(|_| others.len() < 10));
@@ -170,28 +188,23 @@ impl SpoolClient {
 
 impl Spool {
     pub fn run(self, config: &Path) -> Result<()> {
-        let spool = SpoolClient::open(config)?;
+        let mut spool = SpoolClient::open(config)?;
         let (done, verb) = match self.action {
             Action::List { dead, limit } => {
                 let limit = limit.unwrap_or(if self.json { usize::MAX } else { 100 });
-                return list(&spool, if dead { Entries::Dead } else { Entries::All }, limit, self.json);
+                return list(&mut spool, if dead { Entries::Dead } else { Entries::All }, limit, self.json);
             }
             Action::Show { id } => return output::json(&spool.0(SpoolCommand::Show(id))?),
-            Action::Export(which) => return export(&spool, which),
+            Action::Export(which) => return export(&mut spool, which),
             Action::Retry { which, credential_file, upstream } => {
                 let credential = credential_file
                     .map(|file| read_secret(Some(&*file).filter(|file| *file != "-"), "credential"))
                     .transpose()?;
                 let upstream = upstream.map(|name| find_upstream(config, name)).transpose()?;
-                (
-                    spool.0(SpoolCommand::Retry {
-                        which: spool.select(which, Paused::CountAsDead)?.0,
-                        credential,
-                        upstream,
-                    })?,
-                    "queued",
-                )
+                let (which, _) = spool.select(which, Paused::CountAsDead)?;
+                (spool.0(SpoolCommand::Retry { which, credential, upstream })?, "queued")
             }
+            Action::Adopt { dir, key_file } => (adopt(&mut spool, config, &dir, key_file)?.into(), "adopted"),
             Action::Drop { which, yes } => {
                 let (which, count) = spool.select(which, Paused::AreSpared)?;
                 ensure!(
@@ -212,9 +225,9 @@ impl Spool {
     }
 }
 
-fn list(spool: &SpoolClient, wanted: Entries, limit: usize, json: bool) -> Result<()> {
+fn list(spool: &mut SpoolClient, wanted: Entries, limit: usize, json: bool) -> Result<()> {
     let mut entries = Vec::new();
-    spool.each(wanted, |entry| {
+    spool.each(wanted, |_, entry| {
         entries.push(entry);
         Ok(entries.len() <= limit)
     })?;
@@ -240,11 +253,11 @@ fn list(spool: &SpoolClient, wanted: Entries, limit: usize, json: bool) -> Resul
     output::table(["ID", "STATE", "QUEUED", "FROM", "ROUTE", "SIZE", "REASON"], entries.into_iter().map(row))
 }
 
-fn export(spool: &SpoolClient, which: Which) -> Result<()> {
+fn export(spool: &mut SpoolClient, which: Which) -> Result<()> {
     if !which.ids.is_empty() {
         return which.ids.into_iter().try_for_each(|id| say(spool.0(SpoolCommand::Show(id))?));
     }
-    spool.each(Entries::All, |entry| {
+    spool.each(Entries::All, |spool, entry| {
         let is_wanted = !which.dead || entry.state == "dead" || entry.paused;
         if is_wanted && (which.subject.is_none() || entry.subject == which.subject) {
             match spool.0(SpoolCommand::Show(entry.id)) {
@@ -255,6 +268,28 @@ fn export(spool: &SpoolClient, which: Which) -> Result<()> {
         }
         Ok(true)
     })
+}
+
+fn adopt(spool: &mut SpoolClient, config: &Path, dir: &Path, key_file: Option<PathBuf>) -> Result<u64> {
+    let other = dir.canonicalize().with_context(|| format!("cannot read {}", dir.display()))?;
+    ensure!(
+        other != config::locations(config)?.state_dir.canonicalize()?,
+        "that is this box's own state_dir"
+    );
+    let _held = try_lock_state_dir(dir)?
+        .with_context(|| format!("a gateway is using {}; stop it first", dir.display()))?;
+    let mut adopted = 0;
+    let (count, damaged) = adoption::read(dir, &key_file.unwrap_or(dir.join("spool.key")), |orphans| {
+        adopted += serde_json::from_value::<u64>(spool.0(SpoolCommand::Adopt(orphans))?)?;
+        Ok(())
+    })?;
+    if let known @ 1.. = count - damaged - adopted {
+        note(format!("Requests that this box has had before, and that are left out: {known}."));
+    }
+    if damaged > 0 {
+        note(format!("Warning: requests that are damaged, and are left out: {damaged}."));
+    }
+    Ok(adopted)
 }
 
 fn find_upstream(config: &Path, name: String) -> Result<(String, String)> {

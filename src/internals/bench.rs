@@ -20,7 +20,7 @@ use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::gateway::spool::request::{Destination, Marks, Metadata, QueuedRequest};
+use crate::gateway::spool::request::{Destination, Metadata, QueuedRequest};
 use crate::gateway::spool::{Delivery, NewRequest, Spool};
 use crate::gateway::state::identify::Identifier;
 use crate::gateway::state::snapshot::Snapshot;
@@ -48,7 +48,8 @@ impl Core {
         let snapshot = site.load(CONFIG)?;
         let config = &snapshot.config;
         crate::base::files::create_folder(&config.state_dir, 0o700)?;
-        let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &snapshot.upstreams.0)?;
+        let (spool, deliveries) =
+            Spool::start(&config.state_dir, &config.spool, &snapshot.upstreams.0, &config.dialer.clock)?;
         let logouts = Logouts::open(&config.state_dir)?;
         let lockout = Lockout::default();
         Ok(Self { snapshot, logouts, lockout, spool, _deliveries: deliveries, _site: site })
@@ -103,9 +104,7 @@ impl Core {
                 id: RequestId::next().text().into(),
                 queued_at: self.snapshot.config.dialer.clock.now(),
                 route: "/api/v1/ingest".into(),
-                subject: None,
-                tenant: None,
-                marks: Marks::default(),
+                ..Metadata::default()
             };
             let request = Arc::new(QueuedRequest::post("/api/v1/ingest", body.into()));
             self.spool.keep(NewRequest {

@@ -25,6 +25,21 @@ pub fn is_grpc(headers: &HeaderMap) -> bool {
     matches!(rest, Some([] | [b'+' | b';', ..]))
 }
 
+/// How long the caller waits, if it says so.
+pub fn timeout(headers: &HeaderMap) -> Option<Duration> {
+    let (unit, count) = headers.get(TIMEOUT)?.as_bytes().split_last()?;
+    let unit = match unit {
+        b'H' => Duration::from_secs(3600),
+        b'M' => Duration::from_secs(60),
+        b'S' => Duration::from_secs(1),
+        b'm' => Duration::from_millis(1),
+        b'u' => Duration::from_micros(1),
+        b'n' => Duration::from_nanos(1),
+        _ => return None,
+    };
+    Some(unit * str::from_utf8(count).ok()?.parse::<u32>().ok()?)
+}
+
 pub struct Framed<'a> {
     pub is_compressed: bool,
     pub message: &'a [u8],

@@ -45,9 +45,9 @@ fn a_backlog_outlasts_a_run_of_any_answer_and_the_fault_names_it() {
 }
 
 #[test]
-fn what_died_in_a_run_gets_its_try_after_a_power_cut_too() {
+fn a_paused_queue_has_no_dead_letters_and_is_delivered_after_a_power_cut() {
     let (gateway, bodies) = held_by(404, 20);
-    eventually("some are dead", || gateway.spooled()[1]["state"] == "dead");
+    eventually("none is dead", || gateway.json("spool list --dead") == json!([]));
     let site = gateway.kill();
     site.cloud.answer_with(|_| reply(207, ""));
     let gateway = site.start();
@@ -132,7 +132,7 @@ fn rejects_inside_a_200_are_dead_letters_with_the_answer_and_are_sent_once() {
 }
 
 #[test]
-fn an_answer_that_cannot_be_parsed_gets_three_tries() {
+fn an_answer_that_cannot_be_parsed_holds_the_queue_and_kills_nothing() {
     let posts = Arc::new(AtomicUsize::new(0));
     let counted = posts.clone();
     let cloud = scripted(move |cloud| {
@@ -142,7 +142,8 @@ fn an_answer_that_cannot_be_parsed_gets_three_tries() {
     });
     let gateway = Site::before(&cloud, "").spooling().start();
     gateway.queues(&[KEY], "{}");
-    assert_eq!((gateway.wait_until_settled().len(), posts.load(SeqCst)), (1, 3));
+    eventually("the fault names it", || gateway.run("status").stdout.contains("answer cannot be read"));
+    assert!(posts.load(SeqCst) < 10 && gateway.spooled()[0]["state"] == "queued");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 
 mod support;
 
+mod acknowledgements;
 mod admin;
 mod agents;
 mod backup;
@@ -18,6 +19,7 @@ mod console;
 mod corporate;
 mod credentials;
 mod delivery;
+mod delivery_laws;
 mod devices;
 mod diagnosis;
 mod django;

@@ -46,7 +46,10 @@ fn every_step_of_the_manual_does_what_it_says() {
 #[test]
 fn init_says_which_preset_it_used_and_names_the_others() {
     let printed = Folder::new().ok("init . --upstream https://api.example.com");
-    assert_holds(&printed, &["preset haltless", "generic, influxdb, prometheus, otlp, authos, vesana, rual"]);
+    assert_holds(
+        &printed,
+        &["preset haltless", "generic, influxdb, prometheus, otlp, elasticsearch, authos, vesana, rual"],
+    );
 }
 
 #[test]

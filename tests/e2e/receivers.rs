@@ -178,3 +178,50 @@ fn the_manuals_influxdb_lines_work_during_an_outage() {
     let seen = gateway.cloud.last();
     assert!(seen.body.starts_with(b"temperature,line=7") && seen.header("authorization").is_none());
 }
+
+fn cut_off_from_elasticsearch() -> Gateway {
+    let gateway = Site::initialised("--preset elasticsearch", None).start_with_agent();
+    gateway.cloud.down();
+    gateway
+}
+
+#[test]
+#[ignore = "needs Elasticsearch's client"]
+fn elasticsearchs_client_takes_the_acknowledgement_as_success() {
+    let gateway = cut_off_from_elasticsearch();
+    let mut client =
+        Process::spawn(&mut python(&(gateway.agent_example("Elasticsearch") + "\nclient.info()")));
+    assert!(client.wait().success(), "{}", client.output());
+    gateway.cloud.up();
+    gateway.wait_until_drained();
+    assert_eq!(gateway.cloud.stored().concat().matches("temperature").count(), 1);
+    assert_eq!(gateway.cloud.last().header("authorization"), None);
+}
+
+#[test]
+#[ignore = "needs rsyslog"]
+fn rsyslog_takes_the_acknowledgement_as_success() {
+    let gateway = cut_off_from_elasticsearch();
+    let root = std::env::var("TOLLGATE_RSYSLOG").expect("TOLLGATE_RSYSLOG names no folder; .ci/run fills it");
+    let modules = gateway.shell(&format!("echo {root}/usr/lib/*/rsyslog"));
+    let home = gateway.path("").display().to_string();
+    let action = gateway.agent_example("rsyslog").replace("8443", &gateway.port.to_string());
+    let action = action.replace("bulkmode", &format!("errorFile=\"{home}failed\" bulkmode"));
+    let input =
+        format!("module(load=\"imfile\") input(type=\"imfile\" file=\"{home}doors.log\" tag=\"door\")");
+    gateway.write("rsyslog.conf", format!("global(workDirectory=\"{home}\")\n{input}\n{action}"));
+    gateway.write("doors.log", "door 1 open\n");
+    let mut rsyslog = Command::new(format!("{root}/usr/sbin/rsyslogd"));
+    let rsyslog =
+        rsyslog.args(["-n", "-iNONE", "-M", modules.trim(), "-f"]).arg(gateway.path("rsyslog.conf"));
+    let _rsyslog = Process::spawn(rsyslog.env("no_proxy", "*"));
+    let has_queued = |text| gateway.ok("spool export --all").contains(text);
+    eventually("the first line is queued", || has_queued("door 1"));
+    // It goes on to the next line only when it is done with the first.
+    gateway.shell("echo 'door 2 open' >> doors.log");
+    eventually("the second line is queued", || has_queued("door 2"));
+    gateway.cloud.up();
+    gateway.wait_until_drained();
+    assert_eq!(gateway.cloud.stored().concat().matches(" open").count(), 2);
+    assert!(!gateway.path("failed").exists(), "{}", gateway.read("failed"));
+}

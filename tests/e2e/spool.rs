@@ -130,14 +130,10 @@ fn answers_to_queued_requests_are_done_retried_or_dead() {
         }
     });
     gateway.cloud.up();
-    eventually("only six are left", || gateway.spooled().len() == 6);
-    let left: Vec<_> =
-        gateway.spooled().iter().map(|entry| (entry["id"].clone(), entry["state"].clone())).collect();
-    assert_eq!(
-        left,
-        [(2, "dead"), (3, "dead"), (4, "dead"), (5, "dead"), (11, "queued"), (12, "dead")]
-            .map(|(n, state)| (json!(ids[n]), json!(state)))
-    );
+    eventually("only four are left", || gateway.spooled().len() == 4);
+    let left = gateway.spooled();
+    assert!(left.iter().map(|entry| &entry["id"]).eq([2, 4, 11, 12].map(|n| &ids[n])));
+    assert!(left[..3].iter().map(|entry| &entry["state"]).eq(["dead", "dead", "queued"]));
     assert_holds(&gateway.ok(&format!("spool show {}", ids[2])), &["no such machine"]);
     assert_eq!(gateway.post(KEY), "207", "a request that always fails does not take the link down");
 }

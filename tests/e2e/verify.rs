@@ -129,8 +129,10 @@ fn such_a_key_is_lent_nothing_and_reaches_only_the_cloud_that_vouched() {
     gateway.cloud.up();
     gateway.wait_until_drained();
     for seen in gateway.cloud.seen() {
-        let is_lent =
-            |name: &http::HeaderName| name == "authorization" || name.as_str().starts_with("x-tollgate-");
+        let is_lent = |name: &http::HeaderName| {
+            name == "authorization"
+                || name.as_str().starts_with("x-tollgate-") && name != "x-tollgate-received-at"
+        };
         assert!(!seen.had_certificate && !seen.headers.keys().any(is_lent), "{seen:?}");
     }
     assert_eq!(other.count(), 0);

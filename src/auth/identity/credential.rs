@@ -99,6 +99,15 @@ impl Places {
         Ok(found.map(|text| Credential::new(text, is_bearer)))
     }
 
+    /// Whatever stands in any of the places.
+    pub fn all<'a>(
+        &self,
+        headers: &'a HeaderMap,
+        query: Option<&'a str>,
+    ) -> impl Iterator<Item = Credential<'a>> {
+        self.occurrences(headers, query).map(|found| Credential::new(found.text, found.is_bearer))
+    }
+
     /// Tells a request without a credential where to put one.
     pub fn missing(&self) -> Refusal {
         let schemes = self.schemes.iter().map(|scheme| format!("Authorization: {scheme}"));

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Method;
+use bytes::Bytes;
+use http::{HeaderMap, Method, StatusCode};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -34,10 +35,20 @@ pub struct Route {
     pub login_failures: Option<Vec<u16>>,
     pub is_logout: bool,
     pub spools: bool,
+    /// What the box answers, in place of asking the cloud.
+    pub response: Option<Arc<FixedAnswer>>,
     /// Whether the caller's credential goes on even to an upstream that strips credentials.
     pub forwards_credential: bool,
     /// The route for browsers' preflights to this one.
     pub preflight: Option<Box<Route>>,
+}
+
+/// An answer that stands in the config.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct FixedAnswer {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Option<Bytes>,
 }
 
 #[derive(Clone, Debug)]

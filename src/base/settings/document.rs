@@ -84,6 +84,10 @@ impl<'a> Document<'a> {
         found
     }
 
+    pub fn doubt(&mut self, warning: Warning) {
+        self.doubts.push(warning);
+    }
+
     /// Notes a setting that is valid, and does nothing.
     pub fn has_no_effect(&mut self, place: &KeyPath, why: &str, next_step: &str) {
         let name = place.0.join(".");

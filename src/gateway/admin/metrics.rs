@@ -78,6 +78,7 @@ pub fn render(status: &Status, counts: &Counts) -> String {
         [("queued", spool.stats.queued), ("dead", spool.stats.dead)],
     );
     out.one("spool_delivered_total", "Queued requests that the cloud accepted.", Some(spool.stats.delivered));
+    out.one("spool_expired_total", "Dead letters that keep_dead has deleted.", Some(spool.stats.expired));
     out.each(
         "spool_held_queues",
         "Queues that send only probes.",

@@ -10,6 +10,7 @@ use crate::auth::records::fleet::LimitsInForce;
 use crate::base::clock::Time;
 use crate::base::warning::Warning;
 use crate::gateway::activity::agents::Agent;
+use crate::gateway::activity::refusing::RefusingRoute;
 use crate::gateway::activity::traffic::Sample;
 use crate::gateway::spool;
 use crate::gateway::state::reload::Unapplied;
@@ -28,6 +29,8 @@ pub struct Status {
     pub warnings: Vec<Warning>,
     pub connections: usize,
     pub upstreams: Vec<UpstreamStatus>,
+    #[serde(default)]
+    pub refusing_routes: Vec<RefusingRoute>,
     pub records: RecordsStatus,
     pub verify: Option<VerifyStatus>,
     pub issuers: Vec<IssuerStatus>,

@@ -90,6 +90,7 @@ impl Status {
                     refused_gzip: upstream.gzip.refusal().map(u16::from),
                 })
                 .collect(),
+            refusing_routes: gateway.refusing_routes.all(now.uptime),
             records: RecordsStatus {
                 disk_problem: disk.copy,
                 outdated_copy_remains: disk.outdated_copy_remains,

@@ -6,6 +6,7 @@ use super::report::Status;
 use crate::base::settings::units::roughly;
 use crate::base::warning::{Code, Warning};
 use crate::gateway::activity::agents::{Agent, AgentState};
+use crate::gateway::activity::refusing::RefusingRoute;
 
 const DOCTOR: &str = "Run `tollgate doctor` to find the step that fails.";
 
@@ -18,6 +19,7 @@ fn about(seconds: u64) -> String {
 pub fn of(status: &Status) -> Vec<Warning> {
     let mut warnings = Vec::new();
     links(status, &mut warnings);
+    warnings.extend(status.refusing_routes.iter().take(5).map(refusing));
     key_sources(status, &mut warnings);
     spool(status, &mut warnings);
     this_box(status, &mut warnings);
@@ -115,6 +117,16 @@ fn links(Status { not_ready, upstreams, records, issuers, .. }: &Status, warning
             .about(&issuer.name),
         );
     }
+}
+
+fn refusing(RefusingRoute { route, count, answer }: &RefusingRoute) -> Warning {
+    Warning::new(
+        Code::CloudRefusesAll,
+        format!("The cloud has turned away the last {count} readings on {route}. It answers {answer}."),
+        "These readings are not queued, and many agents drop them.",
+        "Check the upstream's `url` and the route's `rewrite`, or ask whoever runs the cloud.",
+    )
+    .about(route)
 }
 
 fn key_sources(Status { records, verify, .. }: &Status, warnings: &mut Vec<Warning>) {
@@ -228,9 +240,10 @@ fn spool(Status { spool, .. }: &Status, warnings: &mut Vec<Warning>) {
     }
     if stats.dead > 0 {
         let next_step = "See why with `tollgate spool list --dead`, then retry, export or drop them.";
-        warnings.push(Warning::new(Code::DeadLetters,
+        warnings.push(Warning::new(
+            Code::DeadLetters,
             format!("Dead letters: {}.", stats.dead),
-            "The cloud has not accepted these requests. Only those that died as their queue paused are tried again.",
+            "The cloud has not accepted these requests. Most are not tried again.",
             next_step,
         ));
     }

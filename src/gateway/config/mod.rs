@@ -4,6 +4,7 @@
 mod admin;
 pub mod auth_store;
 mod credentials;
+mod fixed_answer;
 mod routes;
 pub mod spool;
 mod unused;

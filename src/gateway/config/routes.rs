@@ -4,6 +4,7 @@ use http::Method;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::fixed_answer::Respond;
 use super::spool::{RawChoice, RouteSpool, SpoolConfig, SpoolingRoute};
 use crate::auth::policy::limits::{Limit, Per};
 use crate::auth::policy::pattern::Pattern;
@@ -63,6 +64,8 @@ pub struct Raw {
     logout: bool,
     /// Queues requests on disk while the cloud is out of reach: true, or a table of this route's own settings.
     spool: Option<RawChoice>,
+    /// The box itself answers so, after its checks, and the cloud is not asked.
+    respond: Option<Respond>,
     /// Lets everyone in, and looks at no credential.
     #[serde(default)]
     public: bool,
@@ -123,6 +126,10 @@ pub(super) fn build(
             login_failures: written.login_failures(loader, &place),
             is_logout: written.logout,
             spools: written.spools(),
+            response: written
+                .respond
+                .as_ref()
+                .map(|own| own.build(&mut loader.document, &place.at("respond")).into()),
             forwards_credential: written.forward_credential,
             preflight: None,
         };
@@ -131,12 +138,12 @@ pub(super) fn build(
         {
             let settings = RouteSpool {
                 timeout: route.timeout,
-                ..choice.build(loader, &place.at("spool"), spool.usual)
+                ..choice.build(loader, &place.at("spool"), &spool.usual)
             };
             let spooling = |pattern: &Pattern| SpoolingRoute {
                 pattern_id: pattern.id,
                 methods: route.methods.clone(),
-                settings,
+                settings: settings.clone(),
             };
             spool.routes.extend(written.path.0.iter().map(spooling));
         }
@@ -214,6 +221,20 @@ impl Raw {
                 "a login or logout needs the cloud's own answer, so it cannot spool",
             );
         }
+        let needs_the_cloud = [
+            ("spool", self.spools()),
+            ("login", self.login),
+            ("closed", self.closed),
+            ("logout", self.logout),
+            ("rewrite", self.rewrite.is_some()),
+            ("upstream", self.upstream.is_some()),
+            ("forward_credential", self.forward_credential),
+        ];
+        for (key, _) in needs_the_cloud.into_iter().filter(|(_, is_set)| *is_set && self.respond.is_some()) {
+            loader
+                .document
+                .problem(&route.at(key), "the box answers this route itself, so remove this or `respond`");
+        }
         let pointless = [
             ("logout", self.logout && self.tokens.is_none(), "`tokens`"),
             ("tenant_parameter", self.tenant_parameter.is_some() && !is_guarded, "`keys` or `tokens`"),
@@ -234,7 +255,7 @@ impl Raw {
     fn upstream(&self, loader: &mut Loader<'_>, route: &KeyPath, config: &super::Raw) -> usize {
         let names = || config.upstreams.keys().map(|name| &**name);
         let Some(name) = &self.upstream else {
-            if config.upstreams.len() > 1 {
+            if config.upstreams.len() > 1 && self.respond.is_none() {
                 loader
                     .document
                     .lacks(route, "there are several upstreams, so this route needs an `upstream`");

@@ -1,14 +1,17 @@
 //! `[spool]`.
 
+use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use http::{Method, StatusCode};
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer, de};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
+use super::fixed_answer;
 use crate::auth::policy::bucket::Allowance;
+use crate::auth::policy::routes::FixedAnswer;
 use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
 use crate::base::settings::units::{Period, Rate, Size};
@@ -26,20 +29,25 @@ pub struct SpoolConfig {
     pub queue_statuses: Vec<u16>,
     pub drain_rate: Option<Allowance>,
     pub parallel: NonZeroUsize,
+    pub keep_dead: Option<Duration>,
     pub key_file: PathBuf,
 }
 
 /// What a route can set for itself.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RouteSpool {
-    pub status: StatusCode,
+    /// With no body, it gets the usual one.
+    pub acknowledgement: FixedAnswer,
+    pub looks_for_rejects: bool,
     pub order: Order,
     pub accept_html: bool,
     pub timeout: Option<Duration>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Order {
+    #[default]
     Any,
     WithinRoute,
     /// Together with every other route that takes its order from `[spool]`.
@@ -54,12 +62,30 @@ pub struct SpoolingRoute {
     pub settings: RouteSpool,
 }
 
+impl Order {
+    pub fn is_any(&self) -> bool {
+        *self == Self::Any
+    }
+}
+
 impl SpoolConfig {
-    pub fn for_request(&self, pattern_id: u64, method: &Method) -> RouteSpool {
+    /// Whether both put each ordered request in the same queue.
+    pub fn orders_like(&self, other: &Self) -> bool {
+        let is_alike =
+            |id| (self.has_route(id), self.order_of(id)) == (other.has_route(id), other.order_of(id));
+        self.usual.order == other.usual.order
+            && self.routes.iter().chain(&other.routes).all(|route| is_alike(route.pattern_id))
+    }
+
+    pub fn has_route(&self, pattern_id: u64) -> bool {
+        self.routes.iter().any(|route| route.pattern_id == pattern_id)
+    }
+
+    pub fn for_request(&self, pattern_id: u64, method: &Method) -> &RouteSpool {
         let takes = |route: &&SpoolingRoute| {
             route.pattern_id == pattern_id && (route.methods.is_empty() || route.methods.contains(method))
         };
-        self.routes.iter().find(takes).map_or(self.usual, |route| route.settings)
+        self.routes.iter().find(takes).map_or(&self.usual, |route| &route.settings)
     }
 
     /// Routes that share a path share a queue, which is ordered if any of them is.
@@ -88,6 +114,12 @@ pub enum RawChoice {
 pub struct RawRoute {
     /// What a queued request is answered with.
     status: Option<u16>,
+    /// The body of that answer, for clients that parse it.
+    body: Option<String>,
+    /// Further headers of that answer.
+    headers: BTreeMap<String, String>,
+    /// False takes any 2xx as delivery, whatever rejects its body reports.
+    rejects: Option<bool>,
     /// Keeps each credential's requests on this route in order.
     ordered: Option<bool>,
     /// This cloud really answers with a web page when it has stored a request.
@@ -122,11 +154,20 @@ impl RawChoice {
         !matches!(self, Self::Switch(false))
     }
 
-    pub(super) fn build(&self, loader: &mut Loader<'_>, place: &KeyPath, usual: RouteSpool) -> RouteSpool {
-        let Self::Own(own) = self else { return usual };
+    pub(super) fn build(&self, loader: &mut Loader<'_>, place: &KeyPath, usual: &RouteSpool) -> RouteSpool {
+        let Self::Own(own) = self else { return usual.clone() };
+        let status =
+            own.status.map_or(usual.acknowledgement.status, |status| acknowledgement(loader, place, status));
         RouteSpool {
             timeout: None,
-            status: own.status.map_or(usual.status, |status| acknowledgement(loader, place, status)),
+            acknowledgement: fixed_answer::build(
+                &mut loader.document,
+                place,
+                status,
+                own.body.as_deref(),
+                &own.headers,
+            ),
+            looks_for_rejects: own.rejects.unwrap_or(true),
             order: match own.ordered {
                 None => usual.order,
                 Some(true) => Order::WithinRoute,
@@ -170,6 +211,8 @@ pub struct Raw {
     ordered: bool,
     /// The cloud really answers with a web page when it has stored a request.
     accept_html: bool,
+    /// Dead letters are deleted after this long; never by default.
+    keep_dead: Option<Period>,
     /// What queued requests are encrypted under; made if it is absent.
     key_file: Option<PathBuf>,
 }
@@ -200,10 +243,11 @@ impl Raw {
         SpoolConfig {
             max_size,
             share,
-            after: self.after.unwrap_or(Period::secs(5)).0,
+            after: self.after.unwrap_or(Period::secs(3)).0,
             usual: RouteSpool {
                 timeout: None,
-                status,
+                acknowledgement: FixedAnswer { status, ..FixedAnswer::default() },
+                looks_for_rejects: true,
                 order: if self.ordered { Order::AcrossRoutes } else { Order::Any },
                 accept_html: self.accept_html,
             },
@@ -211,7 +255,7 @@ impl Raw {
             queue_statuses: self.queue_statuses.clone(),
             drain_rate: self.drain_rate.map(|rate| Allowance::new(rate, smooth(rate))),
             parallel: self.parallel.unwrap_or(NonZeroUsize::MIN.saturating_add(159)),
-
+            keep_dead: self.keep_dead.map(|period| period.0),
             key_file: self.key_file(loader, state_dir),
         }
     }

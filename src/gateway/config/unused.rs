@@ -1,8 +1,9 @@
-//! Settings that no route makes use of.
+//! Settings that no route makes use of, or that will not do what they seem to.
 
 use super::Raw;
 use crate::auth::policy::routes::{Route, Routes};
 use crate::base::settings::document::{Document, KeyPath};
+use crate::base::warning::{Code, Warning};
 
 pub(super) fn point_out(
     document: &mut Document<'_>,
@@ -24,7 +25,8 @@ pub(super) fn point_out(
         }
     }
     for (at, name) in written.upstreams.keys().enumerate() {
-        if !open.is_empty() && verify_upstream != Some(at) && !open.iter().any(|route| route.upstream == at) {
+        let sends_there = |route: &&Route| route.upstream == at && route.response.is_none();
+        if !open.is_empty() && verify_upstream != Some(at) && !open.iter().any(sends_there) {
             document.has_no_effect(
                 &KeyPath::of("upstreams").at(name),
                 "No open route sends requests there. Only what is queued for it already is delivered.",
@@ -40,6 +42,19 @@ pub(super) fn point_out(
             "Its upstream strips no credential.",
             "Remove it, or set `strip_credential` for the upstream.",
         );
+    }
+    let queues_tokens = |route: &&&Route| {
+        route.spools && route.access.tokens().is_some() && (route.forwards_credential || !strips(route))
+    };
+    for route in open.iter().filter(queues_tokens) {
+        let path = &route.pattern.text;
+        let warning = Warning::new(
+            Code::TokensMayExpireQueued,
+            format!("The route {path} spools, and forwards tokens."),
+            "A token may expire while its request waits, and the request then becomes a dead letter.",
+            "Give the upstream a `credential_file`, or give the agents keys.",
+        );
+        document.doubt(warning.about(path));
     }
     for name in written.issuers.keys() {
         if !open.iter().filter_map(|route| route.access.tokens()).any(|rule| rule.admits_issuer(Some(name))) {

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use http::header::LOCATION;
 use http::request::Parts;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 
 use super::context::RequestContext;
 use super::log::without_secrets;
 use crate::auth::policy::caller::Caller;
+use crate::auth::policy::routes::Route;
 use crate::base::refusal::Refusal;
 use crate::gateway::activity::agents::AgentEvent;
 use crate::gateway::spool::answer::is_outage;
@@ -23,10 +25,35 @@ pub(super) fn note_answer(context: &RequestContext<'_>, head: &Parts, status: St
             AgentEvent::Heartbeat
         }
         ..400 if head.method.is_safe() => AgentEvent::Heartbeat,
-        ..400 => AgentEvent::Reading,
+        ..400 if !is_moved(status) || !known.caller.is_api_key() => AgentEvent::Reading,
         _ => AgentEvent::CloudRefused(status),
     };
     note(context, head, &known.caller, event);
+}
+
+impl RequestContext<'_> {
+    /// Keeps count of the readings that the cloud turns away, where the agent gets that answer.
+    pub(super) fn note_reading<B>(&self, route: &Route, head: &Parts, response: &Response<B>) {
+        let (routes, status) = (&self.gateway.refusing_routes, response.status());
+        if head.method.is_safe() || !self.known.as_ref().is_some_and(|known| known.caller.is_api_key()) {
+            return;
+        }
+        if status.is_success() {
+            routes.note_success(&route.pattern);
+        } else if is_moved(status) || status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS {
+            let location = response.headers().get(LOCATION).and_then(|location| location.to_str().ok());
+            let answer = || match location.and_then(|location| location.split(['?', '#']).next()) {
+                Some(place) => format!("{status}, to {}", without_secrets(place)),
+                None => status.to_string(),
+            };
+            routes.note_refusal(&route.pattern, answer, self.moment.uptime);
+        }
+    }
+}
+
+/// Unlike 303, these say that the request was not dealt with.
+fn is_moved(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 301 | 302 | 307 | 308)
 }
 
 pub(super) fn note_refusal(context: &RequestContext<'_>, head: &Parts, refusal: &Refusal) {

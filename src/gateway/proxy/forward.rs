@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use futures_util::future::{Either, select};
-use http::Response;
 use http::request::Parts;
 use http::uri::PathAndQuery;
+use http::{Response, StatusCode};
 
 use super::admit::Admitted;
 use super::context::RequestContext;
@@ -14,13 +14,14 @@ use super::recheck::Recheck;
 use super::response_body::ResponseBody;
 use super::websocket::Tunnel;
 use super::{cors, headers, hops, log};
-use crate::auth::policy::routes::Route;
+use crate::auth::policy::routes::{FixedAnswer, Route};
 use crate::base::clock;
 use crate::base::refusal::Refusal;
 use crate::gateway::spool::answer::is_outage;
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::compress::{self, Trial};
 use crate::gateway::upstream::dial::ConnectionKind;
+use crate::gateway::upstream::download::Download;
 use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
 use crate::gateway::upstream::link::Evidence;
@@ -49,6 +50,12 @@ impl RequestContext<'_> {
         if !hops::count(head) {
             return Ok(hops::answer_as_the_last(&head.method));
         }
+        if let Some(answer) = &route.response {
+            return Ok(respond(answer));
+        }
+        if route.is_public() && upstream.config.strip_credential {
+            self.strip_known_key(head)?;
+        }
 
         let tunnel = Tunnel::if_requested(self, head, &body);
         let mut target = target(route, head)?;
@@ -63,7 +70,10 @@ impl RequestContext<'_> {
         let sent = self.send(pools, &admitted, payload).await;
         self.note_link(upstream, &sent);
         let mut response = sent.map_err(|failure| self.explain(failure, upstream))?;
-
+        if upstream.config.own_credential.is_some() && self.is_the_boxs_fault(&admitted, &response) {
+            return Err(Refusal::AuthUnavailable("The cloud refuses this gateway's own credential."));
+        }
+        self.note_reading(route, admitted.head, &response);
         if let Some(login) = login {
             Box::pin(self.settle_login(route, admitted.head, login, &mut response)).await;
         }
@@ -71,6 +81,41 @@ impl RequestContext<'_> {
             Box::pin(self.log_out()).await;
         }
         self.answer(admitted, response).await
+    }
+
+    /// Anything else that a public request carries may be meant for the cloud.
+    fn strip_known_key(&self, head: &mut Parts) -> Result<(), Refusal> {
+        let places = &self.config.credentials;
+        let identifier = self.gateway.identifier(self.snapshot, self.address, self.moment);
+        if places
+            .all(&head.headers, head.uri.query())
+            .any(|credential| identifier.owner(&credential).is_some())
+        {
+            places.strip_headers(&mut head.headers);
+            let mut uri = head.uri.clone().into_parts();
+            uri.path_and_query = uri.path_and_query.map(|target| places.strip_query(&target).into_owned());
+            head.uri = uri.try_into().map_err(|_| Refusal::NoRoute)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the cloud refuses the credential that the box has sent in the agent's place.
+    fn is_the_boxs_fault(
+        &self,
+        &Admitted { route, head, .. }: &Admitted<'_>,
+        response: &Response<Download>,
+    ) -> bool {
+        let is_unauthenticated = response.status() == StatusCode::UNAUTHORIZED
+            || grpc::Status::find(response.headers()).is_some_and(|status| status.code == "UNAUTHENTICATED");
+        let is_at_fault = is_unauthenticated
+            && !self.is_anonymous()
+            && !route.forwards_credential
+            && route.login_failures.is_none();
+        if is_at_fault && !head.method.is_safe() {
+            let answer = || "401 Unauthorized to the box's own credential (see `credential_file`)".into();
+            self.gateway.refusing_routes.note_refusal(&route.pattern, answer, self.moment.uptime);
+        }
+        is_at_fault
     }
 
     async fn send(&self, pools: &Pools, admitted: &Admitted<'_>, payload: Payload) -> Sent {
@@ -134,6 +179,13 @@ impl RequestContext<'_> {
         log::upstream_failed(&self.gateway.log_throttle, upstream, &failure.cause(), clock::uptime());
         refusal
     }
+}
+
+fn respond(FixedAnswer { status, headers, body }: &FixedAnswer) -> Response<ResponseBody> {
+    let mut response = Response::new(body.clone().unwrap_or_default().into());
+    *response.status_mut() = *status;
+    response.headers_mut().clone_from(headers);
+    response
 }
 
 /// The path and query for the cloud, short of its base path.

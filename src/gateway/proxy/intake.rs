@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::request::Parts;
+use http::{Method, Version};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 
@@ -50,6 +52,9 @@ impl RequestContext<'_> {
                 }
             }
         } else if spools {
+            if may_hide_a_body(head) {
+                return Err(Refusal::BadRequest("A request with a body needs a Content-Length, or chunks."));
+            }
             Intake::ForTheSpool(read_whole(body, reservation, bounds).await?)
         } else if is_worth_holding(upstream, head, &body, reservation, bounds) {
             Intake::Live(Payload::Whole(body.whole(|_| Ok(())).await?))
@@ -57,6 +62,15 @@ impl RequestContext<'_> {
             Intake::Live(Payload::from_client(body, reservation, bounds, places).await?)
         })
     }
+}
+
+/// HTTP takes such a request to have no body, but a device that sends one anyway would be acknowledged for nothing.
+fn may_hide_a_body(Parts { method, version, headers, .. }: &Parts) -> bool {
+    matches!(*method, Method::POST | Method::PUT | Method::PATCH)
+        && *version < Version::HTTP_2
+        && !headers.contains_key(CONTENT_LENGTH)
+        && !headers.contains_key(TRANSFER_ENCODING)
+        && (*version == Version::HTTP_10 || headers.contains_key(CONTENT_TYPE))
 }
 
 /// A large body is read whole to be compressed, if there is memory to spare. It may have to be sent again plain.

@@ -14,12 +14,12 @@ use super::admit::Admitted;
 use super::context::RequestContext;
 use super::headers;
 use super::response_body::ResponseBody;
-use crate::auth::policy::routes::Route;
+use crate::auth::policy::routes::{FixedAnswer, Route};
+use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
-use crate::gateway::config::spool::Order;
 use crate::gateway::spool::answer::{MAX_READ, Verdict};
 use crate::gateway::spool::delivery::{IDEMPOTENCY_KEY, read_so_far};
-use crate::gateway::spool::request::{Destination, Marks, Metadata, QueueId, QueuedRequest};
+use crate::gateway::spool::request::{Destination, Metadata, QueueId, QueuedRequest, credential_mark};
 use crate::gateway::spool::{Attempt, Lease, NewRequest};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::ConnectionKind;
@@ -52,10 +52,14 @@ impl RequestContext<'_> {
             pattern_id: route.pattern.id,
             progress: Arc::default(),
             has_failed_before: false,
+            token_ends_at: self
+                .known
+                .as_ref()
+                .and_then(|known| Some(known.caller.expires_at?.earlier_by(known.caller.token()?.leeway))),
         };
-        let queue = QueueId::new(&attempt.config, self.holder(), route.pattern.id);
-        let must_wait_its_turn =
-            attempt.config.order_of(route.pattern.id) != Order::Any && self.gateway.spool.is_waiting(queue);
+        let order = attempt.config.order_of(route.pattern.id);
+        let queue = QueueId::new(&attempt.config, self.holder(), route.pattern.id, order);
+        let must_wait_its_turn = self.gateway.spool.must_wait_its_turn(&attempt.config, queue, order);
         let is_cut_off = upstream.link.reach().is_down_for(queue.holder)
             || upstream.slow_uploads.load(Relaxed) >= MAX_SLOW_UPLOADS;
         let mut no_room = None;
@@ -79,7 +83,7 @@ impl RequestContext<'_> {
             }
             Ok(response)
         });
-        let sent = match (tokio::time::timeout(attempt.config.after, sending.as_mut()).await, no_room) {
+        let sent = match (tokio::time::timeout(self.patience(head), sending.as_mut()).await, no_room) {
             (Ok(sent), _) => sent,
             (Err(_), Some(refusal)) => return Err(refusal),
             (Err(_), None) => match Box::pin(self.keep_leased(route, &attempt)).await {
@@ -105,7 +109,20 @@ impl RequestContext<'_> {
             return Ok(acknowledgement);
         }
         let response = sent.map_err(|failure| self.explain(failure, upstream))?;
+        self.note_reading(route, head, &response);
         self.answer(admitted, response).await
+    }
+
+    /// How long the cloud gets. An agent that names its deadline must be acknowledged well before that.
+    fn patience(&self, head: &Parts) -> Duration {
+        let spent = || uptime().saturating_sub(self.moment.uptime);
+        let own = grpc::timeout(&head.headers).map(|timeout| (timeout / 5 * 3).saturating_sub(spent()));
+        own.unwrap_or(Duration::MAX).min(self.config.spool.after)
+    }
+
+    fn credential_of(&self, request: &QueuedRequest) -> u32 {
+        let found = request.places.find(&request.headers, request.target.query(), usize::MAX).ok().flatten();
+        found.filter(|_| self.known.is_some()).map_or(0, |credential| credential_mark(&credential.hash))
     }
 
     /// Also tells the link and the spool what the answer shows.
@@ -118,22 +135,22 @@ impl RequestContext<'_> {
             link.note(config, Evidence::Answered);
             if !web_page::is_page(&body) {
                 spool.note_plain_route(attempt.pattern_id);
-            } else if !attempt.config.for_request(attempt.pattern_id, &attempt.request.method).accept_html {
+            } else if !attempt.settings().accept_html {
                 return spool.is_plain_route(attempt.pattern_id) || web_page::announces_an_outage(&body);
             }
-            spool.note_success(queue);
+            spool.note_success(queue, || self.credential_of(&attempt.request));
             return false;
         }
         let meaning = attempt.meaning(sent);
         let evidence = match meaning.verdict {
             Verdict::Unreachable => Evidence::CouldNotConnect(&meaning.why),
-            Verdict::Outage => Evidence::Failed { holder: queue.holder, cause: &meaning.why },
+            verdict if verdict.is_outage() => Evidence::Failed { holder: queue.holder, cause: &meaning.why },
             _ => Evidence::Answered,
         };
         link.note(config, evidence);
         // The backlog may be what has used up the cloud's limit.
         sent.is_err()
-            || meaning.verdict == Verdict::Outage
+            || meaning.verdict.is_outage()
             || meaning.verdict == Verdict::Throttled && spool.has_backlog(queue.holder)
     }
 
@@ -171,7 +188,11 @@ impl RequestContext<'_> {
                 route: route.pattern.text.to_string(),
                 subject: caller.and_then(|caller| caller.label()).map(ToString::to_string),
                 tenant: caller.and_then(|caller| caller.grant.tenant.as_ref()).map(ToString::to_string),
-                marks: Marks::default(),
+                credential: self.credential_of(&attempt.request),
+                knew_time: !self.gateway.clock.is_uncertain(),
+                token_ends_at: attempt.token_ends_at,
+                order: attempt.config.order_of(attempt.pattern_id),
+                ..Metadata::default()
             },
             request: attempt.request.clone(),
             is_leased: false,
@@ -181,24 +202,31 @@ impl RequestContext<'_> {
     fn acknowledge(&mut self, attempt: &Attempt) -> Response<ResponseBody> {
         self.is_queued = true;
         let mut response = Response::new(Bytes::new().into());
+        let FixedAnswer { status, headers, body } = &attempt.settings().acknowledgement;
+        response.headers_mut().clone_from(headers);
         response.headers_mut().insert(X_TOLLGATE_QUEUED, self.id.0.clone());
         if grpc::is_grpc(&attempt.request.headers) {
+            response.headers_mut().remove(CONTENT_LENGTH);
             response.headers_mut().insert(CONTENT_TYPE, grpc::CONTENT);
             let trailers = HeaderMap::from_iter([(grpc::STATUS, 0.into())]);
             *response.body_mut() =
                 ResponseBody::WithTrailers(Bytes::from_static(grpc::EMPTY_MESSAGE), Some(trailers.into()));
             return response;
         }
-        *response.status_mut() =
-            attempt.config.for_request(attempt.pattern_id, &attempt.request.method).status;
-        if attempt.request.headers.get(CONTENT_TYPE).is_some_and(|kind| kind == PROTOBUF)
+        *response.status_mut() = *status;
+        if let Some(body) = body {
+            *response.body_mut() = body.clone().into();
+        } else if attempt.request.headers.get(CONTENT_TYPE).is_some_and(|kind| kind == PROTOBUF)
             && response.status() == StatusCode::OK
         {
             // The client will parse a 200 as the cloud's own message, and an empty one is valid for every type.
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(PROTOBUF));
         } else if response.status() != StatusCode::NO_CONTENT {
             let body = format!(r#"{{"queued":true,"id":"{}"}}"#, self.id.text());
-            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            response
+                .headers_mut()
+                .entry(CONTENT_TYPE)
+                .or_insert(HeaderValue::from_static("application/json"));
             response.headers_mut().insert(CONTENT_LENGTH, body.len().into());
             *response.body_mut() = Bytes::from(body).into();
         }

@@ -1,20 +1,20 @@
 //! What ops can ask of the spool, whether the gateway is running or not.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use base64::Engine;
-
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::database::{Database, Durability, Entry};
-use super::recovery::{FILE, Opened};
-use super::request::{Destination, MASK, Marks, Position, QueuedRequest, header_text, is_secret};
-use super::seal::Seal;
-
+use super::adoption::Orphans;
+use super::database::{Database, Durability, Edit, Entry, SLICE};
+use super::masking::MASK;
+use super::recovery::{self, Condition, FILE, Opened};
+use super::request::{Destination, Marks, Position, QueuedRequest, credential_mark, header_text, is_secret};
 use crate::base::clock::Time;
+use crate::base::secret::Digest;
 
 pub const GONE: &str = "it may have been delivered";
 
@@ -27,13 +27,14 @@ pub enum SpoolCommand {
         most: u32,
     },
     Show(String),
-    /// These two answer with a count.
+    /// These answer with a count.
     Retry {
         which: Selection,
         credential: Option<String>,
         upstream: Option<(String, String)>,
     },
     Drop(Selection),
+    Adopt(Orphans),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -81,59 +82,131 @@ pub enum Pause {
     Lasting,
 }
 
-impl SpoolCommand {
-    pub(super) fn changes_the_queue(&self) -> bool {
-        matches!(self, Self::Retry { .. } | Self::Drop(_))
-    }
+/// A command, and how far it has come.
+pub(super) struct Job {
+    command: SpoolCommand,
+    after: Position,
+    count: usize,
 }
 
-/// For a gateway that is stopped. Unlike a gateway, this sets nothing aside.
-pub fn open(state_dir: &Path, key_file: &Path) -> Result<impl Fn(SpoolCommand) -> Result<Value> + use<>> {
-    let path = state_dir.join(FILE);
-    let opened = path.try_exists()?.then(|| {
-        let seal = Seal::load(key_file)?;
-        let database =
-            Database::open(&path, &seal.key_id).with_context(|| format!("cannot open {}", path.display()))?;
-        ensure!(
-            database.key_id()? == seal.key_id,
-            "{} was sealed with another key than {}",
-            path.display(),
-            key_file.display()
-        );
-        Ok(Opened { database, seal })
-    });
-    let opened = opened.transpose()?;
-    // Several dead letters that may yet get another try mean that their queue was paused.
+/// For a gateway that is stopped.
+pub fn open(state_dir: &Path, key_file: &Path) -> Result<impl FnMut(SpoolCommand) -> Result<Value> + use<>> {
+    let (state_dir, key_file, path) = (state_dir.to_owned(), key_file.to_owned(), state_dir.join(FILE));
+    let mut opened = path.try_exists()?.then(|| Opened::as_it_is(&path, &key_file)).transpose()?;
     let queue_of = |entry: &Entry| (entry.holder, entry.route().to_owned());
-    let mut runs = HashMap::<_, usize>::new();
+    let (mut paused, mut runs) = (HashSet::new(), HashMap::<_, usize>::new());
     if let Some(opened) = &opened {
         opened.database.scan(|entry| {
-            *runs.entry(queue_of(&entry)).or_default() += usize::from(entry.marks().may_revive)
+            let run = runs.entry(queue_of(&entry)).or_default();
+            *run += usize::from(entry.marks().may_revive);
+            // 0.2 left no other sign of a pause than several dead letters that were still being tried.
+            let is_from_0_2 = entry.metadata.as_ref().is_some_and(|metadata| metadata.credential == 0);
+            paused.extend((entry.marks().is_paused || is_from_0_2 && *run > 1).then(|| queue_of(&entry)));
         })?;
     }
     Ok(move |command| {
+        let opened = match (&mut opened, &command) {
+            (Some(opened), _) => opened,
+            (None, SpoolCommand::List { .. }) => return Ok(json!([])),
+            (none, SpoolCommand::Adopt(_)) => {
+                none.insert(recovery::open(&state_dir, &key_file, Condition::Unknown, 0)?)
+            }
+            (None, _) => anyhow::bail!("the spool is empty"),
+        };
         let standing = |entry: &Entry| Standing {
             reason: None,
-            pause: (runs.get(&queue_of(entry)) > Some(&1)).then_some(Pause::Lasting),
+            pause: paused.contains(&queue_of(entry)).then_some(Pause::Lasting),
         };
-        match (&opened, command) {
-            (None, SpoolCommand::List { .. }) => Ok(json!([])),
-            (opened, command) => serve(opened.as_ref().context("the spool is empty")?, command, standing),
+        let mut job = Job::new(command);
+        loop {
+            if let Some(answer) = job.step(opened, &state_dir, standing, &mut Vec::new())? {
+                return Ok(answer);
+            }
         }
     })
 }
 
-pub(super) fn serve(
-    opened: &Opened,
-    command: SpoolCommand,
-    standing: impl Fn(&Entry) -> Standing,
-) -> Result<Value> {
-    let Opened { database, seal } = opened;
-    let listed = |entry: Entry| {
+impl Job {
+    pub fn new(command: SpoolCommand) -> Self {
+        Self { command, after: Position::MIN, count: 0 }
+    }
+
+    /// Does one slice of the work, and adds what that changed to `edits`. Returns the answer once all is done.
+    pub fn step(
+        &mut self,
+        opened: &Opened,
+        state_dir: &Path,
+        standing: impl Fn(&Entry) -> Standing,
+        edits: &mut Vec<Edit>,
+    ) -> Result<Option<Value>> {
+        let database = &opened.database;
+        let which = match &self.command {
+            SpoolCommand::List { after, dead, most } => {
+                let entries = database.after(*after, *dead, *most)?.into_iter();
+                return Ok(Some(json!(Vec::from_iter(entries.map(|entry| Listed::of(entry, &standing))))));
+            }
+            SpoolCommand::Show(id) => return show(opened, find(database, id)?, standing).map(Some),
+            SpoolCommand::Adopt(orphans) => {
+                return orphans.take_in(opened, state_dir, edits).map(|count| Some(count.into()));
+            }
+            SpoolCommand::Retry { which, .. } | SpoolCommand::Drop(which) => which,
+        };
+        let (entries, last) = which.slice(database, self.after, standing)?;
+        let act = |entry: Entry| {
+            match &self.command {
+                SpoolCommand::Retry { credential, upstream, .. } => {
+                    let chosen = upstream.clone().map(|(name, url)| Destination { name, url });
+                    requeue(opened, &entry, credential.as_deref(), chosen.as_ref())?;
+                }
+                _ => database.delete(entry.position)?,
+            }
+            Ok(Edit { after: database.by_position(entry.position)?, before: Some(entry) })
+        };
+        let done = database
+            .transact(Durability::Synced, || entries.into_iter().map(act).collect::<Result<Vec<_>>>())?;
+        self.count += done.len();
+        edits.extend(done);
+        self.after = last.unwrap_or(Position::MAX);
+        Ok(last.is_none().then(|| self.count.into()))
+    }
+}
+
+impl Selection {
+    /// The next entries that it names, and where to go on from if there may be more.
+    fn slice(
+        &self,
+        database: &Database,
+        after: Position,
+        standing: impl Fn(&Entry) -> Standing,
+    ) -> Result<(Vec<Entry>, Option<Position>)> {
+        match self {
+            Self::Ids(ids) => {
+                let mut entries = ids.iter().map(|id| find(database, id)).collect::<Result<Vec<_>>>()?;
+                entries.sort_by_key(|entry| entry.position);
+                entries.dedup_by_key(|entry| entry.position);
+                Ok((entries, None))
+            }
+            Self::Many { only_dead, with_paused, subject, up_to } => {
+                let mut entries =
+                    database.after(after, (*only_dead && !with_paused).then_some(true), SLICE)?;
+                let last = entries.last().map(|entry| entry.position).filter(|last| last < up_to);
+                entries.retain(|entry| {
+                    entry.position <= *up_to
+                        && (!only_dead || entry.dead.is_some() || standing(entry).pause.is_some())
+                        && (subject.is_none()
+                            || entry.metadata.as_ref().is_some_and(|metadata| metadata.subject == *subject))
+                });
+                Ok((entries, last))
+            }
+        }
+    }
+}
+
+impl Listed {
+    fn of(entry: Entry, standing: impl Fn(&Entry) -> Standing) -> Self {
         let standing = if entry.dead.is_some() { Standing::default() } else { standing(&entry) };
-        let reason = entry.dead.clone().or(standing.reason);
         let metadata = entry.metadata.as_ref();
-        Listed {
+        Self {
             position: entry.position,
             state: if entry.dead.is_some() { "dead" } else { "queued" }.into(),
             queued_at: metadata.map(|metadata| metadata.queued_at),
@@ -143,41 +216,8 @@ pub(super) fn serve(
             id: entry.id,
             upstream: entry.destination.name,
             size: entry.size,
-            reason,
+            reason: entry.dead.or(standing.reason),
             paused: standing.pause == Some(Pause::Lasting),
-        }
-    };
-    let request =
-        |entry: &Entry| QueuedRequest::decode(seal.open(&entry.id, database.request(entry.position)?)?);
-    match command {
-        SpoolCommand::List { after, dead, most } => {
-            Ok(json!(database.after(after, dead, most)?.into_iter().map(listed).collect::<Vec<_>>()))
-        }
-        SpoolCommand::Show(id) => {
-            let entry = find(database, &id)?;
-            let answer = database.answer(entry.position)?.and_then(|sealed| seal.open(&id, sealed).ok());
-            let request = request(&entry);
-            let mut shown = json!(listed(entry));
-            match request {
-                Ok(request) => describe(&request, answer, &mut shown),
-                Err(error) => shown["damaged"] = json!(format!("{error:#}")),
-            }
-            Ok(shown)
-        }
-        SpoolCommand::Retry { which, credential, upstream } => {
-            for_each(database, which, &standing, |entry| {
-                // One that is damaged has no credential to replace, and will say so again.
-                if let (Some(credential), Ok(mut request)) = (&credential, request(entry)) {
-                    request.places.replace(&mut request.headers, &mut request.target, credential)?;
-                    database.set_request(entry.position, &seal.seal(&entry.id, request.encode()?)?)?;
-                }
-                let chosen = upstream.clone().map(|(name, url)| Destination { name, url });
-                database.set_marks(entry, Marks::default())?;
-                database.requeue(entry.position, chosen.as_ref().unwrap_or(&entry.destination))
-            })
-        }
-        SpoolCommand::Drop(which) => {
-            for_each(database, which, &standing, |entry| database.delete(entry.position))
         }
     }
 }
@@ -186,37 +226,37 @@ fn find(database: &Database, id: &str) -> Result<Entry> {
     database.by_id(id)?.with_context(|| format!("the spool holds no request {id}; {GONE}"))
 }
 
-fn for_each(
-    database: &Database,
-    which: Selection,
-    standing: impl Fn(&Entry) -> Standing,
-    act: impl Fn(&Entry) -> Result<()>,
-) -> Result<Value> {
-    let act_on = |entries: &[Entry]| {
-        database.transact(Durability::Synced, || entries.iter().try_for_each(&act)).map(|()| entries.len())
-    };
-    let (only_dead, with_paused, subject, up_to) = match which {
-        Selection::Ids(ids) => {
-            return Ok(act_on(&ids.iter().map(|id| find(database, id)).collect::<Result<Vec<_>>>()?)?.into());
-        }
-        Selection::Many { only_dead, with_paused, subject, up_to } => {
-            (only_dead, with_paused, subject, up_to)
-        }
-    };
-    let mut after = 0;
-    let mut count = 0;
-    loop {
-        let mut entries = database.after(after, (only_dead && !with_paused).then_some(true), 256)?;
-        let Some(last) = entries.last() else { return Ok(count.into()) };
-        after = last.position;
-        entries.retain(|entry| {
-            entry.position <= up_to
-                && (!only_dead || entry.dead.is_some() || standing(entry).pause.is_some())
-                && (subject.is_none()
-                    || entry.metadata.as_ref().is_some_and(|metadata| metadata.subject == subject))
-        });
-        count += act_on(&entries)?;
+fn requeue(
+    opened: &Opened,
+    entry: &Entry,
+    credential: Option<&str>,
+    destination: Option<&Destination>,
+) -> Result<()> {
+    let Opened { database, seal } = opened;
+    // One that is damaged has no credential to replace, and will say so again.
+    if let Some(credential) = credential
+        && let Ok(mut request) = opened.request(entry)
+    {
+        request.places.replace(&mut request.headers, &mut request.target, credential)?;
+        database.set_request(entry.position, &seal.seal(&entry.id, request.encode()?)?)?;
     }
+    database.edit_metadata(entry, |metadata| {
+        (metadata.marks, metadata.dead_since) = (Marks::default(), None);
+        if let Some(credential) = credential {
+            (metadata.credential, metadata.token_ends_at) = (credential_mark(&Digest::of(credential)), None);
+        }
+    })?;
+    database.requeue(entry.position, destination.unwrap_or(&entry.destination))
+}
+
+fn show(opened: &Opened, entry: Entry, standing: impl Fn(&Entry) -> Standing) -> Result<Value> {
+    let (request, answer) = (opened.request(&entry), opened.answer(&entry)?);
+    let mut shown = json!(Listed::of(entry, standing));
+    match request {
+        Ok(request) => describe(&request, answer, &mut shown),
+        Err(error) => shown["damaged"] = json!(format!("{error:#}")),
+    }
+    Ok(shown)
 }
 
 fn describe(request: &QueuedRequest, answer: Option<Vec<u8>>, shown: &mut Value) {

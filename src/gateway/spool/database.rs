@@ -20,6 +20,8 @@ const VERSION: u32 = 1;
 const PAGE_SIZE: u64 = 1024;
 /// The `size` column is the sealed bytes plus this.
 pub const OVERHEAD: u64 = 400;
+/// How many entries are dealt with between two looks at the agents that wait.
+pub const SLICE: u32 = 256;
 
 /// Requests have a table of their own, so that scanning and marking entries touches none of them.
 const SCHEMA: &str = "
@@ -30,6 +32,8 @@ const SCHEMA: &str = "
     CREATE INDEX queued ON entries (holder, ticket) WHERE dead IS NULL;
     CREATE TABLE parcels (ticket INTEGER PRIMARY KEY, sealed BLOB NOT NULL);
     CREATE TABLE answers (ticket INTEGER PRIMARY KEY, sealed BLOB NOT NULL);";
+const DEAD_LETTERS: &str =
+    "CREATE INDEX IF NOT EXISTS dead_letters ON entries (ticket) WHERE dead IS NOT NULL";
 const ENTRY: &str = "
     SELECT ticket, id, holder, upstream, url, size, label, dead, length(answers.sealed)
     FROM entries LEFT JOIN answers USING (ticket)";
@@ -46,6 +50,12 @@ pub struct Entry {
     /// Why it is a dead letter, if it is one, and the length of the answer that is kept with it.
     pub dead: Option<String>,
     pub answer_size: Option<u64>,
+}
+
+/// An entry before and after a command or a clean-up.
+pub struct Edit {
+    pub before: Option<Entry>,
+    pub after: Option<Entry>,
 }
 
 impl Entry {
@@ -85,7 +95,10 @@ impl Database {
         if !path.exists() {
             files::create(path, &[], files::PRIVATE)?;
         }
-        Self::prepare(Connection::open(path)?, path, key_id)
+        let database = Self::prepare(Connection::open(path)?, path, key_id)?;
+        // An earlier release's file lacks it. On a full disk that only makes listings slower.
+        let _ = database.connection.execute_batch(DEAD_LETTERS);
+        Ok(database)
     }
 
     /// Without `writable_schema`, SQLite reads nothing at all from a file that has lost its end.
@@ -198,13 +211,14 @@ impl Database {
         Ok(())
     }
 
-    pub fn set_marks(&self, entry: &Entry, marks: Marks) -> Result<()> {
-        if marks != entry.marks()
-            && let Some(metadata) = entry.metadata.clone()
-        {
-            let text = serde_json::to_string(&Metadata { marks, ..metadata })?;
+    pub fn edit_metadata(&self, entry: &Entry, edit: impl FnOnce(&mut Metadata)) -> Result<()> {
+        let mut edited = entry.metadata.clone();
+        edited.as_mut().map(edit);
+        if edited != entry.metadata {
+            let update = "UPDATE entries SET label = ?2 WHERE ticket = ?1";
             self.connection
-                .execute("UPDATE entries SET label = ?2 WHERE ticket = ?1", params![entry.position, text])?;
+                .prepare_cached(update)?
+                .execute(params![entry.position, serde_json::to_string(&edited)?])?;
         }
         Ok(())
     }
@@ -212,7 +226,7 @@ impl Database {
     /// What an entry takes up in the file. This is the unit of `max_size` and the shares.
     pub fn footprint(&self, entry: &Entry) -> u64 {
         /// Its other fields, its JSON's own text, and its place in two indexes.
-        const FIXED: usize = 180;
+        const FIXED: usize = 220;
         const INDEXES: u64 = 100;
         let names = entry.metadata.iter().flat_map(|metadata| {
             [Some(&metadata.route), metadata.subject.as_ref(), metadata.tenant.as_ref()]
@@ -271,10 +285,11 @@ impl Database {
 
     /// Oldest first: all entries, or only the dead or the queued ones.
     pub fn after(&self, position: Position, dead: Option<bool>, most: u32) -> Result<Vec<Entry>> {
-        let mut query = self.connection.prepare_cached(&format!(
-            "{ENTRY} WHERE ticket > ?1 AND (?2 IS NULL OR (dead IS NOT NULL) = ?2) ORDER BY ticket LIMIT ?3"
-        ))?;
-        Ok(query.query_map(params![position, dead, most], entry)?.collect::<Result<_, _>>()?)
+        let only = dead.map_or("", |dead| if dead { "AND dead IS NOT NULL" } else { "AND dead IS NULL" });
+        let mut query = self
+            .connection
+            .prepare_cached(&format!("{ENTRY} WHERE ticket > ?1 {only} ORDER BY ticket LIMIT ?2"))?;
+        Ok(query.query_map(params![position, most], entry)?.collect::<Result<_, _>>()?)
     }
 
     /// The same without looking at answers, whose table may be what is damaged.
@@ -289,6 +304,10 @@ impl Database {
     pub fn scan(&self, mut visit: impl FnMut(Entry)) -> Result<()> {
         let mut query = self.connection.prepare(&format!("{ENTRY} ORDER BY ticket"))?;
         Ok(query.query_map([], entry)?.try_for_each(|entry| entry.map(&mut visit))?)
+    }
+
+    pub fn is_empty(&self) -> Result<bool> {
+        Ok(self.bare_after(Position::MIN, 1)?.is_empty())
     }
 
     pub fn last_position(&self) -> Result<Position> {

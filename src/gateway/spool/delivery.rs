@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue};
+use http::header::{CONTENT_LENGTH, HeaderMap, HeaderName};
 use http::{Method, Response};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::answer::{self, Answer, MAX_READ, Meaning, Rules, Verdict};
 use super::messages::{Attempt, Delivery, Outcome};
+use crate::base::clock::Time;
+use crate::gateway::config::spool::RouteSpool;
 use crate::gateway::upstream::compress::{self, Trial};
 use crate::gateway::upstream::dial::ConnectionKind;
 use crate::gateway::upstream::download::Download;
@@ -41,12 +43,8 @@ pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
         if needs_new_connection {
             pools = Pools::default();
         }
-        // The answer is now the gateway's to read, and the agent's deadline is long past.
-        let headers = &mut Arc::make_mut(&mut attempt.request).headers;
-        if let Some(codings) = headers.get_mut(ACCEPT_ENCODING) {
-            *codings = HeaderValue::from_static("identity");
-        }
-        headers.remove(grpc::TIMEOUT);
+        // The agent's deadline is long past. All other headers stay, since some may be signed.
+        Arc::make_mut(&mut attempt.request).headers.remove(grpc::TIMEOUT);
         let pool = attempt.pool(&pools);
         tokio::spawn(async move {
             let outage = if asks_first { attempt.find_outage(pool.clone()).await } else { None };
@@ -86,13 +84,14 @@ impl Attempt {
     pub fn meaning(&self, sent: &Sent) -> Meaning {
         let failure = match sent {
             Ok(response) => {
-                let accept_html = self.config.for_request(self.pattern_id, &self.request.method).accept_html;
-                let rules = Rules { accept_html, queue_statuses: &self.config.queue_statuses };
-                return read_so_far(response).meaning(
-                    &self.request,
-                    rules,
-                    self.upstream.config.dialer.clock.now(),
-                );
+                let now = self.upstream.config.dialer.clock.now();
+                let mut meaning = read_so_far(response).meaning(&self.request, self.rules(), now);
+                let has_expired =
+                    |end: &Time| *end <= now && meaning.blames_credential && meaning.verdict.is_refusal();
+                if let Some(end) = self.token_ends_at.filter(has_expired) {
+                    meaning.why += &format!(", and its token expired at {}", end.whole_secs());
+                }
+                return meaning;
             }
             Err(failure) => failure,
         };
@@ -101,7 +100,7 @@ impl Attempt {
             Failure::Unreadable(cause) => {
                 (Verdict::Unreadable, format!("the cloud's answer cannot be read: {cause}"))
             }
-            other => (Verdict::Outage, other.cause()),
+            other => (Verdict::Unanswered, other.cause()),
         };
         Meaning { verdict, why, ..Meaning::default() }
     }
@@ -115,20 +114,37 @@ impl Attempt {
         {
             sent = Err(failure);
         }
-        let meaning = self.meaning(&sent);
+        let mut meaning = self.meaning(&sent);
         let upstream = &self.upstream;
         match meaning.verdict {
             Verdict::Unreachable => {
                 upstream.link.note(&upstream.config, Evidence::CouldNotConnect(&meaning.why))
             }
-            Verdict::Outage => {}
+            Verdict::Outage | Verdict::Unanswered => {}
             _ => upstream.link.note(&upstream.config, Evidence::Answered),
         }
-        let answer = match &sent {
+        meaning.answer = match &sent {
             Ok(response) if meaning.verdict != Verdict::Delivered => self.excerpt(&read_so_far(response)),
             _ => String::new(),
         };
-        Outcome { meaning, answer, took }
+        Outcome { meaning, took }
+    }
+
+    pub fn settings(&self) -> &RouteSpool {
+        self.config.for_request(self.pattern_id, &self.request.method)
+    }
+
+    fn rules(&self) -> Rules<'_> {
+        Rules {
+            accept_html: self.settings().accept_html,
+            ignores_rejects: !self.settings().looks_for_rejects,
+            lends_credential: self.may_be_stripped() && self.upstream.config.own_credential.is_some(),
+            queue_statuses: &self.config.queue_statuses,
+        }
+    }
+
+    fn may_be_stripped(&self) -> bool {
+        !self.request.is_anonymous && !self.request.forwards_credential
     }
 
     fn outbound<'a>(&'a self, write_headers: &'a (dyn Fn(&mut HeaderMap) + Sync)) -> Outbound<'a> {
@@ -137,8 +153,8 @@ impl Attempt {
             method: &request.method,
             target: &request.target,
             write_headers,
-            strippable: (!request.is_anonymous && !request.forwards_credential).then_some(&request.places),
-            timeout: self.config.for_request(self.pattern_id, &request.method).timeout,
+            strippable: self.may_be_stripped().then_some(&request.places),
+            timeout: self.settings().timeout,
         }
     }
 
@@ -180,9 +196,16 @@ impl Attempt {
         if response.status().is_success() {
             response.body_mut().finish_upload(MAX_READ).await?;
         }
-        let read = tokio::time::timeout(longest, response.body_mut().read_ahead(MAX_READ)).await;
+        let is_success = response.status().is_success();
+        let read = async {
+            response.body_mut().read_ahead(MAX_READ).await;
+            if is_success {
+                response.body_mut().discard_the_rest().await;
+            }
+        };
+        let read = tokio::time::timeout(longest, read).await;
         let failure = read.map_or(Some(Failure::Silent), |()| response.body().ahead()?.failure());
-        failure.filter(|_| response.status().is_success()).map_or(Ok(()), Err)
+        failure.filter(|_| is_success).map_or(Ok(()), Err)
     }
 
     /// It is masked before it is cut, so that no half of a credential is left.

@@ -9,8 +9,9 @@ use tokio::sync::oneshot;
 use super::answer::Meaning;
 use super::commands::SpoolCommand;
 use super::request::{Destination, Metadata, Position, QueueId, QueuedRequest};
+use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
-use crate::gateway::config::spool::{Order, SpoolConfig};
+use crate::gateway::config::spool::SpoolConfig;
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::progress::Progress;
 
@@ -20,7 +21,8 @@ pub const CANNOT_WRITE: Refusal =
 pub(super) enum Message {
     Enqueue(NewRequest, oneshot::Sender<Result<Option<Lease>, Refusal>>),
     Settle(Position, Outcome),
-    LiveSuccess(QueueId),
+    /// With the credential that it came with.
+    LiveSuccess(QueueId, u32),
     Configure(Arc<SpoolConfig>, Vec<Arc<Upstream>>),
     Serve(SpoolCommand, oneshot::Sender<Result<serde_json::Value>>),
     Stop(oneshot::Sender<()>),
@@ -39,8 +41,6 @@ pub struct NewRequest {
 #[derive(Default)]
 pub struct Outcome {
     pub meaning: Meaning,
-    /// The start of the answer, for a dead letter.
-    pub answer: String,
     pub took: Duration,
 }
 
@@ -76,6 +76,7 @@ pub struct Attempt {
     pub pattern_id: u64,
     pub progress: Arc<Progress>,
     pub has_failed_before: bool,
+    pub token_ends_at: Option<Time>,
 }
 
 pub struct Delivery {
@@ -85,11 +86,4 @@ pub struct Delivery {
     pub needs_new_connection: bool,
     /// The last probe met an outage, so a large body is not worth sending on the off chance.
     pub asks_first: bool,
-}
-
-impl QueueId {
-    pub fn new(config: &SpoolConfig, holder: u64, pattern_id: u64) -> Self {
-        let is_shared = config.order_of(pattern_id) == Order::AcrossRoutes;
-        Self { holder, route: if is_shared { 0 } else { pattern_id } }
-    }
 }

@@ -4,10 +4,12 @@
 //! keep, and it hands out requests to deliver. Three parts decide, and none of them does I/O:
 //! `answer` says what an answer means, `schedule` whose turn it is, and its `pace` how much may be under way.
 
+pub mod adoption;
 pub mod answer;
 pub mod commands;
 mod database;
 pub mod delivery;
+mod masking;
 mod messages;
 mod recovery;
 pub mod request;
@@ -30,11 +32,12 @@ use self::commands::SpoolCommand;
 pub use self::messages::{Attempt, Delivery, Lease, NewRequest};
 use self::messages::{CANNOT_WRITE, Message};
 use self::request::QueueId;
-use self::stats::Published;
 pub use self::stats::Stats;
+use self::stats::{Published, QueueState};
 use self::writer::{Channels, Writer};
+use crate::base::clock::Clock;
 use crate::base::refusal::Refusal;
-use crate::gateway::config::spool::SpoolConfig;
+use crate::gateway::config::spool::{Order, SpoolConfig};
 use crate::gateway::upstream::Upstream;
 
 pub struct Spool {
@@ -48,13 +51,14 @@ impl Spool {
         state_dir: &Path,
         config: &Arc<SpoolConfig>,
         upstreams: &[Arc<Upstream>],
+        clock: &Arc<Clock>,
     ) -> Result<(Self, UnboundedReceiver<Delivery>)> {
         let (sender, messages) = mpsc::channel();
         let (delivery_sender, deliveries) = unbounded_channel();
         let spool = Self { writer: sender.clone(), published: Arc::default() };
         let channels =
             Channels { published: spool.published.clone(), own: sender, deliveries: delivery_sender };
-        let writer = Writer::new(state_dir, config.clone(), upstreams.to_vec(), channels)?;
+        let writer = Writer::new(state_dir, config.clone(), upstreams.to_vec(), clock.clone(), channels)?;
         std::thread::Builder::new().name("spool".into()).spawn(move || writer.run(&messages))?;
         Ok((spool, deliveries))
     }
@@ -75,19 +79,31 @@ impl Spool {
 
     /// Whether this credential has requests waiting, on any route.
     pub fn has_backlog(&self, holder: u64) -> bool {
-        let own = QueueId { holder, route: 0 }..=QueueId { holder, route: u64::MAX };
-        self.published.queues.lock().range(own).any(|(_, is_waiting)| *is_waiting)
+        self.has_queue(holder, |_, queue| queue.is_waiting)
     }
 
-    pub fn is_waiting(&self, queue: QueueId) -> bool {
-        self.published.has_queues.load(Acquire) && self.published.queues.lock().get(&queue) == Some(&true)
+    /// Whether a live request would overtake what it must not. An edit to the config may have left that in another queue.
+    pub fn must_wait_its_turn(&self, config: &SpoolConfig, own: QueueId, order: Order) -> bool {
+        self.has_queue(own.holder, |id, queue| {
+            let is_before_it = match id == own {
+                true => queue.is_ordered || !order.is_any(),
+                false => queue.is_ordered && !order.is_any() && id.is_former(config),
+            };
+            queue.is_waiting && is_before_it
+        })
     }
 
     /// A live request has succeeded, which may end its queue's pause.
-    pub fn note_success(&self, queue: QueueId) {
-        if self.published.has_queues.load(Acquire) && self.published.queues.lock().contains_key(&queue) {
-            let _ = self.writer.send(Message::LiveSuccess(queue));
+    pub fn note_success(&self, queue: QueueId, credential: impl FnOnce() -> u32) {
+        if self.has_queue(queue.holder, |id, _| id == queue) {
+            let _ = self.writer.send(Message::LiveSuccess(queue, credential()));
         }
+    }
+
+    fn has_queue(&self, holder: u64, fits: impl Fn(QueueId, QueueState) -> bool) -> bool {
+        let own = QueueId { holder, route: 0 }..=QueueId { holder, route: u64::MAX };
+        self.published.has_queues.load(Acquire)
+            && self.published.queues.lock().range(own).any(|(id, queue)| fits(*id, *queue))
     }
 
     /// Whether the route has ever had a success that was not a web page.

@@ -3,11 +3,11 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::database::{Database, Durability, Entry, is_damage};
-use super::request::Position;
+use super::request::{Position, QueuedRequest};
 use super::seal::Seal;
 use crate::base::files;
 
@@ -19,6 +19,31 @@ const UNSALVAGED: &str = "unsalvaged";
 pub struct Opened {
     pub database: Database,
     pub seal: Seal,
+}
+
+impl Opened {
+    /// For a command. Unlike a gateway, this sets nothing aside.
+    pub fn as_it_is(path: &Path, key_file: &Path) -> Result<Self> {
+        let seal = Seal::load(key_file)?;
+        let database =
+            Database::open(path, &seal.key_id).with_context(|| format!("cannot open {}", path.display()))?;
+        ensure!(
+            database.key_id()? == seal.key_id,
+            "{} was sealed with another key than {}",
+            path.display(),
+            key_file.display()
+        );
+        Ok(Self { database, seal })
+    }
+
+    pub fn request(&self, entry: &Entry) -> Result<QueuedRequest> {
+        QueuedRequest::decode(self.seal.open(&entry.id, self.database.request(entry.position)?)?)
+    }
+
+    /// The start of the answer that made it a dead letter, if that can be read.
+    pub fn answer(&self, entry: &Entry) -> Result<Option<Vec<u8>>> {
+        Ok(self.database.answer(entry.position)?.and_then(|sealed| self.seal.open(&entry.id, sealed).ok()))
+    }
 }
 
 #[derive(PartialEq)]
@@ -39,7 +64,7 @@ pub fn open(
     let seal = load_or_replace_key(key_file)?;
     let opened = Database::open(&path, &seal.key_id).and_then(|database| {
         database.scan(drop)?;
-        Ok((database.key_id()? == seal.key_id, database.last_position()? == 0, database))
+        Ok((database.key_id()? == seal.key_id, database.is_empty()?, database))
     });
     match opened {
         Ok((true, _, database)) if condition != Condition::Damaged => {
@@ -138,11 +163,12 @@ fn salvage(
     last_position: Position,
     progress_file: &Path,
 ) -> Result<SalvageState> {
-    let mut progress: SalvageState = files::load_state(progress_file)?.unwrap_or_default();
+    let first = SalvageState { at: Position::MIN, ..SalvageState::default() };
+    let mut progress = files::load_state(progress_file)?.unwrap_or(first);
     let mut position = into.last_position()?.max(last_position);
     while progress.misses < 20_000 {
         let Ok(batch) = from.bare_after(progress.at, 256).or_else(|_| from.bare_after(progress.at, 1)) else {
-            progress.at += 1;
+            progress.at = if progress.at == Position::MIN { 0 } else { progress.at + 1 };
             progress.misses += 1;
             continue;
         };

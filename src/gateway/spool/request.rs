@@ -9,10 +9,11 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
+use super::masking;
 use crate::auth::identity::credential::Places;
 use crate::base::clock::Time;
-
-pub const MASK: &str = "********";
+use crate::base::secret::Digest;
+use crate::gateway::config::spool::{Order, SpoolConfig};
 
 /// Everything that goes to the cloud. It is stored sealed.
 #[derive(Clone, Debug, PartialEq)]
@@ -29,31 +30,53 @@ pub struct QueuedRequest {
     pub forwards_credential: bool,
 }
 
-/// A request's place in the spool. Later ones have higher ones.
+/// A request's place in the spool. Later ones have higher ones, and adopted ones are below zero.
 pub type Position = i64;
 
+/// What tells one key or token from another, and is not zero.
+pub fn credential_mark(hash: &Digest) -> u32 {
+    (hash.short() as u32).max(1)
+}
+
 /// What is stored in the clear, to schedule and list requests by.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Metadata {
     pub id: String,
     pub queued_at: Time,
     pub route: String,
     pub subject: Option<String>,
     pub tenant: Option<String>,
+    /// Tells the keys and tokens of one caller apart. Zero where that is not known.
+    #[serde(default)]
+    pub credential: u32,
+    /// Whether `queued_at` is more than a guess.
+    #[serde(default)]
+    pub knew_time: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token_ends_at: Option<Time>,
+    /// The order that it was promised, which no edit to the config takes back.
+    #[serde(default, skip_serializing_if = "Order::is_any")]
+    pub order: Order,
+    /// When `keep_dead` first saw it as a dead letter.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dead_since: Option<Time>,
     #[serde(default, skip_serializing_if = "Marks::is_empty")]
     pub marks: Marks,
 }
 
-/// What earlier tries mean for later ones, which a restart must not forget.
+/// What earlier tries mean for later ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Marks {
-    /// Tries that the cloud may have stored.
-    pub unproven: u8,
-    /// A dead letter whose answer may have been anybody's.
+    /// Failures straight after another request's success.
+    pub strikes: u8,
+    /// It is shown as a dead letter, but is still tried.
     pub may_revive: bool,
-    /// It has been such a dead letter already.
-    pub is_last_try: bool,
+    /// It was refused as its queue paused. This is how commands know of the pause while the gateway is stopped.
+    pub is_paused: bool,
+    /// How many pauses it has failed in.
+    #[serde(skip)]
+    pub pauses: u8,
 }
 
 impl Marks {
@@ -63,7 +86,7 @@ impl Marks {
 }
 
 /// The upstream that a request was queued for.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Destination {
     pub name: String,
     pub url: String,
@@ -74,6 +97,41 @@ pub struct Destination {
 pub struct QueueId {
     pub holder: u64,
     pub route: u64,
+}
+
+impl QueueId {
+    /// The `route` of the queue for all routes that `[spool]` orders together.
+    const SHARED: u64 = 0;
+    /// And of the queue for an ordered backlog whose route has since been edited.
+    const FORMER: u64 = 1;
+
+    /// `promised` is the order that the request was queued with.
+    pub fn new(config: &SpoolConfig, holder: u64, pattern_id: u64, promised: Order) -> Self {
+        let route = match (config.order_of(pattern_id), promised) {
+            (Order::AcrossRoutes, _) => Self::SHARED,
+            (_, Order::AcrossRoutes) => Self::FORMER,
+            (_, Order::WithinRoute) if !config.has_route(pattern_id) => Self::FORMER,
+            _ => pattern_id,
+        };
+        Self { holder, route }
+    }
+
+    /// The pattern, unless it holds several routes' requests.
+    pub fn route_of_its_own(self) -> Option<u64> {
+        Some(self.route).filter(|route| ![Self::SHARED, Self::FORMER].contains(route))
+    }
+
+    pub fn former(self) -> Self {
+        Self { route: Self::FORMER, ..self }
+    }
+
+    /// Whether the config sends no new request to it by itself.
+    pub fn is_former(self, config: &SpoolConfig) -> bool {
+        match self.route {
+            Self::SHARED => config.usual.order != Order::AcrossRoutes,
+            route => !config.has_route(route) || config.order_of(route) == Order::AcrossRoutes,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -111,9 +169,7 @@ impl QueuedRequest {
     /// The bytes with the caller's credential blotted out.
     pub fn masked(&self, bytes: &[u8]) -> String {
         let spellings = self.places.spellings(&self.headers, self.target.query());
-        spellings
-            .iter()
-            .fold(String::from_utf8_lossy(bytes).into(), |text, secret| text.replace(secret, MASK))
+        masking::mask(&String::from_utf8_lossy(bytes), &spellings)
     }
 
     /// One line of JSON, and then the body.

@@ -13,12 +13,18 @@ use crate::base::clock::Time;
 #[derive(Default)]
 pub(super) struct Published {
     pub stats: Mutex<Stats>,
-    /// The queues that exist, and whether each has requests that a new one would overtake.
-    pub queues: Mutex<BTreeMap<QueueId, bool>>,
+    pub queues: Mutex<BTreeMap<QueueId, QueueState>>,
     /// Spares live requests that lock while the spool is empty.
     pub has_queues: AtomicBool,
     /// The routes on which the cloud has answered with something other than a web page.
     pub plain_routes: papaya::HashSet<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct QueueState {
+    /// Whether it has requests that a new one would overtake.
+    pub is_waiting: bool,
+    pub is_ordered: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,6 +38,9 @@ pub struct Stats {
     /// Counts since the gateway started.
     pub taken: u64,
     pub delivered: u64,
+    /// Dead letters that `keep_dead` has deleted.
+    #[serde(default)]
+    pub expired: u64,
     /// Whether a request found no room in the last two minutes.
     pub refused_lately: bool,
     /// Why requests cannot be queued, if they cannot.

@@ -29,6 +29,7 @@ use crate::auth::policy::lockout::Lockout;
 use crate::base::clock::{Clock, Moment, Time, uptime};
 use crate::base::warning::{Onsets, Warning};
 use crate::gateway::activity::agents::{Agents, MAX_AGENTS};
+use crate::gateway::activity::refusing::RefusingRoutes;
 use crate::gateway::activity::throttle::LogThrottle;
 use crate::gateway::activity::traffic::{Sample, Traffic};
 use crate::gateway::config::Config;
@@ -55,6 +56,7 @@ pub struct Gateway {
     pub connections: Arc<Connections>,
     pub traffic: Traffic,
     pub agents: Agents,
+    pub refusing_routes: RefusingRoutes,
     pub log_throttle: LogThrottle,
     pub onsets: Mutex<Onsets>,
     pub config_file: PathBuf,
@@ -117,7 +119,8 @@ impl Gateway {
             .iter()
             .map(|listener| Listener::bind(listener.address, listener.security.clone()));
         let (listeners, sockets): (Vec<_>, Vec<_>) = bound.collect::<Result<_>>()?;
-        let (spool, deliveries) = Spool::start(&config.state_dir, &config.spool, &snapshot.upstreams.0)?;
+        let (spool, deliveries) =
+            Spool::start(&config.state_dir, &config.spool, &snapshot.upstreams.0, &clock)?;
         let gateway = Arc::new(Self {
             fixed: Fixed::of(config),
             snapshot: ArcSwap::from_pointee(snapshot),
@@ -135,6 +138,7 @@ impl Gateway {
             connections: Connections::new(config.client_limits.clone()),
             traffic: Traffic::default(),
             agents,
+            refusing_routes: RefusingRoutes::default(),
             log_throttle: LogThrottle::default(),
             onsets: Mutex::default(),
             config_file: std::path::absolute(config_file)?,

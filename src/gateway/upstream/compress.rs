@@ -2,15 +2,18 @@
 
 use std::io::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::Upstream;
+use super::download::Download;
 use super::exchange::{self, Outbound, Sent};
+use super::gzip::Standing;
 use super::pool::Pool;
 use super::progress::Progress;
 use super::upload::{Payload, SMALL};
@@ -19,6 +22,11 @@ use crate::net::grpc;
 
 /// Below this, gzip's own header and the one that announces it eat the gain.
 const MIN_SIZE: u64 = 256;
+
+/// What parsers say of gzip's first bytes, and what InfluxDB says once it has read the body.
+const ABOUT_CODING: [&str; 8] =
+    ["gzip", "compress", "encoding", "utf-8", "0x8b", r"\x1f", r"\u001f", "code 31"];
+const PARTLY_STORED: &str = "partial write";
 
 /// Headers that describe or sign the body as it is.
 const TIED_TO_THE_BODY: [&str; 9] = [
@@ -57,6 +65,13 @@ pub async fn send(
     trial: Trial,
 ) -> Sent {
     let upstream = pool.upstream.clone();
+    if upstream.gzip.standing(trial.route) == Standing::InDoubt {
+        let plain = exchange::send(pool, head, Payload::Whole(body), progress).await?;
+        if plain.status().is_success() {
+            upstream.gzip.set_standing(trial.route, Standing::Untried);
+        }
+        return Ok(plain);
+    }
     let Some(packed) = gzip(body.clone()).await else {
         return exchange::send(pool, head, Payload::Whole(body), progress).await;
     };
@@ -67,14 +82,24 @@ pub async fn send(
         out.insert(CONTENT_LENGTH, length.into());
     };
     let packed_head = Outbound { write_headers: &write_headers, ..*head };
-    let answer = exchange::send(pool.clone(), &packed_head, Payload::Whole(packed), progress).await?;
+    let mut answer = exchange::send(pool.clone(), &packed_head, Payload::Whole(packed), progress).await?;
     let status = answer.status();
     if status.is_success() {
-        upstream.gzip.note_success(trial.route);
+        upstream.gzip.set_standing(trial.route, Standing::Proven);
     }
-    let is_proven = upstream.gzip.is_proven(trial.route);
+    let is_proven = upstream.gzip.standing(trial.route) != Standing::Untried;
     if !may_be_about_gzip(status, is_proven && !trial.has_failed_before) {
         return Ok(answer);
+    }
+    // A cloud may store the good part of a batch and then answer so. That part must not be sent again.
+    if matches!(status.as_u16(), 400 | 422) {
+        let text = start_of(&mut answer).await;
+        if text.contains(PARTLY_STORED) {
+            return Ok(answer);
+        } else if is_proven && !ABOUT_CODING.iter().any(|word| text.contains(word)) {
+            upstream.gzip.set_standing(trial.route, Standing::InDoubt);
+            return Ok(answer);
+        }
     }
     drop(answer);
     let plain = exchange::send(pool, head, Payload::Whole(body), progress).await?;
@@ -90,11 +115,17 @@ pub async fn send(
     Ok(plain)
 }
 
+/// In lower case. It is still passed on whole.
+async fn start_of(answer: &mut Response<Download>) -> String {
+    let _ = tokio::time::timeout(Duration::from_secs(1), answer.body_mut().read_ahead(4096)).await;
+    answer.body().ahead().map(|ahead| String::from_utf8_lossy(&ahead.data).to_lowercase()).unwrap_or_default()
+}
+
 /// Few servers answer 415 as they should. Most try to parse the bytes, and a firewall may block them.
 fn may_be_about_gzip(status: StatusCode, is_trusted: bool) -> bool {
     match status.as_u16() {
         400 | 415 | 422 => true,
-        403 | 406 | 411 | 412 | 500 | 501 => !is_trusted,
+        403 | 406 | 411 | 412 | 500..=502 => !is_trusted,
         _ => false,
     }
 }

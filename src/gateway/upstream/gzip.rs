@@ -6,8 +6,18 @@ use std::sync::OnceLock;
 pub struct GzipSupport {
     /// The answer that showed that it does not.
     refusal: OnceLock<http::StatusCode>,
-    /// The routes on which it has accepted one. A cloud may be many services behind one name.
-    proven: papaya::HashSet<u64>,
+    /// A cloud may be many services behind one name.
+    routes: papaya::HashMap<u64, Standing>,
+}
+
+/// Of gzip on one route.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Standing {
+    #[default]
+    Untried,
+    Proven,
+    /// It has worked, and then drawn a refusal that may be the request's own. Requests go plain until one succeeds.
+    InDoubt,
 }
 
 impl GzipSupport {
@@ -20,13 +30,13 @@ impl GzipSupport {
         self.refusal.set(status).is_ok()
     }
 
-    pub(super) fn is_proven(&self, route: u64) -> bool {
-        self.proven.pin().contains(&route)
+    pub(super) fn standing(&self, route: u64) -> Standing {
+        self.routes.pin().get(&route).copied().unwrap_or_default()
     }
 
-    pub(super) fn note_success(&self, route: u64) {
-        if !self.is_proven(route) {
-            self.proven.pin().insert(route);
+    pub(super) fn set_standing(&self, route: u64, standing: Standing) {
+        if self.standing(route) != standing {
+            self.routes.pin().insert(route, standing);
         }
     }
 }

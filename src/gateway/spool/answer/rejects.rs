@@ -1,5 +1,6 @@
 //! The forms in which ingest APIs report rejects inside an answer of success.
 
+use std::collections::HashMap;
 use std::fmt;
 
 use http::HeaderMap;
@@ -63,6 +64,22 @@ pub fn are_reported(body: &[u8], headers: &HeaderMap, request: &QueuedRequest) -
     signs.iter().any(|sign| !echoes.contains(sign))
 }
 
+/// As Elasticsearch answers a bulk request under back pressure: 200, and 429 for each item.
+pub fn are_all_for_load(body: &[u8]) -> bool {
+    #[derive(serde::Deserialize)]
+    struct Bulk {
+        items: Vec<HashMap<String, Item>>,
+    }
+    #[derive(serde::Deserialize)]
+    struct Item {
+        status: u16,
+    }
+    serde_json::from_slice(without_bom(body)).is_ok_and(|Bulk { items }| {
+        let mut statuses = items.iter().flat_map(HashMap::values).map(|item| item.status).peekable();
+        statuses.peek().is_some() && statuses.all(|status| matches!(status, 429 | 503))
+    })
+}
+
 /// Another protocol's first field would mean something else, so this goes by the path.
 pub fn in_otlp(message: &[u8], request: &QueuedRequest) -> bool {
     let path = request.target.path();
@@ -72,7 +89,6 @@ pub fn in_otlp(message: &[u8], request: &QueuedRequest) -> bool {
     is_otlp && rejected() > Some(0)
 }
 
-/// An answer that ends where its connection closes can be cut off with no other sign.
 pub fn is_broken_json(body: &[u8]) -> bool {
     let body = without_bom(body);
     body.trim_ascii_start().starts_with(b"{")

@@ -26,21 +26,22 @@ fn verdict(status: u16, lines: &[&str], body: impl AsRef<[u8]>) -> Verdict {
 
 #[test]
 fn statuses_fall_into_their_kinds() {
-    let kinds: [(Verdict, &[u16]); 7] = [
+    let kinds: [(Verdict, &[u16]); 8] = [
         (Delivered, &[200, 201, 202, 204, 207]),
         (Ambiguous, &[301, 302, 307, 401, 403, 404, 405, 407, 410, 451, 463]),
         (Refused, &[400, 409, 413, 415, 422]),
-        (Outage, &[502, 503, 504, 511, 520, 522, 530]),
-        (Deferred, &[402, 408, 501, 507]),
+        (Outage, &[503, 511]),
+        (Unanswered, &[502, 504, 520, 522, 530]),
+        (Deferred, &[402, 507]),
         (Throttled, &[429]),
-        (ServerError, &[500]),
+        (ServerError, &[408, 500, 501]),
     ];
     for (kind, statuses) in kinds {
         for status in statuses {
             assert_eq!(verdict(*status, &[], ""), kind, "{status}");
         }
     }
-    assert_eq!(verdict(500, &["Proxy-Status: edge; error=connection_refused"], ""), Outage);
+    assert_eq!(verdict(500, &["Proxy-Status: edge; error=connection_refused"], ""), Unanswered);
 }
 
 #[test]
@@ -60,7 +61,11 @@ fn an_ordinary_success_is_delivered_however_it_is_labelled() {
         r#"{"text":"Success","code":0}"#,
         r#"{"message":"<html>","machine":{"errors":3}}"#,
     ] {
-        assert_eq!(verdict(200, &["Content-Type: text/html"], body), Delivered, "{body}");
+        assert_eq!(
+            verdict(200, &["Content-Type: text/html", "Transfer-Encoding: chunked"], body),
+            Delivered,
+            "{body}"
+        );
     }
 }
 
@@ -81,6 +86,18 @@ fn rejects_are_found_in_the_forms_that_ingest_apis_use() {
     ] {
         assert_eq!(verdict(200, &[], body), Rejects, "{body}");
     }
+}
+
+#[test]
+fn back_pressure_and_a_balancers_page_blame_no_request() {
+    let bulk = |second| {
+        format!(
+            r#"{{"errors":true,"items":[{{"create":{{"status":429}}}},{{"index":{{"status":{second}}}}}]}}"#
+        )
+    };
+    assert_eq!([429, 201].map(|second| verdict(200, &[], bulk(second))), [Throttled, Rejects]);
+    assert_eq!([400, 413].map(|status| verdict(status, &[], "<html>No</html>")), [Ambiguous, Refused]);
+    assert_eq!(verdict(200, &[], r#"{"took":3,"err"#), Unreadable);
 }
 
 #[test]
@@ -111,12 +128,13 @@ fn a_207_that_cannot_be_read_is_not_delivered() {
 
 #[test]
 fn grpc_goes_by_its_own_status() {
-    let kinds: [(Verdict, &[u8]); 5] = [
+    let kinds: [(Verdict, &[u8]); 6] = [
         (Delivered, &[0]),
-        (Outage, &[4, 14]),
-        (Deferred, &[1, 10, 11, 15]),
-        (Ambiguous, &[7, 12, 16]),
-        (Refused, &[2, 3, 5, 6, 8, 9, 13, 99]),
+        (Outage, &[14]),
+        (Unanswered, &[4]),
+        (ServerError, &[1, 2, 10, 11, 13, 15, 99]),
+        (Ambiguous, &[5, 7, 8, 12, 16]),
+        (Refused, &[3, 6, 9]),
     ];
     for (kind, codes) in kinds {
         for code in codes {

@@ -1,26 +1,34 @@
 //! Whose turn it is, among the queues for one upstream. No I/O: the time and the answers are passed in.
+//!
+//! Queues share the link, and nothing else: its pace, and the probes while no connection can be made.
 
+#[cfg(test)]
+mod laws;
 mod pace;
 mod queue;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod timing;
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use self::pace::{Pace, Start};
-pub use self::queue::{Changes, Fate, Item, Queue};
-use self::queue::{InFlight, Origin, RUN};
+use self::queue::{Attempt, Origin};
+pub use self::queue::{Change, Fate, Item, Queue};
 use self::timing::Probing;
-use super::answer::{Meaning, Verdict};
+use super::answer::{Kind, Meaning, Verdict};
 use super::request::{Position, QueueId};
 use crate::gateway::upstream::link::Reach;
 
 /// A request that has stood still for this long waits for the cloud, and takes up no more of the link.
 const STALLED: Duration = Duration::from_secs(2);
+/// With this many of a queue's requests stalled, and none of its later ones answered, the cloud is busy with them.
+const MOST_STALLED: usize = 3;
 
 pub struct Schedule {
     queues: HashMap<QueueId, Queue>,
@@ -30,20 +38,24 @@ pub struct Schedule {
     pace: Pace,
     /// While no connection can be made.
     unreachable: Option<Probing>,
-    /// A tenant's troubled queues share one pace of probes, and hold up no other tenant's.
-    probing: HashMap<u64, Probing>,
-    /// The queues that have met answers that may be anybody's, since the last one that was the cloud's own.
-    ambiguous_queues: Vec<QueueId>,
     reach: Reach,
     rng: fastrand::Rng,
 }
 
 struct Flight {
     queue: QueueId,
-    attempt: InFlight,
+    attempt: Attempt,
     start: Start,
-    is_probe: bool,
     is_stalled: bool,
+    /// A later request of its queue has been answered.
+    is_overtaken: bool,
+}
+
+/// One queue's own requests under way.
+#[derive(Clone, Copy, Default)]
+struct Load {
+    moving: usize,
+    stalled: usize,
 }
 
 pub enum Next {
@@ -56,22 +68,12 @@ pub struct Turn {
     pub queue: QueueId,
     pub item: Item,
     pub is_probe: bool,
-    pub has_failed_before: bool,
 }
 
 impl Schedule {
     pub fn new(rng: fastrand::Rng) -> Self {
-        Self {
-            queues: HashMap::new(),
-            turns: VecDeque::new(),
-            flights: HashMap::new(),
-            pace: Pace::default(),
-            unreachable: None,
-            probing: HashMap::new(),
-            ambiguous_queues: Vec::new(),
-            reach: Reach::Up,
-            rng,
-        }
+        let (queues, turns, flights, pace, unreachable, reach) = Default::default();
+        Self { queues, turns, flights, pace, unreachable, reach, rng }
     }
 
     pub fn queues(&self) -> &HashMap<QueueId, Queue> {
@@ -79,30 +81,31 @@ impl Schedule {
     }
 
     /// The queue, which is made if there is none. It must be given a request.
-    pub fn queue(&mut self, id: QueueId, tenant: u64, ordered: bool) -> &mut Queue {
+    pub fn queue(&mut self, id: QueueId, is_ordered: bool) -> &mut Queue {
         self.queues.entry(id).or_insert_with(|| {
             self.turns.push_back(id);
-            Queue::new(tenant, ordered)
+            Queue::new(is_ordered)
         })
     }
 
-    /// After reading a queue from disk, with the reason for its last dead letter.
-    pub fn resume(&mut self, id: QueueId, why: &str, now: Duration) {
+    /// Takes on an attempt that began elsewhere. Its queue must exist.
+    pub fn adopt(&mut self, id: QueueId, item: Item, now: Duration) {
         if let Some(queue) = self.queues.get_mut(&id) {
-            queue.resume(&Meaning { why: why.into(), ..Meaning::default() }, now);
+            let attempt = queue.begin(item, Origin::Live, now);
+            self.fly(id, attempt, Start::ELSEWHERE);
         }
     }
 
-    /// Takes on an attempt that began elsewhere. Its queue must exist.
-    pub fn adopt(&mut self, id: QueueId, item: Item) {
-        if let Some(queue) = self.queues.get_mut(&id) {
-            let attempt =
-                queue.begin(item, if item.marks.may_revive { Origin::DeadLetter } else { Origin::Live });
-            self.flights.insert(
-                item.position,
-                Flight { queue: id, attempt, start: Start::ELSEWHERE, is_probe: false, is_stalled: false },
-            );
-        }
+    /// `positions` are sorted. Those that are under way stay so.
+    pub fn remove(&mut self, id: QueueId, positions: &[Position]) {
+        self.queues.entry(id).and_modify(|queue| queue.remove(positions));
+        self.forget_if_finished(id);
+    }
+
+    /// The operator has mended something.
+    pub fn start_afresh(&mut self, id: QueueId) {
+        self.queues.entry(id).and_modify(Queue::start_afresh);
+        self.unreachable = None;
     }
 
     /// The requests that the schedule itself has under way, and their bytes.
@@ -120,142 +123,102 @@ impl Schedule {
     pub fn next(&mut self, reach: Reach, now: Duration) -> Next {
         self.follow(reach);
         let moving = self.own_flights().filter(|flight| !flight.is_stalled).count();
-        if moving >= self.pace.limit() {
-            return Next::Wait(Duration::MAX);
+        let mut earliest = match self.unreachable {
+            _ if moving >= self.pace.limit() => Duration::MAX,
+            Some(_) if moving > 0 => Duration::MAX,
+            probing => probing.map_or(now, |probing| probing.next),
+        };
+        if earliest > now {
+            return Next::Wait(earliest);
         }
-        let stalled: Vec<_> =
-            self.own_flights().filter(|flight| flight.is_stalled).map(|flight| flight.queue).collect();
-        let probes: Vec<_> = self.flights.values().filter(|flight| flight.is_probe).collect();
-        let mut earliest = Duration::MAX;
+        let loads = self.loads();
+        earliest = Duration::MAX;
         let turn = self.turns.iter().position(|id| {
-            let at = if stalled.contains(id) { None } else { self.ready_at(id, &probes) };
-            earliest = earliest.min(at.unwrap_or(Duration::MAX));
+            let Load { moving, stalled } = loads.get(id).copied().unwrap_or_default();
+            let queue = self.queues.get(id).filter(|_| stalled < MOST_STALLED);
+            earliest =
+                earliest.min(queue.and_then(|queue| queue.ready_at(moving, now)).unwrap_or(Duration::MAX));
             earliest <= now
         });
         let Some(id) = turn.and_then(|turn| self.turns.remove(turn)) else { return Next::Wait(earliest) };
         self.turns.push_back(id);
-        let Some(queue) = self.queues.get_mut(&id) else { return Next::Wait(now) };
-        let is_probe = queue.hold.is_some() || reach.is_down_for(id.holder);
-        let Some(attempt) = queue.take(now) else { return Next::Wait(now + STALLED) };
-        let item = attempt.item;
+        let Some(attempt) = self.queues.get_mut(&id).and_then(|queue| queue.take(now)) else {
+            return Next::Wait(now + STALLED);
+        };
         let start = self.pace.begin(moving + 1);
-        self.flights.insert(item.position, Flight { queue: id, attempt, start, is_probe, is_stalled: false });
-        Next::Send(Turn {
-            queue: id,
-            item,
-            is_probe,
-            has_failed_before: queue.last_failure(item.position).is_some(),
-        })
+        self.fly(id, attempt, start);
+        Next::Send(Turn { queue: id, item: attempt.item, is_probe: attempt.origin == Origin::Probe })
     }
 
-    /// `took` is how long the answer took to come. The first change, if any, is to this request.
+    /// `took` is how long the answer took to come.
     pub fn settle(
         &mut self,
         position: Position,
-        meaning: &Meaning,
+        meaning: &Arc<Meaning>,
         took: Duration,
         now: Duration,
-    ) -> Changes {
-        let Some(flight) = self.flights.remove(&position) else { return Vec::new() };
-        let Some(queue) = self.queues.get_mut(&flight.queue) else { return Vec::new() };
-        let was_held = queue.hold.is_some();
-        let changes = queue.settle(flight.attempt, meaning, now, &mut self.rng);
-        let tenant = queue.tenant;
+    ) -> Vec<Change> {
+        let Some(Flight { queue: id, attempt, start, is_stalled, is_overtaken }) =
+            self.flights.remove(&position)
+        else {
+            return Vec::new();
+        };
+        let Some(queue) = self.queues.get_mut(&id) else { return Vec::new() };
+        let changes = queue.settle(attempt, meaning, now, &mut self.rng);
         match meaning.verdict {
             Verdict::NotTried | Verdict::Damaged => {}
             Verdict::Unreachable => {
-                self.unreachable.get_or_insert(Probing::new(now)).failed(now, &mut self.rng);
-                if flight.attempt.origin != Origin::Live {
+                self.unreachable.get_or_insert_default().failed(true, now, &mut self.rng);
+                if attempt.origin != Origin::Live {
                     // It has not had its turn.
-                    self.turns.retain(|id| *id != flight.queue);
-                    self.turns.push_front(flight.queue);
+                    self.turns.retain(|other| *other != id);
+                    self.turns.push_front(id);
                 }
             }
-            Verdict::Delivered | Verdict::Rejects | Verdict::Refused => {
-                self.pace.answered(flight.start, flight.attempt.item.size, took);
-                self.cloud_answered(tenant);
+            _ => self.unreachable = None,
+        }
+        if matches!(meaning.verdict.kind(), Kind::Stored | Kind::Bad) {
+            // One that others have passed while it stood still was slow by itself, and says nothing about the link.
+            if !(is_stalled && is_overtaken) {
+                self.pace.answered(start, attempt.item.size, took);
             }
-            verdict => {
-                self.unreachable = None;
-                if matches!(verdict, Verdict::Ambiguous | Verdict::Page) {
-                    self.note_ambiguous(flight.queue, meaning, now);
-                } else if !was_held {
-                    self.pace.failed(flight.start);
-                }
-                if flight.is_probe || verdict == Verdict::Outage && meaning.retry_after.is_some() {
-                    let probing = self.probing.entry(tenant).or_insert(Probing::new(now));
-                    probing.failed(now, &mut self.rng);
-                    if verdict == Verdict::Outage {
-                        probing.next = probing.next.max(now + meaning.retry_after.unwrap_or_default());
-                    }
-                }
+            for flight in self.flights.values_mut().filter(|flight| flight.queue == id && flight.is_stalled) {
+                flight.is_overtaken |= flight.attempt.sent_at < attempt.sent_at;
             }
         }
-        self.forget_if_finished(flight.queue);
+        self.forget_if_finished(id);
         changes
     }
 
-    pub fn live_success(&mut self, id: QueueId, now: Duration) -> Changes {
-        let Some(queue) = self.queues.get_mut(&id) else { return Vec::new() };
-        let changes = queue.live_success(now);
-        let tenant = queue.tenant;
-        self.cloud_answered(tenant);
-        self.forget_if_finished(id);
-        changes
+    pub fn live_success(&mut self, id: QueueId, credential: u32, now: Duration) {
+        self.queues.entry(id).and_modify(|queue| queue.succeeded(credential, now, now));
+        self.unreachable = None;
+    }
+
+    fn fly(&mut self, queue: QueueId, attempt: Attempt, start: Start) {
+        let flight = Flight { queue, attempt, start, is_stalled: false, is_overtaken: false };
+        self.flights.insert(attempt.item.position, flight);
     }
 
     fn own_flights(&self) -> impl Iterator<Item = &Flight> {
         self.flights.values().filter(|flight| flight.attempt.origin != Origin::Live)
     }
 
-    /// When the link comes back its speed may differ, so the pace and the backoff start afresh.
+    fn loads(&self) -> HashMap<QueueId, Load> {
+        let mut loads = HashMap::<_, Load>::new();
+        for flight in self.own_flights() {
+            let load = loads.entry(flight.queue).or_default();
+            load.moving += usize::from(!flight.is_stalled);
+            load.stalled += usize::from(flight.is_stalled && !flight.is_overtaken);
+        }
+        loads
+    }
+
+    /// When connections can be made again the link's speed may differ, so the pace starts afresh.
     fn follow(&mut self, reach: Reach) {
-        if reach == Reach::Up {
-            self.unreachable = None;
-        }
-        if std::mem::replace(&mut self.reach, reach) == Reach::Down && reach == Reach::Up {
-            self.probing.clear();
+        let is_back = std::mem::replace(&mut self.reach, reach) == Reach::Down && reach == Reach::Up;
+        if is_back && self.unreachable.take().is_some() {
             self.pace.restart();
-        }
-    }
-
-    fn ready_at(&self, id: &QueueId, probes: &[&Flight]) -> Option<Duration> {
-        let queue = self.queues.get(id)?;
-        let own = queue.ready_at()?;
-        if queue.hold.is_none() && !self.reach.is_down_for(id.holder) {
-            return Some(own);
-        }
-        let is_same_tenant =
-            |probe: &Flight| self.queues.get(&probe.queue).is_some_and(|other| other.tenant == queue.tenant);
-        if probes.iter().any(|probe| !probe.is_stalled || is_same_tenant(probe)) {
-            return None;
-        }
-        let of_tenant = if queue.is_second_opinion() { None } else { self.probing.get(&queue.tenant) };
-        Some(
-            of_tenant
-                .into_iter()
-                .chain(&self.unreachable)
-                .map(|probing| probing.next)
-                .fold(own, Duration::max),
-        )
-    }
-
-    fn cloud_answered(&mut self, tenant: u64) {
-        self.unreachable = None;
-        self.probing.remove(&tenant);
-        self.ambiguous_queues.clear();
-    }
-
-    /// Counts answers such as 404 across queues. A run of them pauses those queues, even if each held one request.
-    fn note_ambiguous(&mut self, id: QueueId, cause: &Meaning, now: Duration) {
-        self.ambiguous_queues.push(id);
-        if self.ambiguous_queues.len() >= RUN as usize {
-            for id in &self.ambiguous_queues {
-                if let Some(queue) = self.queues.get_mut(id).filter(|queue| queue.is_failing()) {
-                    queue.pause(cause, now);
-                }
-            }
-            self.ambiguous_queues.remove(0);
         }
     }
 
@@ -265,7 +228,6 @@ impl Schedule {
             self.turns.retain(|other| *other != id);
         }
         if self.queues.is_empty() {
-            self.probing.clear();
             self.pace.restart();
         }
     }

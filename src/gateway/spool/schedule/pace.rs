@@ -10,8 +10,6 @@ use std::time::Duration;
 const MIN_SLACK: Duration = Duration::from_millis(150);
 /// After this many rounds with no room to grow, one request goes alone, in case the cloud has just become slower.
 const ROUNDS_PER_BASELINE: u32 = 32;
-/// How many rounds grow gently after a failure.
-const CAUTIOUS_ROUNDS: u32 = 8;
 
 pub struct Pace {
     limit: usize,
@@ -19,7 +17,6 @@ pub struct Pace {
     baselines: [Option<Duration>; 65],
     round: Round,
     full_rounds: u32,
-    cautious_rounds: u32,
     /// The limit to go back to after a request has gone alone.
     resume_at: Option<usize>,
     last_load: f64,
@@ -42,7 +39,6 @@ impl Start {
 struct Round {
     number: u32,
     answers: usize,
-    failures: usize,
     /// The least time taken, over the time allowed.
     load: Option<f64>,
     /// How many requests would fit in the time allowed, by the most hopeful one.
@@ -57,7 +53,6 @@ impl Default for Pace {
             baselines: [None; 65],
             round: Round::default(),
             full_rounds: 0,
-            cautious_rounds: 0,
             resume_at: None,
             last_load: 0.0,
         }
@@ -112,31 +107,11 @@ impl Pace {
         }
     }
 
-    /// For 429, 5xx and timeouts. One in ten is put down to chance.
-    pub fn failed(&mut self, start: Start) {
-        if start.round != self.round.number {
-            return;
-        }
-        self.round.failures += 1;
-        if self.round.failures * 10 > self.limit {
-            self.cautious_rounds = CAUTIOUS_ROUNDS;
-            self.resume_at = None;
-            self.start_round(self.limit / 2);
-        }
-    }
-
     fn finish_round(&mut self) {
         let load = self.round.load.unwrap_or(1.0);
         self.last_load = load;
         self.full_rounds = if load > 0.9 { self.full_rounds + 1 } else { 0 };
-        let ceiling = if !self.round.reached_limit {
-            self.limit
-        } else if self.cautious_rounds > 0 {
-            self.limit + self.limit.div_ceil(8)
-        } else {
-            self.limit * 2
-        };
-        self.cautious_rounds = self.cautious_rounds.saturating_sub(1);
+        let ceiling = if self.round.reached_limit { self.limit * 2 } else { self.limit };
         let fitting = (self.round.room.ceil() as usize).clamp(self.limit / 4, ceiling);
         let limit = self.resume_at.take().unwrap_or(fitting);
         if self.full_rounds >= ROUNDS_PER_BASELINE {

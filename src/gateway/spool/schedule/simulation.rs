@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Changes, Fate, Item, Next, Schedule};
+use super::{Change, Fate, Item, Next, Schedule};
 use crate::gateway::spool::answer::{Meaning, Verdict};
 use crate::gateway::spool::request::{Marks, Position, QueueId};
 use crate::gateway::upstream::link::Reach;
@@ -39,6 +39,10 @@ pub struct Try {
     /// How many others were under way as it left.
     pub others: usize,
     pub verdict: Verdict,
+    pub credential: u32,
+    pub blames_credential: bool,
+    /// How many answers had come as it left.
+    pub answers_before: usize,
 }
 
 /// What the cloud says, and after how long.
@@ -47,6 +51,7 @@ pub struct Reply {
     pub verdict: Verdict,
     pub delay: Duration,
     pub retry_after: Option<Duration>,
+    pub blames_credential: bool,
 }
 
 impl From<Verdict> for Reply {
@@ -71,8 +76,13 @@ struct Flight {
 pub struct Simulation {
     pub now: Duration,
     pub link: Link,
-    pub ordered: bool,
+    /// The agents whose queues are ordered.
+    pub ordered: Vec<u64>,
     pub tries: Vec<Try>,
+    /// The credential that new requests come with.
+    pub credential: u32,
+    /// Each answer so far, in the order in which they came.
+    pub answers: Vec<Try>,
     schedule: Schedule,
     disk: BTreeMap<Position, Stored>,
     flights: Vec<Flight>,
@@ -85,8 +95,10 @@ impl Simulation {
         Self {
             now: Duration::ZERO,
             link,
-            ordered: false,
+            ordered: Vec::new(),
             tries: Vec::new(),
+            credential: 1,
+            answers: Vec::new(),
             schedule: Schedule::new(fastrand::Rng::with_seed(1)),
             disk: BTreeMap::new(),
             flights: Vec::new(),
@@ -98,15 +110,19 @@ impl Simulation {
     /// Positions count from 0.
     pub fn queue(&mut self, agent: u64, count: usize, size: u32) {
         for _ in 0..count {
-            let item = Item { position: self.disk.len() as Position, size, marks: Marks::default() };
+            let item = Item {
+                position: self.disk.len() as Position,
+                size,
+                credential: self.credential,
+                marks: Marks::default(),
+            };
             self.disk.insert(item.position, Stored { agent, item, fate: Fate::Queued });
-            self.schedule.queue(queue_of(agent), agent, self.ordered).add(item);
+            self.schedule.queue(queue_of(agent), self.ordered.contains(&agent)).add([item]);
         }
     }
 
     pub fn live_success(&mut self, agent: u64) {
-        let changes = self.schedule.live_success(queue_of(agent), self.now);
-        self.write(changes);
+        self.schedule.live_success(queue_of(agent), self.credential, self.now);
     }
 
     /// Forgets everything but the disk.
@@ -115,11 +131,8 @@ impl Simulation {
         self.flights.clear();
         for Stored { agent, item, fate } in self.disk.values() {
             if *fate == Fate::Queued || *fate == Fate::Dead && item.marks.may_revive {
-                self.schedule.queue(queue_of(*agent), *agent, self.ordered).add(*item);
+                self.schedule.queue(queue_of(*agent), self.ordered.contains(agent)).add([*item]);
             }
-        }
-        for id in self.schedule.queues().keys().copied().collect::<Vec<_>>() {
-            self.schedule.resume(id, "", self.now);
         }
     }
 
@@ -138,17 +151,42 @@ impl Simulation {
         self.disk.values().filter(|stored| stored.fate == fate).map(|stored| stored.item.position).collect()
     }
 
+    pub fn fate(&self, position: Position) -> Fate {
+        self.disk[&position].fate
+    }
+
     pub fn tries_of(&self, position: Position) -> usize {
         self.tries.iter().filter(|journey| journey.position == position).count()
     }
 
-    /// How many requests the schedule knows to be queued or under way.
-    pub fn scheduled(&self) -> usize {
-        self.schedule.queues().values().map(super::Queue::len).sum()
+    /// As `spool retry --dead`.
+    pub fn retry_dead(&mut self) {
+        for Stored { agent, item, fate } in self.disk.values_mut().filter(|stored| stored.fate == Fate::Dead)
+        {
+            (*fate, item.marks) = (Fate::Queued, Marks::default());
+            if self.flights.iter().all(|flight| flight.journey.position != item.position) {
+                let queue = self.schedule.queue(queue_of(*agent), self.ordered.contains(agent));
+                queue.add([*item]);
+                queue.start_afresh();
+            }
+        }
     }
 
-    pub fn dead_under_way(&self) -> usize {
-        self.flights.iter().filter(|flight| self.disk[&flight.journey.position].fate == Fate::Dead).count()
+    /// As an edit to the config, which builds the queues anew while requests are under way.
+    pub fn reload(&mut self) {
+        let flights = std::mem::take(&mut self.flights);
+        self.restart();
+        for Flight { journey, .. } in &flights {
+            let (id, item) = (queue_of(journey.agent), self.disk[&journey.position].item);
+            self.schedule.remove(id, &[item.position]);
+            self.schedule.queue(id, self.ordered.contains(&journey.agent));
+            self.schedule.adopt(id, item, self.now);
+        }
+        self.flights = flights;
+    }
+
+    pub fn is_paused(&self, agent: u64) -> bool {
+        self.schedule.queues().get(&queue_of(agent)).is_some_and(|queue| queue.pause.is_some())
     }
 
     /// Returns when more can be sent.
@@ -171,9 +209,12 @@ impl Simulation {
                 answered: self.link_free_at + travel,
                 others: self.flights.len(),
                 verdict: Verdict::NotTried,
+                credential: turn.item.credential,
+                blames_credential: false,
+                answers_before: self.answers.len(),
             };
             let reply = cloud(&journey).into();
-            journey.verdict = reply.verdict;
+            (journey.verdict, journey.blames_credential) = (reply.verdict, reply.blames_credential);
             journey.answered += reply.delay;
             self.tries.push(journey);
             self.flights.push(Flight {
@@ -188,17 +229,20 @@ impl Simulation {
     fn receive(&mut self) {
         while let Some(at) = self.flights.iter().position(|flight| flight.journey.answered <= self.now) {
             let Flight { journey, retry_after, .. } = self.flights.remove(at);
-            let meaning = Meaning { verdict: journey.verdict, retry_after, ..Meaning::default() };
-            let changes = self.schedule.settle(journey.position, &meaning, self.now - journey.sent, self.now);
+            let Try { verdict, blames_credential, .. } = journey;
+            let meaning = Meaning { verdict, retry_after, blames_credential, ..Meaning::default() };
+            self.answers.push(journey);
+            let changes =
+                self.schedule.settle(journey.position, &meaning.into(), self.now - journey.sent, self.now);
             self.write(changes);
         }
     }
 
-    fn write(&mut self, changes: Changes) {
-        for (item, fate) in changes {
+    fn write(&mut self, changes: Vec<Change>) {
+        for Change { item, fate, .. } in changes {
             let stored = self.disk.get_mut(&item.position).unwrap();
             assert_ne!(stored.fate, Fate::Delivered, "request {} was deleted already", item.position);
-            stored.item = item;
+            stored.item = Item { marks: Marks { pauses: 0, ..item.marks }, ..item };
             stored.fate = fate;
         }
     }

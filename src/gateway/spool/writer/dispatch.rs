@@ -4,18 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use http::HeaderName;
 
-use super::{UnderWay, Writer};
-use crate::auth::policy::pattern::Pattern;
+use super::{Place, UnderWay, Writer};
 use crate::gateway::spool::answer::{Meaning, Verdict};
-use crate::gateway::spool::database::is_damage;
+use crate::gateway::spool::database::{Entry, is_damage};
 use crate::gateway::spool::messages::{Attempt, Delivery, Lease, Outcome};
-use crate::gateway::spool::recovery::Opened;
-use crate::gateway::spool::request::{Position, QueuedRequest};
+use crate::gateway::spool::request::{Marks, Position, QueuedRequest};
 use crate::gateway::spool::schedule::{Next, Turn};
 use crate::gateway::upstream::link::Reach;
 use crate::gateway::upstream::progress::Progress;
 
+const RECEIVED_AT: HeaderName = HeaderName::from_static("x-tollgate-received-at");
 /// No further request starts while this much is in memory.
 const MAX_BYTES_UNDER_WAY: u64 = 16 << 20;
 /// How soon a link that has come back is noticed.
@@ -26,12 +26,12 @@ const PROBES_PER_BODY: u32 = 8;
 impl Writer {
     /// Returns how long the thread can rest.
     pub(super) fn dispatch(&mut self, now: Duration) -> Duration {
-        if self.stopping.is_some() || self.opened.is_none() {
+        if self.stopping.is_some() || self.opened.is_none() || self.is_rearranging() {
             return POLL_INTERVAL;
         }
-        for (position, UnderWay { sink, progress, .. }) in &self.under_way {
-            if let Some(progress) = progress {
-                self.sinks[*sink].schedule.note_still(*position, progress.still_for());
+        for (position, UnderWay { place, progress, .. }) in &self.under_way {
+            if let (Some(place), Some(progress)) = (place, progress) {
+                self.sinks[place.sink].schedule.note_still(*position, progress.still_for());
             }
         }
         let mut rest = if self.queued() == 0 && self.unwritten.is_empty() {
@@ -72,15 +72,16 @@ impl Writer {
         }
         let position = turn.item.position;
         let loaded = self.load(position);
-        let pattern_id = loaded.as_ref().map_or(0, |(pattern_id, _)| *pattern_id);
-        let progress = Arc::<Progress>::default();
-        self.under_way.insert(
-            position,
-            UnderWay { sink, queue: turn.queue, pattern_id, progress: Some(progress.clone()) },
-        );
+        let (place, progress) = (Some(Place { sink, queue: turn.queue }), Arc::<Progress>::default());
+        let under_way = match &loaded {
+            Ok((entry, _)) => UnderWay::of(entry, place, Some(progress.clone())),
+            Err(_) => UnderWay { place, ..UnderWay::default() },
+        };
+        let pattern_id = under_way.pattern_id;
+        self.under_way.insert(position, under_way);
         let lease = Lease::new(position, &self.channels.own);
-        let request = match loaded {
-            Ok((_, request)) => Arc::new(request),
+        let (entry, request) = match loaded {
+            Ok(loaded) => loaded,
             Err(error) => {
                 // A disk that merely fails to read says nothing against the request.
                 let may_pass = error.is::<rusqlite::Error>() && !is_damage(&error);
@@ -98,10 +99,11 @@ impl Writer {
         let attempt = Attempt {
             upstream: sink.upstream.clone(),
             config: self.config.clone(),
-            request,
+            request: Arc::new(request),
             pattern_id,
             progress,
-            has_failed_before: turn.has_failed_before,
+            has_failed_before: turn.is_probe || turn.item.marks != Marks::default(),
+            token_ends_at: entry.metadata.and_then(|metadata| metadata.token_ends_at),
         };
         let asks_first = turn.is_probe && !sink.outages.is_multiple_of(PROBES_PER_BODY);
         let _ = self.channels.deliveries.send(Delivery {
@@ -112,11 +114,13 @@ impl Writer {
         });
     }
 
-    /// The request, and its route's pattern.
-    fn load(&self, position: Position) -> Result<(u64, QueuedRequest)> {
-        let Opened { database, seal } = self.opened.as_ref().context("the spool is not open")?;
-        let entry = database.by_position(position)?.context("it is gone")?;
-        let request = QueuedRequest::decode(seal.open(&entry.id, database.request(position)?)?)?;
-        Ok((Pattern::id_of(entry.route()), request))
+    fn load(&self, position: Position) -> Result<(Entry, QueuedRequest)> {
+        let opened = self.opened.as_ref().context("the spool is not open")?;
+        let entry = opened.database.by_position(position)?.context("it is gone")?;
+        let mut request = opened.request(&entry)?;
+        if let Some(metadata) = entry.metadata.as_ref().filter(|metadata| metadata.knew_time) {
+            request.headers.insert(RECEIVED_AT, metadata.queued_at.to_string().try_into()?);
+        }
+        Ok((entry, request))
     }
 }

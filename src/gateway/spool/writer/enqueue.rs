@@ -3,14 +3,13 @@
 use anyhow::{Result, anyhow};
 use tokio::sync::oneshot;
 
-use super::Writer;
+use super::{UnderWay, Writer};
 use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
 use crate::gateway::spool::database::{Durability, Entry, OVERHEAD};
 use crate::gateway::spool::messages::{CANNOT_WRITE, Lease, NewRequest};
 use crate::gateway::spool::recovery::Opened;
-use crate::gateway::spool::request::Marks;
-use crate::gateway::spool::schedule::Item;
+use crate::gateway::spool::stats::QueueState;
 
 /// What an empty database takes at most.
 const EMPTY: u64 = 32 * 1024;
@@ -48,13 +47,16 @@ impl Writer {
         }
         let mut replies = Vec::new();
         for Accepted { entry, footprint, is_leased, reply } in batch.accepted {
-            let item = Item {
-                position: entry.position,
-                size: footprint.try_into().unwrap_or(u32::MAX),
-                marks: Marks::default(),
-            };
-            if let Some((_, queue)) = self.schedule(&entry, item, is_leased) {
-                self.publish_queue(queue);
+            if is_leased {
+                self.under_way.insert(entry.position, UnderWay::of(&entry, None, None));
+            }
+            if self.regrouped_to.is_some() {
+                // The regrouping will come to it.
+                let (queue, is_ordered) = self.queue_by_config(&entry);
+                self.publish_state(queue, Some(QueueState { is_waiting: true, is_ordered }));
+                self.stats.queued += 1;
+            } else {
+                self.take_up([(&entry, footprint)]).iter().for_each(|place| self.publish_queue(place.queue));
             }
             self.stats.taken += 1;
             replies.push((Ok(is_leased.then(|| Lease::new(entry.position, &self.channels.own))), reply));

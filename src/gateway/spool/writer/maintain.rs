@@ -6,9 +6,9 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::Writer;
-use crate::base::clock::uptime;
 use crate::base::files::{self, NewerFormat};
 use crate::gateway::spool::recovery::{self, Opened};
+use crate::gateway::spool::request::Position;
 use crate::gateway::spool::schedule::{Fate, Queue};
 use crate::gateway::spool::stats::HeldQueue;
 
@@ -26,7 +26,7 @@ struct PlainRoutes {
 
 impl Writer {
     pub(super) fn maintain(&mut self, now: Duration) {
-        if now >= self.next_maintenance {
+        if now >= self.next_maintenance && self.regrouped_to.is_none() {
             self.next_maintenance = now + Duration::from_secs(1);
             self.stats.refused_lately =
                 self.usage.total > 0 && self.refused_at.is_some_and(|at| now < at + Duration::from_secs(120));
@@ -46,11 +46,15 @@ impl Writer {
     }
 
     pub(super) fn queued(&self) -> u64 {
-        self.stats.stranded + self.queues().map(|queue| queue.len() as u64).sum::<u64>()
+        if self.regrouped_to.is_some() {
+            return self.stats.queued;
+        }
+        (self.stranded.len() + self.queues().map(Queue::len).sum::<usize>()) as u64
     }
 
     pub(super) fn publish_stats(&mut self) {
         self.stats.queued = self.queued();
+        self.stats.stranded = self.stranded.len() as u64;
         self.stats.bytes = self.usage.total;
         let mut published = self.channels.published.stats.lock();
         published.clone_from(&self.stats);
@@ -97,27 +101,46 @@ impl Writer {
         self.sinks.iter().flat_map(|sink| sink.schedule.queues().values())
     }
 
+    fn under_way_in(&self, queue: &Queue) -> Option<Position> {
+        let is_in_it = |place| self.queue_at(place).is_some_and(|own| std::ptr::eq(own, queue));
+        self.under_way.iter().find(|(_, own)| own.place.is_some_and(is_in_it)).map(|(position, _)| *position)
+    }
+
     fn tidy(&mut self) -> Result<()> {
         let queued = self.queued();
         let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
         self.stats.set_aside.retain(|path| path.exists());
-        let oldest = if queued > 0 { database.after(0, Some(false), 1)?.pop() } else { None };
-        self.stats.oldest = oldest.and_then(|entry| Some(entry.metadata?.queued_at));
-        let is_empty = queued + self.stats.dead == 0 && self.unwritten.is_empty();
-        if is_empty && database.space()?.1 > SLACK && database.last_position()? == 0 {
+        let others = self.under_way.keys().chain(self.stranded.first()).copied();
+        let oldest = self.queues().filter_map(Queue::oldest).chain(others).min().filter(|_| queued > 0);
+        if oldest != self.oldest.map(|(position, _)| position) {
+            let entry = oldest.map(|position| database.by_position(position)).transpose()?.flatten();
+            self.oldest =
+                entry.map(|entry| (entry.position, entry.metadata.map(|metadata| metadata.queued_at)));
+        }
+        self.stats.oldest = self.oldest.and_then(|(_, time)| time);
+        self.has_space_to_return = queued == self.stranded.len() as u64 && database.space()?.1 > SLACK;
+        if self.has_space_to_return
+            && self.unwritten.is_empty()
+            && self.jobs.is_empty()
+            && database.is_empty()?
+        {
             self.remove_files();
             return self.open();
         }
-        let until = uptime() + Duration::from_millis(200);
-        while queued == self.stats.stranded && uptime() < until && database.space()?.1 > SLACK {
-            database.shrink().inspect_err(|_| self.reserve.release())?;
-        }
+        Ok(())
+    }
+
+    pub(super) fn return_some_space(&mut self) -> Result<()> {
+        self.has_space_to_return = false;
+        let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
+        database.shrink().inspect_err(|_| self.reserve.release())?;
+        self.has_space_to_return = self.queued() == self.stranded.len() as u64 && database.space()?.1 > SLACK;
         Ok(())
     }
 
     /// From the backlog's last peak until now, so new arrivals are allowed for.
     fn estimate_drain(&mut self, now: Duration) {
-        let left = self.queued() - self.stats.stranded;
+        let left = self.queued() - self.stranded.len() as u64;
         self.history.push_back((now, left));
         if self.history.len() > HISTORY {
             self.history.pop_front();
@@ -133,22 +156,23 @@ impl Writer {
         let mut held: Vec<_> = self
             .queues()
             .filter(|queue| queue.len() > 0)
-            .filter_map(|queue| Some((queue, queue.hold.as_ref()?)))
+            .filter_map(|queue| Some((queue, queue.pause.as_ref()?)))
             .collect();
         held.sort_by_key(|(queue, _)| std::cmp::Reverse(queue.len()));
-        let paused = held.iter().filter(|(_, hold)| hold.is_pause).count();
+        let paused = held.iter().filter(|(_, pause)| pause.cause.verdict.is_refusal()).count();
         let backed_off = held.len() - paused;
         let mut shown = Vec::new();
-        for (queue, hold) in held.into_iter().take(MAX_HELD_SHOWN) {
-            let entry = || self.opened.as_ref()?.database.by_position(queue.any_position()?).ok()?;
+        for (queue, pause) in held.into_iter().take(MAX_HELD_SHOWN) {
+            let position = queue.oldest().or_else(|| self.under_way_in(queue));
+            let entry = || self.opened.as_ref()?.database.by_position(position?).ok()?;
             let metadata = entry().and_then(|entry| entry.metadata);
             shown.push(HeldQueue {
                 route: metadata.as_ref().map(|metadata| metadata.route.clone()).unwrap_or_default(),
                 subject: metadata.and_then(|metadata| metadata.subject),
-                paused: hold.is_pause,
-                cause: hold.cause.clone(),
+                paused: pause.cause.verdict.is_refusal(),
+                cause: pause.cause.why.clone(),
                 queued: queue.len() as u64,
-                seconds_until_probe: queue.ready_at().unwrap_or_default().saturating_sub(now).as_secs(),
+                seconds_until_probe: queue.ready_at(0, now).unwrap_or_default().saturating_sub(now).as_secs(),
             });
         }
         self.stats.held = shown;

@@ -1,30 +1,32 @@
 //! Entering what came of each attempt: in the schedule at once, and in the database soon after.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Writer;
 use super::usage::DiskUsage;
+use super::{Place, Writer};
 use crate::base::clock::uptime;
 use crate::gateway::config::spool::SpoolConfig;
-use crate::gateway::spool::answer::Verdict;
+use crate::gateway::spool::answer::{Kind, Meaning, Verdict};
 use crate::gateway::spool::database::Durability;
 use crate::gateway::spool::messages::Outcome;
 use crate::gateway::spool::recovery::Opened;
 use crate::gateway::spool::request::{Marks, Position, QueueId};
-use crate::gateway::spool::schedule::{Changes, Fate};
+use crate::gateway::spool::schedule::{Change, Fate};
 
 /// Dead letters' answers that may wait in memory for a disk that cannot be written.
 const MAX_ANSWERS_HELD: usize = 64;
+const LONGEST_WRITING: Duration = Duration::from_millis(20);
 /// What is kept of an answer once room is scarce.
 const SHORT_ANSWER: usize = 200;
 
 pub struct Unwritten {
     pub fate: Fate,
     pub marks: Marks,
-    /// For a dead letter, why and the answer. Absent where those stay as they are.
-    pub cause: Option<(String, String)>,
+    /// What makes it a dead letter. Absent where that stays as it is.
+    pub cause: Option<Arc<Meaning>>,
 }
 
 /// What a write did to the counts.
@@ -37,53 +39,72 @@ struct Written {
 }
 
 impl Writer {
-    pub(super) fn settle(&mut self, position: Position, Outcome { meaning, mut answer, took }: Outcome) {
+    pub(super) fn settle(&mut self, position: Position, Outcome { mut meaning, took }: Outcome) {
         let Some(under_way) = self.under_way.remove(&position) else { return };
-        let sink = &mut self.sinks[under_way.sink];
-        sink.outages = if meaning.verdict == Verdict::Outage { sink.outages.wrapping_add(1) } else { 0 };
-        let was_held = sink.schedule.queues().get(&under_way.queue).is_some_and(|queue| queue.hold.is_some());
-        let changes = sink.schedule.settle(position, &meaning, took, uptime());
-        if !was_held
-            && let Some(hold) =
-                sink.schedule.queues().get(&under_way.queue).and_then(|queue| queue.hold.as_ref())
-            && hold.is_pause
-        {
-            tracing::warn!("a queue is paused, and is probed until the cloud accepts again: {}", hold.cause);
-        }
-        if meaning.verdict == Verdict::Delivered {
+        meaning.blames_credential &= under_way.knows_credential;
+        let (verdict, meaning) = (meaning.verdict, Arc::new(meaning));
+        if verdict == Verdict::Delivered {
             self.stats.delivered += 1;
             self.channels.published.plain_routes.pin().insert(under_way.pattern_id);
+            self.stranded.remove(&position);
+            self.unwritten
+                .insert(position, Unwritten { fate: Fate::Delivered, marks: Marks::default(), cause: None });
         }
-        let has_died =
-            changes.first().is_some_and(|(item, fate)| item.position == position && *fate == Fate::Dead);
-        self.apply(under_way.queue, changes);
-        if self.stats.problem.is_some() && self.unwritten.len() > MAX_ANSWERS_HELD {
-            answer = String::new();
-        }
-        if has_died && let Some(change) = self.unwritten.get_mut(&position) {
-            change.cause = Some((meaning.why, answer));
-        }
-    }
-
-    pub(super) fn live_success(&mut self, queue: QueueId) {
-        let now = uptime();
-        let changes = self.sinks.iter_mut().flat_map(|sink| sink.schedule.live_success(queue, now)).collect();
-        self.apply(queue, changes);
-    }
-
-    fn apply(&mut self, queue: QueueId, changes: Changes) {
-        for (item, fate) in changes {
-            let cause = self.unwritten.remove(&item.position).and_then(|earlier| earlier.cause);
+        let Some(place) = under_way.place else { return };
+        let is_paused = |writer: &Self| writer.queue_at(place).is_some_and(|queue| queue.pause.is_some());
+        let was_paused = is_paused(self);
+        let sink = &mut self.sinks[place.sink];
+        sink.outages = if verdict.is_outage() { sink.outages.wrapping_add(1) } else { 0 };
+        // A failure from before the operator's change says nothing about the request as it is now.
+        let is_outdated = under_way.is_retried && verdict.kind() != Kind::Stored;
+        let counted = if is_outdated { &Arc::default() } else { &meaning };
+        for Change { item, fate, cause } in sink.schedule.settle(position, counted, took, uptime()) {
+            let is_short_of_memory = self.stats.problem.is_some() && self.unwritten.len() > MAX_ANSWERS_HELD;
+            let cause = cause.map(|cause| if is_short_of_memory { cause.brief() } else { cause });
             self.unwritten.insert(item.position, Unwritten { fate, marks: item.marks, cause });
         }
-        self.publish_queue(queue);
+        if is_outdated {
+            self.take_up_afresh(place, position);
+        }
+        if !was_paused && is_paused(self) && verdict.is_refusal() {
+            tracing::warn!("a queue is paused, and is probed until the cloud accepts again: {}", meaning.why);
+        }
+        self.publish_queue(place.queue);
+    }
+
+    fn take_up_afresh(&mut self, from: Place, position: Position) {
+        let Some(Opened { database, .. }) = &self.opened else { return };
+        let Ok(Some(entry)) = database.by_position(position) else { return };
+        let footprint = database.footprint(&entry);
+        if self.place_of(&entry) != Some(from) {
+            self.sinks[from.sink].schedule.remove(from.queue, &[position]);
+        }
+        for place in self.take_up([(&entry, footprint)]) {
+            self.sinks[place.sink].schedule.start_afresh(place.queue);
+            self.publish_queue(place.queue);
+        }
+    }
+
+    pub(super) fn live_success(&mut self, queue: QueueId, credential: u32) {
+        if !self.is_rearranging() {
+            self.sinks.iter_mut().for_each(|sink| sink.schedule.live_success(queue, credential, uptime()));
+        }
+    }
+
+    pub(super) fn write_all_outcomes(&mut self) {
+        let mut left = usize::MAX;
+        while self.unwritten.len() < std::mem::replace(&mut left, self.unwritten.len()) {
+            self.write_outcomes(Duration::MAX);
+        }
     }
 
     /// These need no sync: losing one to a power cut costs only a duplicate.
     pub(super) fn write_outcomes(&mut self, now: Duration) {
+        let until = uptime() + LONGEST_WRITING;
         while let Some(opened) = &self.opened
             && !self.unwritten.is_empty()
             && now >= self.next_write
+            && uptime() < until
         {
             // Deliveries go first and by themselves, since they free the space that dead letters need.
             let is_delivery = |change: &Unwritten| change.fate == Fate::Delivered;
@@ -128,7 +149,7 @@ impl Writer {
         if written.is_dead
             && !written.was_dead
             && (number.is_power_of_two() || number < 20)
-            && let Some((why, _)) = &self.unwritten[&position].cause
+            && let Some(Meaning { why, .. }) = self.unwritten[&position].cause.as_deref()
         {
             tracing::warn!(
                 "a queued request is now dead letter number {number}: {why}; see `tollgate spool list --dead`"
@@ -160,10 +181,10 @@ fn write(
     config: &SpoolConfig,
 ) -> Result<Option<Written>> {
     let Some(entry) = database.by_position(position)? else { return Ok(None) };
-    match (change.fate, &change.cause) {
+    match (change.fate, change.cause.as_deref()) {
         (Fate::Delivered, _) => database.delete(position)?,
         (Fate::Queued, _) => database.requeue(position, &entry.destination)?,
-        (Fate::Dead, Some((why, answer))) => {
+        (Fate::Dead, Some(Meaning { why, answer, .. })) => {
             // A dead letter keeps its whole answer only while the spool and the caller's share are under half full.
             let fits = |bytes: usize, part: u64| {
                 usage.fits_share(entry.holder, bytes as u64, config)
@@ -182,7 +203,7 @@ fn write(
         (Fate::Dead, None) => {}
     }
     if change.fate != Fate::Delivered {
-        database.set_marks(&entry, change.marks)?;
+        database.edit_metadata(&entry, |metadata| metadata.marks = change.marks)?;
     }
     let after = if change.fate == Fate::Delivered { None } else { database.by_position(position)? };
     Ok(Some(Written {
