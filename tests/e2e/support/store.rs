@@ -32,7 +32,11 @@ impl Store {
     pub fn start_mirroring_in(folder: Folder, settings: &str) -> Self {
         let store = Self::start_empty(folder, settings);
         super::eventually("the first round has ended", || {
-            !store.call("GET /mirror", Value::Null, 200)["current_until"].is_null()
+            match store.call("GET /mirror", Value::Null, 200).get("current_until") {
+                Some(until) => !until.is_null(),
+                // 0.2 does not say, but it writes the keys last.
+                None => !store.items("/settings/api-keys").is_empty(),
+            }
         });
         store
     }
