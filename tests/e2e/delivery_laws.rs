@@ -131,7 +131,9 @@ fn requests_under_an_expired_token_are_set_aside_together_and_say_why() {
     });
     gateway.cloud.up();
     assert_eq!((gateway.wait_until_settled().len(), gateway.cloud.stored()), (20, vec!["new".into()]));
-    assert!(gateway.cloud.count() < 10);
+    let tried =
+        gateway.cloud.seen().into_iter().filter_map(|seen| seen.header("x-request-id").map(String::from));
+    assert_eq!(std::collections::BTreeSet::from_iter(tried).len(), 2);
     assert_holds(&gateway.ok("spool list --dead"), &["expired"]);
 }
 

@@ -74,9 +74,6 @@ pub struct Marks {
     pub may_revive: bool,
     /// It was refused as its queue paused. This is how commands know of the pause while the gateway is stopped.
     pub is_paused: bool,
-    /// How many pauses it has failed in.
-    #[serde(skip)]
-    pub pauses: u8,
 }
 
 impl Marks {

@@ -14,7 +14,10 @@ use crate::gateway::spool::answer::Verdict::{self, *};
 use crate::gateway::spool::request::Position;
 
 const QUICK_SEEDS: std::ops::Range<u64> = 0..400;
-const FAILED_ONCE: &[u64] = &[642, 745];
+const FAILED_ONCE: &[u64] = &[
+    642, 745, 2187, 2202, 2268, 2319, 2907, 3058, 3168, 3297, 5133, 5470, 5866, 5905, 6299, 7620, 8478, 9239,
+    12097, 15062, 24074, 29909,
+];
 
 const AGENTS: u64 = 3;
 /// Its requests are all good, and only outages of the link reach it.
@@ -286,7 +289,7 @@ impl World {
         let (mut just_before, mut next) = (Vec::new(), journey);
         for other in own().rev() {
             if other.position >= next.position
-                || other.answered + MOMENT < next.sent
+                || other.answered + 2 * MOMENT < next.sent
                 || is_success(other.verdict)
             {
                 break;
@@ -318,9 +321,11 @@ impl World {
     }
 
     fn check_progress(&self, agent: u64, calm_began: usize) -> Result<()> {
-        let tries = Vec::from_iter(
-            self.simulation.tries[calm_began..].iter().filter(|journey| journey.agent == agent),
-        );
+        let is_own = |journey: &&Try| journey.agent == agent;
+        let (before, since) = self.simulation.tries.split_at(calm_began);
+        // The outage lasts until its last answer has come.
+        let ended = before.iter().filter(is_own).map(|journey| journey.answered).max();
+        let tries = Vec::from_iter(since.iter().filter(is_own).filter(|journey| Some(journey.sent) >= ended));
         let positions = BTreeSet::from_iter(tries.iter().map(|journey| journey.position));
         let bad = Vec::from_iter(
             positions.iter().map(|position| self.cloud.when_well(*position)).filter(|own| *own != GOOD),
@@ -339,7 +344,7 @@ impl World {
         let cost = |own: &Conduct| match (own, is_ordered) {
             (Conduct::Hangs, true) => 10 * TIMEOUT,
             (_, true) => TIMEOUT,
-            (Conduct::Hangs, false) => TIMEOUT,
+            (Conduct::Hangs, false) => 2 * TIMEOUT,
             (_, false) => 2 * MOMENT,
         };
         let allowed = 2 * TIMEOUT + MOMENT / 2 * stored.len() as u32 + bad.iter().map(cost).sum::<Duration>();

@@ -2,6 +2,7 @@
 //!
 //! Queues share the link, and nothing else: its pace, and the probes while no connection can be made.
 
+mod item;
 #[cfg(test)]
 mod laws;
 mod pace;
@@ -17,9 +18,10 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::item::Attempt;
+pub use self::item::{Change, Fate, Item, Origin};
 use self::pace::{Pace, Start};
-use self::queue::{Attempt, Origin};
-pub use self::queue::{Change, Fate, Item, Queue};
+pub use self::queue::Queue;
 use self::timing::Probing;
 use super::answer::{Kind, Meaning, Verdict};
 use super::request::{Position, QueueId};
@@ -67,7 +69,7 @@ pub enum Next {
 pub struct Turn {
     pub queue: QueueId,
     pub item: Item,
-    pub is_probe: bool,
+    pub origin: Origin,
 }
 
 impl Schedule {
@@ -89,17 +91,16 @@ impl Schedule {
     }
 
     /// Takes on an attempt that began elsewhere. Its queue must exist.
-    pub fn adopt(&mut self, id: QueueId, item: Item, now: Duration) {
+    pub fn adopt(&mut self, id: QueueId, item: Item, origin: Origin, now: Duration) {
         if let Some(queue) = self.queues.get_mut(&id) {
-            let attempt = queue.begin(item, Origin::Live, now);
+            let attempt = queue.begin(item, origin, now);
             self.fly(id, attempt, Start::ELSEWHERE);
         }
     }
 
-    /// `positions` are sorted. Those that are under way stay so.
+    /// `positions` are sorted. The queue stays, even if it is empty, until [`Self::forget_if_finished`].
     pub fn remove(&mut self, id: QueueId, positions: &[Position]) {
         self.queues.entry(id).and_modify(|queue| queue.remove(positions));
-        self.forget_if_finished(id);
     }
 
     /// The operator has mended something.
@@ -120,10 +121,17 @@ impl Schedule {
         }
     }
 
+    /// The next request is a second opinion, which no pace may hold up.
+    pub fn is_in_a_hurry(&self, now: Duration) -> bool {
+        let first = self.turns.front().and_then(|id| self.queues.get(id));
+        first.is_some_and(|queue| queue.is_in_a_hurry() && queue.ready_at(0, now).is_some_and(|at| at <= now))
+    }
+
     pub fn next(&mut self, reach: Reach, now: Duration) -> Next {
         self.follow(reach);
         let moving = self.own_flights().filter(|flight| !flight.is_stalled).count();
         let mut earliest = match self.unreachable {
+            _ if self.is_in_a_hurry(now) => now,
             _ if moving >= self.pace.limit() => Duration::MAX,
             Some(_) if moving > 0 => Duration::MAX,
             probing => probing.map_or(now, |probing| probing.next),
@@ -147,7 +155,7 @@ impl Schedule {
         };
         let start = self.pace.begin(moving + 1);
         self.fly(id, attempt, start);
-        Next::Send(Turn { queue: id, item: attempt.item, is_probe: attempt.origin == Origin::Probe })
+        Next::Send(Turn { queue: id, item: attempt.item, origin: attempt.origin })
     }
 
     /// `took` is how long the answer took to come.
@@ -165,15 +173,15 @@ impl Schedule {
         };
         let Some(queue) = self.queues.get_mut(&id) else { return Vec::new() };
         let changes = queue.settle(attempt, meaning, now, &mut self.rng);
+        let has_not_had_its_turn = meaning.verdict == Verdict::Unreachable && attempt.origin != Origin::Live;
+        if has_not_had_its_turn || queue.is_in_a_hurry() {
+            self.turns.retain(|other| *other != id);
+            self.turns.push_front(id);
+        }
         match meaning.verdict {
             Verdict::NotTried | Verdict::Damaged => {}
             Verdict::Unreachable => {
                 self.unreachable.get_or_insert_default().failed(true, now, &mut self.rng);
-                if attempt.origin != Origin::Live {
-                    // It has not had its turn.
-                    self.turns.retain(|other| *other != id);
-                    self.turns.push_front(id);
-                }
             }
             _ => self.unreachable = None,
         }
@@ -222,7 +230,7 @@ impl Schedule {
         }
     }
 
-    fn forget_if_finished(&mut self, id: QueueId) {
+    pub fn forget_if_finished(&mut self, id: QueueId) {
         if self.queues.get(&id).is_some_and(Queue::is_finished) {
             self.queues.remove(&id);
             self.turns.retain(|other| *other != id);

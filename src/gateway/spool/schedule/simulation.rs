@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Change, Fate, Item, Next, Schedule};
+use super::{Change, Fate, Item, Next, Origin, Schedule};
 use crate::gateway::spool::answer::{Meaning, Verdict};
 use crate::gateway::spool::request::{Marks, Position, QueueId};
 use crate::gateway::upstream::link::Reach;
@@ -68,6 +68,7 @@ struct Stored {
 
 struct Flight {
     journey: Try,
+    origin: Origin,
     uploaded: Duration,
     retry_after: Option<Duration>,
 }
@@ -115,9 +116,11 @@ impl Simulation {
                 size,
                 credential: self.credential,
                 marks: Marks::default(),
+                failures: 0,
+                sweeps: 0,
             };
             self.disk.insert(item.position, Stored { agent, item, fate: Fate::Queued });
-            self.schedule.queue(queue_of(agent), self.ordered.contains(&agent)).add([item]);
+            self.schedule.queue(queue_of(agent), self.ordered.contains(&agent)).add(item);
         }
     }
 
@@ -131,7 +134,7 @@ impl Simulation {
         self.flights.clear();
         for Stored { agent, item, fate } in self.disk.values() {
             if *fate == Fate::Queued || *fate == Fate::Dead && item.marks.may_revive {
-                self.schedule.queue(queue_of(*agent), self.ordered.contains(agent)).add([*item]);
+                self.schedule.queue(queue_of(*agent), self.ordered.contains(agent)).add(*item);
             }
         }
     }
@@ -166,7 +169,8 @@ impl Simulation {
             (*fate, item.marks) = (Fate::Queued, Marks::default());
             if self.flights.iter().all(|flight| flight.journey.position != item.position) {
                 let queue = self.schedule.queue(queue_of(*agent), self.ordered.contains(agent));
-                queue.add([*item]);
+                queue.remove(&[item.position]);
+                queue.add(*item);
                 queue.start_afresh();
             }
         }
@@ -176,17 +180,17 @@ impl Simulation {
     pub fn reload(&mut self) {
         let flights = std::mem::take(&mut self.flights);
         self.restart();
-        for Flight { journey, .. } in &flights {
+        for Flight { journey, origin, .. } in &flights {
             let (id, item) = (queue_of(journey.agent), self.disk[&journey.position].item);
             self.schedule.remove(id, &[item.position]);
             self.schedule.queue(id, self.ordered.contains(&journey.agent));
-            self.schedule.adopt(id, item, self.now);
+            self.schedule.adopt(id, item, *origin, self.now);
         }
         self.flights = flights;
     }
 
     pub fn is_paused(&self, agent: u64) -> bool {
-        self.schedule.queues().get(&queue_of(agent)).is_some_and(|queue| queue.pause.is_some())
+        self.schedule.queues().get(&queue_of(agent)).is_some_and(|queue| queue.pause().is_some())
     }
 
     /// Returns when more can be sent.
@@ -219,6 +223,7 @@ impl Simulation {
             self.tries.push(journey);
             self.flights.push(Flight {
                 journey,
+                origin: turn.origin,
                 uploaded: self.link_free_at,
                 retry_after: reply.retry_after,
             });
@@ -242,7 +247,7 @@ impl Simulation {
         for Change { item, fate, .. } in changes {
             let stored = self.disk.get_mut(&item.position).unwrap();
             assert_ne!(stored.fate, Fate::Delivered, "request {} was deleted already", item.position);
-            stored.item = Item { marks: Marks { pauses: 0, ..item.marks }, ..item };
+            stored.item = Item { failures: 0, sweeps: 0, ..item };
             stored.fate = fate;
         }
     }

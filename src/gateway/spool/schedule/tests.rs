@@ -237,6 +237,19 @@ fn bad_requests_stay_dead_however_often_the_box_restarts() {
 }
 
 #[test]
+fn live_successes_do_not_have_a_bad_backlog_sent_again_and_again() {
+    for bad in [Ambiguous, ServerError] {
+        let mut simulation = backlog(500);
+        for _ in 0..2000 {
+            simulation.run(60, |_| bad);
+            simulation.live_success(1);
+        }
+        assert_eq!(simulation.with_fate(Fate::Dead).len(), 500, "{bad:?}");
+        assert!(simulation.tries.len() < 500 * 12, "{} tries for {bad:?}", simulation.tries.len());
+    }
+}
+
+#[test]
 fn a_request_that_keeps_drawing_500_dies_only_if_its_neighbours_succeed() {
     let mut simulation = backlog(50);
     for _ in 0..4 {

@@ -13,7 +13,7 @@ const IDLE: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct Throttle {
     /// From `Retry-After`.
-    not_before: Duration,
+    pub not_before: Duration,
     window: Option<Window>,
     spacing: Spacing,
 }

@@ -11,7 +11,7 @@ use crate::gateway::spool::answer::{Meaning, Verdict};
 use crate::gateway::spool::database::{Entry, is_damage};
 use crate::gateway::spool::messages::{Attempt, Delivery, Lease, Outcome};
 use crate::gateway::spool::request::{Marks, Position, QueuedRequest};
-use crate::gateway::spool::schedule::{Next, Turn};
+use crate::gateway::spool::schedule::{Next, Origin, Turn};
 use crate::gateway::upstream::link::Reach;
 use crate::gateway::upstream::progress::Progress;
 
@@ -45,11 +45,13 @@ impl Writer {
             if self.is_at_ceiling() {
                 break;
             }
-            if let Some(Err(wait)) = self.config.drain_rate.map(|rate| self.drain_budget.peek(&rate, now)) {
-                return wait.min(rest);
-            }
             let reach = self.sinks[sink].upstream.link.reach();
-            match self.sinks[sink].schedule.next(reach, now) {
+            let schedule = &mut self.sinks[sink].schedule;
+            let next = match self.config.drain_rate.map(|rate| self.drain_budget.peek(&rate, now)) {
+                Some(Err(wait)) if !schedule.is_in_a_hurry(now) => Next::Wait(now + wait),
+                _ => schedule.next(reach, now),
+            };
+            match next {
                 Next::Send(turn) => self.start(sink, turn, reach, now),
                 Next::Wait(until) => {
                     rest = rest.min(until.saturating_sub(now));
@@ -78,7 +80,8 @@ impl Writer {
             Err(_) => UnderWay { place, ..UnderWay::default() },
         };
         let pattern_id = under_way.pattern_id;
-        self.under_way.insert(position, under_way);
+        self.under_way.insert(position, UnderWay { origin: turn.origin, ..under_way });
+        let is_probe = matches!(turn.origin, Origin::Probe | Origin::SecondOpinion);
         let lease = Lease::new(position, &self.channels.own);
         let (entry, request) = match loaded {
             Ok(loaded) => loaded,
@@ -102,10 +105,10 @@ impl Writer {
             request: Arc::new(request),
             pattern_id,
             progress,
-            has_failed_before: turn.is_probe || turn.item.marks != Marks::default(),
+            has_failed_before: is_probe || turn.item.failures > 0 || turn.item.marks != Marks::default(),
             token_ends_at: entry.metadata.and_then(|metadata| metadata.token_ends_at),
         };
-        let asks_first = turn.is_probe && !sink.outages.is_multiple_of(PROBES_PER_BODY);
+        let asks_first = is_probe && !sink.outages.is_multiple_of(PROBES_PER_BODY);
         let _ = self.channels.deliveries.send(Delivery {
             attempt,
             lease,

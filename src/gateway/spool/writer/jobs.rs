@@ -89,7 +89,8 @@ impl Writer {
             self.stats.dead = (self.stats.dead + u64::from(is_dead)).saturating_sub(was_dead.into());
             self.unwritten.remove(&position);
             self.stranded.remove(&position);
-            let [from, to] = [before, after].map(|entry| self.place_of(entry.as_ref()?));
+            self.last_failures.remove(&position);
+            let from = before.as_ref().and_then(|entry| self.place_of(entry));
             match (self.under_way.get_mut(&position), after) {
                 (Some(under_way), Some(_)) => {
                     under_way.is_retried = true;
@@ -98,7 +99,7 @@ impl Writer {
                 (Some(_), None) => self.abandon(position),
                 (None, _) => arriving.extend(after.as_ref().map(|entry| (entry, size_after))),
             }
-            if let Some(from) = from.filter(|from| Some(*from) != to) {
+            if let Some(from) = from {
                 leaving.entry(from).or_default().push(position);
             }
         }
@@ -106,6 +107,7 @@ impl Writer {
             self.sinks[place.sink].schedule.remove(place.queue, positions);
         }
         let gaining = self.take_up(arriving);
+        leaving.keys().for_each(|place| self.sinks[place.sink].schedule.forget_if_finished(place.queue));
         leaving.keys().chain(&gaining).for_each(|place| self.publish_queue(place.queue));
         gaining
     }
@@ -121,21 +123,21 @@ impl Writer {
         let place = self.place_of(entry)?;
         let queue = self.queue_at(place)?;
         let of_queue = || {
-            let cause = &queue.pause.as_ref()?.cause;
+            let cause = &queue.pause()?.cause;
             Some(format!(
                 "{}: {}",
                 if cause.verdict.is_refusal() { "paused" } else { "backed off" },
                 cause.why
             ))
         };
-        let pause = queue.pause.as_ref().filter(|pause| pause.cause.verdict.is_refusal()).map(|pause| {
+        let pause = queue.pause().filter(|pause| pause.cause.verdict.is_refusal()).map(|pause| {
             if pause.cause.denies_access || uptime() >= pause.since + PASSING_PAUSE {
                 Pause::Lasting
             } else {
                 Pause::New
             }
         });
-        let own = queue.last_failure(entry.position).map(|cause| cause.why.clone());
+        let own = self.last_failures.get(&entry.position).map(ToString::to_string);
         let of_link = || self.sinks[place.sink].upstream.link.problem();
         Some(Standing { reason: own.or_else(of_queue).or_else(of_link), pause })
     }

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::Writer;
 use crate::base::files::{self, NewerFormat};
 use crate::gateway::spool::recovery::{self, Opened};
-use crate::gateway::spool::request::Position;
 use crate::gateway::spool::schedule::{Fate, Queue};
 use crate::gateway::spool::stats::HeldQueue;
 
@@ -101,11 +100,6 @@ impl Writer {
         self.sinks.iter().flat_map(|sink| sink.schedule.queues().values())
     }
 
-    fn under_way_in(&self, queue: &Queue) -> Option<Position> {
-        let is_in_it = |place| self.queue_at(place).is_some_and(|own| std::ptr::eq(own, queue));
-        self.under_way.iter().find(|(_, own)| own.place.is_some_and(is_in_it)).map(|(position, _)| *position)
-    }
-
     fn tidy(&mut self) -> Result<()> {
         let queued = self.queued();
         let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
@@ -156,14 +150,14 @@ impl Writer {
         let mut held: Vec<_> = self
             .queues()
             .filter(|queue| queue.len() > 0)
-            .filter_map(|queue| Some((queue, queue.pause.as_ref()?)))
+            .filter_map(|queue| Some((queue, queue.pause()?)))
             .collect();
         held.sort_by_key(|(queue, _)| std::cmp::Reverse(queue.len()));
         let paused = held.iter().filter(|(_, pause)| pause.cause.verdict.is_refusal()).count();
         let backed_off = held.len() - paused;
         let mut shown = Vec::new();
         for (queue, pause) in held.into_iter().take(MAX_HELD_SHOWN) {
-            let position = queue.oldest().or_else(|| self.under_way_in(queue));
+            let position = queue.oldest();
             let entry = || self.opened.as_ref()?.database.by_position(position?).ok()?;
             let metadata = entry().and_then(|entry| entry.metadata);
             shown.push(HeldQueue {

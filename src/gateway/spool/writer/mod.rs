@@ -27,7 +27,7 @@ use super::messages::{Delivery, Message, Outcome};
 use super::recovery::{self, Opened};
 use super::request::{Position, QueueId};
 use super::reserve::Reserve;
-use super::schedule::Schedule;
+use super::schedule::{Origin, Schedule};
 use super::stats::{Published, Stats};
 use crate::auth::policy::bucket::Bucket;
 use crate::auth::policy::pattern::Pattern;
@@ -61,6 +61,8 @@ pub(super) struct Writer {
     under_way: HashMap<Position, UnderWay>,
     /// Queued for an upstream that is gone.
     stranded: BTreeSet<Position>,
+    /// Why each request that is still tried has last failed.
+    last_failures: HashMap<Position, Box<str>>,
     /// How far the queues have been built anew, while that goes on.
     regrouped_to: Option<Position>,
     jobs: VecDeque<Running>,
@@ -105,6 +107,7 @@ struct UnderWay {
     knows_credential: bool,
     /// The operator has asked for it to be sent again, perhaps under another credential.
     is_retried: bool,
+    origin: Origin,
     /// Absent for a live request.
     progress: Option<Arc<Progress>>,
 }
@@ -130,6 +133,7 @@ impl Writer {
             sinks: upstreams.into_iter().map(Sink::new).collect(),
             under_way: HashMap::new(),
             stranded: BTreeSet::new(),
+            last_failures: HashMap::new(),
             regrouped_to: None,
             jobs: VecDeque::new(),
             deferred: Vec::new(),
@@ -289,6 +293,7 @@ impl UnderWay {
             pattern_id: Pattern::id_of(entry.route()),
             knows_credential,
             is_retried: false,
+            origin: Origin::Live,
             progress,
         }
     }

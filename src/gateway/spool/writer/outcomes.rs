@@ -51,16 +51,22 @@ impl Writer {
                 .insert(position, Unwritten { fate: Fate::Delivered, marks: Marks::default(), cause: None });
         }
         let Some(place) = under_way.place else { return };
-        let is_paused = |writer: &Self| writer.queue_at(place).is_some_and(|queue| queue.pause.is_some());
+        let is_paused = |writer: &Self| writer.queue_at(place).is_some_and(|queue| queue.pause().is_some());
         let was_paused = is_paused(self);
         let sink = &mut self.sinks[place.sink];
         sink.outages = if verdict.is_outage() { sink.outages.wrapping_add(1) } else { 0 };
         // A failure from before the operator's change says nothing about the request as it is now.
         let is_outdated = under_way.is_retried && verdict.kind() != Kind::Stored;
         let counted = if is_outdated { &Arc::default() } else { &meaning };
+        if let Kind::Down | Kind::Doubtful = counted.verdict.kind() {
+            self.last_failures.insert(position, meaning.why.as_str().into());
+        }
         for Change { item, fate, cause } in sink.schedule.settle(position, counted, took, uptime()) {
+            if fate != Fate::Queued && !item.marks.may_revive {
+                self.last_failures.remove(&item.position);
+            }
             let is_short_of_memory = self.stats.problem.is_some() && self.unwritten.len() > MAX_ANSWERS_HELD;
-            let cause = cause.map(|cause| if is_short_of_memory { cause.brief() } else { cause });
+            let cause = Some(if is_short_of_memory { cause.brief() } else { cause });
             self.unwritten.insert(item.position, Unwritten { fate, marks: item.marks, cause });
         }
         if is_outdated {
@@ -76,13 +82,12 @@ impl Writer {
         let Some(Opened { database, .. }) = &self.opened else { return };
         let Ok(Some(entry)) = database.by_position(position) else { return };
         let footprint = database.footprint(&entry);
-        if self.place_of(&entry) != Some(from) {
-            self.sinks[from.sink].schedule.remove(from.queue, &[position]);
-        }
+        self.sinks[from.sink].schedule.remove(from.queue, &[position]);
         for place in self.take_up([(&entry, footprint)]) {
             self.sinks[place.sink].schedule.start_afresh(place.queue);
             self.publish_queue(place.queue);
         }
+        self.sinks[from.sink].schedule.forget_if_finished(from.queue);
     }
 
     pub(super) fn live_success(&mut self, queue: QueueId, credential: u32) {

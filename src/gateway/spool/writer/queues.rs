@@ -1,6 +1,6 @@
 //! Which queue each request on disk belongs in, also after an edit to the config.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
@@ -55,6 +55,7 @@ impl Writer {
         self.under_way.values_mut().for_each(|under_way| under_way.place = None);
         self.jobs.iter_mut().for_each(|job| job.touched.clear());
         self.stranded.clear();
+        self.last_failures.clear();
     }
 
     pub(super) fn regroup_a_slice(&mut self) -> Result<()> {
@@ -88,7 +89,7 @@ impl Writer {
 
     /// Puts entries in their queues, unless nothing more is to be tried. Each comes with its footprint.
     pub(super) fn take_up<'e>(&mut self, entries: impl IntoIterator<Item = (&'e Entry, u64)>) -> Vec<Place> {
-        let mut by_place = HashMap::<_, Vec<_>>::new();
+        let mut places = Vec::new();
         for (entry, footprint) in entries {
             let Some(mut item) = self.item_of(entry, footprint) else { continue };
             let Some(place) = self.place_of(entry) else {
@@ -103,18 +104,14 @@ impl Writer {
                 self.unwritten
                     .insert(item.position, Unwritten { fate: Fate::Queued, marks: item.marks, cause: None });
             }
-            let items = by_place.entry(place).or_default();
+            places.extend((!places.contains(&place)).then_some(place));
             match self.under_way.get_mut(&item.position) {
                 Some(under_way) => {
                     under_way.place = Some(place);
-                    schedule.adopt(place.queue, item, uptime());
+                    schedule.adopt(place.queue, item, under_way.origin, uptime());
                 }
-                None => items.push(item),
+                None => schedule.queue(place.queue, is_ordered).add(item),
             }
-        }
-        let places = Vec::from_iter(by_place.keys().copied());
-        for (Place { sink, queue }, items) in by_place {
-            self.sinks[sink].schedule.queue(queue, false).add(items);
         }
         places
     }
@@ -128,6 +125,8 @@ impl Writer {
             size: footprint.try_into().unwrap_or(u32::MAX),
             credential: entry.metadata.as_ref().map_or(0, |metadata| metadata.credential),
             marks,
+            failures: 0,
+            sweeps: 0,
         })
     }
 

@@ -1,244 +1,191 @@
 //! In a queue with no order, a request that fails is set aside, and the others go on.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Attempt, Change, Fate, Item, Origin, insert_sorted};
+use super::{Attempt, Change, Item, MOMENT, Origin, Waiting};
 use crate::gateway::spool::answer::{Kind, Meaning};
-use crate::gateway::spool::request::Position;
+use crate::gateway::spool::request::{Marks, Position};
 
 /// The wait before the next try, by a request's failures straight after a success. One more of those ends it.
 const WAITS: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(1), Duration::from_secs(10)];
-/// How long after a success a try still counts as straight after it.
-const MOMENT: Duration = Duration::from_secs(2);
 /// After a pause, this many requests are sent whatever they draw, so that a bad stretch hides no good ones.
-const TRIED_AFTER_A_PAUSE: u32 = 1000;
-/// A request that has failed in this many pauses is probably not their victim.
-const PAUSES_FORGIVEN: u8 = 2;
+const SWEEP: u32 = 1000;
+/// A request that has been through this many sweeps is probably no victim of an outage.
+const MOST_SWEEPS: u8 = 2;
+/// Requests that have failed this often take equal turns.
+const MANY_FAILURES: u8 = 4;
 
 #[derive(Default)]
 pub struct AnyOrder {
-    aside: BTreeMap<Position, Aside>,
-    by_due: BTreeSet<(Duration, Position)>,
-    /// Those that are shown as dead letters meanwhile, and those of them that have failed since the last success.
+    /// Whichever has failed least comes first, and then whichever may be tried again first.
+    aside: BTreeMap<(u8, Duration, Position), Item>,
+    /// Those of them that are shown as dead letters meanwhile.
     shown_dead: usize,
-    in_the_run: Vec<Position>,
     /// When the last answer came, if it was a success.
     last_success: Option<Duration>,
     /// That of the last request that succeeded.
     working_credential: Option<u32>,
-    left_to_try: u32,
+    left_to_sweep: u32,
     probes: u32,
 }
 
-struct Aside {
-    item: Item,
-    due: Duration,
-    /// Absent after a restart.
-    cause: Option<Arc<Meaning>>,
-}
-
 impl AnyOrder {
-    pub fn len(&self) -> usize {
-        self.aside.len()
+    pub fn is_empty(&self) -> bool {
+        self.aside.is_empty()
     }
 
-    /// Those under way are included.
-    pub fn shown_dead(&self) -> usize {
-        self.shown_dead
+    pub fn queued(&self) -> usize {
+        self.aside.len() - self.shown_dead
     }
 
     pub fn oldest(&self) -> Option<Position> {
-        self.aside
-            .values()
-            .take(1000)
-            .find(|aside| !aside.item.marks.may_revive)
-            .map(|aside| aside.item.position)
-    }
-
-    pub fn cause_of(&self, position: Position) -> Option<&Meaning> {
-        self.aside.get(&position)?.cause.as_deref()
-    }
-
-    pub fn is_trying_everything(&self) -> bool {
-        self.left_to_try > 0
-    }
-
-    pub fn resume(&mut self, item: Item) {
-        self.set_aside(Aside { item, due: Duration::ZERO, cause: None });
-    }
-
-    pub fn forget(&mut self, position: Position) {
-        self.remove(position);
+        let queued = self.aside.values().take(1000).filter(|item| !item.marks.may_revive);
+        queued.map(|item| item.position).min()
     }
 
     /// What is set aside goes straight after a success, or else as a probe.
     pub fn ready_at(&self, probe_at: Option<Duration>, now: Duration) -> Option<Duration> {
-        let due = self.by_due.first()?.0;
+        let &(_, due, _) = self.aside.keys().next()?;
         if self.follows_a_success(due.max(now)) { Some(due) } else { probe_at.map(|at| at.max(due)) }
     }
 
-    pub fn take(&mut self, waiting: &mut VecDeque<Item>, now: Duration) -> Option<(Item, Origin)> {
+    pub fn take(&mut self, waiting: &mut Waiting, now: Duration) -> Option<(Item, Origin)> {
         let origin = if self.follows_a_success(now) { Origin::AfterSuccess } else { Origin::Queue };
-        match self.by_due.first().copied() {
-            Some((due, position)) if due <= now && origin == Origin::AfterSuccess => {
-                Some((self.remove(position)?, origin))
+        match self.aside.keys().next() {
+            Some((_, due, _)) if *due <= now && origin == Origin::AfterSuccess => {
+                Some((self.take_nth(0)?, origin))
             }
             _ if waiting.is_empty() => Some((self.take_probe(waiting)?, Origin::Probe)),
-            _ => Some((waiting.pop_front()?, origin)),
+            _ => Some((waiting.pop_first()?.1, origin)),
         }
     }
 
     /// Probes take turns among all places, so that bad requests hide no good ones wherever they lie.
-    pub fn take_probe(&mut self, waiting: &mut VecDeque<Item>) -> Option<Item> {
+    pub fn take_probe(&mut self, waiting: &mut Waiting) -> Option<Item> {
         self.probes += 1;
         // Steps of the golden ratio leave no wide gap, however few have been taken.
-        let anywhere = (f64::from(self.probes / 2) * 0.618_034).fract();
+        let share = (f64::from(self.probes / 2) * 0.618_034).fract();
+        let anywhere = |count: usize| (count as f64 * share) as usize;
         match self.probes % 4 {
-            turn if waiting.is_empty() || turn == 3 && !self.aside.is_empty() => {
-                let (first, last) = (self.aside.first_key_value()?.0, self.aside.last_key_value()?.0);
-                let any =
-                    *self.aside.range(first + ((last - first) as f64 * anywhere) as Position..).next()?.0;
-                self.remove(if self.probes % 8 < 4 { self.by_due.first()?.1 } else { any })
+            // It was only turned away for the moment.
+            0 | 1 if self.aside.values().next().is_some_and(|item| item.failures == 0) => self.take_nth(0),
+            3 if !self.aside.is_empty() => {
+                self.take_nth(anywhere(self.aside.len()) * usize::from(self.probes % 8 == 7))
             }
-            1 => waiting.pop_back(),
-            _ => waiting.remove((waiting.len() as f64 * anywhere) as usize),
+            _ if waiting.is_empty() => self.take_nth(0),
+            1 => Some(waiting.pop_last()?.1),
+            _ => waiting.remove(&waiting.keys().nth(anywhere(waiting.len())).copied()?),
         }
     }
 
-    pub fn note_departure(&mut self, item: Item) {
-        self.shown_dead += usize::from(item.marks.may_revive);
+    pub fn is_sweeping(&self) -> bool {
+        self.left_to_sweep > 0
     }
 
-    /// Returns whether a failure says something about the cloud, as that of a dead letter does not.
     pub fn settle(
         &mut self,
-        Attempt { mut item, origin, .. }: Attempt,
-        meaning: &Arc<Meaning>,
-        waiting: &mut VecDeque<Item>,
+        Attempt { item, origin, .. }: Attempt,
+        cause: &Arc<Meaning>,
+        waiting: &mut Waiting,
         now: Duration,
-        changes: &mut Vec<Change>,
-    ) -> bool {
-        let before = item.marks;
-        self.shown_dead -= usize::from(before.may_revive);
-        self.left_to_try = self.left_to_try.saturating_sub(1);
-        match meaning.verdict.kind() {
-            Kind::Stored | Kind::Bad => changes.push(Change::last(item, meaning)),
-            Kind::NotSent if before.may_revive => self.resume(item),
-            Kind::NotSent => insert_sorted(waiting, item),
+    ) -> Vec<Change> {
+        self.left_to_sweep = self.left_to_sweep.saturating_sub(1);
+        match cause.verdict.kind() {
+            Kind::Stored | Kind::Bad => return vec![Change::last(item, cause)],
+            Kind::NotSent if item.marks.may_revive => self.set_aside(item, Duration::ZERO),
+            Kind::NotSent => drop(waiting.insert(item.position, item)),
             Kind::Down => {
                 self.last_success = None;
-                self.set_aside(Aside { item, due: now + WAITS[0], cause: Some(meaning.brief()) });
+                // It is not blamed, but it has had its turn as a probe.
+                let failures = item.failures.max((origin == Origin::Probe).into());
+                self.set_aside(Item { failures, ..item }, now + WAITS[0]);
             }
             Kind::Doubtful => {
                 self.last_success = None;
-                item.marks.strikes += u8::from(origin == Origin::AfterSuccess);
-                item.marks.may_revive |= meaning.verdict.is_refusal() && origin != Origin::Live;
-                let others = self.take_all_under_its_credential(item, meaning, waiting);
-                self.fail(item, item.marks != before, meaning, now, changes);
-                let brief = meaning.brief();
-                for other in others {
-                    self.fail(Item { marks: item.marks, ..other }, true, &brief, now, changes);
+                let mut marks = item.marks;
+                marks.strikes += u8::from(origin == Origin::AfterSuccess);
+                marks.may_revive |= cause.verdict.is_refusal() && origin != Origin::Live;
+
+                let mut blamed = vec![item];
+                // A 401 is taken for all that came with that token, once a request with another has succeeded.
+                if cause.blames_credential
+                    && self.working_credential.is_some_and(|own| own != item.credential)
+                {
+                    let is_blamed = |other: &Item| other.credential == item.credential;
+                    blamed.extend(
+                        self.take_out(|other| is_blamed(other) && other.marks.strikes < marks.strikes),
+                    );
+                    blamed
+                        .extend(waiting.extract_if(.., |_, other| is_blamed(other)).map(|(_, other)| other));
                 }
+                return blamed.into_iter().filter_map(|item| self.mark(item, marks, cause, now)).collect();
             }
         }
-        !before.may_revive && item.marks.pauses < PAUSES_FORGIVEN
-    }
-
-    /// The requests that failed in a pause were its victims, and take their places again.
-    pub fn succeeded(
-        &mut self,
-        credential: u32,
-        was_paused: bool,
-        waiting: &mut VecDeque<Item>,
-        now: Duration,
-    ) {
-        (self.last_success, self.working_credential) = (Some(now), Some(credential));
-        self.in_the_run.clear();
-        if !was_paused {
-            return;
-        }
-        self.left_to_try = TRIED_AFTER_A_PAUSE;
-        let is_victim = |item: &Item| !item.marks.may_revive && item.marks.pauses < PAUSES_FORGIVEN;
-        let victims = Vec::from_iter(self.aside.values().map(|aside| aside.item).filter(is_victim));
-        for mut item in victims {
-            self.remove(item.position);
-            item.marks.pauses += 1;
-            waiting.push_back(item);
-        }
-        waiting.make_contiguous().sort_by_key(|item| item.position);
+        Vec::new()
     }
 
     /// A paused queue's requests are no dead letters.
-    pub fn spare_the_run(&mut self, changes: &mut Vec<Change>) {
-        for position in std::mem::take(&mut self.in_the_run) {
-            if let Some(Aside { item, .. }) =
-                self.aside.get_mut(&position).filter(|aside| aside.item.marks.may_revive)
-            {
-                (item.marks.may_revive, item.marks.is_paused) = (false, true);
-                self.shown_dead -= 1;
-                changes.push(Change { item: *item, fate: Fate::Queued, cause: None });
+    pub fn spare(&mut self, cause: &Arc<Meaning>) -> Vec<Change> {
+        let shown_dead = std::mem::take(&mut self.shown_dead);
+        let spare = |item: &mut Item| {
+            (item.marks.may_revive, item.marks.is_paused) = (false, true);
+            Change::marked(*item, cause)
+        };
+        self.aside
+            .values_mut()
+            .rev()
+            .filter(|item| item.marks.may_revive)
+            .take(shown_dead)
+            .map(spare)
+            .collect()
+    }
+
+    /// After a pause, its victims take their places again, and all are swept.
+    pub fn succeeded(&mut self, credential: u32, was_paused: bool, waiting: &mut Waiting, now: Duration) {
+        (self.last_success, self.working_credential) = (Some(now), Some(credential));
+        if was_paused {
+            self.left_to_sweep = SWEEP;
+            for item in self.take_out(|item| !is_suspect(item)) {
+                waiting.insert(item.position, Item { sweeps: item.sweeps + 1, ..item });
             }
         }
     }
 
-    fn fail(
-        &mut self,
-        item: Item,
-        has_changed: bool,
-        cause: &Arc<Meaning>,
-        now: Duration,
-        changes: &mut Vec<Change>,
-    ) {
-        let Some(wait) = WAITS.get(usize::from(item.marks.strikes)) else {
-            return changes.push(Change::last(item, cause));
-        };
-        if has_changed {
-            let fate = if item.marks.may_revive { Fate::Dead } else { Fate::Queued };
-            changes.push(Change { item, fate, cause: Some(cause.clone()) });
-            self.in_the_run.extend((item.marks.pauses < PAUSES_FORGIVEN).then_some(item.position));
-        }
-        self.set_aside(Aside { item, due: now + *wait, cause: Some(cause.brief()) });
+    pub fn set_aside(&mut self, item: Item, due: Duration) {
+        self.shown_dead += usize::from(item.marks.may_revive);
+        self.aside.insert((item.failures.min(MANY_FAILURES), due, item.position), item);
     }
 
-    /// A 401 is taken for all that came with that token, once a request with another has succeeded.
-    fn take_all_under_its_credential(
-        &mut self,
-        item: Item,
-        meaning: &Meaning,
-        waiting: &mut VecDeque<Item>,
-    ) -> Vec<Item> {
-        let mut all = Vec::new();
-        if meaning.blames_credential
-            && self.working_credential.is_some_and(|working| working != item.credential)
-        {
-            let is_under_it = |other: &Item| other.credential == item.credential;
-            all.extend(self.aside.values().map(|aside| aside.item).filter(is_under_it));
-            all.retain(|other| {
-                other.marks.strikes < item.marks.strikes && self.remove(other.position).is_some()
-            });
-            all.extend(waiting.iter().copied().filter(is_under_it));
-            waiting.retain(|other| !is_under_it(other));
-        }
-        all
+    pub fn take_out(&mut self, is_wanted: impl Fn(&Item) -> bool) -> Vec<Item> {
+        let taken =
+            Vec::from_iter(self.aside.extract_if(.., |_, item| is_wanted(item)).map(|(_, item)| item));
+        self.shown_dead -= taken.iter().filter(|item| item.marks.may_revive).count();
+        taken
+    }
+
+    fn mark(&mut self, before: Item, marks: Marks, cause: &Arc<Meaning>, now: Duration) -> Option<Change> {
+        let item = Item { marks, failures: before.failures.saturating_add(1), ..before };
+        let Some(wait) = WAITS.get(usize::from(marks.strikes)) else {
+            return Some(Change::last(item, cause));
+        };
+        self.set_aside(item, now + *wait);
+        (marks != before.marks).then(|| Change::marked(item, cause))
+    }
+
+    fn take_nth(&mut self, index: usize) -> Option<Item> {
+        let item = self.aside.remove(&self.aside.keys().nth(index).copied()?)?;
+        self.shown_dead -= usize::from(item.marks.may_revive);
+        Some(item)
     }
 
     fn follows_a_success(&self, now: Duration) -> bool {
         self.last_success.is_some_and(|at| now <= at + MOMENT)
     }
+}
 
-    fn set_aside(&mut self, aside: Aside) {
-        self.remove(aside.item.position);
-        self.shown_dead += usize::from(aside.item.marks.may_revive);
-        self.by_due.insert((aside.due, aside.item.position));
-        self.aside.insert(aside.item.position, aside);
-    }
-
-    fn remove(&mut self, position: Position) -> Option<Item> {
-        let Aside { item, due, .. } = self.aside.remove(&position)?;
-        self.by_due.remove(&(due, position));
-        self.shown_dead -= usize::from(item.marks.may_revive);
-        Some(item)
-    }
+/// A doubtful answer to such a request says nothing about the cloud.
+pub fn is_suspect(item: &Item) -> bool {
+    item.marks.may_revive || item.sweeps >= MOST_SWEEPS
 }

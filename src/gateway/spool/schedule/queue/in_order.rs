@@ -1,154 +1,172 @@
 //! In an ordered queue, the oldest request is tried until it succeeds, or until a later one shows that the fault is its own.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Change, Item, insert_sorted};
-use crate::gateway::spool::answer::{Kind, Meaning};
+use super::{Attempt, Change, Item, MOMENT, Origin, Waiting};
+use crate::gateway::spool::answer::{Kind, Meaning, Verdict};
 use crate::gateway::spool::request::Position;
 
-/// A request has kept failing after this many doubtful answers, or after two that took this long.
-const KEPT_FAILING: (u32, Duration) = (3, Duration::from_secs(20));
+/// A request has kept failing after this many doubtful answers.
+const KEPT_FAILING: u8 = 2;
 const MOST_OVERTAKEN: usize = 3;
+const OVERTAKEN: &str = "it kept failing, and the cloud stored a later request";
 /// An outage that ends in the middle of a second opinion costs a dead letter, so these grow rare as it lasts.
 const BETWEEN_OPINIONS: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(600));
 
 #[derive(Default)]
-pub struct InOrder {
-    failed: BTreeMap<Position, Failed>,
-    /// Since when the oldest has drawn the same doubtful answer, and when a second opinion is next due.
-    trouble: Option<(Duration, Duration)>,
-    /// Present while later requests are being asked.
-    opinion: Option<Opinion>,
+pub enum InOrder {
+    #[default]
+    Fine,
+    /// The oldest request draws doubtful answers.
+    Failing(Trouble),
+    /// Later requests are being asked for a second opinion.
+    Asking(Opinion),
 }
 
-struct Failed {
-    count: u32,
+#[derive(Clone, Copy)]
+pub struct Trouble {
     since: Duration,
-    cause: Arc<Meaning>,
+    verdict: Verdict,
+    /// When the next opinion is due, and when it would be if there were something new to learn.
+    due: Duration,
+    soonest: Duration,
 }
 
 /// The requests that have just failed, one after the other.
-#[derive(Default)]
-struct Opinion {
+pub struct Opinion {
+    trouble: Trouble,
+    failed: Vec<(Position, Arc<Meaning>)>,
+    /// A 401 blames a credential, so all that came with one of these are passed over, and count as none.
+    denied: HashMap<u32, Arc<Meaning>>,
     last: Position,
-    overtaken: usize,
-    refused_credentials: HashMap<u32, Arc<Meaning>>,
+    answered_at: Duration,
 }
 
 impl InOrder {
-    pub fn cause_of(&self, position: Position) -> Option<&Meaning> {
-        self.failed.get(&position).map(|failed| &*failed.cause)
-    }
-
-    pub fn ready_at(&self, probe_at: Duration) -> Duration {
-        if self.opinion.is_some() {
-            Duration::ZERO
-        } else {
-            self.trouble.map_or(probe_at, |(_, due)| due.min(probe_at))
-        }
+    pub fn opinion_due(&self) -> Duration {
+        if let Self::Failing(trouble) = self { trouble.due } else { Duration::MAX }
     }
 
     /// A new request may be the first that can give a second opinion.
-    pub fn note_arrival(&mut self, waiting: &VecDeque<Item>, item: Item) {
-        let is_under_a_new_token = waiting.back().is_some_and(|last| last.credential != item.credential);
-        let is_of_use =
-            waiting.len() <= MOST_OVERTAKEN || is_under_a_new_token && self.failed.len() <= MOST_OVERTAKEN;
-        if let Some((since, due)) = self.trouble.as_mut().filter(|_| is_of_use) {
-            *due = (*since + BETWEEN_OPINIONS.0).min(*due);
+    pub fn note_arrival(&mut self, item: Item, waiting: &Waiting) {
+        let is_under_a_new_token =
+            waiting.values().next_back().is_some_and(|last| last.credential != item.credential);
+        if let Self::Failing(trouble) = self
+            && (waiting.len() <= MOST_OVERTAKEN || is_under_a_new_token)
+        {
+            trouble.due = trouble.soonest;
         }
     }
 
-    pub fn take(&mut self, waiting: &mut VecDeque<Item>) -> Option<Item> {
-        let next = self.opinion.as_ref().and_then(|opinion| opinion.next_in(waiting));
-        self.opinion.take_if(|_| next.is_none());
-        waiting.remove(next.unwrap_or(0))
+    pub fn take(&mut self, waiting: &mut Waiting, now: Duration) -> Option<(Item, Origin)> {
+        if let Self::Asking(opinion) = self {
+            match opinion.next(waiting) {
+                Some(next) if now <= opinion.answered_at + MOMENT => {
+                    return Some((waiting.remove(&next)?, Origin::SecondOpinion));
+                }
+                _ => *self = Self::Failing(opinion.trouble),
+            }
+        }
+        Some((waiting.pop_first()?.1, if matches!(self, Self::Fine) { Origin::Queue } else { Origin::Probe }))
     }
 
-    /// Returns whether a failure says something about the cloud, which in an ordered queue all do.
     pub fn settle(
         &mut self,
-        item: Item,
-        meaning: &Arc<Meaning>,
-        waiting: &mut VecDeque<Item>,
-        now: Duration,
-        changes: &mut Vec<Change>,
-    ) -> bool {
-        let opinion = self.opinion.take();
-        match meaning.verdict.kind() {
-            Kind::Stored => {
-                changes.push(Change::last(item, meaning));
-                while let Some(opinion) = &opinion
-                    && let Some(overtaken) = waiting.pop_front_if(|other| other.position < item.position)
-                {
-                    let own = self.failed.get(&overtaken.position).map(|failed| &failed.cause);
-                    let cause = own.or(opinion.refused_credentials.get(&overtaken.credential));
-                    changes.extend(cause.map(|cause| Change::last(overtaken, cause)));
-                }
-                *self = Self::default();
-            }
-            Kind::Bad => {
-                changes.push(Change::last(item, meaning));
-                self.failed.remove(&item.position);
-                self.opinion = opinion.filter(|opinion| opinion.next_in(waiting).is_some());
-            }
-            Kind::NotSent | Kind::Down => {
-                insert_sorted(waiting, item);
-                self.trouble = None;
-            }
-            Kind::Doubtful => {
-                insert_sorted(waiting, item);
-                // With no other credential to try, only a neighbour can show whether a 401 is this request's own.
-                let is_under_another =
-                    |other: &Item| other.position > item.position && other.credential != item.credential;
-                let blames_credential = meaning.blames_credential && waiting.iter().any(is_under_another);
-                self.opinion = self
-                    .fail(item, meaning, blames_credential, opinion, now)
-                    .filter(|opinion| opinion.next_in(waiting).is_some());
-            }
-        }
-        true
-    }
-
-    /// Returns the second opinion, if it is to go past this request.
-    fn fail(
-        &mut self,
-        item: Item,
+        Attempt { mut item, origin, .. }: Attempt,
         cause: &Arc<Meaning>,
-        blames_credential: bool,
-        opinion: Option<Opinion>,
+        waiting: &mut Waiting,
         now: Duration,
-    ) -> Option<Opinion> {
-        let failed =
-            self.failed.entry(item.position).or_insert(Failed { count: 0, since: now, cause: cause.clone() });
-        let is_a_new_answer = failed.count == 0 || failed.cause.why != cause.why;
-        (failed.count, failed.cause) = (failed.count + 1, cause.clone());
-        let has_kept_failing = failed.count >= KEPT_FAILING.0 || now >= failed.since + KEPT_FAILING.1;
-        self.trouble.take_if(|_| is_a_new_answer && opinion.is_none());
-        let first_due = if blames_credential { now } else { now + BETWEEN_OPINIONS.0 };
-        let (since, due) = self.trouble.get_or_insert((now, first_due));
-        if opinion.is_none() && now < *due {
-            return None;
+    ) -> Vec<Change> {
+        let (kind, verdict, soonest) = (cause.verdict.kind(), cause.verdict, now + BETWEEN_OPINIONS.0);
+        let mut changes = Vec::new();
+        item.failures = item.failures.saturating_add((kind == Kind::Doubtful).into());
+        match kind {
+            Kind::Stored | Kind::Bad => changes.push(Change::last(item, cause)),
+            _ => drop(waiting.insert(item.position, item)),
         }
-        let mut opinion = Opinion { last: item.position, ..opinion.unwrap_or_default() };
-        if blames_credential {
-            opinion.refused_credentials.insert(item.credential, cause.brief());
-        } else if opinion.overtaken < MOST_OVERTAKEN && !has_kept_failing {
-            *due = now + Duration::from_secs(1);
-            return None;
-        } else {
-            opinion.overtaken += 1;
-        }
-        *due = now + (now - *since).clamp(BETWEEN_OPINIONS.0, BETWEEN_OPINIONS.1);
-        (opinion.overtaken <= MOST_OVERTAKEN).then_some(opinion)
+        *self = match (std::mem::take(self), kind) {
+            (Self::Asking(opinion), Kind::Stored) => {
+                let overtaken =
+                    waiting.extract_if(..item.position, |_, other| opinion.blames(other).is_some());
+                changes.extend(
+                    overtaken.filter_map(|(_, other)| Some(Change::last(other, opinion.blames(&other)?))),
+                );
+                Self::Fine
+            }
+            // The queue was built anew while this was under way.
+            (_, Kind::Stored) if origin == Origin::SecondOpinion => {
+                let cause = Arc::new(Meaning { why: OVERTAKEN.into(), ..Meaning::default() });
+                changes.extend(
+                    waiting
+                        .extract_if(..item.position, |_, _| true)
+                        .map(|(_, other)| Change::last(other, &cause)),
+                );
+                Self::Fine
+            }
+            (Self::Asking(opinion), Kind::Bad) => opinion.go_on(waiting, now),
+            (Self::Asking(opinion), Kind::Doubtful) => opinion.pass(item, cause, waiting, now),
+            (Self::Failing(trouble), Kind::Doubtful) if now >= trouble.due => {
+                let (failed, denied, last, answered_at) = Default::default();
+                Opinion { trouble, failed, denied, last, answered_at }.pass(item, cause, waiting, now)
+            }
+            (Self::Failing(trouble), Kind::Doubtful) if verdict == trouble.verdict => Self::Failing(trouble),
+            // Another answer may mean that an outage is over, and that this request is bad.
+            (before, Kind::Doubtful) => {
+                let due = before.opinion_due().min(soonest);
+                Self::Failing(Trouble { since: now, verdict, due, soonest: due })
+            }
+            _ => Self::Fine,
+        };
+        changes
     }
 }
 
 impl Opinion {
-    /// A 401 blames a credential, so all that came with it are passed over.
-    fn next_in(&self, waiting: &VecDeque<Item>) -> Option<usize> {
-        let start = waiting.partition_point(|item| item.position <= self.last);
-        (start..waiting.len()).find(|at| !self.refused_credentials.contains_key(&waiting[*at].credential))
+    fn next(&self, waiting: &Waiting) -> Option<Position> {
+        waiting
+            .range(self.last + 1..)
+            .find(|(_, item)| self.blames(item).is_none())
+            .map(|(position, _)| *position)
+    }
+
+    fn blames(&self, item: &Item) -> Option<&Arc<Meaning>> {
+        let own = self.failed.iter().find(|(position, _)| *position == item.position);
+        own.map(|(_, cause)| cause).or(self.denied.get(&item.credential))
+    }
+
+    /// Goes past a request that has just failed, if it may.
+    fn pass(mut self, item: Item, cause: &Arc<Meaning>, waiting: &Waiting, now: Duration) -> InOrder {
+        // With no other credential to try, only a neighbour can show whether a 401 is this request's own.
+        if cause.blames_credential
+            && waiting.range(item.position..).any(|(_, other)| other.credential != item.credential)
+        {
+            self.denied.insert(item.credential, cause.brief());
+        } else if self.failed.len() == MOST_OVERTAKEN {
+            return self.put_off(now - self.trouble.since, now);
+        } else if item.failures < KEPT_FAILING {
+            return self.put_off(Duration::ZERO, now);
+        } else {
+            self.failed.push((item.position, cause.clone()));
+        }
+        Self { last: item.position, ..self }.go_on(waiting, now)
+    }
+
+    fn go_on(self, waiting: &Waiting, now: Duration) -> InOrder {
+        match self.next(waiting) {
+            Some(_) => InOrder::Asking(Self { answered_at: now, ..self }),
+            None => self.put_off(now - self.trouble.since, now),
+        }
+    }
+
+    fn put_off(&self, wait: Duration, now: Duration) -> InOrder {
+        // An opinion that went past many tokens has cost a request for each.
+        let soonest = now + BETWEEN_OPINIONS.0 + Duration::from_secs(self.denied.len() as u64);
+        InOrder::Failing(Trouble {
+            due: soonest.max(now + wait.min(BETWEEN_OPINIONS.1)),
+            soonest,
+            ..self.trouble
+        })
     }
 }

@@ -3,245 +3,183 @@
 mod any_order;
 mod in_order;
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fastrand::Rng;
-
-use self::any_order::AnyOrder;
+use self::any_order::{AnyOrder, is_suspect};
 use self::in_order::InOrder;
+use super::item::{Attempt, Change, Item, Origin};
 use super::throttle::Throttle;
 use super::timing::Probing;
 use crate::gateway::spool::answer::{Kind, Meaning};
-use crate::gateway::spool::request::{Marks, Position};
+use crate::gateway::spool::request::Position;
 
 /// This many failures in a row pause a queue.
 const RUN: u32 = 3;
 /// So does a `Retry-After` that is longer than this.
 const LONG_WAIT: Duration = Duration::from_secs(5);
+/// How long an answer still says how the cloud is just now.
+const MOMENT: Duration = Duration::from_secs(2);
 
-/// All that memory holds of a request that has not failed.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Item {
-    pub position: Position,
-    pub size: u32,
-    /// The same for requests that came with one key or token.
-    pub credential: u32,
-    pub marks: Marks,
+type Waiting = BTreeMap<Position, Item>;
+
+pub struct Queue {
+    waiting: Waiting,
+    under_way: Vec<Attempt>,
+    rule: Rule,
+    state: State,
+    probing: Probing,
+    throttle: Throttle,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fate {
-    Delivered,
-    Queued,
-    Dead,
+/// What a failure does to a request.
+enum Rule {
+    AnyOrder(AnyOrder),
+    InOrder(InOrder),
 }
 
-/// What has become of a request, to be written to disk.
-pub struct Change {
-    pub item: Item,
-    pub fate: Fate,
-    /// The answer that it is about.
-    pub cause: Option<Arc<Meaning>>,
+enum State {
+    Flowing {
+        failures_in_a_row: u32,
+    },
+    /// It sends only probes.
+    Paused(Pause),
 }
 
-/// A request that is under way.
-#[derive(Clone, Copy)]
-pub struct Attempt {
-    pub item: Item,
-    pub sent_at: Duration,
-    pub origin: Origin,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Origin {
-    /// It was sent as it arrived, and queued meanwhile.
-    Live,
-    Queue,
-    /// It left straight after a success, so a failure is likely its own.
-    AfterSuccess,
-    Probe,
-}
-
-/// While it lasts, the queue sends only probes.
 pub struct Pause {
     pub since: Duration,
     pub cause: Arc<Meaning>,
 }
 
-enum Failures {
-    AnyOrder(AnyOrder),
-    InOrder(InOrder),
-}
-
-pub struct Queue {
-    /// Oldest first.
-    waiting: VecDeque<Item>,
-    failures: Failures,
-    pub pause: Option<Pause>,
-    /// Failures since the last success.
-    run: u32,
-    under_way: usize,
-    probes_under_way: usize,
-    probing: Probing,
-    throttle: Throttle,
-}
+const FLOWING: State = State::Flowing { failures_in_a_row: 0 };
 
 impl Queue {
     pub fn new(is_ordered: bool) -> Self {
-        Self {
-            waiting: VecDeque::new(),
-            failures: if is_ordered {
-                Failures::InOrder(InOrder::default())
-            } else {
-                Failures::AnyOrder(AnyOrder::default())
-            },
-            pause: None,
-            run: 0,
-            under_way: 0,
-            probes_under_way: 0,
-            probing: Probing::default(),
-            throttle: Throttle::default(),
-        }
+        let rule =
+            if is_ordered { Rule::InOrder(InOrder::Fine) } else { Rule::AnyOrder(AnyOrder::default()) };
+        let (waiting, under_way, probing, throttle) = Default::default();
+        Self { waiting, under_way, rule, state: FLOWING, probing, throttle }
     }
 
     pub fn is_ordered(&self) -> bool {
-        matches!(self.failures, Failures::InOrder(_))
+        matches!(self.rule, Rule::InOrder(_))
+    }
+
+    pub fn pause(&self) -> Option<&Pause> {
+        if let State::Paused(pause) = &self.state { Some(pause) } else { None }
     }
 
     /// Its requests that are not shown as dead letters.
     pub fn len(&self) -> usize {
-        let in_hand = self.waiting.len() + self.under_way;
-        self.aside().map_or(in_hand, |aside| in_hand + aside.len() - aside.shown_dead())
+        self.waiting.len() + self.sent().count() + self.aside().map_or(0, AnyOrder::queued)
     }
 
     pub fn is_finished(&self) -> bool {
-        self.waiting.len() + self.under_way + self.aside().map_or(0, AnyOrder::len) == 0
+        self.waiting.is_empty() && self.under_way.is_empty() && self.aside().is_none_or(AnyOrder::is_empty)
     }
 
     pub fn oldest(&self) -> Option<Position> {
-        self.waiting
-            .front()
-            .map(|item| item.position)
-            .into_iter()
-            .chain(self.aside().and_then(AnyOrder::oldest))
-            .min()
+        let others = self.sent().chain(self.aside().and_then(AnyOrder::oldest));
+        self.waiting.keys().next().copied().into_iter().chain(others).min()
     }
 
-    pub fn last_failure(&self, position: Position) -> Option<&Meaning> {
-        match &self.failures {
-            Failures::AnyOrder(aside) => aside.cause_of(position),
-            Failures::InOrder(front) => front.cause_of(position),
+    /// Takes in a queued request, or a dead letter that is still being tried.
+    pub fn add(&mut self, item: Item) {
+        match &mut self.rule {
+            Rule::AnyOrder(rule) if item.marks.may_revive => return rule.set_aside(item, Duration::ZERO),
+            Rule::AnyOrder(_) => {}
+            Rule::InOrder(rule) => rule.note_arrival(item, &self.waiting),
         }
+        self.waiting.insert(item.position, item);
     }
 
-    /// Takes in queued requests, or dead letters that are still being tried. Each replaces one that waits at its position.
-    pub fn add(&mut self, items: impl IntoIterator<Item = Item>) {
-        let mut late = Vec::new();
-        for item in items {
-            match &mut self.failures {
-                Failures::AnyOrder(aside) if item.marks.may_revive => {
-                    aside.resume(item);
-                    continue;
-                }
-                Failures::AnyOrder(aside) => aside.forget(item.position),
-                Failures::InOrder(front) => front.note_arrival(&self.waiting, item),
-            }
-            match self.waiting.binary_search_by_key(&item.position, |other| other.position) {
-                Ok(at) => self.waiting[at] = item,
-                Err(at) if at == self.waiting.len() => self.waiting.push_back(item),
-                Err(_) => late.push(item),
-            }
-        }
-        if !late.is_empty() {
-            self.waiting.extend(late);
-            self.waiting.make_contiguous().sort_by_key(|item| item.position);
-        }
-    }
-
-    /// `positions` are sorted.
+    /// `positions` are sorted. Those that are under way stay so.
     pub fn remove(&mut self, positions: &[Position]) {
-        self.waiting.retain(|item| positions.binary_search(&item.position).is_err());
-        if let Failures::AnyOrder(aside) = &mut self.failures {
-            positions.iter().for_each(|position| aside.forget(*position));
+        let is_elsewhere = positions.iter().filter(|at| self.waiting.remove(at).is_none()).count() > 0;
+        if let (Rule::AnyOrder(rule), true) = (&mut self.rule, is_elsewhere) {
+            rule.take_out(|item| positions.binary_search(&item.position).is_ok());
         }
     }
 
     /// The operator has mended something.
     pub fn start_afresh(&mut self) {
-        (self.pause, self.run, self.probing) = (None, 0, Probing::default());
+        (self.state, self.probing) = (FLOWING, Probing::default());
     }
 
     /// When its next request may go, if it has one that could. `busy` counts those that take up its window.
     pub fn ready_at(&self, busy: usize, now: Duration) -> Option<Duration> {
-        let probe_at = Some(self.probing.next).filter(|_| self.probes_under_way == 0);
-        let own = match &self.failures {
-            Failures::InOrder(_) if self.under_way > 0 || self.waiting.is_empty() => None,
-            Failures::InOrder(front) => Some(front.ready_at(self.probing.next)),
-            Failures::AnyOrder(aside) if self.pause.is_some() => {
-                probe_at.filter(|_| self.waiting.len() + aside.len() > 0)
-            }
-            Failures::AnyOrder(_) if busy >= self.throttle.window() => None,
-            Failures::AnyOrder(_) if !self.waiting.is_empty() => Some(Duration::ZERO),
-            Failures::AnyOrder(aside) => aside.ready_at(probe_at, now),
+        let is_probing = self.under_way.iter().any(|attempt| attempt.origin == Origin::Probe);
+        let probe_at = (!is_probing).then_some(self.probing.next);
+        let own = match &self.rule {
+            Rule::InOrder(_) if !self.under_way.is_empty() || self.waiting.is_empty() => None,
+            Rule::InOrder(InOrder::Asking(_)) => return Some(self.throttle.not_before),
+            Rule::InOrder(rule) => Some(rule.opinion_due().min(self.probing.next)),
+            Rule::AnyOrder(rule) if rule.is_empty() && self.waiting.is_empty() => None,
+            Rule::AnyOrder(_) if self.pause().is_some() => probe_at,
+            Rule::AnyOrder(_) if busy >= self.throttle.window() => None,
+            Rule::AnyOrder(_) if !self.waiting.is_empty() => Some(Duration::ZERO),
+            Rule::AnyOrder(rule) => rule.ready_at(probe_at, now),
         };
         Some(own?.max(self.throttle.ready_at()))
     }
 
+    /// Its next request is a second opinion, which must leave at once or not at all.
+    pub fn is_in_a_hurry(&self) -> bool {
+        matches!(self.rule, Rule::InOrder(InOrder::Asking(_)))
+    }
+
     /// The next request, once [`Self::ready_at`] has come.
     pub fn take(&mut self, now: Duration) -> Option<Attempt> {
-        let (item, origin) = match &mut self.failures {
-            Failures::InOrder(front) => {
-                (front.take(&mut self.waiting)?, if self.run > 0 { Origin::Probe } else { Origin::Queue })
-            }
-            Failures::AnyOrder(aside) if self.pause.is_some() => {
-                (aside.take_probe(&mut self.waiting)?, Origin::Probe)
-            }
-            Failures::AnyOrder(aside) => aside.take(&mut self.waiting, now)?,
+        let (item, origin) = match (&mut self.rule, &self.state) {
+            (Rule::InOrder(rule), _) => rule.take(&mut self.waiting, now)?,
+            (Rule::AnyOrder(rule), State::Paused(_)) => (rule.take_probe(&mut self.waiting)?, Origin::Probe),
+            (Rule::AnyOrder(rule), _) => rule.take(&mut self.waiting, now)?,
         };
         self.throttle.sent(now);
+        let origin = if origin == Origin::Queue && self.pause().is_some() { Origin::Probe } else { origin };
         Some(self.begin(item, origin, now))
     }
 
     pub fn begin(&mut self, item: Item, origin: Origin, sent_at: Duration) -> Attempt {
-        self.under_way += 1;
-        self.probes_under_way += usize::from(origin == Origin::Probe);
-        if let Failures::AnyOrder(aside) = &mut self.failures {
-            aside.note_departure(item);
-        }
-        Attempt { item, sent_at, origin }
+        *self.under_way.push_mut(Attempt { item, sent_at, origin })
     }
 
     pub fn settle(
         &mut self,
         attempt: Attempt,
-        meaning: &Arc<Meaning>,
+        cause: &Arc<Meaning>,
         now: Duration,
-        rng: &mut Rng,
+        rng: &mut fastrand::Rng,
     ) -> Vec<Change> {
-        let Attempt { item, origin, sent_at } = attempt;
-        self.under_way -= 1;
-        self.probes_under_way -= usize::from(origin == Origin::Probe);
-        let mut changes = Vec::new();
-        let counts_toward_a_pause = match &mut self.failures {
-            Failures::AnyOrder(aside) => aside.settle(attempt, meaning, &mut self.waiting, now, &mut changes),
-            Failures::InOrder(front) => front.settle(item, meaning, &mut self.waiting, now, &mut changes),
+        self.under_way.retain(|other| other.item.position != attempt.item.position);
+        let kind = cause.verdict.kind();
+        if let Kind::Down | Kind::Doubtful = kind {
+            self.count_failure(attempt, cause, now);
+        }
+        let mut changes = match &mut self.rule {
+            Rule::AnyOrder(rule) => rule.settle(attempt, cause, &mut self.waiting, now),
+            Rule::InOrder(rule) => rule.settle(attempt, cause, &mut self.waiting, now),
         };
-        match meaning.verdict.kind() {
-            Kind::NotSent => {}
+        if cause.verdict.is_refusal() && self.pause().is_some() {
+            match (&mut self.rule, self.waiting.values_mut().next()) {
+                (Rule::AnyOrder(rule), _) => changes.extend(rule.spare(cause)),
+                (_, Some(first)) if !first.marks.is_paused => {
+                    first.marks.is_paused = true;
+                    changes.push(Change::marked(*first, cause));
+                }
+                _ => {}
+            }
+        }
+        match kind {
             Kind::Stored => {
                 self.probing = Probing::default();
-                self.succeeded(item.credential, sent_at, now);
+                self.succeeded(attempt.item.credential, attempt.sent_at, now);
             }
             // The cloud is there, so the next probe need not wait.
             Kind::Bad => self.probing.next = now,
-            Kind::Down | Kind::Doubtful => {
-                self.throttle.failed(meaning, sent_at, self.under_way + 1, now);
-                self.run = self.run.saturating_add(counts_toward_a_pause.into());
-                self.pause_if_due(meaning, now, &mut changes);
-                self.probing.failed(self.len() > 0, now, rng);
-            }
+            Kind::Down | Kind::Doubtful => self.probing.failed(self.len() > 0, now, rng),
+            Kind::NotSent => {}
         }
         changes
     }
@@ -249,57 +187,45 @@ impl Queue {
     /// A request has succeeded: a queued one, or a live one of the same credential and route.
     pub fn succeeded(&mut self, credential: u32, sent_at: Duration, now: Duration) {
         self.throttle.succeeded();
+        let paused_since = self.pause().map(|pause| pause.since);
         // One that left before the trouble began says nothing about its end.
-        if self.pause.as_ref().is_some_and(|pause| sent_at < pause.since) || self.throttle.must_wait(now) {
+        if paused_since > Some(sent_at) || self.throttle.must_wait(now) {
             return;
         }
-        self.run = 0;
-        let was_paused = self.pause.is_some();
-        if let Some(pause) = self.pause.take() {
+        self.state = FLOWING;
+        if let Some(since) = paused_since {
             self.probing = Probing::default();
-            if now > pause.since + LONG_WAIT {
+            if now > since + LONG_WAIT {
                 self.throttle.forget_window();
             }
         }
-        if let Failures::AnyOrder(aside) = &mut self.failures {
-            aside.succeeded(credential, was_paused, &mut self.waiting, now);
+        if let Rule::AnyOrder(rule) = &mut self.rule {
+            rule.succeeded(credential, paused_since.is_some(), &mut self.waiting, now);
         }
     }
 
-    fn pause_if_due(&mut self, cause: &Arc<Meaning>, now: Duration, changes: &mut Vec<Change>) {
-        let is_excused = cause.verdict.kind() == Kind::Doubtful
-            && !self.waiting.is_empty()
-            && self.aside().is_some_and(AnyOrder::is_trying_everything);
-        if self.run >= RUN && !is_excused || cause.retry_after > Some(LONG_WAIT) || self.pause.is_some() {
-            let since = self.pause.as_ref().map_or(now, |pause| pause.since);
-            self.pause = Some(Pause { since, cause: cause.clone() });
-            match (&mut self.failures, self.waiting.front_mut()) {
-                (Failures::AnyOrder(aside), _) => aside.spare_the_run(changes),
-                (_, Some(first)) if cause.verdict.is_refusal() && !first.marks.is_paused => {
-                    first.marks.is_paused = true;
-                    changes.push(Change { item: *first, fate: Fate::Queued, cause: None });
+    fn count_failure(&mut self, attempt: Attempt, cause: &Arc<Meaning>, now: Duration) {
+        self.throttle.failed(cause, attempt.sent_at, self.under_way.len() + 1, now);
+        let is_doubtful = cause.verdict.kind() == Kind::Doubtful;
+        let sweeps_on =
+            is_doubtful && !self.waiting.is_empty() && self.aside().is_some_and(AnyOrder::is_sweeping);
+        match &mut self.state {
+            State::Paused(pause) => pause.cause = cause.clone(),
+            State::Flowing { failures_in_a_row } => {
+                *failures_in_a_row += u32::from(!(is_doubtful && is_suspect(&attempt.item)));
+                if *failures_in_a_row >= RUN && !sweeps_on || cause.retry_after > Some(LONG_WAIT) {
+                    self.state = State::Paused(Pause { since: now, cause: cause.clone() });
                 }
-                _ => {}
             }
         }
     }
 
+    /// What is under way, and not shown as a dead letter.
+    fn sent(&self) -> impl Iterator<Item = Position> {
+        self.under_way.iter().filter(|sent| !sent.item.marks.may_revive).map(|sent| sent.item.position)
+    }
+
     fn aside(&self) -> Option<&AnyOrder> {
-        if let Failures::AnyOrder(aside) = &self.failures { Some(aside) } else { None }
-    }
-}
-
-impl Change {
-    /// Nothing more is tried.
-    fn last(item: Item, cause: &Arc<Meaning>) -> Self {
-        let fate = if cause.verdict.is_delivery() { Fate::Delivered } else { Fate::Dead };
-        Self { item: Item { marks: Marks::default(), ..item }, fate, cause: Some(cause.clone()) }
-    }
-}
-
-fn insert_sorted(items: &mut VecDeque<Item>, item: Item) {
-    match items.binary_search_by_key(&item.position, |other| other.position) {
-        Ok(at) => items[at] = item,
-        Err(at) => items.insert(at, item),
+        if let Rule::AnyOrder(rule) = &self.rule { Some(rule) } else { None }
     }
 }
