@@ -3,9 +3,10 @@
 //! A write only fills a buffer. On a thin link the bytes may leave minutes later, and only the
 //! kernel knows whether they are still moving.
 
+use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 
 use crossbeam_utils::atomic::AtomicCell;
@@ -23,6 +24,9 @@ pub struct Meter {
     flushed: AtomicU64,
     /// An estimate, from above, of what those buffers have been given since. Zero where nobody counts that.
     buffered: AtomicU64,
+    /// The most that was ever seen delivered. The kernel counts our own close as one more byte that is not.
+    delivered: AtomicU64,
+    was_ended_by_peer: AtomicBool,
     socket: Mutex<SocketState>,
 }
 
@@ -56,10 +60,11 @@ impl Meter {
     /// The bytes that the other end's TCP has acknowledged. It costs a system call.
     pub fn delivered(&self) -> u64 {
         let written = self.written();
-        written.saturating_sub(match *self.socket.lock() {
+        let delivered = written.saturating_sub(match *self.socket.lock() {
             SocketState::Open(socket) => unacknowledged(socket),
             SocketState::Closed { unacknowledged } => unacknowledged,
-        })
+        });
+        self.delivered.fetch_max(delivered, Relaxed).max(delivered)
     }
 
     pub fn mark(&self) -> Mark {
@@ -100,6 +105,18 @@ impl Meter {
         self.last_write.load() == Write::Blocked
     }
 
+    /// Whether the other end closed or reset it, as opposed to this end or the network.
+    pub fn was_ended_by_peer(&self) -> bool {
+        self.was_ended_by_peer.load(Relaxed)
+    }
+
+    /// With the error that ended it, or none for a close.
+    pub fn note_end(&self, error: Option<io::ErrorKind>) {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        let is_the_peers = matches!(error, None | Some(BrokenPipe | ConnectionReset | UnexpectedEof));
+        self.was_ended_by_peer.store(is_the_peers, Relaxed);
+    }
+
     pub fn is_dead(&self) -> bool {
         self.last_write.load() == Write::Impossible
     }
@@ -117,11 +134,13 @@ impl Recorder {
             flushes: AtomicU64::new(0),
             flushed: AtomicU64::new(0),
             buffered: AtomicU64::new(0),
+            delivered: AtomicU64::new(0),
+            was_ended_by_peer: AtomicBool::new(false),
             socket: Mutex::new(SocketState::Open(stream.as_raw_fd())),
         }))
     }
 
-    pub fn note_write(&self, outcome: &Poll<std::io::Result<usize>>) {
+    pub fn note_write(&self, outcome: &Poll<io::Result<usize>>) {
         self.0.last_write.store(match outcome {
             Poll::Ready(Ok(_)) => Write::Taken,
             Poll::Ready(Err(_)) => Write::Impossible,

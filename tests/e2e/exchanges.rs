@@ -45,9 +45,12 @@ fn a_stop_waits_for_an_upload_that_was_answered_early() {
 #[test]
 fn an_early_success_that_the_cloud_does_not_keep_is_sent_again() {
     const BROKEN_OFF: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
-    for (first_answer, holds_on) in
-        [("HTTP/1.1 204 No Content\r\n\r\n", PATIENCE), (BROKEN_OFF, Duration::ZERO)]
-    {
+    for (first_answer, holds_on, size) in [
+        ("HTTP/1.1 204 No Content\r\n\r\n", PATIENCE, 9_000_000),
+        (BROKEN_OFF, Duration::ZERO, 9_000_000),
+        // All of this fits the kernel's buffer on our side, and not on the cloud's.
+        ("HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n", PATIENCE, 200_000),
+    ] {
         let (report, received) = mpsc::channel();
         let tries = AtomicUsize::new(0);
         let cloud = scripted(move |cloud| {
@@ -57,16 +60,17 @@ fn an_early_success_that_the_cloud_does_not_keep_is_sent_again() {
             }
             // The live try, and the first from the queue.
             if tries.fetch_add(1, Relaxed) < 2 {
+                std::thread::sleep(Duration::from_millis(100));
                 cloud.send(first_answer);
                 return std::thread::sleep(holds_on);
             }
-            let count = std::io::copy(&mut cloud.0.by_ref().take(9_000_000), &mut std::io::sink());
+            let count = std::io::copy(&mut cloud.0.by_ref().take(size), &mut std::io::sink());
             report.send(count.ok()).unwrap();
             cloud.send("HTTP/1.1 204 No Content\r\n\r\n");
         });
         let gateway = Site::before(&cloud, "upstreams.cloud.timeout = '1s'").spooling().start();
-        gateway.queues(&[KEY], noise(9_000_000));
-        assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(9_000_000));
+        gateway.queues(&[KEY], noise(size as usize));
+        assert_eq!(received.recv_timeout(PATIENCE).unwrap(), Some(size));
         gateway.wait_until_drained();
     }
 }

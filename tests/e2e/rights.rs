@@ -44,9 +44,12 @@ fn a_method_in_the_query_reaches_no_other_route() {
     let gateway = Site::new(
         "cors = {}
          routes = [{ path = '/machines', methods = ['POST', 'PUT'], keys = {} },
-                   { path = '/machines', methods = ['DELETE'], keys = { scope = 'admin' } }]",
+                   { path = '/machines', methods = ['DELETE'], keys = { scope = 'admin' } },
+                   { path = '/v1/{*rest}', rewrite = '/api/{*rest}', keys = {} },
+                   { path = '/api/lines/{id}', methods = ['DELETE'], closed = true }]",
     )
     .start();
+    gateway.refuses(request("POST /v1/lines/1?_method=DELETE", &[KEY], "{}"), "403 credential_not_allowed");
     for query in [
         "_method=DELETE",
         "a=1;_METHOD=delete",

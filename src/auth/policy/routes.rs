@@ -165,18 +165,21 @@ impl Routes {
                 resource.routes.iter().flat_map(|route| &route.methods).map(Method::as_str).collect();
             Refusal::MethodNotAllowed { allow: methods.join(", ") }
         })?;
-        if self.is_rewritten_to_a_closed_path(route, path, method) {
+        let is_narrow = route.rewrite.is_some() || !route.methods.is_empty();
+        let overrides = query.filter(|_| is_narrow).map(method_overrides).unwrap_or_default();
+        let is_closed = |method: &Method| self.is_rewritten_to_a_closed_path(route, path, method);
+        if is_closed(method)
+            || overrides.iter().filter_map(|other| other.parse().ok()).any(|other| is_closed(&other))
+        {
             return Err(Refusal::CredentialNotAllowed("This route is closed on this gateway."));
         }
         let is_taken = |other: &String| route.methods.iter().any(|own| own == other.as_str());
-        match query {
-            Some(query) if !route.methods.is_empty() && !method_overrides(query).iter().all(is_taken) => {
-                Err(Refusal::BadRequest(
-                    "The query asks for another method than this route takes; send the request with that method.",
-                ))
-            }
-            _ => Ok(route),
+        if !route.methods.is_empty() && !overrides.iter().all(is_taken) {
+            return Err(Refusal::BadRequest(
+                "The query asks for another method than this route takes; send the request with that method.",
+            ));
         }
+        Ok(route)
     }
 
     /// A rewrite may lead to a closed path on purpose. What the agent writes must not take it to another.

@@ -135,8 +135,12 @@ impl Download {
         if self.source.watch.is_delivered() {
             return Ok(());
         }
-        if matches!(&self.source.transport, Transport::Http2(body) if !body.get_ref().has_declined_the_rest())
-        {
+        let has_declined_the_rest = match &self.source.transport {
+            Transport::Http1 { next_use: NextUse::NotEvenThisUpload, .. } => true,
+            Transport::Http1 { .. } => self.meter().was_ended_by_peer(),
+            Transport::Http2(body) => body.get_ref().has_declined_the_rest(),
+        };
+        if !has_declined_the_rest {
             return Err(Failure::Broken(
                 "the connection failed before the cloud had the whole request".into(),
             ));

@@ -1,4 +1,4 @@
-//! A socket that is read to its end even after a write has failed.
+//! A socket that is read to its end even after a write has failed, and is not closed on bytes that are still on their way.
 //!
 //! A cloud that refuses a large body answers, and closes with the rest unread. That fails our next write, and HTTP
 //! would give up there, with the answer still in the kernel.
@@ -10,7 +10,9 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
 
+use super::watch::TAIL_INTERVAL;
 use crate::net::meter::Meter;
 use crate::net::tcp::Socket;
 
@@ -18,11 +20,27 @@ pub(super) struct ReadOn {
     socket: Box<dyn Socket>,
     meter: Arc<Meter>,
     write_failure: Option<io::ErrorKind>,
+    next_look: Option<Pin<Box<Sleep>>>,
 }
 
 impl ReadOn {
     pub fn new(socket: Box<dyn Socket>, meter: Arc<Meter>) -> Self {
-        Self { socket, meter, write_failure: None }
+        Self { socket, meter, write_failure: None, next_look: None }
+    }
+
+    /// An early answer may ask for a close while the kernel still holds the body's end. Only an open socket says whether that arrives.
+    fn poll_delivered(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        while self.meter.delivered() < self.meter.written() {
+            if let Ok(Some(error)) = self.tcp().take_error() {
+                self.meter.note_end(Some(error.kind()));
+            }
+            if self.tcp().peer_addr().is_err() {
+                break;
+            }
+            ready!(self.next_look.get_or_insert_with(|| Box::pin(sleep(TAIL_INTERVAL))).as_mut().poll(cx));
+            self.next_look = None;
+        }
+        Poll::Ready(())
     }
 
     /// From the first failure on, writes are thrown away, and give `None`. The connection is dead, so its reads end
@@ -39,6 +57,7 @@ impl ReadOn {
                 if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) =>
             {
                 self.write_failure = Some(error.kind());
+                self.meter.note_end(self.write_failure);
                 Ok(None)
             }
             outcome => outcome.map(Some),
@@ -59,7 +78,11 @@ impl AsyncRead for ReadOn {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
-        ready!(Pin::new(&mut self.socket).poll_read(cx, buf))?;
+        let outcome = ready!(Pin::new(&mut self.socket).poll_read(cx, buf));
+        if buf.filled().len() == before {
+            self.meter.note_end(outcome.as_ref().err().map(io::Error::kind));
+        }
+        outcome?;
         // The kernel reports a reset once. If a write took that, the input would seem to end cleanly.
         if buf.filled().len() == before && self.write_failure == Some(io::ErrorKind::ConnectionReset) {
             return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
@@ -84,6 +107,7 @@ impl AsyncWrite for ReadOn {
         if self.write_failure.is_some() {
             return Poll::Ready(Ok(()));
         }
+        ready!(self.poll_delivered(cx));
         Pin::new(&mut self.socket).poll_shutdown(cx)
     }
 }

@@ -20,7 +20,7 @@ const TURN: u64 = 64 * 1024;
 const LOOKS_PER_TIMEOUT: u32 = 4;
 const LONGEST_INTERVAL: Duration = Duration::from_secs(1);
 /// TCP does not announce that a body's last bytes have arrived, so that is looked up this often.
-const TAIL_INTERVAL: Duration = Duration::from_millis(50);
+pub(super) const TAIL_INTERVAL: Duration = Duration::from_millis(50);
 /// A body of this size arrives with its head, so any answer proves that it has.
 const ONE_SEGMENT: u64 = 1200;
 

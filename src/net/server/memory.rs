@@ -97,17 +97,23 @@ impl Bounds {
         self.total / 2
     }
 
+    /// Beyond this, a holder's requests are refused. A burst can still pass it, and the excess counts against nobody else.
+    fn hoard(self) -> u64 {
+        (self.total + self.share) / 2
+    }
+
     /// Other answers are never turned away, since the cloud has acted. So they are bounded by refusing requests.
     fn is_hoarding(self, answers: &ExactLedger, account: Account) -> bool {
-        let all = answers.all.load(Relaxed);
-        let usual = (self.total + self.share) / 2;
-        let allowed = match all {
-            all if all > 2 * self.total => 0,
-            all if all > self.total + self.kept_for_requests() => A_FEW_STREAMS,
-            _ if account.is_anonymous && answers.anonymous.load(Relaxed) > usual => 0,
-            _ => account.part_of(usual),
+        let is_over = |all: u64| {
+            let allowed = match all {
+                all if all > 2 * self.total => 0,
+                all if all > self.total + self.kept_for_requests() => A_FEW_STREAMS,
+                _ if account.is_anonymous && answers.anonymous.load(Relaxed) > self.hoard() => 0,
+                _ => account.part_of(self.hoard()),
+            };
+            answers.all.load(Relaxed) > allowed && answers.held(account).own > allowed
         };
-        all > allowed && answers.held(account).own > allowed
+        is_over(answers.all.load(Relaxed)) && is_over(answers.all_up_to(self.hoard()))
     }
 }
 
@@ -212,9 +218,10 @@ impl Reservation {
         let answers = self.memory.answers.held(self.account);
         let requests = self.memory.requests.held(self.account);
         let of_one = bounds.answers_of_one();
+        let fits = |all: u64| all + requests.all.saturating_sub(bounds.kept_for_requests()) <= bounds.total;
         answers.own + requests.own <= self.account.part_of(of_one).max(self.bytes)
             && answers.anonymous + requests.anonymous <= of_one.max(self.bytes)
-            && answers.all + requests.all.saturating_sub(bounds.kept_for_requests()) <= bounds.total
+            && (fits(answers.all) || fits(self.memory.answers.all_up_to(bounds.hoard())))
     }
 
     fn add(&mut self, bytes: u64) -> Held {
@@ -276,6 +283,11 @@ impl ExactLedger {
         self.change(account, |held| held)
     }
 
+    /// What everyone has, with no holder counted for more than `most`. It visits each holder.
+    fn all_up_to(&self, most: u64) -> u64 {
+        self.holders.lock().values().map(|own| most.min(*own)).sum()
+    }
+
     fn change(&self, account: Account, change: impl Fn(u64) -> u64) -> Held {
         let mut holders = self.holders.lock();
         let own = change(holders.remove(&account.hash).unwrap_or(0));
@@ -319,6 +331,18 @@ mod tests {
         let held = Vec::from_iter((0..2000).map(|key| open_answer(&memory, Holder::Credential(key))));
         assert!(held.iter().all(Option::is_some));
         assert!(open_answer(&memory, Holder::Credential(0)).is_none());
+    }
+
+    #[test]
+    fn a_burst_that_passes_its_callers_bound_costs_nobody_else() {
+        let memory = Arc::<BodyMemory>::default();
+        let _listening = open_answer(&memory, Holder::Credential(1));
+        let _earlier = Vec::from_iter((0..300).map(|_| open_answer(&memory, Holder::Credential(0))));
+        let mut burst =
+            Vec::from_iter((0..900).flat_map(|_| memory.reserve(Holder::Credential(0), 16 << 10, BOUNDS)));
+        burst.iter_mut().for_each(|reservation| reservation.become_answer(128 << 10));
+        assert!(open_answer(&memory, Holder::Credential(0)).is_none());
+        assert!(open_answer(&memory, Holder::Credential(1)).unwrap().is_within(BOUNDS));
     }
 
     #[test]
