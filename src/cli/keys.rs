@@ -323,7 +323,7 @@ async fn revoke_one(registry: &Registry, called: &Name) -> Result<Name> {
 async fn mention_successor(registry: &Registry, id: &Name) {
     if let Some(successor) = registry.working_successor(id).await {
         note(format!(
-            "Warning: {id} was rotated. Its successor, {successor}, is not changed, and still works."
+            "Warning: {id} was rotated, so this applies to its earlier secret alone. Its successor, {successor}, is not changed, and still works."
         ));
     }
 }

@@ -135,8 +135,9 @@ impl Cells for TenantCells {
 impl Cells for Vec<RevokedToken> {
     type Record = RevokedToken;
 
+    /// Any other revocation outlasts its row.
     fn is_alive(&self, _: Time) -> bool {
-        false
+        self.iter().any(|token| token.issued_before == Some(revocations::FOR_GOOD))
     }
 
     fn apply(slice: Slice<Self>, transaction: &mut Transaction<'_>, rules: Rules) -> Result<Effect> {
@@ -144,12 +145,13 @@ impl Cells for Vec<RevokedToken> {
         let before: Vec<TokenRow> =
             load_rows::<RevokedToken, _>(transaction.sql, "id", ids.iter().map(Into::into).collect())?;
         let left: HashSet<_> = checksums(&slice.left).into_iter().collect();
-        let after: Vec<_> = before
+        let mut after: Vec<_> = before
             .iter()
             .filter(|row| !left.contains(&row.checksum))
             .chain(&slice.arrived)
             .cloned()
             .collect();
+        slice.set_states(&mut after);
         let [problems_before, problems] = [&before, &after].map(|rows| {
             rows.iter().filter_map(|row| Some(row.report(row.problem.as_ref()?))).collect::<Vec<_>>()
         });

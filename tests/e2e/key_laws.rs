@@ -20,6 +20,7 @@ from_both_databases!(
     a_key_that_was_hashed_anew_outlasts_the_mirror,
     keeping_revocations_revives_no_replaced_secret_and_shuts_out_no_new_one,
     a_restore_invents_no_cut_off_and_no_grace,
+    a_revocation_is_kept_though_the_secret_was_hashed_anew_since_the_backup,
     an_admin_can_tighten_what_the_operator_set_but_not_loosen_it,
     the_operator_is_told_what_a_command_does,
 );
@@ -91,9 +92,25 @@ fn an_unknown_key_gets_503_while_the_mirror_fails(vendor: Vendor) {
     world.comes_to(&k(99), "401 invalid_key");
 }
 
+fn a_revocation_is_kept_though_the_secret_was_hashed_anew_since_the_backup(vendor: Vendor) {
+    let world = world(vendor);
+    world.store.ok("store backup backup.db");
+    world.store.revoke("1");
+    world.vendor.sql(&format!("UPDATE api_keys SET key_hash = '{}' WHERE id = 1", sha512("k1-secret")));
+    world.vendor.add(50, "acme");
+    world.comes_to(&k(50), "207");
+    let later = world.store.key("later", "acme");
+    world.comes_to(&later, "207");
+    assert_holds(&world.store.fails("store restore backup.db", 1), &["under another hash:\n  1~"]);
+    world.store.ok("store restore backup.db --force --keep-revocations");
+    world.comes_to(&later, "401 invalid_key");
+    assert_eq!(world.post(&k(1)), "401 revoked_key");
+}
+
 fn cells_are_read_as_what_they_plainly_mean(vendor: Vendor) {
     let world = World::with(vendor, |settings| settings + "\ntime_zone = 'Europe/Berlin'");
-    let times = ["0", "-1", "0001-01-01 00:00:00", "2487743.5", "2099-07-01 02:00:00"];
+    let times =
+        ["0", "-1", "0001-01-01 00:00:00", "2487743.5", "2099-07-01 02:00:00", "10000-01-01 00:59:59+01"];
     for (id, time) in times.iter().enumerate() {
         world.vendor.sql(&format!("UPDATE api_keys SET expires_at = '{time}' WHERE id = {id}"));
     }
@@ -105,8 +122,8 @@ fn cells_are_read_as_what_they_plainly_mean(vendor: Vendor) {
         world.store.call(&format!("GET /settings/api-keys/{id}"), Value::Null, 200)["expires_at"].clone()
     };
     assert_eq!(
-        json!([0, 1, 2, 3, 4].map(end_of)),
-        json!([null, null, null, "2099-02-09T00:00:00Z", "2099-07-01T00:00:00Z"])
+        json!([0, 1, 2, 3, 4, 5].map(end_of)),
+        json!([null, null, null, "2099-02-09T00:00:00Z", "2099-07-01T00:00:00Z", null])
     );
     assert_eq!(world.run("status").code, 0);
 
@@ -481,6 +498,22 @@ fn a_table_that_only_seems_empty_revokes_no_key() {
         .sql("CREATE POLICY mirror ON api_keys TO reader USING (true); DELETE FROM api_keys WHERE id = 1");
     world.comes_to(&k(1), "401 revoked_key");
     assert_eq!(world.store.ok("audit --json").matches("removed in keys").count(), 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn row_level_security_withholds_the_removals_of_the_query_that_it_blinds_and_of_no_other() {
+    let cluster = Postgres::start();
+    let edit = as_reader(&cluster);
+    cluster.sql("CREATE TABLE bans AS SELECT 'mallory' AS subject, 'infinity' AS issued_before; GRANT SELECT ON bans TO reader");
+    let world = World::with(Vendor::Postgres(cluster), |settings| {
+        edit(settings) + "\nrevoked_tokens = 'SELECT * FROM bans'"
+    });
+    let bans = || world.store.ok("keys export").matches("9999-").count();
+    world.vendor.sql("ALTER TABLE bans ENABLE ROW LEVEL SECURITY; DELETE FROM api_keys WHERE id = 1");
+    world.comes_to(&k(1), "401 revoked_key");
+    eventually("it names the cause", || world.run("status").stdout.contains("hides the rows of bans"));
+    assert_eq!(bans(), 1);
 }
 
 #[test]

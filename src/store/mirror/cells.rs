@@ -122,6 +122,10 @@ pub fn time(cell: &str, zone: &TimeZone) -> Read<When> {
     if ["0000-00-00", "0001-01-01", "0001-12-31"].iter().any(|zero| cell.starts_with(zero)) {
         return Ok(When::Unset);
     }
+    // The last day of 9999, in whatever zone the database shows it.
+    if ["9999-12-3", "10000-01-01"].iter().any(|end| cell.starts_with(end)) {
+        return Ok(When::Never);
+    }
     match cell.parse::<f64>() {
         Ok(number) => time_from_number(number).ok_or(NOT_A_TIME),
         Err(_) => Ok(cells::date_in(cell, None, zone).or(Err(NOT_A_TIME))?.map_or(When::Never, When::At)),

@@ -8,7 +8,7 @@ const FEW: u64 = 10;
 
 /// What one query lacks in this round.
 pub struct Removals<'a> {
-    /// How many of the missing rows still let somebody in.
+    /// How many of the missing rows still let somebody in, or bar somebody for good.
     pub alive: u64,
     pub rows_before: u64,
     pub rows_now: u64,

@@ -116,14 +116,14 @@ impl Mirror {
             missing_tenants: BTreeSet::new(),
             new_tenants: HashSet::new(),
         };
-        let (counts, row_security) = match round.read_source(&mut self.source) {
+        let readings = match round.read_source(&mut self.source) {
             Ok(read) => read,
             Err(error) => {
                 self.memory = Some(memory);
                 return Err(error);
             }
         };
-        round.decide_removals(&counts, row_security.as_ref(), is_restored)?;
+        round.decide_removals(&readings, is_restored)?;
         if !round.apply()? {
             return Ok(None);
         }
@@ -151,8 +151,8 @@ fn bad_rows(sql: &mut dyn Sql, config: &MirrorConfig) -> Result<BadRows> {
 }
 
 impl Round<'_> {
-    /// Stages the rows that the store lacks. Returns how many rows each query gave.
-    fn read_source(&mut self, kept: &mut Option<Source>) -> Result<(Vec<u64>, Option<RowSecurity>)> {
+    /// Stages the rows that the store lacks. Returns how many rows each query gave, and what may have hidden others.
+    fn read_source(&mut self, kept: &mut Option<Source>) -> Result<Vec<(u64, Option<RowSecurity>)>> {
         let zone = self.config.time_zone.clone().unwrap_or(TimeZone::UTC);
         let mut source = Source::begin(&self.config.source, &zone, kept.take())?;
         let mut counts = Vec::new();
@@ -160,12 +160,17 @@ impl Round<'_> {
             let count = self.read_query(&mut source, at, &zone);
             counts.push(count.with_context(|| format!("query `{}` failed", kind.name()))?);
         }
-        let misses_rows = self.memory.known.iter().any(|known| known.missing(false).next().is_some());
-        let may_be_misled = misses_rows || !self.staged.is_empty() || counts.contains(&0);
-        let row_security = if may_be_misled { source.check_what_was_read()? } else { None };
+        let misses_rows = |known: &Known| known.missing(false).next().is_some();
+        if self.memory.known.iter().any(misses_rows) || !self.staged.is_empty() || counts.contains(&0) {
+            source.check_what_was_read()?;
+        }
+        let mut readings = Vec::new();
+        for (((_, query), known), count) in self.config.queries.iter().zip(&self.memory.known).zip(counts) {
+            readings.push((count, if misses_rows(known) { source.row_security(query)? } else { None }));
+        }
         source.end()?;
         *kept = Some(source);
-        Ok((counts, row_security))
+        Ok(readings)
     }
 
     fn read_query(&mut self, source: &mut Source, at: usize, zone: &TimeZone) -> Result<u64> {
@@ -199,25 +204,20 @@ impl Round<'_> {
         Ok(number)
     }
 
-    fn decide_removals(
-        &mut self,
-        counts: &[u64],
-        row_security: Option<&RowSecurity>,
-        is_restored: bool,
-    ) -> Result<()> {
+    fn decide_removals(&mut self, readings: &[(u64, Option<RowSecurity>)], is_restored: bool) -> Result<()> {
         for (at, (kind, _)) in self.config.queries.iter().enumerate() {
             for_kind!(kind, self.stage_missing(at))?;
         }
         self.staged.pair_rows()?;
-        for ((kind, _), (known, rows_now)) in
-            self.config.queries.iter().zip(self.memory.known.iter().zip(counts))
+        for ((kind, _), (known, (rows_now, row_security))) in
+            self.config.queries.iter().zip(self.memory.known.iter().zip(readings))
         {
             let (missing, alive) = self.staged.count(*kind, Action::NewlyMissing)?;
             let removals = Removals {
                 alive,
                 rows_before: known.present(),
                 rows_now: *rows_now,
-                row_security,
+                row_security: row_security.as_ref(),
                 is_restored,
             };
             match removals.judge(self.config.max_removed) {

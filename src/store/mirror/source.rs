@@ -11,6 +11,7 @@ use rusqlite::OpenFlags;
 use rusqlite::config::DbConfig;
 use rusqlite::types::ValueRef;
 use tokio::runtime::Handle;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::config::SourceLocation;
@@ -27,12 +28,12 @@ const REWRITTEN: &str = "SELECT relation::regclass::text FROM pg_locks LEFT JOIN
     WHERE pid = pg_backend_pid() AND locktype = 'relation' AND relation >= 16384 AND relkind IS DISTINCT FROM 'i'
     AND pg_relation_filenode(relation) <> coalesce(relfilenode, 0)";
 /// Those of them that row-level security filters, and whether any policy lets this role see a row.
-const FILTERED: &str = "SELECT relation::regclass::text, EXISTS (
+const FILTERED: &str = "SELECT (SELECT relname FROM pg_class WHERE oid = relation), EXISTS (
         SELECT FROM pg_policy, unnest(polroles) AS role WHERE polrelid = relation AND polcmd IN ('r', '*') AND polpermissive
         AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)
-    FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND row_security_active(relation) ORDER BY 2";
+    FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND row_security_active(relation)";
 
-/// Row-level security on a table that was read.
+/// Row-level security on a table that a query reads.
 pub struct RowSecurity {
     pub table: String,
     pub hides_every_row: bool,
@@ -72,20 +73,42 @@ impl Source {
     }
 
     /// Fails if the rows that were read cannot be believed at all.
-    pub fn check_what_was_read(&mut self) -> Result<Option<RowSecurity>> {
-        let mut found = None;
-        if let Self::Postgres(_) = self {
-            let table = |cells: &Cells<'_>| cells.first().cloned().flatten().unwrap_or_default().into_owned();
-            self.each(REWRITTEN, &mut |cells| {
-                bail!("the table {} was rewritten just as it was read", table(cells))
-            })?;
-            self.each(FILTERED, &mut |cells| {
-                let hides_every_row = cells.get(1).and_then(Option::as_deref) != Some("t");
-                found.get_or_insert(RowSecurity { table: table(cells), hides_every_row });
-                Ok(())
-            })?;
+    pub fn check_what_was_read(&mut self) -> Result<()> {
+        match self {
+            Self::Sqlite(_) => Ok(()),
+            Self::Postgres(_) => self.each(REWRITTEN, &mut |cells| {
+                bail!("the table {} was rewritten just as it was read", first(cells))
+            }),
         }
-        Ok(found)
+    }
+
+    /// For a query that has been run. Only the planner knows whose rights count, as behind a view.
+    pub fn row_security(&mut self, query: &str) -> Result<Option<RowSecurity>> {
+        if let Self::Sqlite(_) = self {
+            return Ok(None);
+        }
+        self.execute("SAVEPOINT unfiltered; SET LOCAL row_security = off")?;
+        let planned = self.execute(&format!("EXPLAIN {query}"));
+        self.execute("ROLLBACK TO unfiltered")?;
+        let Err(error) = planned else { return Ok(None) };
+        let refusal = error.downcast_ref().and_then(tokio_postgres::Error::as_db_error);
+        let Some(refusal) = refusal.filter(|refusal| *refusal.code() == SqlState::INSUFFICIENT_PRIVILEGE)
+        else {
+            return Err(error);
+        };
+        // In any language, the message names the table in quotes.
+        let words = Vec::from_iter(refusal.message().split(['"', '«', '»']).map(str::trim));
+        let mut found = RowSecurity { table: "a table behind a view".into(), hides_every_row: false };
+        self.each(FILTERED, &mut |cells| {
+            if words.contains(&&*first(cells)) {
+                found = RowSecurity {
+                    table: first(cells),
+                    hides_every_row: cells.get(1).and_then(Option::as_deref) != Some("t"),
+                };
+            }
+            Ok(())
+        })?;
+        Ok(Some(found))
     }
 
     pub fn end(&mut self) -> Result<()> {
@@ -139,6 +162,10 @@ impl Source {
             }
         }
     }
+}
+
+fn first(cells: &Cells<'_>) -> String {
+    cells.first().cloned().flatten().unwrap_or_default().into_owned()
 }
 
 fn open_sqlite(path: &Path) -> Result<rusqlite::Connection> {

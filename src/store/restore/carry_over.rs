@@ -1,16 +1,16 @@
 //! What a restore keeps of the store's present contents. It all runs on the backup's copy, which is SQLite.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
 
-use crate::auth::records::words::keys::KeyCells;
+use crate::auth::records::words::keys::{KeyCells, KeyRow};
 use crate::auth::records::words::own_key::OwnKey;
 use crate::auth::records::words::tenants::TenantCells;
 use crate::auth::records::words::terms::Terms;
-use crate::auth::records::words::vendor_row::VendorRow;
+use crate::auth::records::words::vendor_row::{RowState, VendorRow};
 use crate::auth::records::{Key, RevokedToken, Tenant};
 use crate::base::name::Name;
 use crate::store::db::{Row, Sql};
@@ -167,7 +167,18 @@ fn ended_keys(transaction: &mut Transaction<'_>) -> Result<()> {
     let mut loaded = LoadedKeys::load(transaction.sql, ids, hashes)?;
     let own_ids = loaded.words.own.values().map(|own| own.key.id.clone());
     let taken: HashSet<Name> = own_ids.chain(loaded.words.rows.iter().map(|row| row.id.clone())).collect();
+    // A revocation of a secret whose row has left makes a record only together with what that row said.
+    let left = "SELECT word FROM live_vendor_rows WHERE kind = 'keys' AND state IN ('gone', 'replaced')
+        AND sha256 IN (SELECT sha256 FROM live_own_keys)
+        AND sha256 NOT IN (SELECT sha256 FROM vendor_rows WHERE sha256 NOT NULL)";
+    let left =
+        transaction.sql.query(left, &[])?.iter().map(|row| row.json(0)).collect::<Result<Vec<KeyRow>>>()?;
+    let mut left: HashMap<_, _> = left.into_iter().filter_map(|row| Some((row.cells.sha256?, row))).collect();
     for mut live in ended {
+        loaded
+            .words
+            .rows
+            .extend(left.remove(&live.key.sha256).map(|row| KeyRow { state: RowState::Replaced, ..row }));
         let end_of = |terms: &Terms| Terms {
             revoked: terms.revoked,
             expires_at: terms.expires_at,

@@ -15,6 +15,7 @@ use crate::store::transaction::Record;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Heading {
     KeysRevived,
+    BarsLifted,
     TokensRevived,
     TenantsRevived,
     BoxesRevived,
@@ -32,6 +33,9 @@ impl Heading {
     fn text(self) -> &'static str {
         match self {
             Self::KeysRevived => "These keys were revoked, rotated or replaced since, and will work again",
+            Self::BarsLifted => {
+                "These earlier secrets were revoked since, and will work again if a key holds them under another hash"
+            }
             Self::TokensRevived => "The revocations of these tokens or subjects will be lifted",
             Self::TenantsRevived => "These tenants are not served now, and will be again",
             Self::BoxesRevived => "These boxes were removed since, and will be let in again",
@@ -59,6 +63,14 @@ impl Listing {
             let is_same_secret =
                 live.as_ref().zip(new.as_ref()).is_some_and(|(live, new)| live.sha256 == new.sha256);
             let [worked, works] = [&live, &new].map(|key| key.as_ref().is_some_and(key_works));
+            // Its secret may be on record under another hash too, which only this record bars.
+            let loses_its_bar =
+                live.as_ref().is_some_and(|live| live.revoked && !live.vanished && live.id.contains('~'))
+                    && new.as_ref().is_none_or(|new| new.vanished);
+            if loses_its_bar {
+                listing.add_if(true, Heading::BarsLifted, &id);
+                continue;
+            }
             let loses_its_end = live
                 .zip(new)
                 .is_some_and(|(live, new)| live.successor.is_some() && live.expires_at != new.expires_at);
