@@ -1,9 +1,35 @@
 //! Telling a web page from an API's answer. It goes by the body, since many servers label a plain
 //! "OK" as HTML, and some label a page as text.
 
+use encoding_rs::{Encoding, UTF_8};
+
 use crate::net::client::without_bom;
 
+/// What a page may start with. Tags such as `<p>` are left out, since a script may answer `<p>OK</p>`.
+const TAGS: [&str; 17] = [
+    "<!doctype html",
+    "<html",
+    "<head",
+    "<body",
+    "<title",
+    "<meta",
+    "<script",
+    "<noscript",
+    "<style",
+    "<link",
+    "<frameset",
+    "<iframe",
+    "<form",
+    "<div",
+    "<center",
+    "<h1",
+    "<h2",
+];
+
 pub fn is_page(body: &[u8]) -> bool {
+    if let Some((encoding, _)) = Encoding::for_bom(body).filter(|(encoding, _)| *encoding != UTF_8) {
+        return is_page(encoding.decode(body).0.as_bytes());
+    }
     let mut rest = without_bom(body).trim_ascii_start();
     // Comments and an XML declaration may come first.
     while let Some(end) = [(&b"<!--"[..], &b"-->"[..]), (b"<?", b">")]
@@ -13,7 +39,7 @@ pub fn is_page(body: &[u8]) -> bool {
         let Some(at) = rest.windows(end.len()).position(|window| window == end) else { return false };
         rest = rest[at + end.len()..].trim_ascii_start();
     }
-    ["<!doctype html", "<html", "<head", "<body", "<title", "<meta"].iter().any(|tag| {
+    TAGS.iter().any(|tag| {
         rest.split_at_checked(tag.len()).is_some_and(|(start, after)| {
             start.eq_ignore_ascii_case(tag.as_bytes())
                 && after.first().is_some_and(|next| *next == b'>' || next.is_ascii_whitespace())

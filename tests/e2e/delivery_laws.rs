@@ -47,13 +47,17 @@ fn remote_write_2_is_delivered_only_once_the_receiver_says_what_it_wrote() {
 
 #[test]
 fn neither_a_balancers_400_page_nor_back_pressure_kills_a_backlog() {
+    let item = r#"{"create":{"status":429,"error":{"type":"rejected"}}}"#;
+    let bulk = |count| format!(r#"{{"errors":true,"items":[{}]}}"#, vec![item; count].join(","));
     for (status, body) in [
-        (400, "<html><head><title>400 The SSL certificate error</title></head><body></body></html>"),
-        (200, r#"{"errors":true,"items":[{"create":{"status":429,"error":{"type":"rejected"}}}]}"#),
+        (400, "<html><head><title>400 The SSL certificate error</title></head><body></body></html>".into()),
+        (200, "<script>top.location.href = '/portal'</script>".into()),
+        (200, bulk(1)),
+        (200, bulk(9000)),
     ] {
         let gateway = Site::new("").start_cut_off();
         let bodies = gateway.queues_numbered(50);
-        gateway.cloud.answer_with(move |_| reply(status, body));
+        gateway.cloud.answer_with(move |_| reply(status, body.clone()));
         gateway.cloud.up();
         eventually("the queue is held", || gateway.status()["spool"]["held"][0].is_object());
         gateway.cloud.answer_with(|_| reply(207, ""));
@@ -108,6 +112,52 @@ fn a_backlog_keeps_its_order_through_an_edit_and_a_restart() {
         gateway.wait_until_drained();
         assert_eq!(arrivals(&gateway.cloud), bodies);
     }
+}
+
+#[test]
+fn a_route_that_takes_over_some_paths_waits_for_their_backlog() {
+    let site = Site::new("");
+    site.set("/routes/0", json!({ "path": "/api/{*rest}", "spool": { "ordered": true } }));
+    let gateway = site.start_cut_off();
+    let mut bodies = gateway.queues_numbered(40);
+    gateway.configure("routes = [{ path = '/api/v1/ingest', keys = {}, spool = { ordered = true } }]");
+    gateway.ok("reload");
+    gateway.queues(&[KEY], "later");
+    bodies.push("later".into());
+    gateway.cloud.up();
+    gateway.wait_until_drained();
+    assert_eq!(arrivals(&gateway.cloud), bodies);
+}
+
+#[test]
+fn an_ordered_request_is_not_blamed_while_a_head_fails_too() {
+    let gateway = ordered("");
+    let bodies = gateway.queues_numbered(3);
+    gateway.cloud.answer_with(|_| reply(502, ""));
+    gateway.cloud.up();
+    eventually("it has probed for a while", || gateway.cloud.count() > 9);
+    gateway.cloud.answer_with(|_| reply(207, ""));
+    gateway.wait_until_drained();
+    assert!(
+        gateway
+            .cloud
+            .seen()
+            .iter()
+            .all(|seen| seen.answered == 207 || seen.body.is_empty() || seen.body == "0000")
+    );
+    assert_eq!(arrivals(&gateway.cloud), bodies);
+}
+
+#[test]
+fn the_boxs_own_credential_is_masked_where_the_cloud_echoes_it() {
+    let site = Site::new("upstreams.cloud.credential_file = 'cloud.credential'");
+    site.write("cloud.credential", "Bearer box-secret-123456789");
+    let gateway = site.start_cut_off();
+    gateway.queues(&[KEY], "{}");
+    gateway.cloud.answer_with(|seen| reply(422, format!("no use: {:?}", seen.header("authorization"))));
+    gateway.cloud.up();
+    gateway.wait_until_settled();
+    assert_holds(&gateway.ok("spool export --dead"), &["Bearer ********"]);
 }
 
 #[test]

@@ -45,6 +45,22 @@ impl Pattern {
         Digest::number(&[text])
     }
 
+    /// Whether some path might match both.
+    pub fn may_overlap(&self, other: &Self) -> bool {
+        for pair in self.segments.iter().zip(&other.segments) {
+            match pair {
+                (Segment::Rest, _) | (_, Segment::Rest) => return true,
+                (Segment::Literal(ours), Segment::Literal(theirs)) if ours != theirs => return false,
+                _ => {}
+            }
+        }
+        let longer = if self.segments.len() > other.segments.len() { self } else { other };
+        longer
+            .segments
+            .get(self.segments.len().min(other.segments.len()))
+            .is_none_or(|next| *next == Segment::Rest)
+    }
+
     pub(super) fn capture_names(&self) -> impl Iterator<Item = &str> {
         self.text.split('/').filter_map(capture_name)
     }

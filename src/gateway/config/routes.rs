@@ -1,5 +1,7 @@
 //! `[[routes]]`.
 
+use std::collections::BTreeSet;
+
 use http::Method;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -142,6 +144,7 @@ pub(super) fn build(
             };
             let spooling = |pattern: &Pattern| SpoolingRoute {
                 pattern_id: pattern.id,
+                rivals: rivals(pattern, &config.routes),
                 methods: route.methods.clone(),
                 settings: settings.clone(),
             };
@@ -173,6 +176,12 @@ pub(super) fn build(
         }
     }
     Routes::new(routes)
+}
+
+fn rivals(pattern: &Pattern, routes: &[Raw]) -> u64 {
+    let others = routes.iter().filter(|route| route.spools()).flat_map(|route| &route.path.0);
+    let ids = BTreeSet::from_iter(others.filter(|other| other.may_overlap(pattern)).map(|other| other.id));
+    ids.into_iter().fold(pattern.id, |all, id| all ^ id)
 }
 
 impl Raw {

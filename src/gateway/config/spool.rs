@@ -54,9 +54,18 @@ pub enum Order {
     AcrossRoutes,
 }
 
+/// The order that a request was queued with, which no edit to the config takes back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Promise {
+    pub order: Order,
+    pub rivals: u64,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct SpoolingRoute {
     pub pattern_id: u64,
+    /// Stands for the other routes that spool, and that may take some of its paths.
+    pub rivals: u64,
     /// Empty for every method.
     pub methods: Vec<Method>,
     pub settings: RouteSpool,
@@ -68,17 +77,33 @@ impl Order {
     }
 }
 
+impl Promise {
+    pub fn is_none(&self) -> bool {
+        self.order.is_any()
+    }
+}
+
 impl SpoolConfig {
     /// Whether both put each ordered request in the same queue.
     pub fn orders_like(&self, other: &Self) -> bool {
         let is_alike =
-            |id| (self.has_route(id), self.order_of(id)) == (other.has_route(id), other.order_of(id));
+            |id| (self.rivals_of(id), self.order_of(id)) == (other.rivals_of(id), other.order_of(id));
         self.usual.order == other.usual.order
             && self.routes.iter().chain(&other.routes).all(|route| is_alike(route.pattern_id))
     }
 
     pub fn has_route(&self, pattern_id: u64) -> bool {
         self.routes.iter().any(|route| route.pattern_id == pattern_id)
+    }
+
+    /// Absent if the route is gone.
+    pub fn rivals_of(&self, pattern_id: u64) -> Option<u64> {
+        self.routes.iter().find(|route| route.pattern_id == pattern_id).map(|route| route.rivals)
+    }
+
+    pub fn promise_of(&self, pattern_id: u64) -> Promise {
+        let order = self.order_of(pattern_id);
+        Promise { order, rivals: self.rivals_of(pattern_id).filter(|_| !order.is_any()).unwrap_or(0) }
     }
 
     pub fn for_request(&self, pattern_id: u64, method: &Method) -> &RouteSpool {

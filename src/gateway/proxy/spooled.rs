@@ -57,9 +57,9 @@ impl RequestContext<'_> {
                 .as_ref()
                 .and_then(|known| Some(known.caller.expires_at?.earlier_by(known.caller.token()?.leeway))),
         };
-        let order = attempt.config.order_of(route.pattern.id);
-        let queue = QueueId::new(&attempt.config, self.holder(), route.pattern.id, order);
-        let must_wait_its_turn = self.gateway.spool.must_wait_its_turn(&attempt.config, queue, order);
+        let promise = attempt.config.promise_of(route.pattern.id);
+        let queue = QueueId::new(&attempt.config, self.holder(), route.pattern.id, promise);
+        let must_wait_its_turn = self.gateway.spool.must_wait_its_turn(&attempt.config, queue, promise.order);
         let is_cut_off = upstream.link.reach().is_down_for(queue.holder)
             || upstream.slow_uploads.load(Relaxed) >= MAX_SLOW_UPLOADS;
         let mut no_room = None;
@@ -191,7 +191,7 @@ impl RequestContext<'_> {
                 credential: self.credential_of(&attempt.request),
                 knew_time: !self.gateway.clock.is_uncertain(),
                 token_ends_at: attempt.token_ends_at,
-                order: attempt.config.order_of(attempt.pattern_id),
+                promise: attempt.config.promise_of(attempt.pattern_id),
                 ..Metadata::default()
             },
             request: attempt.request.clone(),

@@ -9,6 +9,7 @@ use http::{Method, Response};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::answer::{self, Answer, MAX_READ, Meaning, Rules, Verdict};
+use super::masking;
 use super::messages::{Attempt, Delivery, Outcome};
 use crate::base::clock::Time;
 use crate::gateway::config::spool::RouteSpool;
@@ -19,7 +20,7 @@ use crate::gateway::upstream::exchange::{self, Outbound, Sent};
 use crate::gateway::upstream::failure::Failure;
 use crate::gateway::upstream::link::Evidence;
 use crate::gateway::upstream::pool::{Pool, Pools};
-use crate::gateway::upstream::upload::{Payload, SMALL};
+use crate::gateway::upstream::upload::Payload;
 use crate::net::grpc;
 
 pub const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
@@ -48,11 +49,15 @@ pub async fn deliver(mut deliveries: UnboundedReceiver<Delivery>) {
         let pool = attempt.pool(&pools);
         tokio::spawn(async move {
             let outage = if asks_first { attempt.find_outage(pool.clone()).await } else { None };
-            let sent = match outage {
-                Some(outage) => outage,
-                None => attempt.send(pool).await,
+            let Some(outage) = outage else {
+                return lease.settle(attempt.conclude(attempt.send(pool).await).await);
             };
-            lease.settle(attempt.conclude(sent).await);
+            let mut outcome = attempt.conclude(outage).await;
+            // The request itself was not sent, so nothing speaks against it.
+            if outcome.meaning.verdict == Verdict::Unanswered {
+                outcome.meaning.verdict = Verdict::Outage;
+            }
+            lease.settle(outcome);
         });
     }
 }
@@ -169,9 +174,9 @@ impl Attempt {
         }
     }
 
-    /// Sends a HEAD in place of a large body, and returns its result if that shows the outage to go on.
+    /// Sends a HEAD in place of the request, and returns its result if that shows the outage to go on.
     async fn find_outage(&self, pool: Arc<Pool>) -> Option<Sent> {
-        if self.request.body.len() as u64 <= SMALL || grpc::is_grpc(&self.request.headers) {
+        if grpc::is_grpc(&self.request.headers) {
             return None;
         }
         let write_headers = |out: &mut HeaderMap| {
@@ -214,6 +219,11 @@ impl Attempt {
             Some(status) if !status.message.is_empty() => self.request.masked(status.message.as_bytes()),
             _ => self.request.masked(&answer.decoded().unwrap_or_default()),
         };
+        if let Some((_, own)) = &self.upstream.config.own_credential {
+            // Without its scheme, which the cloud may leave out.
+            let own = String::from_utf8_lossy(own.get().as_bytes()).rsplit(' ').next().map(String::from);
+            text = masking::mask(&text, own.as_slice());
+        }
         text.truncate(text.floor_char_boundary(MAX_KEPT));
         text
     }

@@ -84,6 +84,6 @@ pub struct Delivery {
     pub lease: Lease,
     /// The link is thought to be down, so open connections cannot be trusted.
     pub needs_new_connection: bool,
-    /// The last probe met an outage, so a large body is not worth sending on the off chance.
+    /// The last try met an outage, so a HEAD first asks whether that goes on.
     pub asks_first: bool,
 }

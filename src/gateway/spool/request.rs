@@ -13,7 +13,7 @@ use super::masking;
 use crate::auth::identity::credential::Places;
 use crate::base::clock::Time;
 use crate::base::secret::Digest;
-use crate::gateway::config::spool::{Order, SpoolConfig};
+use crate::gateway::config::spool::{Order, Promise, SpoolConfig};
 
 /// Everything that goes to the cloud. It is stored sealed.
 #[derive(Clone, Debug, PartialEq)]
@@ -54,9 +54,8 @@ pub struct Metadata {
     pub knew_time: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token_ends_at: Option<Time>,
-    /// The order that it was promised, which no edit to the config takes back.
-    #[serde(default, skip_serializing_if = "Order::is_any")]
-    pub order: Order,
+    #[serde(default, skip_serializing_if = "Promise::is_none")]
+    pub promise: Promise,
     /// When `keep_dead` first saw it as a dead letter.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dead_since: Option<Time>,
@@ -99,15 +98,14 @@ pub struct QueueId {
 impl QueueId {
     /// The `route` of the queue for all routes that `[spool]` orders together.
     const SHARED: u64 = 0;
-    /// And of the queue for an ordered backlog whose route has since been edited.
+    /// And of the queue for an ordered backlog whose route has since been edited, or has got a rival.
     const FORMER: u64 = 1;
 
-    /// `promised` is the order that the request was queued with.
-    pub fn new(config: &SpoolConfig, holder: u64, pattern_id: u64, promised: Order) -> Self {
-        let route = match (config.order_of(pattern_id), promised) {
+    pub fn new(config: &SpoolConfig, holder: u64, pattern_id: u64, promised: Promise) -> Self {
+        let route = match (config.order_of(pattern_id), promised.order) {
             (Order::AcrossRoutes, _) => Self::SHARED,
             (_, Order::AcrossRoutes) => Self::FORMER,
-            (_, Order::WithinRoute) if !config.has_route(pattern_id) => Self::FORMER,
+            (_, Order::WithinRoute) if config.rivals_of(pattern_id) != Some(promised.rivals) => Self::FORMER,
             _ => pattern_id,
         };
         Self { holder, route }

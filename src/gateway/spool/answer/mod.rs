@@ -152,6 +152,9 @@ impl<'a> Answer<'a> {
             _ if !rules.accept_html && self.decoded().is_some_and(|body| web_page::is_page(&body)) => {
                 (Verdict::Ambiguous, " with a web page")
             }
+            400 if !self.is_whole && self.body.len() < MAX_READ => {
+                (Verdict::Ambiguous, ", but the answer broke off")
+            }
             400 | 406 | 409 | 411..=417 | 422..=424 | 428 | 431 => (Verdict::Refused, ""),
             _ => (Verdict::Ambiguous, ""),
         };

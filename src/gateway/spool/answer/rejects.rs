@@ -1,12 +1,11 @@
 //! The forms in which ingest APIs report rejects inside an answer of success.
 
-use std::collections::HashMap;
 use std::fmt;
 
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 use prost::Message;
-use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
 use crate::gateway::spool::request::QueuedRequest;
@@ -64,20 +63,12 @@ pub fn are_reported(body: &[u8], headers: &HeaderMap, request: &QueuedRequest) -
     signs.iter().any(|sign| !echoes.contains(sign))
 }
 
-/// As Elasticsearch answers a bulk request under back pressure: 200, and 429 for each item.
+/// As Elasticsearch answers a bulk request under back pressure: 200, and 429 for each item. Of a long answer, only the start is at hand.
 pub fn are_all_for_load(body: &[u8]) -> bool {
-    #[derive(serde::Deserialize)]
-    struct Bulk {
-        items: Vec<HashMap<String, Item>>,
-    }
-    #[derive(serde::Deserialize)]
-    struct Item {
-        status: u16,
-    }
-    serde_json::from_slice(without_bom(body)).is_ok_and(|Bulk { items }| {
-        let mut statuses = items.iter().flat_map(HashMap::values).map(|item| item.status).peekable();
-        statuses.peek().is_some() && statuses.all(|status| matches!(status, 429 | 503))
-    })
+    let answer = read_as_far_as_it_goes(body);
+    let items = answer["items"].as_array().into_iter().flatten().filter_map(Value::as_object);
+    let mut statuses = items.flat_map(Map::values).map(|item| item["status"].as_u64()).peekable();
+    statuses.peek().is_some() && statuses.all(|status| matches!(status, Some(429 | 503)))
 }
 
 /// Another protocol's first field would mean something else, so this goes by the path.
@@ -91,8 +82,13 @@ pub fn in_otlp(message: &[u8], request: &QueuedRequest) -> bool {
 
 pub fn is_broken_json(body: &[u8]) -> bool {
     let body = without_bom(body);
-    body.trim_ascii_start().starts_with(b"{")
-        && serde_json::from_slice::<serde::de::IgnoredAny>(body).is_err()
+    let error = serde_json::from_slice::<serde::de::IgnoredAny>(body).err();
+    match body.trim_ascii_start().first() {
+        Some(b'{') => error.is_some(),
+        // Plain text may start so too.
+        Some(b'[') => error.is_some_and(|error| error.is_eof()),
+        _ => false,
+    }
 }
 
 #[derive(Message)]
@@ -180,6 +176,14 @@ fn read_as_far_as_it_goes(body: &[u8]) -> Value {
 
 struct Partial<'a>(&'a mut Value);
 
+impl<'de> DeserializeSeed<'de> for Partial<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
 impl<'de> Visitor<'de> for Partial<'_> {
     type Value = ();
 
@@ -187,12 +191,30 @@ impl<'de> Visitor<'de> for Partial<'_> {
         f.write_str("an object or a list")
     }
 
+    fn visit_u64<E>(self, _: u64) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_str<E>(self, _: &str) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_unit<E>(self) -> Result<(), E> {
+        Ok(())
+    }
+
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
         let mut fields = Map::new();
         while let Ok(Some(name)) = entries.next_key::<String>() {
-            let Ok(value) = entries.next_value() else {
+            let mut items = Value::Null;
+            let read = if name == "items" {
+                entries.next_value_seed(Partial(&mut items)).map(|()| items.take())
+            } else {
+                entries.next_value()
+            };
+            let Ok(value) = read else {
                 // A list of errors that runs past the cut is not an empty one.
-                fields.insert(name, "cut off".into());
+                fields.insert(name, if items.is_null() { "cut off".into() } else { items });
                 break;
             };
             fields.insert(name, value);

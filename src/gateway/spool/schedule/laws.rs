@@ -8,15 +8,15 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
-use super::Fate;
 use super::simulation::{Link, Reply, Simulation, Try};
+use super::{Fate, Origin};
 use crate::gateway::spool::answer::Verdict::{self, *};
 use crate::gateway::spool::request::Position;
 
 const QUICK_SEEDS: std::ops::Range<u64> = 0..400;
 const FAILED_ONCE: &[u64] = &[
-    642, 745, 2187, 2202, 2268, 2319, 2907, 3058, 3168, 3297, 5133, 5470, 5866, 5905, 6299, 7620, 8478, 9239,
-    12097, 15062, 24074, 29909,
+    642, 745, 1040, 1583, 2187, 2202, 2268, 2319, 2907, 3058, 3168, 3297, 4001, 5133, 5470, 5866, 5905, 6299,
+    7620, 8478, 9239, 12097, 15062, 24074, 29909, 31987, 55068, 55805, 91425, 91438, 95196,
 ];
 
 const AGENTS: u64 = 3;
@@ -224,9 +224,14 @@ impl World {
     /// Bad requests come alone, in a stretch, or strewn among the good ones.
     fn add_backlog(&mut self, agent: u64) {
         let (count, fault) = (pick(&mut self.rng, &[1, 1, 3, 10, 60]), pick(&mut self.rng, &FAULTS));
+        // Such as a batch above the receiver's burst. An ordered queue can only wait for it.
+        let is_turned_away =
+            self.cloud.requests.len() % 8 == 3 && !self.simulation.ordered.contains(&agent) && count > 3;
+        let own_fault = |at| if is_turned_away && at == 1 { Conduct::Says(Throttled) } else { fault };
         let bad_in_ten = pick(&mut self.rng, &[0, 0, 0, 1, 3, 10]);
-        let own =
-            Vec::from_iter((0..count).map(|_| if self.rng.u8(..10) < bad_in_ten { fault } else { GOOD }));
+        let own = Vec::from_iter(
+            (0..count).map(|at| if self.rng.u8(..10) < bad_in_ten { own_fault(at) } else { GOOD }),
+        );
         let bad = own
             .iter()
             .enumerate()
@@ -302,6 +307,13 @@ impl World {
             let request = &self.cloud.requests[position as usize];
             let tries = || own().filter(|other| other.position == position);
             let is_denied = |other: &&Try| other.blames_credential && other.credential == request.credential;
+            let is_the_first =
+                |other: &&Try| just_before.last().is_some_and(|first| first.position == other.position);
+            let denials = own().filter(is_the_first).filter(is_denied).count();
+            ensure!(
+                denials != 1 || !just_before.last().is_some_and(is_denied),
+                "one 401 ends all under a credential"
+            );
             if request.agent != journey.agent
                 || tries().any(|other| is_final(other.verdict))
                 || just_before.iter().any(is_denied)
@@ -339,7 +351,9 @@ impl World {
             positions.len()
         );
         let stored = Vec::from_iter(tries.iter().filter(|journey| journey.verdict == Delivered));
-        let (Some(first), Some(last)) = (stored.first(), stored.last()) else { return Ok(()) };
+        // A bad stretch looks like a new outage, until a probe has shown otherwise.
+        let first = stored.iter().find(|journey| journey.origin == Origin::Probe).or(stored.first());
+        let (Some(first), Some(last)) = (first, stored.last()) else { return Ok(()) };
         let is_ordered = self.simulation.ordered.contains(&agent);
         let cost = |own: &Conduct| match (own, is_ordered) {
             (Conduct::Hangs, true) => 10 * TIMEOUT,

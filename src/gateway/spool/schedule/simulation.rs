@@ -39,6 +39,7 @@ pub struct Try {
     /// How many others were under way as it left.
     pub others: usize,
     pub verdict: Verdict,
+    pub origin: Origin,
     pub credential: u32,
     pub blames_credential: bool,
     /// How many answers had come as it left.
@@ -68,7 +69,6 @@ struct Stored {
 
 struct Flight {
     journey: Try,
-    origin: Origin,
     uploaded: Duration,
     retry_after: Option<Duration>,
 }
@@ -115,9 +115,7 @@ impl Simulation {
                 position: self.disk.len() as Position,
                 size,
                 credential: self.credential,
-                marks: Marks::default(),
-                failures: 0,
-                sweeps: 0,
+                ..Item::default()
             };
             self.disk.insert(item.position, Stored { agent, item, fate: Fate::Queued });
             self.schedule.queue(queue_of(agent), self.ordered.contains(&agent)).add(item);
@@ -180,11 +178,11 @@ impl Simulation {
     pub fn reload(&mut self) {
         let flights = std::mem::take(&mut self.flights);
         self.restart();
-        for Flight { journey, origin, .. } in &flights {
+        for Flight { journey, .. } in &flights {
             let (id, item) = (queue_of(journey.agent), self.disk[&journey.position].item);
             self.schedule.remove(id, &[item.position]);
             self.schedule.queue(id, self.ordered.contains(&journey.agent));
-            self.schedule.adopt(id, item, *origin, self.now);
+            self.schedule.adopt(id, item, journey.origin, self.now);
         }
         self.flights = flights;
     }
@@ -213,6 +211,7 @@ impl Simulation {
                 answered: self.link_free_at + travel,
                 others: self.flights.len(),
                 verdict: Verdict::NotTried,
+                origin: turn.origin,
                 credential: turn.item.credential,
                 blames_credential: false,
                 answers_before: self.answers.len(),
@@ -223,7 +222,6 @@ impl Simulation {
             self.tries.push(journey);
             self.flights.push(Flight {
                 journey,
-                origin: turn.origin,
                 uploaded: self.link_free_at,
                 retry_after: reply.retry_after,
             });
@@ -247,7 +245,7 @@ impl Simulation {
         for Change { item, fate, .. } in changes {
             let stored = self.disk.get_mut(&item.position).unwrap();
             assert_ne!(stored.fate, Fate::Delivered, "request {} was deleted already", item.position);
-            stored.item = Item { failures: 0, sweeps: 0, ..item };
+            stored.item = Item { failures: 0, sweeps: 0, deferrals: 0, ..item };
             stored.fate = fate;
         }
     }

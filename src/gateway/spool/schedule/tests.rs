@@ -138,6 +138,18 @@ fn probes_go_one_at_a_time_and_slow_to_one_a_minute() {
 }
 
 #[test]
+fn one_request_that_is_always_turned_away_slows_no_others() {
+    for retry_after in [None, Some(seconds(1))] {
+        let mut simulation = backlog(5000);
+        simulation.run(60, |journey| match journey.position {
+            20 => Reply { retry_after, ..Throttled.into() },
+            _ => Delivered.into(),
+        });
+        assert_eq!(simulation.with_fate(Fate::Queued), [20], "{retry_after:?}");
+    }
+}
+
+#[test]
 fn retry_after_is_obeyed_even_when_live_requests_succeed() {
     let mut simulation = backlog(100);
     simulation.run(1, |_| Reply { retry_after: Some(seconds(600)), ..Throttled.into() });

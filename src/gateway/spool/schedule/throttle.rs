@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::gateway::spool::answer::{Meaning, Verdict};
+use super::item::{Attempt, Origin};
+use crate::gateway::spool::answer::{Kind, Meaning, Verdict};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// After a failure, the window grows by one for this many successes.
@@ -51,8 +52,8 @@ impl Throttle {
     }
 
     /// After an outage, the cloud's load is not what it was.
-    pub fn forget_window(&mut self) {
-        self.window = None;
+    pub fn forget_the_load(&mut self) {
+        (self.window, self.spacing) = Default::default();
     }
 
     pub fn sent(&mut self, now: Duration) {
@@ -66,18 +67,24 @@ impl Throttle {
 
     pub fn succeeded(&mut self) {
         self.window.iter_mut().for_each(|window| window.successes += 1);
-        let Spacing { gap, successes, .. } = &mut self.spacing;
-        *successes = successes.saturating_add(1);
-        *gap = gap.mul_f64(1.0 - f64::from((*successes).min(20)) / 200.0);
+        self.spacing.fade();
     }
 
     /// `under_way` includes the request that failed.
-    pub fn failed(&mut self, meaning: &Meaning, sent_at: Duration, under_way: usize, now: Duration) {
+    pub fn failed(&mut self, attempt: Attempt, meaning: &Meaning, under_way: usize, now: Duration) {
+        let Attempt { item, origin, sent_at } = attempt;
+        // One request that fails again and again among successes, such as a batch above the burst, is no sign of load.
+        if origin == Origin::AfterSuccess && item.deferrals > 0 {
+            self.not_before = self.not_before.max(now + meaning.retry_after.unwrap_or_default());
+            return;
+        }
         let is_throttled = meaning.verdict == Verdict::Throttled;
         self.not_before =
             self.not_before.max(now + meaning.retry_after.unwrap_or(SECOND * u32::from(is_throttled)));
         if is_throttled {
             self.spacing.throttled(now);
+        } else if meaning.verdict.kind() == Kind::Doubtful {
+            self.spacing.fade();
         }
         // Requests that left together count as one sign of load.
         if !meaning.verdict.is_refusal()
@@ -90,11 +97,19 @@ impl Throttle {
 }
 
 impl Spacing {
+    /// A request has got past the limit.
+    fn fade(&mut self) {
+        self.successes = self.successes.saturating_add(1);
+        self.gap = self.gap.mul_f64(1.0 - f64::from(self.successes.min(20)) / 200.0);
+    }
+
     fn throttled(&mut self, now: Duration) {
         if let Some(last) = self.throttled_at
             && self.successes > 0
         {
-            self.gap = (now.saturating_sub(last) / self.successes).mul_f64(1.5).min(10 * SECOND);
+            // The rate since the last 429 may have been held down by other things than the limit, so the gap grows by steps.
+            let widest = (4 * self.gap).clamp(SECOND / 4, 10 * SECOND);
+            self.gap = (now.saturating_sub(last) / self.successes).mul_f64(1.5).min(widest);
         }
         self.throttled_at = Some(now);
         self.successes = 0;

@@ -11,9 +11,10 @@ use crate::gateway::spool::answer::{Meaning, Verdict};
 use crate::gateway::spool::database::{Entry, is_damage};
 use crate::gateway::spool::messages::{Attempt, Delivery, Lease, Outcome};
 use crate::gateway::spool::request::{Marks, Position, QueuedRequest};
-use crate::gateway::spool::schedule::{Next, Origin, Turn};
+use crate::gateway::spool::schedule::{Next, Origin, Queue, Turn};
 use crate::gateway::upstream::link::Reach;
 use crate::gateway::upstream::progress::Progress;
+use crate::gateway::upstream::upload::SMALL;
 
 const RECEIVED_AT: HeaderName = HeaderName::from_static("x-tollgate-received-at");
 /// No further request starts while this much is in memory.
@@ -98,6 +99,9 @@ impl Writer {
                 return lease.settle(Outcome { meaning, ..Outcome::default() });
             }
         };
+        // A large body is not worth sending on the off chance. And an ordered one that fails in an outage may be overtaken as that ends.
+        let is_costly = request.body.len() as u64 > SMALL
+            || place.and_then(|place| self.queue_at(place)).is_some_and(Queue::is_ordered);
         let sink = &self.sinks[sink];
         let attempt = Attempt {
             upstream: sink.upstream.clone(),
@@ -108,7 +112,8 @@ impl Writer {
             has_failed_before: is_probe || turn.item.failures > 0 || turn.item.marks != Marks::default(),
             token_ends_at: entry.metadata.and_then(|metadata| metadata.token_ends_at),
         };
-        let asks_first = is_probe && !sink.outages.is_multiple_of(PROBES_PER_BODY);
+        let asks_first =
+            turn.origin == Origin::Probe && is_costly && !sink.outages.is_multiple_of(PROBES_PER_BODY);
         let _ = self.channels.deliveries.send(Delivery {
             attempt,
             lease,

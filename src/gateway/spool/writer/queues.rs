@@ -26,7 +26,7 @@ impl Writer {
         let stays = |(id, queue): (&QueueId, &Queue)| match id.route_of_its_own() {
             Some(route) => {
                 config.order_of(route) == old.order_of(route)
-                    && (!queue.is_ordered() || config.has_route(route) == old.has_route(route))
+                    && (!queue.is_ordered() || config.rivals_of(route) == old.rivals_of(route))
             }
             // It holds several routes' requests.
             None => config.orders_like(&old),
@@ -125,8 +125,7 @@ impl Writer {
             size: footprint.try_into().unwrap_or(u32::MAX),
             credential: entry.metadata.as_ref().map_or(0, |metadata| metadata.credential),
             marks,
-            failures: 0,
-            sweeps: 0,
+            ..Item::default()
         })
     }
 
@@ -142,8 +141,8 @@ impl Writer {
     /// And whether that is ordered.
     pub(super) fn queue_by_config(&self, entry: &Entry) -> (QueueId, bool) {
         let pattern_id = Pattern::id_of(entry.route());
-        let promised = entry.metadata.as_ref().map(|metadata| metadata.order).unwrap_or_default();
-        let is_ordered = !promised.is_any() || !self.config.order_of(pattern_id).is_any();
+        let promised = entry.metadata.as_ref().map(|metadata| metadata.promise).unwrap_or_default();
+        let is_ordered = !promised.is_none() || !self.config.order_of(pattern_id).is_any();
         (QueueId::new(&self.config, entry.holder, pattern_id, promised), is_ordered)
     }
 

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Attempt, Change, Item, MOMENT, Origin, Waiting};
+use crate::base::backoff::Backoff;
 use crate::gateway::spool::answer::{Kind, Meaning};
 use crate::gateway::spool::request::{Marks, Position};
 
 /// The wait before the next try, by a request's failures straight after a success. One more of those ends it.
 const WAITS: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(1), Duration::from_secs(10)];
+const TURNED_AWAY: Backoff = Backoff::new(WAITS[0], Duration::from_secs(60));
 /// After a pause, this many requests are sent whatever they draw, so that a bad stretch hides no good ones.
 const SWEEP: u32 = 1000;
 /// A request that has been through this many sweeps is probably no victim of an outage.
@@ -29,6 +31,8 @@ pub struct AnyOrder {
     working_credential: Option<u32>,
     left_to_sweep: u32,
     probes: u32,
+    /// Since the last success.
+    has_probed: bool,
 }
 
 impl AnyOrder {
@@ -64,7 +68,7 @@ impl AnyOrder {
 
     /// Probes take turns among all places, so that bad requests hide no good ones wherever they lie.
     pub fn take_probe(&mut self, waiting: &mut Waiting) -> Option<Item> {
-        self.probes += 1;
+        (self.probes, self.has_probed) = (self.probes + 1, true);
         // Steps of the golden ratio leave no wide gap, however few have been taken.
         let share = (f64::from(self.probes / 2) * 0.618_034).fract();
         let anywhere = |count: usize| (count as f64 * share) as usize;
@@ -98,9 +102,13 @@ impl AnyOrder {
             Kind::NotSent => drop(waiting.insert(item.position, item)),
             Kind::Down => {
                 self.last_success = None;
-                // It is not blamed, but it has had its turn as a probe.
-                let failures = item.failures.max((origin == Origin::Probe).into());
-                self.set_aside(Item { failures, ..item }, now + WAITS[0]);
+                let deferrals = item.deferrals.saturating_add((origin == Origin::AfterSuccess).into());
+                // It is not blamed, so it goes first, unless it has just had its turn as a probe.
+                let failures = if origin == Origin::Probe { item.failures.max(1) } else { deferrals / 2 };
+                self.set_aside(
+                    Item { failures, deferrals, ..item },
+                    now + TURNED_AWAY.after(deferrals.into()),
+                );
             }
             Kind::Doubtful => {
                 self.last_success = None;
@@ -149,6 +157,12 @@ impl AnyOrder {
             self.left_to_sweep = SWEEP;
             for item in self.take_out(|item| !is_suspect(item)) {
                 waiting.insert(item.position, Item { sweeps: item.sweeps + 1, ..item });
+            }
+        }
+        // How often a request failed while nothing succeeded says nothing against it.
+        if std::mem::take(&mut self.has_probed) {
+            for item in self.take_out(|item| item.failures > 1 && item.marks.strikes == 0) {
+                self.set_aside(Item { failures: 1, ..item }, Duration::ZERO);
             }
         }
     }

@@ -11,6 +11,8 @@ use crate::gateway::spool::request::Position;
 /// A request has kept failing after this many doubtful answers.
 const KEPT_FAILING: u8 = 2;
 const MOST_OVERTAKEN: usize = 3;
+/// An opinion goes past one credential for each so many seconds that the trouble has lasted.
+const SECONDS_PER_CREDENTIAL: u64 = 2;
 const OVERTAKEN: &str = "it kept failing, and the cloud stored a later request";
 /// An outage that ends in the middle of a second opinion costs a dead letter, so these grow rare as it lasts.
 const BETWEEN_OPINIONS: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(600));
@@ -29,6 +31,7 @@ pub enum InOrder {
 pub struct Trouble {
     since: Duration,
     verdict: Verdict,
+    is_denied: bool,
     /// When the next opinion is due, and when it would be if there were something new to learn.
     due: Duration,
     soonest: Duration,
@@ -80,6 +83,8 @@ impl InOrder {
         now: Duration,
     ) -> Vec<Change> {
         let (kind, verdict, soonest) = (cause.verdict.kind(), cause.verdict, now + BETWEEN_OPINIONS.0);
+        let is_denied = cause.blames_credential;
+        let new = Trouble { since: now, verdict, is_denied, due: soonest, soonest };
         let mut changes = Vec::new();
         item.failures = item.failures.saturating_add((kind == Kind::Doubtful).into());
         match kind {
@@ -107,15 +112,21 @@ impl InOrder {
             }
             (Self::Asking(opinion), Kind::Bad) => opinion.go_on(waiting, now),
             (Self::Asking(opinion), Kind::Doubtful) => opinion.pass(item, cause, waiting, now),
+            // A 401 may end all that came with one credential, so it must have lasted by itself.
+            (Self::Failing(trouble), Kind::Doubtful) if is_denied && !trouble.is_denied => Self::Failing(new),
             (Self::Failing(trouble), Kind::Doubtful) if now >= trouble.due => {
                 let (failed, denied, last, answered_at) = Default::default();
                 Opinion { trouble, failed, denied, last, answered_at }.pass(item, cause, waiting, now)
             }
-            (Self::Failing(trouble), Kind::Doubtful) if verdict == trouble.verdict => Self::Failing(trouble),
+            (Self::Failing(trouble), Kind::Doubtful)
+                if (verdict, is_denied) == (trouble.verdict, trouble.is_denied) =>
+            {
+                Self::Failing(trouble)
+            }
             // Another answer may mean that an outage is over, and that this request is bad.
             (before, Kind::Doubtful) => {
                 let due = before.opinion_due().min(soonest);
-                Self::Failing(Trouble { since: now, verdict, due, soonest: due })
+                Self::Failing(Trouble { due, soonest: due, ..new })
             }
             _ => Self::Fine,
         };
@@ -142,6 +153,10 @@ impl Opinion {
         if cause.blames_credential
             && waiting.range(item.position..).any(|(_, other)| other.credential != item.credential)
         {
+            // The longer this takes, the likelier that an outage of 401s ends in the middle of it.
+            if self.denied.len() as u64 >= (now - self.trouble.since).as_secs() / SECONDS_PER_CREDENTIAL {
+                return self.put_off(now - self.trouble.since, now);
+            }
             self.denied.insert(item.credential, cause.brief());
         } else if self.failed.len() == MOST_OVERTAKEN {
             return self.put_off(now - self.trouble.since, now);

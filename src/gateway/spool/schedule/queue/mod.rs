@@ -196,7 +196,7 @@ impl Queue {
         if let Some(since) = paused_since {
             self.probing = Probing::default();
             if now > since + LONG_WAIT {
-                self.throttle.forget_window();
+                self.throttle.forget_the_load();
             }
         }
         if let Rule::AnyOrder(rule) = &mut self.rule {
@@ -205,13 +205,17 @@ impl Queue {
     }
 
     fn count_failure(&mut self, attempt: Attempt, cause: &Arc<Meaning>, now: Duration) {
-        self.throttle.failed(cause, attempt.sent_at, self.under_way.len() + 1, now);
+        self.throttle.failed(attempt, cause, self.under_way.len() + 1, now);
         let is_doubtful = cause.verdict.kind() == Kind::Doubtful;
         let sweeps_on =
             is_doubtful && !self.waiting.is_empty() && self.aside().is_some_and(AnyOrder::is_sweeping);
         match &mut self.state {
             State::Paused(pause) => pause.cause = cause.clone(),
             State::Flowing { failures_in_a_row } => {
+                if is_doubtful && attempt.item.failures == 0 {
+                    // This is new trouble, however seldom old dead letters are tried by now.
+                    self.probing = Probing::default();
+                }
                 *failures_in_a_row += u32::from(!(is_doubtful && is_suspect(&attempt.item)));
                 if *failures_in_a_row >= RUN && !sweeps_on || cause.retry_after > Some(LONG_WAIT) {
                     self.state = State::Paused(Pause { since: now, cause: cause.clone() });
