@@ -505,15 +505,18 @@ fn a_table_that_only_seems_empty_revokes_no_key() {
 fn row_level_security_withholds_the_removals_of_the_query_that_it_blinds_and_of_no_other() {
     let cluster = Postgres::start();
     let edit = as_reader(&cluster);
-    cluster.sql("CREATE TABLE bans AS SELECT 'mallory' AS subject, 'infinity' AS issued_before; GRANT SELECT ON bans TO reader");
+    cluster.sql("CREATE TABLE bans AS SELECT 'mallory' AS subject, 'infinity' AS issued_before; GRANT SELECT ON bans TO reader;
+         CREATE FUNCTION all_bans() RETURNS SETOF bans LANGUAGE sql AS 'SELECT * FROM bans'");
     let world = World::with(Vendor::Postgres(cluster), |settings| {
-        edit(settings) + "\nrevoked_tokens = 'SELECT * FROM bans'"
+        edit(settings) + "\nrevoked_tokens = 'SELECT * FROM all_bans()'"
     });
     let bans = || world.store.ok("keys export").matches("9999-").count();
     world.vendor.sql("ALTER TABLE bans ENABLE ROW LEVEL SECURITY; DELETE FROM api_keys WHERE id = 1");
     world.comes_to(&k(1), "401 revoked_key");
     eventually("it names the cause", || world.run("status").stdout.contains("hides the rows of bans"));
     assert_eq!(bans(), 1);
+    world.vendor.sql("CREATE POLICY mirror ON bans TO reader USING (true); DELETE FROM bans");
+    eventually("the last ban is lifted", || bans() == 0);
 }
 
 #[test]

@@ -30,7 +30,7 @@ impl Removals<'_> {
             _ if self.alive == 0 => Verdict::Apply,
             Some(RowSecurity { table, hides_every_row }) if *hides_every_row || self.rows_now == 0 => {
                 Verdict::Hidden(format!(
-                    "row-level security hides the rows of {table}; give the mirror's role a policy that shows them"
+                    "row-level security hides the rows of {table}; give the mirror's role a policy that shows them, or run `tollgate store sync --force` if they are really gone"
                 ))
             }
             _ if are_many && (!self.is_restored || self.rows_now == 0) => Verdict::TooMany,

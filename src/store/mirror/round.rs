@@ -155,18 +155,15 @@ impl Round<'_> {
     fn read_source(&mut self, kept: &mut Option<Source>) -> Result<Vec<(u64, Option<RowSecurity>)>> {
         let zone = self.config.time_zone.clone().unwrap_or(TimeZone::UTC);
         let mut source = Source::begin(&self.config.source, &zone, kept.take())?;
-        let mut counts = Vec::new();
-        for (at, (kind, _)) in self.config.queries.iter().enumerate() {
-            let count = self.read_query(&mut source, at, &zone);
-            counts.push(count.with_context(|| format!("query `{}` failed", kind.name()))?);
-        }
-        let misses_rows = |known: &Known| known.missing(false).next().is_some();
-        if self.memory.known.iter().any(misses_rows) || !self.staged.is_empty() || counts.contains(&0) {
-            source.check_what_was_read()?;
-        }
         let mut readings = Vec::new();
-        for (((_, query), known), count) in self.config.queries.iter().zip(&self.memory.known).zip(counts) {
-            readings.push((count, if misses_rows(known) { source.row_security(query)? } else { None }));
+        for (at, (kind, query)) in self.config.queries.iter().enumerate() {
+            let count = self
+                .read_query(&mut source, at, &zone)
+                .with_context(|| format!("query `{}` failed", kind.name()))?;
+            let misses_rows = self.memory.known[at].missing(false).next().is_some();
+            let may_be_misled = misses_rows || !self.staged.is_empty() || count == 0;
+            readings.push((count, if may_be_misled { source.check_what_was_read(query)? } else { None }));
+            source.end_query()?;
         }
         source.end()?;
         *kept = Some(source);

@@ -11,7 +11,6 @@ use rusqlite::OpenFlags;
 use rusqlite::config::DbConfig;
 use rusqlite::types::ValueRef;
 use tokio::runtime::Handle;
-use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::config::SourceLocation;
@@ -27,11 +26,16 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL 
 const REWRITTEN: &str = "SELECT relation::regclass::text FROM pg_locks LEFT JOIN pg_class ON pg_class.oid = relation
     WHERE pid = pg_backend_pid() AND locktype = 'relation' AND relation >= 16384 AND relkind IS DISTINCT FROM 'i'
     AND pg_relation_filenode(relation) <> coalesce(relfilenode, 0)";
-/// Those of them that row-level security filters, and whether any policy lets this role see a row.
-const FILTERED: &str = "SELECT (SELECT relname FROM pg_class WHERE oid = relation), EXISTS (
-        SELECT FROM pg_policy, unnest(polroles) AS role WHERE polrelid = relation AND polcmd IN ('r', '*') AND polpermissive
-        AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)
-    FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND row_security_active(relation)";
+/// Those of them that row-level security filters, and whether any policy lets this role see a row. One that plainly
+/// shows every row is no filter.
+const FILTERED: &str = "WITH own AS (SELECT polrelid, polpermissive, pg_get_expr(polqual, polrelid) AS shows
+        FROM pg_policy, unnest(polroles) AS role
+        WHERE polcmd IN ('r', '*') AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)
+    SELECT relation::regclass::text, EXISTS (SELECT FROM own WHERE polrelid = relation AND polpermissive)
+    FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND row_security_active(relation)
+    AND (NOT EXISTS (SELECT FROM own WHERE polrelid = relation AND polpermissive AND shows = 'true')
+        OR EXISTS (SELECT FROM own WHERE polrelid = relation AND NOT polpermissive))
+    ORDER BY 2";
 
 /// Row-level security on a table that a query reads.
 pub struct RowSecurity {
@@ -51,7 +55,8 @@ impl Source {
     /// Starts a read-only snapshot, on the last round's connection if that still works.
     pub(super) fn begin(location: &SourceLocation, zone: &TimeZone, last: Option<Self>) -> Result<Self> {
         // A query that compares a column with the present time must read it in the same zone.
-        let begin = format!("{BEGIN}; SET LOCAL TimeZone = '{}'", zone.iana_name().unwrap_or("UTC"));
+        let begin =
+            format!("{BEGIN}; SET LOCAL TimeZone = '{}'; SAVEPOINT query", zone.iana_name().unwrap_or("UTC"));
         if let Some(mut source @ Self::Postgres(_)) = last
             && source.execute(&begin).is_ok()
         {
@@ -72,43 +77,31 @@ impl Source {
         Ok(source)
     }
 
-    /// Fails if the rows that were read cannot be believed at all.
-    pub fn check_what_was_read(&mut self) -> Result<()> {
-        match self {
-            Self::Sqlite(_) => Ok(()),
-            Self::Postgres(_) => self.each(REWRITTEN, &mut |cells| {
-                bail!("the table {} was rewritten just as it was read", first(cells))
-            }),
-        }
-    }
-
-    /// For a query that has been run. Only the planner knows whose rights count, as behind a view.
-    pub fn row_security(&mut self, query: &str) -> Result<Option<RowSecurity>> {
+    /// For the query that has just been read. Fails if its rows cannot be believed at all.
+    pub fn check_what_was_read(&mut self, query: &str) -> Result<Option<RowSecurity>> {
         if let Self::Sqlite(_) = self {
             return Ok(None);
         }
-        self.execute("SAVEPOINT unfiltered; SET LOCAL row_security = off")?;
-        let planned = self.execute(&format!("EXPLAIN {query}"));
-        self.execute("ROLLBACK TO unfiltered")?;
-        let Err(error) = planned else { return Ok(None) };
-        let refusal = error.downcast_ref().and_then(tokio_postgres::Error::as_db_error);
-        let Some(refusal) = refusal.filter(|refusal| *refusal.code() == SqlState::INSUFFICIENT_PRIVILEGE)
-        else {
-            return Err(error);
-        };
-        // In any language, the message names the table in quotes.
-        let words = Vec::from_iter(refusal.message().split(['"', '«', '»']).map(str::trim));
-        let mut found = RowSecurity { table: "a table behind a view".into(), hides_every_row: false };
+        self.each(REWRITTEN, &mut |cells| {
+            bail!("the table {} was rewritten just as it was read", first(cells))
+        })?;
+        let mut found = None;
         self.each(FILTERED, &mut |cells| {
-            if words.contains(&&*first(cells)) {
-                found = RowSecurity {
-                    table: first(cells),
-                    hides_every_row: cells.get(1).and_then(Option::as_deref) != Some("t"),
-                };
-            }
+            let hides_every_row = cells.get(1).and_then(Option::as_deref) != Some("t");
+            found.get_or_insert(RowSecurity { table: first(cells), hides_every_row });
             Ok(())
         })?;
-        Ok(Some(found))
+        if let Some(found) = found.as_mut().filter(|found| found.hides_every_row) {
+            // Behind a view, its owner's rights count. The planner knows, and refuses a query that would be filtered.
+            found.hides_every_row =
+                self.execute(&format!("SET LOCAL row_security = off; EXPLAIN {query}")).is_err();
+        }
+        Ok(found)
+    }
+
+    /// Gives up the last query's locks, by which its tables are known. The snapshot stays.
+    pub fn end_query(&mut self) -> Result<()> {
+        if let Self::Postgres(_) = self { self.execute("ROLLBACK TO query") } else { Ok(()) }
     }
 
     pub fn end(&mut self) -> Result<()> {
