@@ -7,7 +7,7 @@ use crate::net::client::without_bom;
 
 /// What a page may start with. Tags such as `<p>` are left out, since a script may answer `<p>OK</p>`.
 const TAGS: [&str; 17] = [
-    "<!doctype html",
+    "<table",
     "<html",
     "<head",
     "<body",
@@ -39,12 +39,19 @@ pub fn is_page(body: &[u8]) -> bool {
         let Some(at) = rest.windows(end.len()).position(|window| window == end) else { return false };
         rest = rest[at + end.len()..].trim_ascii_start();
     }
-    TAGS.iter().any(|tag| {
-        rest.split_at_checked(tag.len()).is_some_and(|(start, after)| {
-            start.eq_ignore_ascii_case(tag.as_bytes())
-                && after.first().is_some_and(|next| *next == b'>' || next.is_ascii_whitespace())
+    let start = String::from_utf8_lossy(&rest[..rest.len().min(64)]).to_ascii_lowercase();
+    let is_html = start.strip_prefix("<!doctype").is_some_and(|kind| kind.trim_start().starts_with("html"));
+    // PHP says so with status 200.
+    let is_a_crash =
+        start.starts_with("<br") && ["fatal error", "parse error"].iter().any(|words| start.contains(words));
+    is_html
+        || is_a_crash
+        || TAGS.iter().any(|tag| {
+            rest.split_at_checked(tag.len()).is_some_and(|(start, after)| {
+                start.eq_ignore_ascii_case(tag.as_bytes())
+                    && after.first().is_some_and(|next| *next == b'>' || next.is_ascii_whitespace())
+            })
         })
-    })
 }
 
 /// Whether a page says that it stands in for the service. This decides only where a route has

@@ -69,6 +69,32 @@ fn neither_a_balancers_400_page_nor_back_pressure_kills_a_backlog() {
 }
 
 #[test]
+fn a_long_bulk_answer_with_stored_items_at_its_end_is_not_sent_again() {
+    let gateway = Site::new("").start_cut_off();
+    gateway.queues(&[KEY], "{}");
+    let item = |status| format!(r#"{{"create":{{"status":{status},"error":{{"type":"rejected"}}}}}}"#);
+    let answer = format!(r#"{{"errors":true,"items":[{},{}]}}"#, vec![item(429); 9000].join(","), item(201));
+    gateway.cloud.answer_with(move |_| reply(200, answer.clone()));
+    gateway.cloud.up();
+    assert_eq!((gateway.wait_until_settled().len(), gateway.cloud.count()), (1, 1));
+}
+
+#[test]
+fn a_live_success_that_stored_nothing_ends_no_pause() {
+    const VERSION_2: &str = "Content-Type: application/x-protobuf;proto=io.prometheus.write.v2.Request";
+    let gateway = Site::new("").start_cut_off();
+    (0..10).for_each(|_| drop(gateway.queues(&[KEY, VERSION_2], "queued")));
+    gateway.cloud.answer_with(|_| reply(204, ""));
+    gateway.cloud.up();
+    eventually("the queue is paused", || gateway.status()["spool"]["paused_queues"] == 1);
+    let tries = || gateway.cloud.bodies().iter().filter(|body| *body == "queued").count();
+    let before = tries();
+    assert_eq!(gateway.ask(INGEST, &[KEY, VERSION_2]).status, 204);
+    eventually("it is probed", || tries() > before);
+    assert!(tries() < before + 5 && gateway.json("spool list --dead") == json!([]));
+}
+
+#[test]
 fn a_route_may_take_any_success_for_delivery() {
     let site = Site::new("");
     site.set("/routes/0", json!({ "spool": { "rejects": false } }));

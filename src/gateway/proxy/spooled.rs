@@ -17,7 +17,7 @@ use super::response_body::ResponseBody;
 use crate::auth::policy::routes::{FixedAnswer, Route};
 use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
-use crate::gateway::spool::answer::{MAX_READ, Verdict};
+use crate::gateway::spool::answer::{Kind, MAX_READ, Verdict};
 use crate::gateway::spool::delivery::{IDEMPOTENCY_KEY, read_so_far};
 use crate::gateway::spool::request::{Destination, Metadata, QueueId, QueuedRequest, credential_mark};
 use crate::gateway::spool::{Attempt, Lease, NewRequest};
@@ -74,9 +74,10 @@ impl RequestContext<'_> {
 
         let pool = attempt.pool(pools);
         let own = attempt.clone();
+        let speaks_for_a_queue = self.gateway.spool.holds(queue);
         let mut sending = Box::pin(async move {
             let mut response = own.send(pool).await?;
-            peek(&mut response).await;
+            peek(&mut response, speaks_for_a_queue).await;
             // The agent forgets a reading on a success, so an early one must wait for the upload.
             if response.status().is_success() {
                 response.body_mut().finish_upload(MAX_READ).await?;
@@ -138,7 +139,9 @@ impl RequestContext<'_> {
             } else if !attempt.settings().accept_html {
                 return spool.is_plain_route(attempt.pattern_id) || web_page::announces_an_outage(&body);
             }
-            spool.note_success(queue, || self.credential_of(&attempt.request));
+            if spool.holds(queue) && attempt.meaning(sent).verdict.kind() == Kind::Stored {
+                spool.note_success(queue, self.credential_of(&attempt.request));
+            }
             return false;
         }
         let meaning = attempt.meaning(sent);
@@ -257,14 +260,24 @@ async fn finish_in_background(
 }
 
 /// Reads enough of a success to see whether it is one: a page may stand in for the cloud, and gRPC fails with 200.
-async fn peek(response: &mut Response<Download>) {
+/// One that speaks for a queue counts against requests that fail there, so it is read like theirs.
+async fn peek(response: &mut Response<Download>, speaks_for_a_queue: bool) {
     let kind = response.headers().get(CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
     let is =
         |start: &str| kind.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start.as_bytes()));
-    if !response.status().is_success() || is("application/json") || is("text/event-stream") {
+    if !response.status().is_success()
+        || is("application/json") && !speaks_for_a_queue
+        || is("text/event-stream")
+    {
         return;
     }
-    let enough = if is("text/html") { 16 * 1024 } else { 1 };
+    let enough = if speaks_for_a_queue {
+        MAX_READ
+    } else if is("text/html") {
+        16 * 1024
+    } else {
+        1
+    };
     let _ = tokio::time::timeout(Duration::from_secs(2), response.body_mut().read_ahead(enough)).await;
 }
 

@@ -1,14 +1,16 @@
 //! Sending a request on a route that spools, and finding out what came of it.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, HeaderMap, HeaderName};
+use flate2::write::{MultiGzDecoder, ZlibDecoder};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, Response};
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::answer::{self, Answer, MAX_READ, Meaning, Rules, Verdict};
+use super::answer::{self, Answer, MAX_READ, Meaning, Rules, StoredItems, Verdict};
 use super::masking;
 use super::messages::{Attempt, Delivery, Outcome};
 use crate::base::clock::Time;
@@ -114,12 +116,18 @@ impl Attempt {
     /// always fail could take it down for everyone.
     pub async fn conclude(&self, mut sent: Sent) -> Outcome {
         let took = self.progress.elapsed();
+        let mut stored_items = StoredItems::default();
         if let Ok(response) = &mut sent
-            && let Err(failure) = self.finish(response).await
+            && let Err(failure) = self.finish(response, &mut stored_items).await
         {
             sent = Err(failure);
         }
         let mut meaning = self.meaning(&sent);
+        if meaning.verdict == Verdict::Throttled && stored_items.are_there {
+            meaning.verdict =
+                if self.rules().ignores_rejects { Verdict::Delivered } else { Verdict::Rejects };
+            meaning.why = "the cloud stored some items, and turned others away for load".into();
+        }
         let upstream = &self.upstream;
         match meaning.verdict {
             Verdict::Unreachable => {
@@ -196,7 +204,11 @@ impl Attempt {
     }
 
     /// Reads what is worth reading of the answer. A success counts only once both it and the request are whole.
-    async fn finish(&self, response: &mut Response<Download>) -> Result<(), Failure> {
+    async fn finish(
+        &self,
+        response: &mut Response<Download>,
+        stored_items: &mut StoredItems,
+    ) -> Result<(), Failure> {
         let longest = self.upstream.config.timeout * TIMEOUTS_PER_ANSWER;
         if response.status().is_success() {
             response.body_mut().finish_upload(MAX_READ).await?;
@@ -205,7 +217,17 @@ impl Attempt {
         let read = async {
             response.body_mut().read_ahead(MAX_READ).await;
             if is_success {
-                response.body_mut().discard_the_rest().await;
+                let mut decoder: Box<dyn Write + Send> =
+                    match response.headers().get(CONTENT_ENCODING).map(HeaderValue::as_bytes) {
+                        Some(b"gzip" | b"x-gzip") => Box::new(MultiGzDecoder::new(stored_items)),
+                        Some(b"deflate") => Box::new(ZlibDecoder::new(stored_items)),
+                        _ => Box::new(stored_items),
+                    };
+                let is_turned_away =
+                    read_so_far(response).decoded().is_some_and(|start| answer::are_all_for_load(&start));
+                let mut look = |piece: &[u8]| drop(is_turned_away.then(|| decoder.write_all(piece)));
+                look(read_so_far(response).body);
+                response.body_mut().discard_the_rest(look).await;
             }
         };
         let read = tokio::time::timeout(longest, read).await;

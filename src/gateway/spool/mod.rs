@@ -93,11 +93,13 @@ impl Spool {
         })
     }
 
-    /// A live request has succeeded, which may end its queue's pause.
-    pub fn note_success(&self, queue: QueueId, credential: impl FnOnce() -> u32) {
-        if self.has_queue(queue.holder, |id, _| id == queue) {
-            let _ = self.writer.send(Message::LiveSuccess(queue, credential()));
-        }
+    pub fn holds(&self, queue: QueueId) -> bool {
+        self.has_queue(queue.holder, |id, _| id == queue)
+    }
+
+    /// A live request has been stored, which may end its queue's pause.
+    pub fn note_success(&self, queue: QueueId, credential: u32) {
+        let _ = self.writer.send(Message::LiveSuccess(queue, credential));
     }
 
     fn has_queue(&self, holder: u64, fits: impl Fn(QueueId, QueueState) -> bool) -> bool {

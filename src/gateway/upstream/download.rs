@@ -155,12 +155,12 @@ impl Download {
         poll_fn(|cx| self.poll_ahead(cx, enough, Source::poll_frame)).await;
     }
 
-    /// Reads to the end, and keeps no more than is at hand already.
-    pub async fn discard_the_rest(&mut self) {
+    /// Reads to the end, shows each further piece, and keeps no more than is at hand already.
+    pub async fn discard_the_rest(&mut self, mut look: impl FnMut(&[u8])) {
         let kept = self.ahead().map_or(0, |ahead| ahead.data.len());
         while self.ahead().is_none_or(|ahead| !ahead.is_whole && ahead.failure.is_none()) {
             self.read_ahead(kept + 1).await;
-            self.ahead.iter_mut().for_each(|ahead| ahead.data.truncate(kept));
+            self.ahead.iter_mut().for_each(|ahead| look(&ahead.data.split_off(kept)));
         }
     }
 

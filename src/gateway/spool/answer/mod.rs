@@ -13,6 +13,7 @@ use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, DATE, RETRY_AFTER, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, StatusCode};
 
+pub use self::rejects::{StoredItems, are_all_for_load};
 use super::request::QueuedRequest;
 use crate::base::clock::Time;
 use crate::net::{grpc, web_page};
@@ -152,10 +153,12 @@ impl<'a> Answer<'a> {
             _ if !rules.accept_html && self.decoded().is_some_and(|body| web_page::is_page(&body)) => {
                 (Verdict::Ambiguous, " with a web page")
             }
-            400 if !self.is_whole && self.body.len() < MAX_READ => {
-                (Verdict::Ambiguous, ", but the answer broke off")
+            400 | 406 | 409 | 411..=417 | 422..=424 | 428 | 431 => {
+                match self.is_whole || self.body.len() >= MAX_READ {
+                    true => (Verdict::Refused, ""),
+                    false => (Verdict::Ambiguous, ", but the answer broke off"),
+                }
             }
-            400 | 406 | 409 | 411..=417 | 422..=424 | 428 | 431 => (Verdict::Refused, ""),
             _ => (Verdict::Ambiguous, ""),
         };
         Meaning {
@@ -193,7 +196,7 @@ impl<'a> Answer<'a> {
             ![CONTENT_LENGTH, TRANSFER_ENCODING].iter().any(|name| self.headers.contains_key(name));
         if !self.is_whole {
             UNREADABLE
-        } else if rejects::are_all_for_load(&body) {
+        } else if are_all_for_load(&body) {
             (Verdict::Throttled, ", but turned every item away for load")
         } else if !rules.ignores_rejects && rejects::are_reported(&body, self.headers, request) {
             (Verdict::Rejects, ", with rejects")

@@ -1,6 +1,6 @@
 //! The forms in which ingest APIs report rejects inside an answer of success.
 
-use std::fmt;
+use std::{fmt, io};
 
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
@@ -69,6 +69,28 @@ pub fn are_all_for_load(body: &[u8]) -> bool {
     let items = answer["items"].as_array().into_iter().flatten().filter_map(Value::as_object);
     let mut statuses = items.flat_map(Map::values).map(|item| item["status"].as_u64()).peekable();
     statuses.peek().is_some() && statuses.all(|status| matches!(status, Some(429 | 503)))
+}
+
+/// Looks through a bulk answer of any length, piece by piece, for an item that was stored.
+#[derive(Default)]
+pub struct StoredItems {
+    matched: usize,
+    pub are_there: bool,
+}
+
+impl io::Write for StoredItems {
+    fn write(&mut self, piece: &[u8]) -> io::Result<usize> {
+        const SIGN: &[u8] = br#"status":2"#;
+        for byte in piece.iter().filter(|byte| !byte.is_ascii_whitespace()) {
+            self.matched = if SIGN.get(self.matched) == Some(byte) { self.matched + 1 } else { 0 };
+            self.are_there |= self.matched == SIGN.len();
+        }
+        Ok(piece.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// Another protocol's first field would mean something else, so this goes by the path.

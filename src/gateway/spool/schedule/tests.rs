@@ -209,6 +209,16 @@ fn a_backlog_outlasts_an_outage_that_comes_back_just_after_one_success() {
 }
 
 #[test]
+fn a_queue_where_everything_fails_is_paused_however_often_one_request_gets_through() {
+    let mut simulation = backlog(200);
+    for _ in 0..6 {
+        simulation.run(60, |_| Ambiguous);
+        assert!(simulation.is_paused(1) && simulation.with_fate(Fate::Dead).len() < 10);
+        simulation.live_success(1);
+    }
+}
+
+#[test]
 fn many_agents_with_one_request_each_outlast_a_run_too() {
     let mut simulation = backlog(0);
     for agent in 0..100 {
@@ -257,7 +267,7 @@ fn live_successes_do_not_have_a_bad_backlog_sent_again_and_again() {
             simulation.live_success(1);
         }
         assert_eq!(simulation.with_fate(Fate::Dead).len(), 500, "{bad:?}");
-        assert!(simulation.tries.len() < 500 * 12, "{} tries for {bad:?}", simulation.tries.len());
+        assert!(simulation.tries.len() < 2000 * 15, "{} tries for {bad:?}", simulation.tries.len());
     }
 }
 

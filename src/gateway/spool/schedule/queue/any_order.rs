@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Attempt, Change, Item, MOMENT, Origin, Waiting};
+use super::{Attempt, Change, Item, MOMENT, Origin, RUN, Waiting};
 use crate::base::backoff::Backoff;
 use crate::gateway::spool::answer::{Kind, Meaning};
 use crate::gateway::spool::request::{Marks, Position};
@@ -12,6 +12,8 @@ use crate::gateway::spool::request::{Marks, Position};
 /// The wait before the next try, by a request's failures straight after a success. One more of those ends it.
 const WAITS: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(1), Duration::from_secs(10)];
 const TURNED_AWAY: Backoff = Backoff::new(WAITS[0], Duration::from_secs(60));
+/// One success speaks against this many requests at most, or a few of them could end a whole backlog.
+const TRIES_PER_SUCCESS: u8 = 3;
 /// After a pause, this many requests are sent whatever they draw, so that a bad stretch hides no good ones.
 const SWEEP: u32 = 1000;
 /// A request that has been through this many sweeps is probably no victim of an outage.
@@ -25,8 +27,8 @@ pub struct AnyOrder {
     aside: BTreeMap<(u8, Duration, Position), Item>,
     /// Those of them that are shown as dead letters meanwhile.
     shown_dead: usize,
-    /// When the last answer came, if it was a success.
-    last_success: Option<Duration>,
+    /// When the last answer came, if it was a success, and how many more tries count as straight after it.
+    last_success: Option<(Duration, u8)>,
     /// That of the last request that succeeded.
     working_credential: Option<u32>,
     left_to_sweep: u32,
@@ -57,6 +59,7 @@ impl AnyOrder {
 
     pub fn take(&mut self, waiting: &mut Waiting, now: Duration) -> Option<(Item, Origin)> {
         let origin = if self.follows_a_success(now) { Origin::AfterSuccess } else { Origin::Queue };
+        self.last_success.iter_mut().for_each(|(_, left)| *left = left.saturating_sub(1));
         match self.aside.keys().next() {
             Some((_, due, _)) if *due <= now && origin == Origin::AfterSuccess => {
                 Some((self.take_nth(0)?, origin))
@@ -102,9 +105,11 @@ impl AnyOrder {
             Kind::NotSent => drop(waiting.insert(item.position, item)),
             Kind::Down => {
                 self.last_success = None;
+                // A few such answers end a sweep, as they would pause the queue.
+                self.left_to_sweep = self.left_to_sweep.saturating_sub(SWEEP / RUN);
                 let deferrals = item.deferrals.saturating_add((origin == Origin::AfterSuccess).into());
                 // It is not blamed, so it goes first, unless it has just had its turn as a probe.
-                let failures = if origin == Origin::Probe { item.failures.max(1) } else { deferrals / 2 };
+                let failures = if origin == Origin::Probe { item.failures.max(1) } else { deferrals / 3 };
                 self.set_aside(
                     Item { failures, deferrals, ..item },
                     now + TURNED_AWAY.after(deferrals.into()),
@@ -152,10 +157,10 @@ impl AnyOrder {
 
     /// After a pause, its victims take their places again, and all are swept.
     pub fn succeeded(&mut self, credential: u32, was_paused: bool, waiting: &mut Waiting, now: Duration) {
-        (self.last_success, self.working_credential) = (Some(now), Some(credential));
+        (self.last_success, self.working_credential) = (Some((now, TRIES_PER_SUCCESS)), Some(credential));
         if was_paused {
             self.left_to_sweep = SWEEP;
-            for item in self.take_out(|item| !is_suspect(item)) {
+            for item in self.take_out(|item| !item.marks.may_revive && item.sweeps < MOST_SWEEPS) {
                 waiting.insert(item.position, Item { sweeps: item.sweeps + 1, ..item });
             }
         }
@@ -195,11 +200,6 @@ impl AnyOrder {
     }
 
     fn follows_a_success(&self, now: Duration) -> bool {
-        self.last_success.is_some_and(|at| now <= at + MOMENT)
+        self.last_success.is_some_and(|(at, left)| left > 0 && now <= at + MOMENT)
     }
-}
-
-/// A doubtful answer to such a request says nothing about the cloud.
-pub fn is_suspect(item: &Item) -> bool {
-    item.marks.may_revive || item.sweeps >= MOST_SWEEPS
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::any_order::{AnyOrder, is_suspect};
+use self::any_order::AnyOrder;
 use self::in_order::InOrder;
 use super::item::{Attempt, Change, Item, Origin};
 use super::throttle::Throttle;
@@ -207,8 +207,7 @@ impl Queue {
     fn count_failure(&mut self, attempt: Attempt, cause: &Arc<Meaning>, now: Duration) {
         self.throttle.failed(attempt, cause, self.under_way.len() + 1, now);
         let is_doubtful = cause.verdict.kind() == Kind::Doubtful;
-        let sweeps_on =
-            is_doubtful && !self.waiting.is_empty() && self.aside().is_some_and(AnyOrder::is_sweeping);
+        let sweeps_on = !self.waiting.is_empty() && self.aside().is_some_and(AnyOrder::is_sweeping);
         match &mut self.state {
             State::Paused(pause) => pause.cause = cause.clone(),
             State::Flowing { failures_in_a_row } => {
@@ -216,7 +215,8 @@ impl Queue {
                     // This is new trouble, however seldom old dead letters are tried by now.
                     self.probing = Probing::default();
                 }
-                *failures_in_a_row += u32::from(!(is_doubtful && is_suspect(&attempt.item)));
+                // That a dead letter fails again says nothing about the cloud.
+                *failures_in_a_row += u32::from(!(is_doubtful && attempt.item.marks.may_revive));
                 if *failures_in_a_row >= RUN && !sweeps_on || cause.retry_after > Some(LONG_WAIT) {
                     self.state = State::Paused(Pause { since: now, cause: cause.clone() });
                 }
