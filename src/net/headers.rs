@@ -82,7 +82,7 @@ pub fn date(headers: &HeaderMap) -> Option<Time> {
 /// Headers that only the gateway may set, or that would override the method or the URL. Many
 /// servers read `_` and `.` in a name as `-`, so those spellings count too.
 pub fn is_reserved(name: &str) -> bool {
-    if matches!(name, "content-type" | "content-length" | "user-agent" | "accept") {
+    if matches!(name, "content-type" | "content-length" | "user-agent" | "accept" | "accept-encoding") {
         return false; // Most of what agents send.
     }
     if name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-') {

@@ -139,6 +139,9 @@ pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<()
     if upgraded && !(may_upgrade && names_websocket) {
         return Err("it switched to a protocol that was not asked for");
     }
+    if !takes_no_length && is_fit_to_pass(headers) {
+        return Ok(());
+    }
     if !is_plainly_framed(headers) {
         return Err("it used a transfer coding that was not offered");
     }
@@ -155,6 +158,15 @@ pub fn for_client<B>(response: &mut Response<B>, may_upgrade: bool) -> Result<()
         allow_upgrade(headers);
     }
     Ok(())
+}
+
+/// Most answers have one length and nothing that is meant for this hop, which one pass shows.
+fn is_fit_to_pass(headers: &HeaderMap) -> bool {
+    let mut has_length = false;
+    headers.iter().all(|(name, value)| match name.as_str() {
+        "content-length" => !std::mem::replace(&mut has_length, true) && !value.as_bytes().contains(&b','),
+        other => !is_hop_by_hop(other),
+    })
 }
 
 /// The gateway's id is the one that its log has. A cloud's own is kept beside it.
