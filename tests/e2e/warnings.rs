@@ -78,3 +78,14 @@ fn a_limit_that_a_central_one_replaces_is_named() {
     assert_holds(&gateway.fails("reload", 0), &["`agent` is replaced by a central one, at 10/s"]);
     assert_eq!(find(&gateway, "limit_replaced").unwrap()["about"], "agent");
 }
+
+#[test]
+fn no_preset_has_a_setting_without_effect() {
+    for preset in
+        ["generic", "influxdb", "prometheus", "otlp", "elasticsearch", "haltless", "authos", "vesana", "rual"]
+    {
+        let check = Site::initialised(&format!("--preset {preset}"), None).run("check");
+        let said = check.stdout + &check.stderr;
+        assert!(check.code == 0 && !said.contains("no effect"), "{preset}: {said}");
+    }
+}

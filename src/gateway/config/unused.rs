@@ -36,7 +36,10 @@ pub(super) fn point_out(
     }
     let strips =
         |route: &Route| written.upstreams.values().nth(route.upstream).is_some_and(|own| own.strips());
-    for route in open.iter().filter(|route| route.forwards_credential && !strips(route)) {
+    // Where tokens pass, it guards against a `credential_file` that is added later, and the presets set it for that.
+    let is_idle =
+        |route: &Route| route.forwards_credential && route.access.tokens().is_none() && !strips(route);
+    for route in routes.iter().filter(|route| !route.is_closed() && is_idle(route)) {
         document.has_no_effect(
             &KeyPath::of("routes").at(&route.pattern.text).at("forward_credential"),
             "Its upstream strips no credential.",
