@@ -29,6 +29,7 @@ pub enum Code {
     VerifyNotSaved,
     SpoolUnusable,
     SpoolFull,
+    RequestsDropped,
     QueuePaused,
     QueueBackedOff,
     MoreQueuesHeld,

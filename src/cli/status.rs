@@ -145,6 +145,11 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let times = [
         ("the oldest is from", spool.oldest_age_seconds, " ago"),
         ("full in about", spool.seconds_until_full, ""),
+        (
+            "in an outage it would last about",
+            spool.stats.seconds_of_room.filter(|_| spool.seconds_until_full.is_none()),
+            "",
+        ),
         ("drained in about", spool.stats.seconds_until_drained, ""),
     ];
     let times: String = times
@@ -161,6 +166,12 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
             Size(spool.max_bytes)
         ),
     ));
+    lines.extend(
+        spool
+            .stats
+            .bytes_written_per_day
+            .map(|bytes| ("Flash", format!("about {} is written a day", Size(bytes)))),
+    );
     lines.extend(status.certificates.iter().map(|certificate| {
         ("Certificate", format!("{} is valid until {}", certificate.file, certificate.expires_at))
     }));

@@ -20,7 +20,8 @@ use crate::auth::policy::lockout::Lockout;
 use crate::auth::policy::verdict::{self, Facts};
 use crate::base::refusal::Refusal;
 use crate::base::secret::Digest;
-use crate::gateway::spool::request::{Destination, Metadata, QueuedRequest};
+use crate::gateway::spool::entry::{Lane, State};
+use crate::gateway::spool::request::QueuedRequest;
 use crate::gateway::spool::{Delivery, NewRequest, Spool};
 use crate::gateway::state::identify::Identifier;
 use crate::gateway::state::snapshot::Snapshot;
@@ -100,18 +101,13 @@ impl Core {
     /// Queues this many requests at once, and returns when all are synced to disk.
     pub async fn queue(&self, count: usize, body: &'static [u8]) -> Result<()> {
         let keep = |_| {
-            let metadata = Metadata {
+            self.spool.keep(NewRequest {
+                lane: Lane { route: "/api/v1/ingest".into(), ..Lane::default() },
                 id: RequestId::next().text().into(),
                 queued_at: self.snapshot.config.dialer.clock.now(),
-                route: "/api/v1/ingest".into(),
-                ..Metadata::default()
-            };
-            let request = Arc::new(QueuedRequest::post("/api/v1/ingest", body.into()));
-            self.spool.keep(NewRequest {
-                holder: 0,
-                destination: Destination::default(),
-                metadata,
-                request,
+                state: State::default(),
+                request: Arc::new(QueuedRequest::post("/api/v1/ingest", body.into())),
+                patient_agent: None,
                 is_leased: false,
             })
         };

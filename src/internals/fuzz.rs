@@ -32,11 +32,13 @@ use crate::base::secret::Digest;
 use crate::base::settings::units::{Network, Rate, Size};
 use crate::cli::invite_code::InviteCode;
 use crate::cli::presets::PRESETS;
+use crate::gateway::config::spool::{Format, Joining};
 use crate::gateway::proxy::relocate::Relocation;
 use crate::gateway::replica::assembler::{PageAssembler, Update};
 use crate::gateway::replica::page;
 use crate::gateway::replica::tables::Tables;
 use crate::gateway::spool::answer::{Answer, Rules, Verdict};
+use crate::gateway::spool::merge::{self, Arrival, Member};
 use crate::gateway::spool::request::QueuedRequest;
 use crate::gateway::state::snapshot::Snapshot;
 use crate::store;
@@ -46,7 +48,7 @@ use crate::store::mirror::row::{Columns, Row};
 
 type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 12] = [
+pub const TARGETS: [(&str, Target); 17] = [
     ("paths", paths),
     ("credentials", credentials),
     ("claims", claims),
@@ -59,6 +61,11 @@ pub const TARGETS: [(&str, Target); 12] = [
     ("fleet", fleet),
     ("answers", answers),
     ("places", places),
+    ("merge_lines", |bytes| merging(Format::Lines, bytes)),
+    ("merge_influx", |bytes| merging(Format::Influx, bytes)),
+    ("merge_json", |bytes| merging(Format::Json, bytes)),
+    ("merge_otlp", |bytes| merging(Format::Otlp, bytes)),
+    ("merge_remote_write", |bytes| merging(Format::RemoteWrite, bytes)),
 ];
 
 static SITE: LazyLock<Site> = LazyLock::new(|| Site::new().unwrap());
@@ -298,6 +305,28 @@ fn places(bytes: &[u8]) {
     assert!(matches!(places.find(&stripped, places.strip_query(&target).query(), 512), Ok(None)));
     if places.replace(&mut headers, &mut target, "new").is_ok() {
         assert_eq!(*places.find(&headers, target.query(), 512).unwrap().unwrap().text, *b"new");
+    }
+}
+
+/// A first line with the target, headers, and bodies with `|` between them. What is merged parses again, as exactly
+/// the members' items.
+fn merging(format: Format, bytes: &[u8]) {
+    let Some((target, headers, bodies)) = message(bytes) else { return };
+    let joining = Joining { format, at: "/r".into() };
+    let member = |request: &QueuedRequest| {
+        Member::of(request, Arrival { time: Some(Time::PLAUSIBLE), id: "id" }, &joining)
+    };
+    let request = |body: &[u8]| QueuedRequest {
+        headers: headers.clone(),
+        ..QueuedRequest::post(target, body.to_vec().into())
+    };
+    let mut members =
+        Vec::from_iter(bodies.split(|byte| *byte == b'|').take(8).filter_map(|body| member(&request(body))));
+    let alike = members.iter().take_while(|own| own.is_like(&members[0])).count();
+    members.truncate(alike);
+    let size: usize = members.iter().map(|own| own.size(true) + 1).sum();
+    if let Some(merged) = merge::join(&members, format, "id").filter(|_| size < merge::MAX_MEMBER / 2) {
+        assert_eq!(member(&merged).map(|whole| whole.count()), Some(members.iter().map(Member::count).sum()));
     }
 }
 

@@ -53,6 +53,11 @@ pub fn first_message(body: &[u8]) -> Option<Framed<'_>> {
     Some(Framed { is_compressed: flag != 0, message, rest })
 }
 
+/// A body of this one message.
+pub fn frame(message: &[u8], is_compressed: bool) -> Option<Vec<u8>> {
+    Some([&[is_compressed.into()], &u32::try_from(message.len()).ok()?.to_be_bytes()[..], message].concat())
+}
+
 /// The names of the status codes, by number.
 const CODES: [&str; 17] = [
     "OK",

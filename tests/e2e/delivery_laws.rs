@@ -156,6 +156,27 @@ fn a_route_that_takes_over_some_paths_waits_for_their_backlog() {
 }
 
 #[test]
+fn order_outlasts_an_edit_that_is_undone_and_covers_what_was_queued_before_it() {
+    let (ordered, any) = (json!({ "spool": { "ordered": true } }), json!({ "spool": true }));
+    let (widened, undone) = (json!({ "path": "/api/v1/{kind}" }), json!({ "path": "/api/v1/ingest" }));
+    for edits in [[&ordered, &widened, &undone], [&any, &ordered, &widened]] {
+        let site = Site::new("");
+        site.set("/routes/0", edits[0].clone());
+        let gateway = site.start_cut_off();
+        let mut bodies = gateway.queues_numbered(40);
+        for (number, edit) in edits[1..].iter().enumerate() {
+            gateway.set("/routes/0", (*edit).clone());
+            gateway.ok("reload");
+            gateway.queues(&[KEY], bodies.push_mut(format!("later {number}")));
+        }
+        let gateway = gateway.kill().start();
+        gateway.cloud.up();
+        gateway.wait_until_drained();
+        assert_eq!(arrivals(&gateway.cloud), bodies);
+    }
+}
+
+#[test]
 fn an_ordered_request_is_not_blamed_while_a_head_fails_too() {
     let gateway = ordered("");
     let bodies = gateway.queues_numbered(3);

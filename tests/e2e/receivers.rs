@@ -11,6 +11,12 @@ fn gateway_before(port: u16, preset: &str) -> Gateway {
         .start_with_agent()
 }
 
+/// The receiver has had far fewer requests than the spool has delivered.
+fn assert_merged(gateway: &Gateway, requests: impl Fn() -> u64) {
+    let (requests, delivered) = (requests(), gateway.status()["spool"]["delivered"].as_u64().unwrap());
+    assert!(requests + 15 <= delivered, "{delivered} were delivered in {requests} requests");
+}
+
 fn prometheus(folder: &Folder, port: u16) -> Process {
     let flags =
         ["--web.enable-remote-write-receiver", "--config.file=prometheus.yml", "--storage.tsdb.path=data"];
@@ -50,6 +56,13 @@ fn prometheus_loses_no_scrape_to_an_outage() {
     eventually("there is a backlog", || gateway.spooled().len() >= 30);
     let _receiver = prometheus(&far, receiver_port);
     gateway.wait_until_drained();
+    assert_merged(&gateway, || {
+        let metrics = Client::plain(receiver_port).ask(request("GET /metrics", &[], "")).text();
+        let writes = metrics.lines().find(|line| {
+            line.starts_with("prometheus_http_requests_total{code=\"204\",handler=\"/api/v1/write")
+        });
+        writes.unwrap().rsplit(' ').next().unwrap().parse().unwrap()
+    });
     let sent = scrapes(sender_port);
     eventually("every scrape has arrived", || scrapes(receiver_port).starts_with(&sent));
 }
@@ -71,6 +84,7 @@ fn the_otlp_http_exporter_loses_no_span_to_an_outage() {
     exporter.wait_for("exported batch 0");
     gateway.cloud.up();
     gateway.wait_until_drained();
+    assert_merged(&gateway, || gateway.cloud.count() as u64);
     let bodies = gateway.cloud.bodies().concat();
     assert!((0..20).all(|n| bodies.matches(&format!("span-{n};")).count() == 1));
     assert_eq!(exporter.output(), "exported batch 0\n");
@@ -105,6 +119,7 @@ fn the_otlp_grpc_exporter_loses_no_span_to_an_outage() {
     // Traces are not ordered, so live spans may pass the backlog.
     assert!((20..60).all(|n| receiver.output().matches(&format!("span-{n};")).count() == 1));
     assert_eq!(spans(&receiver), 40);
+    assert!(receiver.output().matches("a request").count() < 35, "the backlog was not merged");
     assert!(!exporter.output().contains("Failed"));
 }
 
@@ -161,8 +176,24 @@ fn influxdbs_clients_lose_no_point_to_an_outage() {
     database.wait();
     write(2);
     assert_eq!(gateway.spooled().len(), 21);
-    let _database = influxdb(&far, port);
+    let before = epoch();
+    let mut agent = gateway.connect_as_agent();
+    for n in 1..=50 {
+        let line = request(
+            &format!("POST /write?db=plant&p={}", key.trim()),
+            &[],
+            format!("untimed text=\"a b\nc\",value={n}"),
+        );
+        assert_eq!(agent.ask(line).status, 204);
+    }
+    let after = epoch() + 1;
+    let database = influxdb(&far, port);
     gateway.wait_until_drained();
+    assert_merged(&gateway, || database.output().matches("POST /write").count() as u64);
+    let untimed = query(&format!(
+        "SELECT count(value), sum(value) FROM plant..untimed WHERE time >= {before}s AND time < {after}s"
+    ));
+    assert_holds(&untimed, &[",50,1275"]);
     write(3);
     assert_holds(&query("SELECT count(value) FROM plant..points"), &["points,0,63"]);
 }

@@ -185,7 +185,7 @@ fn a_full_spool_refuses_and_drops_nothing_and_one_credential_fills_only_its_shar
         Site::new("spool = { max_size = '100KiB', max_size_per_credential = '70KiB' }").start_cut_off();
     let fill = |key| {
         (0..20)
-            .take_while(|_| gateway.connect().ask(request(INGEST, &[key], noise(10_000))).status == 202)
+            .take_while(|n| gateway.connect().ask(request(INGEST, &[key], noise(10_000 + n))).status == 202)
             .count()
     };
     let (first, second) = (fill(KEY), fill(OTHER_KEY));

@@ -19,6 +19,11 @@ fn numbered(count: usize) -> impl Iterator<Item = Vec<u8>> {
     (0..count).map(|n| format!("{n:3000}").into())
 }
 
+/// Each fills a pack by itself.
+fn large(count: usize) -> impl Iterator<Item = Vec<u8>> {
+    (0..count).map(|n| noise(300_000 + n))
+}
+
 #[test]
 fn the_sync_comes_before_the_acknowledgement_and_a_failed_one_is_never_acknowledged() {
     let site = with_backlog([]);
@@ -60,30 +65,66 @@ fn a_write_that_a_power_cut_tore_costs_nothing_that_was_acknowledged() {
     assert_eq!(gateway.cloud.count(), 20);
 }
 
+/// A `state_dir` of 12 MiB, in a mount namespace that lasts as long as this does.
+struct SmallDisk(Process);
+
+impl SmallDisk {
+    fn new(site: &Site) -> Self {
+        fs::create_dir(site.path("state")).unwrap();
+        let mut holder = std::process::Command::new("unshare");
+        holder.current_dir(site.path("")).args([
+            "-rm",
+            "sh",
+            "-c",
+            "mount -t tmpfs -o size=12m small state && echo mounted && exec sleep 300",
+        ]);
+        let holder = Process::spawn(&mut holder);
+        holder.wait_for("mounted");
+        Self(holder)
+    }
+
+    fn path(&self, name: &str) -> String {
+        format!("/proc/{}/cwd/state/{name}", self.0.id())
+    }
+
+    fn command(&self, site: &Site, words: &str) -> std::process::Command {
+        site.wrapped(
+            &["nsenter", "-U", "-m", "-w", "--preserve-credentials", "-t", &self.0.id().to_string()],
+            words,
+        )
+    }
+
+    fn start(&self, site: Site) -> Gateway {
+        let command = self.command(&site, "run");
+        site.start_with(command)
+    }
+
+    fn fill(&self) {
+        assert!(fs::write(self.path("someone-elses"), vec![1; 16 << 20]).is_err());
+    }
+}
+
+#[test]
+#[ignore = "needs a mount namespace"]
+fn drop_oldest_goes_on_when_the_disk_fills_first_and_a_command_can_free_a_full_disk() {
+    let site = Site::new("");
+    site.set("/routes/0", json!({ "spool": { "when_full": "drop_oldest" } }));
+    site.cloud.down();
+    let disk = SmallDisk::new(&site);
+    let gateway = disk.start(site);
+    (0..200).for_each(|n| drop(gateway.queues(&[KEY], noise(100_000 + n))));
+    let site = gateway.kill();
+    disk.fill();
+    assert!(Process::spawn(&mut disk.command(&site, "spool drop --all --yes")).wait().success());
+}
+
 #[test]
 #[ignore = "needs a mount namespace"]
 fn a_really_full_disk_refuses_new_requests_and_still_drains() {
     let site = Site::new("").spooling();
     site.cloud.down();
-    fs::create_dir(site.path("state")).unwrap();
-    let mut holder = std::process::Command::new("unshare");
-    holder.current_dir(site.path("")).args([
-        "-rm",
-        "sh",
-        "-c",
-        "mount -t tmpfs -o size=12m small state && echo mounted && exec sleep 300",
-    ]);
-    let holder = Process::spawn(&mut holder);
-    holder.wait_for("mounted");
-    let state = std::path::PathBuf::from(format!("/proc/{}/cwd/state", holder.id()));
-    let start = |site: Site| {
-        let command = site.wrapped(
-            &["nsenter", "-U", "-m", "-w", "--preserve-credentials", "-t", &holder.id().to_string()],
-            "run",
-        );
-        site.start_with(command)
-    };
-    let gateway = start(site);
+    let disk = SmallDisk::new(&site);
+    let gateway = disk.start(site);
     let mut client = gateway.connect();
     let queued = (0..2000)
         .take_while(|n| client.ask(request(INGEST, &[KEY], noise(20_000 + n))).status == 202)
@@ -91,12 +132,12 @@ fn a_really_full_disk_refuses_new_requests_and_still_drains() {
     assert!((200..600).contains(&queued), "{queued}");
     gateway.refuses(request(INGEST, &[KEY], noise(30_000)), "503 spool_full");
 
-    assert!(fs::write(state.join("someone-elses"), vec![1; 16 << 20]).is_err());
-    let gateway = start(gateway.kill());
+    disk.fill();
+    let gateway = disk.start(gateway.kill());
     gateway.cloud.up();
     eventually("the backlog has drained", || gateway.cloud.count() >= queued);
     eventually("its space is free again", || {
-        fs::metadata(state.join("spool.db")).is_ok_and(|file| file.len() < 200_000)
+        fs::metadata(disk.path("spool.db")).is_ok_and(|file| file.len() < 200_000)
     });
     assert_eq!(gateway.cloud.count(), queued);
     gateway.cloud.down();
@@ -119,23 +160,40 @@ fn a_backlog_far_larger_than_the_memory_budget_replays_and_its_space_is_handed_b
 }
 
 #[test]
-fn one_damaged_entry_costs_only_itself() {
-    let site = with_backlog(numbered(5));
-    let damage = "UPDATE parcels SET sealed = zeroblob(99) WHERE ticket = 2; UPDATE entries SET label = '?' WHERE ticket = 3";
+fn one_damaged_pack_costs_only_itself() {
+    let site = with_backlog(large(5));
+    let damage = "UPDATE bodies SET sealed = zeroblob(99) WHERE pack = 2; UPDATE rosters SET sealed = '?' WHERE pack = 3";
     rusqlite::Connection::open(site.path("state/spool.db")).unwrap().execute_batch(damage).unwrap();
     site.cloud.up();
     let gateway = site.start();
-    eventually("one is left", || gateway.spooled().len() == 1 && gateway.spooled()[0]["state"] == "dead");
-    assert_eq!(gateway.cloud.count(), 4);
-    assert_holds(&gateway.ok("spool list"), &["damaged on disk"]);
+    assert_eq!((gateway.wait_until_settled().len(), gateway.cloud.count()), (2, 3));
+    assert_eq!(gateway.ok("spool list").matches("damaged on disk").count(), 2);
+    gateway.ok("spool drop --dead --yes");
+    gateway.wait_until_drained();
+}
+
+#[test]
+fn a_damaged_record_of_the_journal_costs_only_itself() {
+    let gateway = with_backlog([]).start();
+    gateway.queues_numbered(10);
+    let site = gateway.kill();
+    let database = rusqlite::Connection::open(site.path("state/spool.db")).unwrap();
+    let mut records: Vec<u8> =
+        database.query_row("SELECT records FROM journal", [], |row| row.get(0)).unwrap();
+    records[20] ^= 1;
+    database.execute("UPDATE journal SET records = ?1", [records]).unwrap();
+    drop(database);
+    let gateway = site.start();
+    gateway.process.wait_for("the spool is damaged");
+    assert_eq!(gateway.spooled().len(), 9);
 }
 
 #[test]
 fn a_damaged_database_is_kept_aside_and_what_can_be_read_is_saved() {
     for spares_most in [true, false] {
-        let site = with_backlog(numbered(100));
+        let site = with_backlog(large(30));
         let first_leaf =
-            "SELECT pageno FROM dbstat WHERE name = 'entries' AND pagetype = 'leaf' LIMIT 1 OFFSET 1";
+            "SELECT pageno FROM dbstat WHERE name = 'packs' AND pagetype = 'leaf' LIMIT 1 OFFSET 1";
         let page: u32 = rusqlite::Connection::open(site.path("state/spool.db"))
             .unwrap()
             .query_row(first_leaf, [], |row| row.get(0))
@@ -149,18 +207,18 @@ fn a_damaged_database_is_kept_aside_and_what_can_be_read_is_saved() {
         gateway.process.wait_for("the spool is damaged");
         assert_eq!(fs::read(gateway.path("state/spool.db.damaged-1")).unwrap(), bytes);
         gateway.queues(&[KEY], "new");
-        assert!(if spares_most { 70..101 } else { 1..2 }.contains(&gateway.spooled().len()));
+        assert!(if spares_most { 20..31 } else { 1..2 }.contains(&gateway.spooled().len()));
     }
 }
 
 #[test]
 fn a_database_that_lost_its_end_gives_up_the_rest() {
-    let site = with_backlog(numbered(100));
+    let site = with_backlog(large(10));
     let bytes = fs::read(site.path("state/spool.db")).unwrap();
     site.write("state/spool.db", &bytes[..bytes.len() - 4096]);
     let gateway = site.start();
     gateway.process.wait_for("the spool is damaged");
-    assert!(gateway.spooled().len() >= 70);
+    assert!(gateway.spooled().len() >= 7);
 }
 
 #[test]
@@ -190,9 +248,9 @@ fn a_newer_spool_is_refused_and_left_untouched() {
     let site = with_backlog(numbered(1));
     rusqlite::Connection::open(site.path("state/spool.db"))
         .unwrap()
-        .pragma_update(None, "user_version", 2)
+        .pragma_update(None, "user_version", 3)
         .unwrap();
     let before = fs::read(site.path("state/spool.db")).unwrap();
-    ["run", "spool list"].iter().for_each(|command| assert_holds(&site.fails(command, 1), &["version 2"]));
+    ["run", "spool list"].iter().for_each(|command| assert_holds(&site.fails(command, 1), &["version 3"]));
     assert_eq!(fs::read(site.path("state/spool.db")).unwrap(), before);
 }

@@ -145,7 +145,7 @@ fn such_keys_together_fill_only_half_of_the_spool() {
     gateway.cloud.down();
     let fill = |gateway: &Gateway, key: &str| {
         (0..100)
-            .take_while(|_| gateway.connect().ask(request(INGEST, &[key], noise(50_000))).status == 202)
+            .take_while(|n| gateway.connect().ask(request(INGEST, &[key], noise(50_000 + n))).status == 202)
             .count()
     };
     let counts = [1, 2, 3].map(|number| fill(&gateway, &good(number)));

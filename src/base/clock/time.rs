@@ -23,6 +23,10 @@ impl Time {
         Self(millis)
     }
 
+    pub fn millis(self) -> i64 {
+        self.0
+    }
+
     pub fn secs(self) -> i64 {
         self.0.div_euclid(1000)
     }

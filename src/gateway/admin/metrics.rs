@@ -78,6 +78,12 @@ pub fn render(status: &Status, counts: &Counts) -> String {
         [("queued", spool.stats.queued), ("dead", spool.stats.dead)],
     );
     out.one("spool_delivered_total", "Queued requests that the cloud accepted.", Some(spool.stats.delivered));
+    out.one("spool_dropped_total", "Requests that drop_oldest has deleted.", Some(spool.stats.dropped));
+    out.one(
+        "spool_room_seconds",
+        "How long the spool would last with the cloud out of reach.",
+        spool.stats.seconds_of_room,
+    );
     out.one("spool_expired_total", "Dead letters that keep_dead has deleted.", Some(spool.stats.expired));
     out.each(
         "spool_held_queues",

@@ -18,7 +18,6 @@ use crate::base::clock::{Moment, Time};
 use crate::base::heap;
 use crate::base::text::host_name;
 use crate::gateway::activity::agents::{self, Agent};
-use crate::gateway::activity::traffic::Sample;
 use crate::gateway::replica::Source;
 use crate::gateway::replica::self_check::SelfCheck;
 use crate::gateway::state::Gateway;
@@ -48,7 +47,7 @@ impl Status {
         let now = gateway.clock.moment();
         let snapshot = gateway.snapshot.load_full();
         let config = &snapshot.config;
-        let stats = gateway.spool.stats();
+        let stats = gateway.spool.stats_with_forecasts(&config.spool);
         let mut history = gateway.traffic.history();
         history.push(gateway.sample(now.time, &stats));
         let seen = gateway.agents.all();
@@ -64,6 +63,8 @@ impl Status {
             cause: cause.into(),
             seconds_left: left.as_secs(),
         };
+        let is_down = snapshot.upstreams.0.iter().any(|upstream| upstream.link.problem().is_some());
+        let is_in_an_outage = stats.queued > 0 && (is_down || !stats.held.is_empty());
         let disk = gateway.disk_writer.problems();
         let handshakes = &gateway.connections.handshakes;
         let mut status = Self {
@@ -105,7 +106,7 @@ impl Status {
             spool: SpoolStatus {
                 max_bytes: config.spool.max_size.0,
                 oldest_age_seconds: stats.oldest.map(|oldest| now.time.since(oldest).as_secs()),
-                seconds_until_full: until_full(&history, config.spool.max_size.0),
+                seconds_until_full: stats.seconds_of_room.filter(|_| is_in_an_outage),
                 stats,
             },
             certificates: config.certificate_files.iter().filter_map(certificate).collect(),
@@ -196,20 +197,6 @@ fn issuer(issuer: &Issuer, now: Moment) -> IssuerStatus {
             .map(|fetched| now.since(fetched.at).as_secs()),
         problem: issuer.jwks().and_then(|jwks| jwks.cache.problem.lock().clone()).or_else(lookup_problem),
     }
-}
-
-/// Goes by the last ten minutes, or by the time since the backlog last shrank.
-fn until_full(history: &[Sample], max_bytes: u64) -> Option<u64> {
-    let growing = history
-        .windows(2)
-        .rev()
-        .take(60)
-        .take_while(|pair| pair[0].backlog_bytes <= pair[1].backlog_bytes && pair[1].backlog > 0);
-    let first = growing.last()?[0];
-    let last = history.last()?;
-    let growth =
-        (last.backlog_bytes - first.backlog_bytes) as f64 / last.at.since(first.at).as_secs_f64().max(1.0);
-    (growth > 0.0).then(|| (max_bytes.saturating_sub(last.backlog_bytes) as f64 / growth) as u64)
 }
 
 fn limit(limiter @ Limiter { limit, .. }: &Limiter, seen: &HashMap<u64, Agent>) -> LimitStatus {

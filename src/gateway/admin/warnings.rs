@@ -199,6 +199,18 @@ fn spool(Status { spool, .. }: &Status, warnings: &mut Vec<Warning>) {
             "Restore the link, drop dead letters, or raise `max_size` under [spool] and reload.",
         ));
     }
+    if let Some(at) = stats.dropped_at {
+        warnings.push(Warning::new(
+            Code::RequestsDropped,
+            format!(
+                "The spool is full, and `drop_oldest` has deleted requests: {}, the last at {}.",
+                stats.dropped,
+                at.whole_secs()
+            ),
+            "They were acknowledged, and the cloud will never get them.",
+            "Restore the link, or raise `max_size` and `max_size_per_credential` under [spool] and reload.",
+        ));
+    }
     for queue in &stats.held {
         let subject = queue.subject.as_deref().unwrap_or("anonymous callers");
         let (code, state, next_step) = if queue.paused {

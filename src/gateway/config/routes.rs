@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::fixed_answer::Respond;
-use super::spool::{RawChoice, RouteSpool, SpoolConfig, SpoolingRoute};
+use super::spool::{RawChoice, RouteSpool, SpoolConfig, SpoolingRoute, WhenFull};
 use crate::auth::policy::limits::{Limit, Per};
 use crate::auth::policy::pattern::Pattern;
 use crate::auth::policy::rewrite::Rewrite;
@@ -142,6 +142,19 @@ pub(super) fn build(
                 timeout: route.timeout,
                 ..choice.build(loader, &place.at("spool"), &spool.usual)
             };
+            if written.public && settings.when_full == WhenFull::DropOldest {
+                let message = "on a public route, anybody could push other callers' requests out; give the route `keys`, or remove this";
+                loader.document.problem(&place.at("spool").at("when_full"), message);
+            }
+            let disagrees = |other: &SpoolingRoute| {
+                other.settings.when_full != settings.when_full
+                    && written.path.0.iter().any(|own| own.id == other.pattern_id)
+            };
+            if spool.routes.iter().any(disagrees) {
+                let message =
+                    "routes that spool on one path share their queues, so they need the same `when_full`";
+                loader.document.problem(&place.at("spool"), message);
+            }
             let spooling = |pattern: &Pattern| SpoolingRoute {
                 pattern_id: pattern.id,
                 rivals: rivals(pattern, &config.routes),

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Method, StatusCode};
@@ -14,13 +15,14 @@ use crate::auth::policy::bucket::Allowance;
 use crate::auth::policy::routes::FixedAnswer;
 use crate::base::settings::document::KeyPath;
 use crate::base::settings::loader::Loader;
-use crate::base::settings::units::{Period, Rate, Size};
+use crate::base::settings::units::{Period, Rate, Size, Wait};
 
 #[derive(Clone, Debug)]
 pub struct SpoolConfig {
     pub max_size: Size,
     pub share: Size,
     pub after: Duration,
+    pub sync_wait: Duration,
     /// For requests whose route is gone.
     pub usual: RouteSpool,
     /// Each route that spools.
@@ -42,9 +44,46 @@ pub struct RouteSpool {
     pub order: Order,
     pub accept_html: bool,
     pub timeout: Option<Duration>,
+    pub merge: Option<Merge>,
+    pub hold: Option<Duration>,
+    pub when_full: WhenFull,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
+pub struct Merge {
+    pub joining: Joining,
+    pub max_items: usize,
+    /// Before compression.
+    pub max_size: usize,
+}
+
+/// How a route's bodies join.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Joining {
+    pub format: Format,
+    /// For JSON, a pointer to the array.
+    pub at: Arc<str>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    Lines,
+    Influx,
+    Json,
+    Otlp,
+    RemoteWrite,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenFull {
+    #[default]
+    Refuse,
+    DropOldest,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Order {
     #[default]
@@ -55,7 +94,7 @@ pub enum Order {
 }
 
 /// The order that a request was queued with, which no edit to the config takes back.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Promise {
     pub order: Order,
     pub rivals: u64,
@@ -149,6 +188,18 @@ pub struct RawRoute {
     ordered: Option<bool>,
     /// This cloud really answers with a web page when it has stored a request.
     accept_html: Option<bool>,
+    /// How queued bodies join, so that many are sent as one request.
+    merge: Option<Format>,
+    /// For `merge = "json"`, a JSON Pointer to the array, such as `/readings`. By default the body is the array.
+    merge_at: Option<String>,
+    /// The most lines or elements in a merged request; 5000 by default.
+    max_items: Option<NonZeroUsize>,
+    /// The largest merged body, before compression; 512KiB by default.
+    max_merged: Option<Size>,
+    /// For metered links: live requests are queued too, and leave together after this long.
+    hold: Option<Period>,
+    /// Whether a full spool refuses new requests, or deletes that credential's oldest on this route.
+    when_full: WhenFull,
 }
 
 /// By hand, so that a misspelt key in the table gets its own error.
@@ -199,7 +250,43 @@ impl RawChoice {
                 Some(false) => Order::Any,
             },
             accept_html: own.accept_html.unwrap_or(usual.accept_html),
+            merge: own.merge(loader, place),
+            hold: own.hold.map(|hold| hold.0),
+            when_full: own.when_full,
         }
+    }
+}
+
+impl RawRoute {
+    fn merge(&self, loader: &mut Loader<'_>, place: &KeyPath) -> Option<Merge> {
+        let (at, max_size) =
+            (self.merge_at.as_deref().unwrap_or_default(), self.max_merged.unwrap_or(Size::kib(512)));
+        let is_a_pointer = (at.is_empty() || at.starts_with('/'))
+            && at.split('~').skip(1).all(|rest| rest.starts_with(['0', '1']));
+        let rules = [
+            (
+                "merge_at",
+                self.merge_at.is_none() || self.merge == Some(Format::Json),
+                "this needs `merge = \"json\"`",
+            ),
+            ("merge_at", is_a_pointer, "this must be a JSON Pointer, such as \"/readings\""),
+            ("max_items", self.max_items.is_none() || self.merge.is_some(), "this needs `merge`"),
+            ("max_merged", self.max_merged.is_none() || self.merge.is_some(), "this needs `merge`"),
+            (
+                "max_merged",
+                (Size(1)..=Size::mib(16)).contains(&max_size),
+                "this must be above zero, and 16MiB at most",
+            ),
+        ];
+        for (key, _, message) in rules.into_iter().filter(|(_, holds, _)| !holds) {
+            loader.document.problem(&place.at(key), message);
+        }
+        let joining = Joining { format: self.merge?, at: at.into() };
+        Some(Merge {
+            joining,
+            max_items: self.max_items.map_or(5000, NonZeroUsize::get),
+            max_size: max_size.bytes(),
+        })
     }
 }
 
@@ -224,6 +311,8 @@ pub struct Raw {
     max_size_per_credential: Option<Size>,
     /// With no answer by then, the request is written to disk and acknowledged.
     after: Option<Period>,
+    /// How long an acknowledgement may wait, to share a write to disk with others.
+    sync_wait: Option<Wait>,
     /// What a queued request is answered with.
     status: Option<u16>,
     /// Answers that count as "unreachable", besides 502, 503, 504 and CDNs' words for the same.
@@ -248,7 +337,13 @@ impl Raw {
         let max_size = self.max_size.unwrap_or(Size::mib(1024));
         let status = acknowledgement(loader, &place, self.status.unwrap_or(202));
         let share = self.max_size_per_credential.unwrap_or(Size(max_size.0 / 2));
+        let sync_wait = self.sync_wait.map_or(Duration::from_millis(100), |wait| wait.0);
         let rules = [
+            (
+                "sync_wait",
+                sync_wait <= Duration::from_secs(1),
+                "this must be 1s at most, since agents wait meanwhile",
+            ),
             ("max_size", max_size >= Size::kib(4), "this must be at least 4KiB"),
             ("max_size_per_credential", share <= max_size, "this cannot exceed `max_size`"),
             (
@@ -269,12 +364,16 @@ impl Raw {
             max_size,
             share,
             after: self.after.unwrap_or(Period::secs(3)).0,
+            sync_wait,
             usual: RouteSpool {
                 timeout: None,
                 acknowledgement: FixedAnswer { status, ..FixedAnswer::default() },
                 looks_for_rejects: true,
                 order: if self.ordered { Order::AcrossRoutes } else { Order::Any },
                 accept_html: self.accept_html,
+                merge: None,
+                hold: None,
+                when_full: WhenFull::Refuse,
             },
             routes: Vec::new(),
             queue_statuses: self.queue_statuses.clone(),

@@ -18,8 +18,9 @@ use crate::auth::policy::routes::{FixedAnswer, Route};
 use crate::base::clock::uptime;
 use crate::base::refusal::Refusal;
 use crate::gateway::spool::answer::{Kind, MAX_READ, Verdict};
-use crate::gateway::spool::delivery::{IDEMPOTENCY_KEY, read_so_far};
-use crate::gateway::spool::request::{Destination, Metadata, QueueId, QueuedRequest, credential_mark};
+use crate::gateway::spool::delivery::read_so_far;
+use crate::gateway::spool::entry::{Form, Lane, State};
+use crate::gateway::spool::request::{Destination, IDEMPOTENCY_KEY, QueueId, QueuedRequest, credential_mark};
 use crate::gateway::spool::{Attempt, Lease, NewRequest};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::upstream::dial::ConnectionKind;
@@ -57,13 +58,14 @@ impl RequestContext<'_> {
                 .as_ref()
                 .and_then(|known| Some(known.caller.expires_at?.earlier_by(known.caller.token()?.leeway))),
         };
+        self.gateway.spool.note_request(&attempt.request);
         let promise = attempt.config.promise_of(route.pattern.id);
         let queue = QueueId::new(&attempt.config, self.holder(), route.pattern.id, promise);
         let must_wait_its_turn = self.gateway.spool.must_wait_its_turn(&attempt.config, queue, promise.order);
         let is_cut_off = upstream.link.reach().is_down_for(queue.holder)
             || upstream.slow_uploads.load(Relaxed) >= MAX_SLOW_UPLOADS;
         let mut no_room = None;
-        if must_wait_its_turn || is_cut_off {
+        if must_wait_its_turn || is_cut_off || attempt.settings().hold.is_some() {
             match Box::pin(self.gateway.spool.keep(self.to_new(route, &attempt))).await {
                 Ok(_) => return Ok(self.acknowledge(&attempt)),
                 Err(refusal) if must_wait_its_turn => return Err(refusal),
@@ -87,7 +89,7 @@ impl RequestContext<'_> {
         let sent = match (tokio::time::timeout(self.patience(head), sending.as_mut()).await, no_room) {
             (Ok(sent), _) => sent,
             (Err(_), Some(refusal)) => return Err(refusal),
-            (Err(_), None) => match Box::pin(self.keep_leased(route, &attempt)).await {
+            (Err(_), None) => match Box::pin(self.keep_leased(route, &attempt, Form::Alone)).await {
                 Err(_) => sending.await,
                 Ok(lease) => {
                     let acknowledgement = self.acknowledge(&attempt);
@@ -104,7 +106,13 @@ impl RequestContext<'_> {
         };
 
         if self.must_queue(&attempt, queue, &sent) {
-            let lease = Box::pin(self.keep_leased(route, &attempt)).await?;
+            let may_be_stored = attempt.meaning(&sent).may_be_stored();
+            let lease = Box::pin(self.keep_leased(
+                route,
+                &attempt,
+                if may_be_stored { Form::Alone } else { Form::Free },
+            ))
+            .await?;
             let acknowledgement = self.acknowledge(&attempt);
             tokio::spawn(async move { lease.settle(attempt.conclude(sent).await) });
             return Ok(acknowledgement);
@@ -157,9 +165,11 @@ impl RequestContext<'_> {
             || meaning.verdict == Verdict::Throttled && spool.has_backlog(queue.holder)
     }
 
-    async fn keep_leased(&self, route: &Route, attempt: &Attempt) -> Result<Lease, Refusal> {
-        let lease =
-            self.gateway.spool.keep(NewRequest { is_leased: true, ..self.to_new(route, attempt) }).await?;
+    async fn keep_leased(&self, route: &Route, attempt: &Attempt, form: Form) -> Result<Lease, Refusal> {
+        let new = self.to_new(route, attempt);
+        let new =
+            NewRequest { is_leased: true, patient_agent: None, state: State { form, ..new.state }, ..new };
+        let lease = self.gateway.spool.keep(new).await?;
         lease.ok_or(Refusal::UpstreamUnreachable)
     }
 
@@ -182,21 +192,26 @@ impl RequestContext<'_> {
     fn to_new(&self, route: &Route, attempt: &Attempt) -> NewRequest {
         let caller = self.known.as_ref().map(|known| &known.caller);
         let upstream = &attempt.upstream.config;
+        let is_patient = grpc::timeout(&attempt.request.headers)
+            .is_none_or(|timeout| timeout > 5 * attempt.config.sync_wait);
         NewRequest {
-            holder: self.holder(),
-            destination: Destination { name: upstream.name.to_string(), url: upstream.url.0.to_string() },
-            metadata: Metadata {
-                id: self.id.text().into(),
-                queued_at: self.moment.time,
+            lane: Lane {
+                holder: self.holder(),
+                destination: Destination { name: upstream.name.to_string(), url: upstream.url.0.to_string() },
                 route: route.pattern.text.to_string(),
                 subject: caller.and_then(|caller| caller.label()).map(ToString::to_string),
                 tenant: caller.and_then(|caller| caller.grant.tenant.as_ref()).map(ToString::to_string),
+                promise: attempt.config.promise_of(attempt.pattern_id),
+            },
+            id: self.id.text().into(),
+            queued_at: self.moment.time,
+            state: State {
                 credential: self.credential_of(&attempt.request),
                 knew_time: !self.gateway.clock.is_uncertain(),
                 token_ends_at: attempt.token_ends_at,
-                promise: attempt.config.promise_of(attempt.pattern_id),
-                ..Metadata::default()
+                ..State::default()
             },
+            patient_agent: is_patient.then_some(self.address),
             request: attempt.request.clone(),
             is_leased: false,
         }

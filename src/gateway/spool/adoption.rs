@@ -1,5 +1,6 @@
 //! Taking over another box's spool. The command reads that one, and hands it over in slices.
 
+use std::collections::HashMap;
 use std::fs;
 use std::path::Path;
 
@@ -9,10 +10,12 @@ use base64::engine::general_purpose::STANDARD;
 use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
 
-use super::database::{Durability, Edit, Entry, OVERHEAD, SLICE};
-use super::recovery::{FILE, Opened};
-use super::request::{Destination, Metadata, Position};
+use super::database::{Arrival, Database, Durability, Edit, Page};
+use super::entry::{Entry, Lane, LaneId, Span, State};
+use super::recovery::{self, FILE};
+use super::request::{Position, Stored};
 use super::reserve::Reserve;
+use crate::base::clock::Time;
 use crate::base::files::{self, NewerFormat};
 use crate::base::secret::Digest;
 
@@ -24,25 +27,29 @@ const LEDGER_SCHEMA: &str = "
     CREATE TABLE requests (id_hash INTEGER PRIMARY KEY)";
 /// Each source has this many positions, below those of all that was here before it. So its backlog goes first.
 const POSITIONS_PER_SOURCE: Position = 1 << 40;
-const SLICE_BYTES: u64 = 512 * 1024;
+const PAGE: usize = 4096;
+const SLICE_BYTES: u64 = 256 * 1024;
 
 /// A slice of another spool.
 #[derive(Serialize, Deserialize)]
 pub struct Orphans {
     source: String,
     requests: Vec<Orphan>,
+    /// Then nothing may be sent before the next slice, or the group would go in another form.
+    pub(super) end_inside_a_group: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Orphan {
+    lane: Lane,
+    position: Position,
     id: String,
-    holder: u64,
-    destination: Destination,
-    metadata: Option<Metadata>,
-    dead: Option<String>,
+    queued_at: Time,
+    state: State,
     answer: Option<String>,
-    /// In base64.
-    request: String,
+    /// These are in base64.
+    head: String,
+    body: String,
 }
 
 /// Hands over all that can be read, oldest first. Returns how many requests there are, and how many of them are damaged.
@@ -56,24 +63,41 @@ pub fn read(
     // SQLite writes even to read, and an old box's card is best mounted read-only.
     let copy =
         fs::OpenOptions::new().write(true).open(&path).is_err().then(|| copy_of(state_dir)).transpose()?;
-    let opened = Opened::as_it_is(&copy.as_ref().map_or(path, |copy| copy.path().join(FILE)), key_file)?;
+    let mut database =
+        recovery::open_as_it_is(&copy.as_ref().map_or(path, |copy| copy.path().join(FILE)), key_file)?;
     let (mut after, mut count, mut damaged) = (Position::MIN, 0, 0);
+    // Each lane's latest request, if its group may go on.
+    let mut open_groups = HashMap::new();
     loop {
-        let (mut requests, mut bytes) = (Vec::new(), 0);
-        for entry in opened.database.after(after, None, SLICE)? {
-            if bytes > SLICE_BYTES {
-                break;
-            }
-            (after, count, bytes) = (entry.position, count + 1, bytes + entry.size.max(1));
-            match Orphan::of(entry, &opened) {
-                Ok(orphan) => requests.push(orphan),
-                Err(_) => damaged += 1,
-            }
+        let mut page = Page::after(after, None, PAGE, &database);
+        while !page.is_whole() {
+            page.read_a_pack(&mut database)?;
         }
-        if bytes == 0 {
-            return Ok((count, damaged));
+        let Some((_, last)) = page.found.last() else { return Ok((count, damaged)) };
+        (after, count) = (last.position, count + page.found.len() as u64);
+        let mut entries = page.found.into_iter().peekable();
+        while entries.peek().is_some() {
+            let (mut requests, mut bytes) = (Vec::new(), 0);
+            while let Some((lane, entry)) = entries.next_if(|_| bytes < SLICE_BYTES) {
+                bytes += u64::from(entry.size);
+                open_groups.insert(lane, (entry.position, entry.state.group()));
+                match Orphan::of(lane, entry, &mut database) {
+                    Ok(orphan) => requests.push(orphan),
+                    Err(_) => damaged += 1,
+                }
+            }
+            open_groups.retain(|lane, (position, group)| {
+                group.is_some()
+                    && database
+                        .neighbours(*lane, *position)
+                        .is_ok_and(|(_, next)| next.is_some_and(|next| next.state.group() == *group))
+            });
+            take(Orphans {
+                source: database.key_id().into(),
+                requests,
+                end_inside_a_group: !open_groups.is_empty(),
+            })?;
         }
-        take(Orphans { source: opened.seal.key_id.clone(), requests })?;
     }
 }
 
@@ -94,11 +118,24 @@ fn copy_of(state_dir: &Path) -> Result<tempfile::TempDir> {
 }
 
 impl Orphan {
-    fn of(entry: Entry, opened: &Opened) -> Result<Self> {
-        let request = STANDARD.encode(opened.request(&entry)?.encode()?);
-        let answer = opened.answer(&entry)?.map(|answer| String::from_utf8_lossy(&answer).into_owned());
-        let Entry { id, holder, destination, metadata, dead, .. } = entry;
-        Ok(Self { id, holder, destination, metadata, dead, answer, request })
+    fn of(lane: LaneId, entry: Entry, database: &mut Database) -> Result<Self> {
+        let Stored { head, body } = database.stored(lane, entry.position)?;
+        Ok(Self {
+            lane: Lane::clone(database.directory.lane(lane).context("it is gone")?),
+            position: entry.position,
+            id: entry.id.to_string(),
+            queued_at: entry.queued_at,
+            state: State { dead_since: None, ..State::clone(&entry.state) },
+            answer: database.answer(&entry)?.map(|answer| String::from_utf8_lossy(&answer).into_owned()),
+            head: STANDARD.encode(head),
+            body: STANDARD.encode(body),
+        })
+    }
+
+    /// It is, if this box's state began as a copy of the other's.
+    fn is_in(&self, database: &mut Database) -> Result<bool> {
+        let Some(lane) = database.directory.find(&self.lane) else { return Ok(false) };
+        Ok(database.entries(Span::of(lane, self.position))?.iter().any(|entry| *entry.id == self.id))
     }
 }
 
@@ -106,11 +143,11 @@ impl Orphans {
     /// Returns how many of them are new here.
     pub(super) fn take_in(
         &self,
-        Opened { database, seal }: &Opened,
+        database: &mut Database,
         state_dir: &Path,
-        edits: &mut Vec<Edit>,
+        changed: &mut Vec<Span>,
     ) -> Result<usize> {
-        let bytes: usize = self.requests.iter().map(|orphan| orphan.request.len() + OVERHEAD as usize).sum();
+        let bytes: usize = self.requests.iter().map(|orphan| orphan.head.len() + orphan.body.len()).sum();
         ensure!(
             Reserve::new(state_dir).room() > bytes as u64,
             "the disk is full; make room, and run the command again"
@@ -124,41 +161,36 @@ impl Orphans {
         let reserved = params![self.source, self.requests.len() as i64, POSITIONS_PER_SOURCE];
         let first: Position = ledger.query_row(reserve, reserved, |row| row.get(0))?;
         ledger.execute_batch("COMMIT; BEGIN")?;
-        let adopted = database.transact(Durability::Synced, || {
-            let mut adopted = Vec::new();
-            for (position, orphan) in (first..).zip(&self.requests) {
-                let Orphan { id, holder, destination, metadata, dead, answer, request } = orphan;
-                let id_hash = Digest::of(id).short().cast_signed();
-                if ledger.execute("INSERT OR IGNORE INTO requests VALUES (?1)", [id_hash])? == 0
-                    || database.by_id(id)?.is_some()
-                {
-                    continue;
-                }
-                let sealed = seal.seal(id, STANDARD.decode(request)?)?;
-                let entry = Entry {
-                    position,
-                    id: id.clone(),
-                    holder: *holder,
-                    destination: destination.clone(),
-                    size: sealed.len() as u64 + OVERHEAD,
-                    metadata: metadata.clone().map(|metadata| Metadata { dead_since: None, ..metadata }),
-                    dead: None,
-                    answer_size: None,
-                };
-                database.insert(&entry, &sealed)?;
-                if let Some(why) = dead {
-                    database.mark_dead(
-                        position,
-                        why,
-                        &seal.seal(id, answer.clone().unwrap_or_default().into())?,
-                    )?;
-                }
-                adopted.push(Edit { before: None, after: database.by_position(position)? });
+        let mut count = 0;
+        for (position, orphan) in (first..).zip(&self.requests) {
+            let Orphan { lane, id, queued_at, state, answer, head, body, .. } = orphan;
+            let id_hash = Digest::of(id).short().cast_signed();
+            if ledger.execute("INSERT OR IGNORE INTO requests VALUES (?1)", [id_hash])? == 0
+                || orphan.is_in(database)?
+            {
+                continue;
             }
-            Ok(adopted)
-        })?;
-        let count = adopted.len();
-        edits.extend(adopted);
+            let request = Stored { head: STANDARD.decode(head)?.into(), body: STANDARD.decode(body)?.into() };
+            let entry = Entry {
+                position,
+                id: id.as_str().into(),
+                queued_at: *queued_at,
+                size: request.size(),
+                state: state.clone().into(),
+            };
+            let lane = database
+                .put(Arrival { lane: lane.clone(), entry, request }, answer.clone().map(Vec::from))?;
+            match changed.iter_mut().find(|span| span.lane == lane) {
+                Some(span) => span.last = position,
+                None => changed.push(Span::of(lane, position)),
+            }
+            count += 1;
+        }
+        if let Err(error) = database.commit(Durability::Synced) {
+            // The ledger does not list them, so they will come again.
+            changed.iter().try_for_each(|span| database.edit(*span, |_| Edit::Remove).map(drop))?;
+            return Err(error);
+        }
         ledger.commit()?;
         Ok(count)
     }

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use flate2::write::{MultiGzDecoder, ZlibDecoder};
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, HeaderValue};
 use http::{Method, Response};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::answer::{self, Answer, MAX_READ, Meaning, Rules, StoredItems, Verdict};
 use super::masking;
 use super::messages::{Attempt, Delivery, Outcome};
+use super::request::IDEMPOTENCY_KEY;
 use crate::base::clock::Time;
 use crate::gateway::config::spool::RouteSpool;
 use crate::gateway::upstream::compress::{self, Trial};
@@ -25,7 +26,6 @@ use crate::gateway::upstream::pool::{Pool, Pools};
 use crate::gateway::upstream::upload::Payload;
 use crate::net::grpc;
 
-pub const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 /// An answer that only trickles is given up after this many timeouts.
 const TIMEOUTS_PER_ANSWER: u32 = 10;
 /// How much of an answer a dead letter keeps.
@@ -89,6 +89,7 @@ impl Attempt {
 
     /// What the answer means, as far as it has been read.
     pub fn meaning(&self, sent: &Sent) -> Meaning {
+        let follows_a_doubt = self.progress.was_repeated_in_doubt();
         let failure = match sent {
             Ok(response) => {
                 let now = self.upstream.config.dialer.clock.now();
@@ -98,7 +99,7 @@ impl Attempt {
                 if let Some(end) = self.token_ends_at.filter(has_expired) {
                     meaning.why += &format!(", and its token expired at {}", end.whole_secs());
                 }
-                return meaning;
+                return Meaning { follows_a_doubt, ..meaning };
             }
             Err(failure) => failure,
         };
@@ -109,7 +110,7 @@ impl Attempt {
             }
             other => (Verdict::Unanswered, other.cause()),
         };
-        Meaning { verdict, why, ..Meaning::default() }
+        Meaning { verdict, why, follows_a_doubt, ..Meaning::default() }
     }
 
     /// For an acknowledged request. Its failures do not count against the link, or requests that

@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use serde_json::{Value, json};
+
+use super::request::{QueuedRequest, header_text, is_secret};
 
 pub const MASK: &str = "********";
 
@@ -19,6 +22,43 @@ pub fn mask(text: &str, secrets: &[String]) -> String {
         }
     }
     text
+}
+
+impl QueuedRequest {
+    /// The bytes with the caller's credential blotted out.
+    pub fn masked(&self, bytes: &[u8]) -> String {
+        mask(&String::from_utf8_lossy(bytes), &self.places.spellings(&self.headers, self.target.query()))
+    }
+}
+
+/// Adds a request and its answer to `shown`.
+pub fn show(request: &QueuedRequest, answer: Option<Vec<u8>>, shown: &mut Value) {
+    let masked = |text: &str| request.masked(text.as_bytes());
+    let parameter = |pair: &str| {
+        pair.split_once('=')
+            .filter(|(name, _)| is_secret(name))
+            .map_or(pair.into(), |(name, _)| format!("{name}={MASK}"))
+    };
+    let query = request
+        .target
+        .query()
+        .map(|query| format!("?{}", query.split('&').map(parameter).collect::<Vec<String>>().join("&")));
+    let header = |(name, value): (&http::HeaderName, _)| {
+        json!([
+            name.as_str(),
+            if is_secret(name.as_str()) { MASK.into() } else { masked(&header_text(value)) }
+        ])
+    };
+    shown["method"] = json!(request.method.as_str());
+    shown["target"] = json!(masked(&format!("{}{}", request.target.path(), query.unwrap_or_default())));
+    shown["headers"] = request.headers.iter().map(header).collect();
+    match str::from_utf8(&request.body) {
+        Ok(text) => shown["body"] = json!(masked(text)),
+        Err(_) => {
+            shown["body_base64"] = json!(base64::engine::general_purpose::STANDARD.encode(&request.body))
+        }
+    }
+    shown["answer"] = json!(answer.map(|answer| masked(&String::from_utf8_lossy(&answer))));
 }
 
 fn find(text: &str, from: usize, secret: &str) -> Option<Range<usize>> {

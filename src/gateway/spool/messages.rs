@@ -1,5 +1,6 @@
 //! What passes between the writer's thread and the others.
 
+use std::net::IpAddr;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -8,7 +9,8 @@ use tokio::sync::oneshot;
 
 use super::answer::Meaning;
 use super::commands::SpoolCommand;
-use super::request::{Destination, Metadata, Position, QueueId, QueuedRequest};
+use super::entry::{Lane, State};
+use super::request::{Position, QueueId, QueuedRequest};
 use crate::base::clock::Time;
 use crate::base::refusal::Refusal;
 use crate::gateway::config::spool::SpoolConfig;
@@ -20,7 +22,7 @@ pub const CANNOT_WRITE: Refusal =
 
 pub(super) enum Message {
     Enqueue(NewRequest, oneshot::Sender<Result<Option<Lease>, Refusal>>),
-    Settle(Position, Outcome),
+    Settle(Ticket, Outcome),
     /// With the credential that it came with.
     LiveSuccess(QueueId, u32),
     Configure(Arc<SpoolConfig>, Vec<Arc<Upstream>>),
@@ -29,10 +31,13 @@ pub(super) enum Message {
 }
 
 pub struct NewRequest {
-    pub holder: u64,
-    pub destination: Destination,
-    pub metadata: Metadata,
+    pub lane: Lane,
+    pub id: Arc<str>,
+    pub queued_at: Time,
+    pub state: State,
     pub request: Arc<QueuedRequest>,
+    /// The agent's address, if its acknowledgement can wait to share a sync.
+    pub patient_agent: Option<IpAddr>,
     /// Whether the caller has an attempt to account for. Nobody else tries meanwhile.
     pub is_leased: bool,
 }
@@ -44,16 +49,23 @@ pub struct Outcome {
     pub took: Duration,
 }
 
+/// Names one attempt, so that the answer to an abandoned one is not taken for a later one's.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Ticket {
+    pub position: Position,
+    pub serial: u64,
+}
+
 /// The right to make one attempt at a queued request. Dropping it hands the request back untried.
 pub struct Lease {
-    position: Position,
+    ticket: Ticket,
     outcome: Outcome,
     writer: mpsc::Sender<Message>,
 }
 
 impl Lease {
-    pub(super) fn new(position: Position, writer: &mpsc::Sender<Message>) -> Self {
-        Self { position, outcome: Outcome::default(), writer: writer.clone() }
+    pub(super) fn new(ticket: Ticket, writer: &mpsc::Sender<Message>) -> Self {
+        Self { ticket, outcome: Outcome::default(), writer: writer.clone() }
     }
 
     pub fn settle(mut self, outcome: Outcome) {
@@ -63,7 +75,7 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let _ = self.writer.send(Message::Settle(self.position, std::mem::take(&mut self.outcome)));
+        let _ = self.writer.send(Message::Settle(self.ticket, std::mem::take(&mut self.outcome)));
     }
 }
 

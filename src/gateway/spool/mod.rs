@@ -1,15 +1,19 @@
 //! Requests that wait on disk for the cloud.
 //!
 //! One thread, the writer, owns the database and the schedule. Request threads hand it requests to
-//! keep, and it hands out requests to deliver. Three parts decide, and none of them does I/O:
-//! `answer` says what an answer means, `schedule` whose turn it is, and its `pace` how much may be under way.
+//! keep, and it hands out requests to deliver. The parts that decide do no I/O: `answer` says what an answer
+//! means, `schedule` whose turn it is, `merge` how bodies join, and `groups` when a merged request is split.
 
 pub mod adoption;
 pub mod answer;
 pub mod commands;
 mod database;
 pub mod delivery;
+pub mod entry;
+mod forecast;
+mod groups;
 mod masking;
+pub mod merge;
 mod messages;
 mod recovery;
 pub mod request;
@@ -31,11 +35,11 @@ use tokio::sync::oneshot;
 use self::commands::SpoolCommand;
 pub use self::messages::{Attempt, Delivery, Lease, NewRequest};
 use self::messages::{CANNOT_WRITE, Message};
-use self::request::QueueId;
+use self::request::{QueueId, QueuedRequest};
 pub use self::stats::Stats;
 use self::stats::{Published, QueueState};
 use self::writer::{Channels, Writer};
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, uptime};
 use crate::base::refusal::Refusal;
 use crate::gateway::config::spool::{Order, SpoolConfig};
 use crate::gateway::upstream::Upstream;
@@ -58,7 +62,8 @@ impl Spool {
         let spool = Self { writer: sender.clone(), published: Arc::default() };
         let channels =
             Channels { published: spool.published.clone(), own: sender, deliveries: delivery_sender };
-        let writer = Writer::new(state_dir, config.clone(), upstreams.to_vec(), clock.clone(), channels)?;
+        let writer =
+            Writer::new(state_dir, config.clone(), upstreams.to_vec(), clock.clone(), channels, uptime())?;
         std::thread::Builder::new().name("spool".into()).spawn(move || writer.run(&messages))?;
         Ok((spool, deliveries))
     }
@@ -119,8 +124,24 @@ impl Spool {
         }
     }
 
+    /// For each request on a route that spools, whether it is queued or not.
+    pub fn note_request(&self, request: &QueuedRequest) {
+        self.published.forecast.note(&request.body);
+    }
+
     pub fn stats(&self) -> Stats {
         self.published.stats.lock().clone()
+    }
+
+    /// With the forecasts, which take a moment.
+    pub fn stats_with_forecasts(&self, config: &SpoolConfig) -> Stats {
+        let (stats, forecast, now) = (self.stats(), &self.published.forecast, uptime());
+        let room = config.max_size.0.saturating_sub(stats.bytes);
+        Stats {
+            seconds_of_room: forecast.seconds_to_fill(room, now),
+            bytes_written_per_day: forecast.written_per_day(now),
+            ..stats
+        }
     }
 
     pub async fn serve(&self, command: SpoolCommand) -> Result<serde_json::Value> {

@@ -1,13 +1,16 @@
 //! Opening the spool whatever has happened to its files. Nothing is ever deleted unread.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::database::{Database, Durability, Entry, is_damage};
-use super::request::{Position, QueuedRequest};
+use super::database::{Arrival, Database, Durability, Edit, File, Page, is_damage};
+use super::entry::{Entry, Lane, Span};
+use super::request::Position;
 use super::seal::Seal;
 use crate::base::files;
 
@@ -16,34 +19,27 @@ pub const FILE: &str = "spool.db";
 const OTHER_KEY: &str = "other-key";
 const UNSALVAGED: &str = "unsalvaged";
 
-pub struct Opened {
-    pub database: Database,
-    pub seal: Seal,
+/// How many requests are copied between two notes of the progress.
+const BATCH: usize = 1024;
+const BATCH_BYTES: usize = 512 * 1024;
+
+/// For a command. Unlike a gateway, this sets nothing aside.
+pub fn open_as_it_is(path: &Path, key_file: &Path) -> Result<Database> {
+    let seal = Seal::load(key_file)?;
+    let cannot_open = || format!("cannot open {}", path.display());
+    let file = File::open(path, &seal.key_id).with_context(cannot_open)?;
+    ensure!(
+        file.key_id()? == seal.key_id,
+        "{} was sealed with another key than {}",
+        path.display(),
+        key_file.display()
+    );
+    Database::load(file, seal.into()).with_context(cannot_open)
 }
 
-impl Opened {
-    /// For a command. Unlike a gateway, this sets nothing aside.
-    pub fn as_it_is(path: &Path, key_file: &Path) -> Result<Self> {
-        let seal = Seal::load(key_file)?;
-        let database =
-            Database::open(path, &seal.key_id).with_context(|| format!("cannot open {}", path.display()))?;
-        ensure!(
-            database.key_id()? == seal.key_id,
-            "{} was sealed with another key than {}",
-            path.display(),
-            key_file.display()
-        );
-        Ok(Self { database, seal })
-    }
-
-    pub fn request(&self, entry: &Entry) -> Result<QueuedRequest> {
-        QueuedRequest::decode(self.seal.open(&entry.id, self.database.request(entry.position)?)?)
-    }
-
-    /// The start of the answer that made it a dead letter, if that can be read.
-    pub fn answer(&self, entry: &Entry) -> Result<Option<Vec<u8>>> {
-        Ok(self.database.answer(entry.position)?.and_then(|sealed| self.seal.open(&entry.id, sealed).ok()))
-    }
+enum Found {
+    Usable(Box<Database>),
+    OtherKey { is_empty: bool },
 }
 
 #[derive(PartialEq)]
@@ -59,19 +55,21 @@ pub fn open(
     key_file: &Path,
     condition: Condition,
     last_position: Position,
-) -> Result<Opened> {
+) -> Result<Database> {
     let path = state_dir.join(FILE);
-    let seal = load_or_replace_key(key_file)?;
-    let opened = Database::open(&path, &seal.key_id).and_then(|database| {
-        database.scan(drop)?;
-        Ok((database.key_id()? == seal.key_id, database.is_empty()?, database))
+    let seal = Arc::new(load_or_replace_key(key_file)?);
+    let found = File::open(&path, &seal.key_id).and_then(|file| match file.key_id()? == seal.key_id {
+        true => Ok(Found::Usable(Database::load(file, seal.clone())?.into())),
+        false => Ok(Found::OtherKey { is_empty: file.is_empty()? }),
     });
-    match opened {
-        Ok((true, _, database)) if condition != Condition::Damaged => {
-            return Ok(restore_set_aside(state_dir, Opened { database, seal }, last_position));
-        }
-        Ok((false, is_empty, database)) => {
-            drop(database);
+    let finish = |mut database: Database| {
+        database.last_position = database.last_position.max(last_position);
+        restore_set_aside(state_dir, &mut database, &seal);
+        database
+    };
+    match found {
+        Ok(Found::Usable(database)) if condition != Condition::Damaged => return Ok(finish(*database)),
+        Ok(Found::OtherKey { is_empty }) => {
             if is_empty {
                 fs::remove_file(&path)?;
             } else {
@@ -89,11 +87,7 @@ pub fn open(
             files::move_aside(&path, &path, UNSALVAGED)?;
         }
     }
-    Ok(restore_set_aside(
-        state_dir,
-        Opened { database: Database::open(&path, &seal.key_id)?, seal },
-        last_position,
-    ))
+    Ok(finish(Database::load(File::open(&path, &seal.key_id)?, seal.clone())?))
 }
 
 fn load_or_replace_key(key_file: &Path) -> Result<Seal> {
@@ -111,19 +105,19 @@ fn load_or_replace_key(key_file: &Path) -> Result<Seal> {
 
 /// Takes in what is damaged, and what was set aside under the key that is now back. A copy that
 /// is interrupted goes on from the same place the next time.
-fn restore_set_aside(state_dir: &Path, opened: Opened, last_position: Position) -> Opened {
+fn restore_set_aside(state_dir: &Path, database: &mut Database, seal: &Arc<Seal>) {
     for aside in set_aside(state_dir) {
         let is_for = |reason| {
             aside.extension().is_some_and(|extension| extension.to_string_lossy().starts_with(reason))
         };
         let is_damaged = is_for(UNSALVAGED);
         let progress_file = aside.with_added_extension("progress");
-        let copy = || {
-            let progress = match Database::open_to_salvage(&aside) {
-                Ok(from) if from.key_id().is_ok_and(|key_id| key_id != opened.seal.key_id) && !is_damaged => {
+        let mut copy = || {
+            let progress = match File::open_to_salvage(&aside) {
+                Ok(from) if from.key_id().is_ok_and(|key_id| key_id != seal.key_id) && !is_damaged => {
                     return Ok(());
                 }
-                Ok(from) => salvage(&from, &opened.database, last_position, &progress_file)?,
+                Ok(from) => salvage(from, seal, database, &progress_file)?,
                 Err(error) if is_damage(&error) => SalvageState { misses: 1, ..SalvageState::default() },
                 Err(error) => return Err(error),
             };
@@ -141,11 +135,10 @@ fn restore_set_aside(state_dir: &Path, opened: Opened, last_position: Position) 
             let _ = fs::remove_file(&progress_file);
             anyhow::Ok(())
         };
-        if let Some(Err(error)) = (is_damaged || is_for(OTHER_KEY)).then(copy) {
+        if let Some(Err(error)) = (is_damaged || is_for(OTHER_KEY)).then(&mut copy) {
             tracing::error!("cannot copy from {} yet: {error:#}", aside.display());
         }
     }
-    opened
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -157,41 +150,65 @@ struct SalvageState {
 }
 
 /// Copies whatever can be read.
-fn salvage(
-    from: &Database,
-    into: &Database,
-    last_position: Position,
-    progress_file: &Path,
-) -> Result<SalvageState> {
+fn salvage(from: File, seal: &Arc<Seal>, into: &mut Database, progress_file: &Path) -> Result<SalvageState> {
     let first = SalvageState { at: Position::MIN, ..SalvageState::default() };
     let mut progress = files::load_state(progress_file)?.unwrap_or(first);
-    let mut position = into.last_position()?.max(last_position);
-    while progress.misses < 20_000 {
-        let Ok(batch) = from.bare_after(progress.at, 256).or_else(|_| from.bare_after(progress.at, 1)) else {
-            progress.at = if progress.at == Position::MIN { 0 } else { progress.at + 1 };
-            progress.misses += 1;
-            continue;
-        };
-        let Some(last) = batch.last() else { break };
-        progress.at = last.position;
-        into.transact(Durability::Synced, || {
-            for entry in &batch {
-                let Ok(sealed) = from.request(entry.position) else {
-                    progress.misses += 1;
-                    continue;
-                };
-                position += 1;
-                progress.copied += 1;
-                into.insert(&Entry { position, ..entry.clone() }, &sealed)?;
-                if let (Some(why), Ok(Some(answer))) = (&entry.dead, from.answer(entry.position)) {
-                    into.mark_dead(position, why, &answer)?;
-                }
+    let mut misses = 0;
+    let loaded = Database::load_despite(from, seal.clone(), &mut |error| {
+        misses += 1;
+        if is_damage(&error) { Ok(()) } else { Err(error) }
+    });
+    progress.misses += misses;
+    let mut from = match loaded {
+        Err(error) if is_damage(&error) => {
+            return Ok(SalvageState { misses: progress.misses + 1, ..progress });
+        }
+        other => other?,
+    };
+    // A crash may have come between the last batch and its note.
+    let mut newest = Page::after(into.last_position.saturating_sub(BATCH as Position), None, BATCH, into);
+    while !newest.is_whole() {
+        newest.read_a_pack(into)?;
+    }
+    let copied = HashSet::<Arc<str>>::from_iter(newest.found.into_iter().map(|(_, entry)| entry.id));
+    loop {
+        let mut page = Page::after(progress.at, None, BATCH, &from);
+        while !page.is_whole() {
+            progress.misses += u64::from(page.read_a_pack(&mut from).is_err());
+        }
+        if page.found.is_empty() {
+            return Ok(progress);
+        }
+        let (mut bytes, mut batch) = (0, Vec::new());
+        for (lane, entry) in page.found {
+            progress.at = entry.position;
+            let (Ok(request), Some(lane)) = (from.stored(lane, entry.position), from.directory.lane(lane))
+            else {
+                progress.misses += 1;
+                continue;
+            };
+            progress.copied += 1;
+            bytes += request.body.len();
+            if !copied.contains(&entry.id) {
+                let answer = from.answer(&entry).unwrap_or_default();
+                let entry = Entry { position: into.last_position + 1, ..entry };
+                let position = entry.position;
+                batch.push(Span::of(
+                    into.put(Arrival { lane: Lane::clone(lane), entry, request }, answer)?,
+                    position,
+                ));
             }
-            Ok(())
-        })?;
+            if bytes > BATCH_BYTES {
+                break;
+            }
+        }
+        if let Err(error) = into.commit(Durability::Synced) {
+            // They will be copied again, so they must not be delivered from memory meanwhile.
+            batch.into_iter().try_for_each(|span| into.edit(span, |_| Edit::Remove).map(drop))?;
+            return Err(error);
+        }
         files::save_state(progress_file, &progress)?;
     }
-    Ok(progress)
 }
 
 pub fn set_aside(state_dir: &Path) -> Vec<PathBuf> {

@@ -3,19 +3,21 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
-use super::masking;
 use crate::auth::identity::credential::Places;
-use crate::base::clock::Time;
 use crate::base::secret::Digest;
 use crate::gateway::config::spool::{Order, Promise, SpoolConfig};
 
-/// Everything that goes to the cloud. It is stored sealed.
+pub const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+/// Stands for the request's id in its head. JSON has no such byte.
+const OWN_ID: &str = "\0";
+
+/// Everything that goes to the cloud.
 #[derive(Clone, Debug, PartialEq)]
 pub struct QueuedRequest {
     pub method: Method,
@@ -30,37 +32,19 @@ pub struct QueuedRequest {
     pub forwards_credential: bool,
 }
 
+/// A request as bytes. Its head is JSON without its id, and so is the same for most of an agent's requests.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stored {
+    pub head: Bytes,
+    pub body: Bytes,
+}
+
 /// A request's place in the spool. Later ones have higher ones, and adopted ones are below zero.
 pub type Position = i64;
 
 /// What tells one key or token from another, and is not zero.
 pub fn credential_mark(hash: &Digest) -> u32 {
     (hash.short() as u32).max(1)
-}
-
-/// What is stored in the clear, to schedule and list requests by.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Metadata {
-    pub id: String,
-    pub queued_at: Time,
-    pub route: String,
-    pub subject: Option<String>,
-    pub tenant: Option<String>,
-    /// Tells the keys and tokens of one caller apart. Zero where that is not known.
-    #[serde(default)]
-    pub credential: u32,
-    /// Whether `queued_at` is more than a guess.
-    #[serde(default)]
-    pub knew_time: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub token_ends_at: Option<Time>,
-    #[serde(default, skip_serializing_if = "Promise::is_none")]
-    pub promise: Promise,
-    /// When `keep_dead` first saw it as a dead letter.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub dead_since: Option<Time>,
-    #[serde(default, skip_serializing_if = "Marks::is_empty")]
-    pub marks: Marks,
 }
 
 /// What earlier tries mean for later ones.
@@ -76,13 +60,13 @@ pub struct Marks {
 }
 
 impl Marks {
-    fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 }
 
 /// The upstream that a request was queued for.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Destination {
     pub name: String,
     pub url: String,
@@ -161,39 +145,42 @@ impl QueuedRequest {
         }
     }
 
-    /// The bytes with the caller's credential blotted out.
-    pub fn masked(&self, bytes: &[u8]) -> String {
-        let spellings = self.places.spellings(&self.headers, self.target.query());
-        masking::mask(&String::from_utf8_lossy(bytes), &spellings)
+    pub fn encode(&self, id: &str) -> Result<Stored> {
+        let head = serde_json::to_string(&Head {
+            method: self.method.to_string(),
+            target: self.target.to_string(),
+            headers: self
+                .headers
+                .iter()
+                .map(|(name, value)| (name.as_str().into(), header_text(value)))
+                .collect(),
+            places: (self.places != *Places::usual()).then(|| self.places.clone()),
+            is_public: self.is_anonymous,
+            forwards_credential: self.forwards_credential,
+        })?;
+        Ok(Stored::new(&head, self.body.clone(), id))
+    }
+}
+
+impl Stored {
+    fn new(head: &str, body: Bytes, id: &str) -> Self {
+        Self { head: head.replace(id, OWN_ID).into(), body }
     }
 
-    /// One line of JSON, and then the body.
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        let headers =
-            self.headers.iter().map(|(name, value)| (name.as_str().into(), header_text(value))).collect();
-        let method = self.method.to_string();
-        let target = self.target.to_string();
-        let mut bytes = Vec::with_capacity(self.body.len() + 1024);
-        serde_json::to_writer(
-            &mut bytes,
-            &Head {
-                method,
-                target,
-                headers,
-                places: (self.places != *Places::usual()).then(|| self.places.clone()),
-                is_public: self.is_anonymous,
-                forwards_credential: self.forwards_credential,
-            },
-        )?;
-        bytes.push(b'\n');
-        bytes.extend_from_slice(&self.body);
-        Ok(bytes)
+    /// From one line of JSON, and then the body.
+    pub fn from_whole(bytes: Bytes, id: &str) -> Option<Self> {
+        let end = bytes.iter().position(|&byte| byte == b'\n')?;
+        Some(Self::new(str::from_utf8(&bytes[..end]).ok()?, bytes.slice(end + 1..), id))
     }
 
-    pub fn decode(bytes: Vec<u8>) -> Result<Self> {
-        let end = bytes.iter().position(|&byte| byte == b'\n').context("it has no head")?;
+    pub fn size(&self) -> u32 {
+        (self.head.len() + self.body.len()).try_into().unwrap_or(u32::MAX)
+    }
+
+    pub fn decode(self, id: &str) -> Result<QueuedRequest> {
+        let head = str::from_utf8(&self.head)?.replace(OWN_ID, id);
         let Head { method, target, headers, places, is_public, forwards_credential } =
-            serde_json::from_slice(&bytes[..end])?;
+            serde_json::from_str(&head)?;
         let places = places.unwrap_or_else(|| Places::usual().clone());
         let header = |(name, value): (Cow<'_, str>, Cow<'_, str>)| {
             let mut value =
@@ -202,12 +189,11 @@ impl QueuedRequest {
             anyhow::Ok((HeaderName::try_from(&*name)?, value))
         };
         let headers = headers.into_iter().map(header).collect::<Result<_>>()?;
-        let body = Bytes::from(bytes).slice(end + 1..);
-        Ok(Self {
+        Ok(QueuedRequest {
             method: method.parse()?,
             target: target.parse()?,
             headers,
-            body,
+            body: self.body,
             places,
             is_anonymous: is_public,
             forwards_credential,

@@ -8,7 +8,7 @@ use crate::base::files;
 
 pub struct Reserve {
     path: PathBuf,
-    is_held: bool,
+    pub is_held: bool,
 }
 
 impl Reserve {
@@ -19,18 +19,23 @@ impl Reserve {
 
     /// How many bytes the spool may still add to the disk: none unless the reserve is in place.
     pub fn room(&mut self) -> u64 {
-        let Ok(disk) = rustix::fs::statvfs(files::folder_of(&self.path)) else { return u64::MAX };
+        // Everything is written twice, first to the log.
+        self.spare().map_or(0, |spare| spare.max(0).cast_unsigned() / 2)
+    }
+
+    /// The disk's free bytes, less a margin as large as the reserve. Absent unless the reserve is in place.
+    pub fn spare(&mut self) -> Option<i64> {
+        let Ok(disk) = rustix::fs::statvfs(files::folder_of(&self.path)) else { return Some(i64::MAX) };
         let mut free = disk.f_bavail.saturating_mul(disk.f_frsize);
         let size = (disk.f_blocks.saturating_mul(disk.f_frsize) / 8).min(4 << 20);
-        if !self.is_held && free > 2 * size {
+        if !self.is_held && free > size + size / 4 {
             self.is_held = File::create(&self.path).is_ok_and(|mut file| {
                 rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, size).is_ok()
                     || std::io::copy(&mut std::io::Read::take(std::io::repeat(1), size), &mut file).is_ok()
             });
             free -= size;
         }
-        // Everything is written twice, first to the log.
-        if self.is_held { free.saturating_sub(size) / 2 } else { 0 }
+        self.is_held.then(|| i64::try_from(free).unwrap_or(i64::MAX) - size.cast_signed())
     }
 
     pub fn release(&mut self) {

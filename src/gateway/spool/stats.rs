@@ -7,12 +7,14 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::forecast::Forecast;
 use super::request::QueueId;
 use crate::base::clock::Time;
 
 #[derive(Default)]
 pub(super) struct Published {
     pub stats: Mutex<Stats>,
+    pub forecast: Forecast,
     pub queues: Mutex<BTreeMap<QueueId, QueueState>>,
     /// Spares live requests that lock while the spool is empty.
     pub has_queues: AtomicBool,
@@ -41,6 +43,10 @@ pub struct Stats {
     /// Dead letters that `keep_dead` has deleted.
     #[serde(default)]
     pub expired: u64,
+    /// Requests that `drop_oldest` has deleted, and when it last did, if that was in the last hour.
+    #[serde(default)]
+    pub dropped: u64,
+    pub dropped_at: Option<Time>,
     /// Whether a request found no room in the last two minutes.
     pub refused_lately: bool,
     /// Why requests cannot be queued, if they cannot.
@@ -56,6 +62,10 @@ pub struct Stats {
     pub held: Vec<HeldQueue>,
     /// At the rate at which the backlog has lately shrunk.
     pub seconds_until_drained: Option<u64>,
+    /// How long the room that is left would last with the cloud out of reach, at the rate at which requests have lately come.
+    pub seconds_of_room: Option<u64>,
+    /// All that the gateway writes to disk, at the rate at which it lately has.
+    pub bytes_written_per_day: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -102,6 +102,9 @@ pub async fn send(
         }
     }
     drop(answer);
+    if status == StatusCode::BAD_GATEWAY {
+        progress.note_doubt();
+    }
     let plain = exchange::send(pool, head, Payload::Whole(body), progress).await?;
     // Where gzip has worked, a 500 that passes on the next try proves nothing against it.
     let is_refusal = plain.status().is_success() && !(is_proven && status.is_server_error());

@@ -84,6 +84,9 @@ pub async fn send(pool: Arc<Pool>, head: &Outbound<'_>, payload: Payload, progre
             }
             SendError::MaybeProcessed(why) if is_reused && may_repeat => {
                 may_repeat = false;
+                if !head.method.is_safe() {
+                    progress.note_doubt();
+                }
                 cause = why;
             }
             SendError::MaybeProcessed(why) => return Err(Failure::Broken(why)),

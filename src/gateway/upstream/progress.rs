@@ -11,6 +11,7 @@ pub struct Progress {
     began: AtomicU64,
     still_for: AtomicU64,
     is_moving: AtomicBool,
+    was_repeated_in_doubt: AtomicBool,
 }
 
 impl Progress {
@@ -26,6 +27,15 @@ impl Progress {
 
     pub fn still_for(&self) -> Duration {
         Duration::from_micros(self.still_for.load(Relaxed))
+    }
+
+    /// Whether it was sent again after a try that the cloud may have acted on.
+    pub fn was_repeated_in_doubt(&self) -> bool {
+        self.was_repeated_in_doubt.load(Relaxed)
+    }
+
+    pub(super) fn note_doubt(&self) {
+        self.was_repeated_in_doubt.store(true, Relaxed);
     }
 
     pub(super) fn begin(&self) {

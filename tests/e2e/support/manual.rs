@@ -1,6 +1,8 @@
 //! The manual's examples, so that tests run what readers copy.
 
-use super::{Cloud, Folder, Gateway, Site};
+use rustls::crypto::aws_lc_rs::default_provider;
+
+use super::{Ca, Client, Cloud, Folder, Gateway, Site};
 
 /// The first fenced block after a heading.
 pub fn example(page: &str, heading: &str) -> String {
@@ -14,7 +16,7 @@ impl Site {
     pub fn initialised(flags: &str, upstream: Option<&str>) -> Self {
         let site = Self { folder: Folder::new(), cloud: Cloud::start() };
         let upstream = upstream.map_or_else(|| site.cloud.url(), Into::into);
-        site.write("system-roots.pem", super::Ca::usual().pem());
+        site.write("system-roots.pem", Ca::usual().pem());
         site.ok(&format!("init . --upstream {upstream} --listen 127.0.0.1:0 --admin 127.0.0.1:0 {flags}"));
         site
     }
@@ -27,6 +29,12 @@ impl Site {
 }
 
 impl Gateway {
+    /// Trusts the CA that `init` made.
+    pub fn connect_as_agent(&self) -> Client {
+        let tls = Ca::client_for(&self.read("certs/ca.pem"), None, default_provider());
+        Client::open(self.port, 1, Some(tls)).unwrap()
+    }
+
     /// An example from "Connect an agent", with this gateway's URL, CA and key filled in.
     pub fn agent_example(&self, heading: &str) -> String {
         example("docs/agents.md", heading)

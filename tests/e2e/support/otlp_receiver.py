@@ -10,6 +10,7 @@ from opentelemetry.proto.collector.trace.v1 import trace_service_pb2_grpc as ser
 
 class Traces(service.TraceServiceServicer):
     def Export(self, request, context):
+        print("a request")
         for resource in request.resource_spans:
             for scope in resource.scope_spans:
                 for span in scope.spans:

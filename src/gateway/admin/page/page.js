@@ -31,10 +31,13 @@ function tiles({ upstreams, records, issuers, spool, certificates, clock_drift_s
     spool.queued ? size(spool.bytes) : "",
     spool.queued ? `oldest ${about(spool.oldest_age_seconds ?? 0)}` : `${Math.round((100 * spool.bytes) / spool.max_bytes)}% full`,
     spool.seconds_until_full === null ? "" : `full in ${about(spool.seconds_until_full)}`,
+    spool.seconds_of_room === null || spool.seconds_until_full !== null ? "" : `would last ${about(spool.seconds_of_room)}`,
     spool.seconds_until_drained === null ? "" : `drained in ${about(spool.seconds_until_drained)}`,
     spool.paused_queues ? `${spool.paused_queues} paused` : "",
     spool.backed_off_queues ? `${spool.backed_off_queues} backed off` : "",
     spool.dead ? `${spool.dead} dead` : "",
+    spool.dropped ? `${spool.dropped} dropped` : "",
+    spool.bytes_written_per_day === null ? "" : `writes ${size(spool.bytes_written_per_day)} a day`,
   ];
   const certificate = ({ expires_at }) => {
     const left = secondsBetween(now, expires_at);
@@ -45,7 +48,7 @@ function tiles({ upstreams, records, issuers, spool, certificates, clock_drift_s
     tile("Records", !records.problem, records.store ? synced : "From a file", `${records.keys} keys`),
     ...issuers.map(({ name, problem, signing_keys: keys }) =>
       tile(`Issuer ${name}`, !problem, problem ? "Unreachable" : "In order", keys === null ? "opaque tokens" : `${keys} signing keys`)),
-    tile("Backlog", !spool.problem && !spool.dead && !spool.held.length, `${spool.queued} queued`, backlog.filter(Boolean).join(", ")),
+    tile("Backlog", !spool.problem && !spool.dead && !spool.dropped_at && !spool.held.length, `${spool.queued} queued`, backlog.filter(Boolean).join(", ")),
     ...certificates.map(certificate),
     tile("Clock", Math.abs(drift) <= 120, `${about(Math.abs(drift))} off`, `${now.slice(11, 19)} UTC`),
   ];

@@ -120,11 +120,21 @@ pub struct Meaning {
     pub blames_credential: bool,
     /// 401 or 403, which seldom pass by themselves.
     pub denies_access: bool,
+    /// 413, or gRPC's word for a message that is too large.
+    pub is_about_size: bool,
+    /// The answer is to a repeat, and the try before it may have been stored.
+    pub follows_a_doubt: bool,
     /// The start of the answer, for a dead letter.
     pub answer: String,
 }
 
 impl Meaning {
+    /// Nobody can tell whether the cloud has stored the request. An attempt that was given up may have got there too.
+    pub fn may_be_stored(&self) -> bool {
+        use Verdict::{NotTried, Rejects, Unanswered, Unreadable};
+        self.follows_a_doubt || matches!(self.verdict, Unanswered | Unreadable | Rejects | NotTried)
+    }
+
     /// For keeping in memory with many requests.
     pub fn brief(self: &Arc<Self>) -> Arc<Self> {
         if self.answer.is_empty() {
@@ -167,6 +177,7 @@ impl<'a> Answer<'a> {
             retry_after: retry_after(self.headers, now),
             blames_credential: self.status == StatusCode::UNAUTHORIZED,
             denies_access: matches!(self.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN),
+            is_about_size: self.status == StatusCode::PAYLOAD_TOO_LARGE,
             ..Meaning::default()
         }
     }
@@ -248,6 +259,7 @@ impl<'a> Answer<'a> {
             retry_after: status.retry_delay.map(|delay| delay.min(MAX_RETRY_AFTER)),
             blames_credential: status.code == "UNAUTHENTICATED",
             denies_access: matches!(status.code, "UNAUTHENTICATED" | "PERMISSION_DENIED"),
+            is_about_size: status.code == "RESOURCE_EXHAUSTED" && status.retry_delay.is_none(),
             ..Meaning::default()
         }
     }

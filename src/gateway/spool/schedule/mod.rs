@@ -19,11 +19,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::item::Attempt;
-pub use self::item::{Change, Fate, Item, Origin};
+pub use self::item::{Change, Cut, Fate, Item, Origin, Pick, Shape};
 use self::pace::{Pace, Start};
-pub use self::queue::Queue;
+pub use self::queue::{LANES_PER_QUEUE, Queue, Waiting};
 use self::timing::Probing;
 use super::answer::{Kind, Meaning, Verdict};
+use super::entry::Span;
 use super::request::{Position, QueueId};
 use crate::gateway::upstream::link::Reach;
 
@@ -98,9 +99,14 @@ impl Schedule {
         }
     }
 
-    /// `positions` are sorted. The queue stays, even if it is empty, until [`Self::forget_if_finished`].
-    pub fn remove(&mut self, id: QueueId, positions: &[Position]) {
-        self.queues.entry(id).and_modify(|queue| queue.remove(positions));
+    /// As [`Queue::remove`]. The queue stays, even if it is empty, until [`Self::forget_if_finished`].
+    pub fn remove(&mut self, id: QueueId, span: Span) -> Span {
+        self.queues.get_mut(&id).map_or(span, |queue| queue.remove(span))
+    }
+
+    /// For a request under way, once its answer has come.
+    pub fn set_shape(&mut self, position: Position, shape: Shape) {
+        self.flights.entry(position).and_modify(|flight| flight.attempt.item.shape = shape);
     }
 
     /// The operator has mended something.
@@ -127,7 +133,13 @@ impl Schedule {
         first.is_some_and(|queue| queue.is_in_a_hurry() && queue.ready_at(0, now).is_some_and(|at| at <= now))
     }
 
-    pub fn next(&mut self, reach: Reach, now: Duration) -> Next {
+    /// `cut` makes one request of what a queue has picked. It is told whether that queue is ordered.
+    pub fn next(
+        &mut self,
+        reach: Reach,
+        now: Duration,
+        cut: impl FnOnce(QueueId, bool, Pick, &Waiting) -> Cut,
+    ) -> Next {
         self.follow(reach);
         let moving = self.own_flights().filter(|flight| !flight.is_stalled).count();
         let mut earliest = match self.unreachable {
@@ -150,18 +162,24 @@ impl Schedule {
         });
         let Some(id) = turn.and_then(|turn| self.turns.remove(turn)) else { return Next::Wait(earliest) };
         self.turns.push_back(id);
-        let Some(attempt) = self.queues.get_mut(&id).and_then(|queue| queue.take(now)) else {
-            return Next::Wait(now + STALLED);
+        let take = |queue: &mut Queue| {
+            let is_ordered = queue.is_ordered();
+            queue.take(now, |pick, waiting| cut(id, is_ordered, pick, waiting))
+        };
+        let Some(attempt) = self.queues.get_mut(&id).and_then(take) else {
+            self.forget_if_finished(id);
+            return Next::Wait(now);
         };
         let start = self.pace.begin(moving + 1);
         self.fly(id, attempt, start);
         Next::Send(Turn { queue: id, item: attempt.item, origin: attempt.origin })
     }
 
-    /// `took` is how long the answer took to come.
+    /// `parts` take the place of a group that is split. `took` is how long the answer took to come.
     pub fn settle(
         &mut self,
         position: Position,
+        parts: Option<[Item; 2]>,
         meaning: &Arc<Meaning>,
         took: Duration,
         now: Duration,
@@ -172,7 +190,7 @@ impl Schedule {
             return Vec::new();
         };
         let Some(queue) = self.queues.get_mut(&id) else { return Vec::new() };
-        let changes = queue.settle(attempt, meaning, now, &mut self.rng);
+        let changes = queue.settle(attempt, parts, meaning, now, &mut self.rng);
         let has_not_had_its_turn = meaning.verdict == Verdict::Unreachable && attempt.origin != Origin::Live;
         if has_not_had_its_turn || queue.is_in_a_hurry() {
             self.turns.retain(|other| *other != id);

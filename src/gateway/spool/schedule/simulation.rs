@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Change, Fate, Item, Next, Origin, Schedule};
+use super::{Change, Cut, Fate, Item, Next, Origin, Pick, Schedule};
 use crate::gateway::spool::answer::{Meaning, Verdict};
+use crate::gateway::spool::entry::LaneId;
 use crate::gateway::spool::request::{Marks, Position, QueueId};
 use crate::gateway::upstream::link::Reach;
 
@@ -61,6 +62,7 @@ impl From<Verdict> for Reply {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Stored {
     agent: u64,
     item: Item,
@@ -111,15 +113,23 @@ impl Simulation {
     /// Positions count from 0.
     pub fn queue(&mut self, agent: u64, count: usize, size: u32) {
         for _ in 0..count {
-            let item = Item {
-                position: self.disk.len() as Position,
-                size,
-                credential: self.credential,
-                ..Item::default()
-            };
-            self.disk.insert(item.position, Stored { agent, item, fate: Fate::Queued });
-            self.schedule.queue(queue_of(agent), self.ordered.contains(&agent)).add(item);
+            let position = self.disk.len() as Position;
+            let (lane, credential) = (LaneId(agent as u32), self.credential);
+            let item = Item { lane, position, last: position, count: 1, size, credential, ..Item::default() };
+            self.disk.insert(position, Stored { agent, item, fate: Fate::Queued });
+            self.take_up(position);
         }
+    }
+
+    /// Neighbours join in runs, as the requests of a pack do.
+    fn take_up(&mut self, position: Position) {
+        let Stored { agent, item, .. } = self.disk[&position];
+        let follows = self
+            .disk
+            .range(..position)
+            .rfind(|(_, other)| other.agent == agent)
+            .map(|(position, _)| *position);
+        self.schedule.queue(queue_of(agent), self.ordered.contains(&agent)).add(item, follows);
     }
 
     pub fn live_success(&mut self, agent: u64) {
@@ -128,13 +138,8 @@ impl Simulation {
 
     /// Forgets everything but the disk.
     pub fn restart(&mut self) {
-        self.schedule = Schedule::new(self.rng.fork());
         self.flights.clear();
-        for Stored { agent, item, fate } in self.disk.values() {
-            if *fate == Fate::Queued || *fate == Fate::Dead && item.marks.may_revive {
-                self.schedule.queue(queue_of(*agent), self.ordered.contains(agent)).add(*item);
-            }
-        }
+        self.reload();
     }
 
     /// Stops early if the schedule has nothing left.
@@ -162,29 +167,36 @@ impl Simulation {
 
     /// As `spool retry --dead`.
     pub fn retry_dead(&mut self) {
-        for Stored { agent, item, fate } in self.disk.values_mut().filter(|stored| stored.fate == Fate::Dead)
-        {
-            (*fate, item.marks) = (Fate::Queued, Marks::default());
-            if self.flights.iter().all(|flight| flight.journey.position != item.position) {
-                let queue = self.schedule.queue(queue_of(*agent), self.ordered.contains(agent));
-                queue.remove(&[item.position]);
-                queue.add(*item);
-                queue.start_afresh();
-            }
+        for position in self.with_fate(Fate::Dead) {
+            let stored = self.disk.get_mut(&position).unwrap();
+            (stored.fate, stored.item.marks) = (Fate::Queued, Marks::default());
+            let (id, span) = (queue_of(stored.agent), stored.item.span());
+            let span = self.schedule.remove(id, span);
+            self.take_up_all(|item| item.span().overlaps(span));
+            self.schedule.start_afresh(id);
         }
     }
 
     /// As an edit to the config, which builds the queues anew while requests are under way.
     pub fn reload(&mut self) {
-        let flights = std::mem::take(&mut self.flights);
-        self.restart();
-        for Flight { journey, .. } in &flights {
+        self.schedule = Schedule::new(self.rng.fork());
+        self.take_up_all(|_| true);
+        for Flight { journey, .. } in &self.flights {
             let (id, item) = (queue_of(journey.agent), self.disk[&journey.position].item);
-            self.schedule.remove(id, &[item.position]);
             self.schedule.queue(id, self.ordered.contains(&journey.agent));
             self.schedule.adopt(id, item, journey.origin, self.now);
         }
-        self.flights = flights;
+    }
+
+    fn take_up_all(&mut self, is_wanted: impl Fn(&Item) -> bool) {
+        let is_tried = |stored: &&Stored| stored.fate == Fate::Queued || stored.item.marks.may_revive;
+        let is_flying =
+            |item: &Item| self.flights.iter().any(|flight| flight.journey.position == item.position);
+        let items = self.disk.values().filter(is_tried).map(|stored| stored.item);
+        let positions = Vec::from_iter(
+            items.filter(|item| is_wanted(item) && !is_flying(item)).map(|item| item.position),
+        );
+        positions.into_iter().for_each(|position| self.take_up(position));
     }
 
     pub fn is_paused(&self, agent: u64) -> bool {
@@ -197,10 +209,11 @@ impl Simulation {
             self.schedule.note_still(flight.journey.position, self.now.saturating_sub(flight.uploaded));
         }
         while self.flights.len() < CEILING {
-            let turn = match self.schedule.next(Reach::Up, self.now) {
-                Next::Send(turn) => turn,
-                Next::Wait(until) => return until,
-            };
+            let turn =
+                match self.schedule.next(Reach::Up, self.now, |_, _, pick, _| cut_one(pick, &self.disk)) {
+                    Next::Send(turn) => turn,
+                    Next::Wait(until) => return until,
+                };
             let upload = Duration::from_secs_f64(f64::from(turn.item.size) / self.link.bytes_per_second);
             self.link_free_at = self.link_free_at.max(self.now) + upload;
             let travel = self.link.round_trip + self.link.jitter.mul_f64(self.rng.f64());
@@ -235,19 +248,57 @@ impl Simulation {
             let Try { verdict, blames_credential, .. } = journey;
             let meaning = Meaning { verdict, retry_after, blames_credential, ..Meaning::default() };
             self.answers.push(journey);
-            let changes =
-                self.schedule.settle(journey.position, &meaning.into(), self.now - journey.sent, self.now);
+            let changes = self.schedule.settle(
+                journey.position,
+                None,
+                &meaning.into(),
+                self.now - journey.sent,
+                self.now,
+            );
             self.write(changes);
         }
     }
 
     fn write(&mut self, changes: Vec<Change>) {
         for Change { item, fate, .. } in changes {
-            let stored = self.disk.get_mut(&item.position).unwrap();
-            assert_ne!(stored.fate, Fate::Delivered, "request {} was deleted already", item.position);
-            stored.item = Item { failures: 0, sweeps: 0, deferrals: 0, ..item };
-            stored.fate = fate;
+            for stored in self.disk.range_mut(item.position..=item.last).map(|(_, stored)| stored) {
+                if stored.item.lane == item.lane {
+                    assert_ne!(
+                        stored.fate,
+                        Fate::Delivered,
+                        "request {} was deleted already",
+                        stored.item.position
+                    );
+                    (stored.item.marks, stored.fate) = (item.marks, fate);
+                }
+            }
         }
+    }
+}
+
+/// Takes one request out of a run.
+fn cut_one(Pick { item: run, nth, .. }: Pick, disk: &BTreeMap<Position, Stored>) -> Cut {
+    let members = disk
+        .range(run.position..=run.last)
+        .map(|(_, stored)| stored.item)
+        .filter(|item| item.lane == run.lane);
+    let members = Vec::from_iter(members);
+    assert_eq!(members.len(), run.count as usize);
+    let part = |part: &[Item]| {
+        let (first, last) = part.first().zip(part.last())?;
+        Some(Item {
+            position: first.position,
+            last: last.position,
+            count: part.len() as u32,
+            size: first.size,
+            ..run
+        })
+    };
+    let (before, rest) = members.split_at(nth as usize);
+    Cut {
+        request: part(&rest[..1]),
+        used: Vec::new(),
+        rest: [before, &rest[1..]].into_iter().filter_map(part).collect(),
     }
 }
 

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use http::HeaderName;
 
+use super::cut::{Cutter, Outgoing};
 use super::{Place, UnderWay, Writer};
 use crate::gateway::spool::answer::{Meaning, Verdict};
-use crate::gateway::spool::database::{Entry, is_damage};
-use crate::gateway::spool::messages::{Attempt, Delivery, Lease, Outcome};
-use crate::gateway::spool::request::{Marks, Position, QueuedRequest};
+use crate::gateway::spool::database::{Durability, is_damage};
+use crate::gateway::spool::messages::{Attempt, Delivery, Outcome};
+use crate::gateway::spool::request::Marks;
 use crate::gateway::spool::schedule::{Next, Origin, Queue, Turn};
 use crate::gateway::upstream::link::Reach;
 use crate::gateway::upstream::progress::Progress;
@@ -19,6 +20,10 @@ use crate::gateway::upstream::upload::SMALL;
 const RECEIVED_AT: HeaderName = HeaderName::from_static("x-tollgate-received-at");
 /// No further request starts while this much is in memory.
 const MAX_BYTES_UNDER_WAY: u64 = 16 << 20;
+/// Once this much has been read for sending, the agents that wait have their turn.
+const BYTES_PER_TURN: u64 = 256 * 1024;
+/// A probe is likely to be sent in vain, so a new group is no larger than this.
+const PROBE_BYTES: usize = 16 * 1024;
 /// How soon a link that has come back is noticed.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Every so many probes carry their body anyway, in case it is only HEAD that fails.
@@ -26,8 +31,12 @@ const PROBES_PER_BODY: u32 = 8;
 
 impl Writer {
     /// Returns how long the thread can rest.
-    pub(super) fn dispatch(&mut self, now: Duration) -> Duration {
-        if self.stopping.is_some() || self.opened.is_none() || self.is_rearranging() {
+    pub(super) fn dispatch(&mut self) -> Duration {
+        if self.stopping.is_some()
+            || self.database.is_none()
+            || self.is_rearranging()
+            || self.now < self.upkeep.next_dispatch
+        {
             return POLL_INTERVAL;
         }
         for (position, UnderWay { place, progress, .. }) in &self.under_way {
@@ -35,31 +44,41 @@ impl Writer {
                 self.sinks[place.sink].schedule.note_still(*position, progress.still_for());
             }
         }
-        let mut rest = if self.queued() == 0 && self.unwritten.is_empty() {
-            Duration::from_secs(1)
-        } else {
-            POLL_INTERVAL
-        };
-        let mut open: Vec<_> = (0..self.sinks.len()).collect();
+        let is_idle = self.sinks.iter().all(|sink| !sink.schedule.queues().values().any(Queue::has_backlog));
+        let mut rest = if is_idle && !self.has_unwritten() { Duration::from_secs(1) } else { POLL_INTERVAL };
+        let (mut open, mut deliveries, mut bytes) = (Vec::from_iter(0..self.sinks.len()), Vec::new(), 0);
+        let mut has_new_forms = false;
         // The upstream with the least under way goes next, so that a stuck one cannot take every place.
-        while let Some(sink) = open.iter().copied().min_by_key(|at| self.sinks[*at].schedule.under_way()) {
-            if self.is_at_ceiling() {
+        while let Some(sink) = open.iter().copied().min_by_key(|at| self.sinks[*at].schedule.under_way())
+            && !self.is_at_ceiling()
+        {
+            if bytes >= BYTES_PER_TURN {
+                rest = Duration::ZERO;
                 break;
             }
-            let reach = self.sinks[sink].upstream.link.reach();
-            let schedule = &mut self.sinks[sink].schedule;
-            let next = match self.config.drain_rate.map(|rate| self.drain_budget.peek(&rate, now)) {
-                Some(Err(wait)) if !schedule.is_in_a_hurry(now) => Next::Wait(now + wait),
-                _ => schedule.next(reach, now),
-            };
-            match next {
-                Next::Send(turn) => self.start(sink, turn, reach, now),
-                Next::Wait(until) => {
-                    rest = rest.min(until.saturating_sub(now));
+            match self.next(sink) {
+                (Next::Send(turn), Some(outgoing)) => {
+                    bytes += u64::from(turn.item.size);
+                    has_new_forms |= outgoing.as_ref().is_ok_and(|outgoing| outgoing.was.is_some());
+                    deliveries.extend(self.start(sink, turn, outgoing));
+                }
+                (next, _) => {
+                    let until = if let Next::Wait(until) = next { until } else { self.now };
+                    rest = rest.min(until.saturating_sub(self.now));
                     open.retain(|at| *at != sink);
                 }
             }
         }
+        // On a full disk they go all the same. Only a crash could then give them another form.
+        if let Some(Err(error)) = self
+            .database
+            .as_mut()
+            .filter(|_| has_new_forms)
+            .map(|database| database.commit(Durability::Synced))
+        {
+            self.cannot_write(error);
+        }
+        deliveries.into_iter().for_each(|delivery| drop(self.channels.deliveries.send(delivery)));
         rest
     }
 
@@ -69,39 +88,75 @@ impl Writer {
         count >= self.config.parallel.get() || bytes >= MAX_BYTES_UNDER_WAY
     }
 
-    fn start(&mut self, sink: usize, turn: Turn, reach: Reach, now: Duration) {
-        if let Some(rate) = &self.config.drain_rate {
-            let _ = self.drain_budget.take(rate, now);
-        }
-        let position = turn.item.position;
-        let loaded = self.load(position);
-        let (place, progress) = (Some(Place { sink, queue: turn.queue }), Arc::<Progress>::default());
-        let under_way = match &loaded {
-            Ok((entry, _)) => UnderWay::of(entry, place, Some(progress.clone())),
-            Err(_) => UnderWay { place, ..UnderWay::default() },
+    fn next(&mut self, at: usize) -> (Next, Option<Result<Outgoing>>) {
+        let Self { database: Some(database), sinks, config, groups, drain_budget, now, .. } = self else {
+            return (Next::Wait(Duration::MAX), None);
         };
-        let pattern_id = under_way.pattern_id;
-        self.under_way.insert(position, UnderWay { origin: turn.origin, ..under_way });
-        let is_probe = matches!(turn.origin, Origin::Probe | Origin::SecondOpinion);
-        let lease = Lease::new(position, &self.channels.own);
-        let (entry, request) = match loaded {
-            Ok(loaded) => loaded,
+        let (reach, schedule) = (sinks[at].upstream.link.reach(), &mut sinks[at].schedule);
+        if let Some(Err(wait)) = config.drain_rate.map(|rate| drain_budget.peek(&rate, *now))
+            && !schedule.is_in_a_hurry(*now)
+        {
+            return (Next::Wait(*now + wait), None);
+        }
+        let (mut outgoing, mut cut_from) = (None, None);
+        let next = schedule.next(reach, *now, |queue, is_ordered, pick, waiting| {
+            let limit = groups.limit(queue);
+            let is_a_probe = pick.origin == Origin::Probe || reach == Reach::Down;
+            let limit_for_new = if is_a_probe { limit.min(PROBE_BYTES) } else { limit };
+            let cut;
+            (cut, outgoing) =
+                Cutter { database, config, waiting, is_ordered, limit, limit_for_new }.cut(pick);
+            cut_from = Some(queue);
+            cut
+        });
+        if let Some(queue) = cut_from.filter(|_| outgoing.is_none()) {
+            self.publish_queue(queue);
+        }
+        (next, outgoing)
+    }
+
+    fn start(
+        &mut self,
+        sink: usize,
+        Turn { queue, item, origin }: Turn,
+        outgoing: Result<Outgoing>,
+    ) -> Option<Delivery> {
+        if let Some(rate) = &self.config.drain_rate {
+            let _ = self.drain_budget.take(rate, self.now);
+        }
+        self.upkeep.busy_at = Some(self.now);
+        let (place, progress) = (Place { sink, queue }, Arc::<Progress>::default());
+        let (was, pattern_id) =
+            outgoing.as_ref().map_or((None, 0), |outgoing| (outgoing.was, outgoing.pattern_id));
+        let under_way = UnderWay {
+            item,
+            origin,
+            was,
+            place: Some(place),
+            pattern_id,
+            progress: Some(progress.clone()),
+            ..UnderWay::default()
+        };
+        let lease = self.lease(under_way);
+        let Outgoing { mut request, first, .. } = match outgoing {
+            Ok(outgoing) => outgoing,
             Err(error) => {
-                // A disk that merely fails to read says nothing against the request.
-                let may_pass = error.is::<rusqlite::Error>() && !is_damage(&error);
-                let (verdict, state) = if may_pass {
-                    (Verdict::Deferred, "cannot be read from")
-                } else {
-                    (Verdict::Damaged, "is damaged on")
-                };
-                let meaning =
-                    Meaning { verdict, why: format!("it {state} disk: {error:#}"), ..Meaning::default() };
-                return lease.settle(Outcome { meaning, ..Outcome::default() });
+                lease.settle(Outcome { meaning: of_a_failed_read(&error), ..Outcome::default() });
+                if is_damage(&error) {
+                    self.note(Err(error));
+                }
+                return None;
             }
         };
-        // A large body is not worth sending on the off chance. And an ordered one that fails in an outage may be overtaken as that ends.
+        if first.state.knew_time {
+            request
+                .headers
+                .extend(first.queued_at.to_string().try_into().ok().map(|time| (RECEIVED_AT, time)));
+        }
+        // A large body is not worth sending on the off chance. And what fails in an outage may be overtaken, or split, as that ends.
         let is_costly = request.body.len() as u64 > SMALL
-            || place.and_then(|place| self.queue_at(place)).is_some_and(Queue::is_ordered);
+            || item.count > 1
+            || self.queue_at(place).is_some_and(Queue::is_ordered);
         let sink = &self.sinks[sink];
         let attempt = Attempt {
             upstream: sink.upstream.clone(),
@@ -109,26 +164,27 @@ impl Writer {
             request: Arc::new(request),
             pattern_id,
             progress,
-            has_failed_before: is_probe || turn.item.failures > 0 || turn.item.marks != Marks::default(),
-            token_ends_at: entry.metadata.and_then(|metadata| metadata.token_ends_at),
+            has_failed_before: matches!(origin, Origin::Probe | Origin::SecondOpinion)
+                || item.failures > 0
+                || item.marks != Marks::default(),
+            token_ends_at: first.state.token_ends_at,
         };
         let asks_first =
-            turn.origin == Origin::Probe && is_costly && !sink.outages.is_multiple_of(PROBES_PER_BODY);
-        let _ = self.channels.deliveries.send(Delivery {
+            origin == Origin::Probe && is_costly && !sink.outages.is_multiple_of(PROBES_PER_BODY);
+        Some(Delivery {
             attempt,
             lease,
-            needs_new_connection: reach == Reach::Down,
+            needs_new_connection: sink.upstream.link.reach() == Reach::Down,
             asks_first,
-        });
+        })
     }
+}
 
-    fn load(&self, position: Position) -> Result<(Entry, QueuedRequest)> {
-        let opened = self.opened.as_ref().context("the spool is not open")?;
-        let entry = opened.database.by_position(position)?.context("it is gone")?;
-        let mut request = opened.request(&entry)?;
-        if let Some(metadata) = entry.metadata.as_ref().filter(|metadata| metadata.knew_time) {
-            request.headers.insert(RECEIVED_AT, metadata.queued_at.to_string().try_into()?);
-        }
-        Ok((entry, request))
-    }
+/// A disk that merely fails to read says nothing against the request.
+fn of_a_failed_read(error: &anyhow::Error) -> Meaning {
+    let (verdict, state) = match error.is::<rusqlite::Error>() {
+        true => (Verdict::Deferred, "cannot be read from"),
+        false => (Verdict::Damaged, "is damaged on"),
+    };
+    Meaning { verdict, why: format!("it {state} disk: {error:#}"), ..Meaning::default() }
 }

@@ -1,6 +1,6 @@
-//! Serving commands, and keeping the queues and the counts in step with what they change.
+//! Serving commands, and keeping the queues in step with what they change.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,54 +9,66 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::{Place, Writer};
-use crate::base::clock::uptime;
-use crate::gateway::spool::commands::{Job, Pause, SpoolCommand, Standing};
-use crate::gateway::spool::database::{Edit, Entry};
-use crate::gateway::spool::request::Position;
+use crate::gateway::spool::commands::{Job, Pause, Scene, SpoolCommand, Standing};
+use crate::gateway::spool::entry::{Entry, Lane, LaneId, Span};
+use crate::gateway::spool::reserve::Reserve;
 
 /// A pause that is younger than this, and not about access, is usually over by itself.
 const PASSING_PAUSE: Duration = Duration::from_secs(10);
 
+/// How long delivery waits for `spool adopt` to hand over the rest of a group.
+const NEXT_SLICE: Duration = Duration::from_secs(60);
+
 pub struct Running {
     job: Job,
     reply: oneshot::Sender<Result<Value>>,
-    has_begun: bool,
+    pub has_begun: bool,
+    has_changed: bool,
     /// The queues that it has put requests in. They start afresh once it is done.
     pub touched: HashSet<Place>,
 }
 
 impl Running {
     pub fn new(command: SpoolCommand, reply: oneshot::Sender<Result<Value>>) -> Self {
-        Self { job: Job::new(command), reply, has_begun: false, touched: HashSet::new() }
+        Self { job: Job::new(command), reply, has_begun: false, has_changed: false, touched: HashSet::new() }
     }
 
-    pub fn has_begun(&self) -> bool {
-        self.has_begun
+    pub fn is_editing(&self) -> bool {
+        self.job.is_editing()
     }
 }
 
 impl Writer {
     pub(super) fn serve_a_slice(&mut self) {
-        // A command is to see what has happened so far, as far as the disk takes it.
-        self.write_outcomes(Duration::MAX);
-        if !self.unwritten.is_empty() && self.stats.problem.is_none() {
-            return;
-        }
         let Some(mut running) = self.jobs.pop_front() else { return };
-        let mut edits = Vec::new();
-        let outcome = match &self.opened {
-            Some(opened) => running.job.step(
-                opened,
-                &self.state_dir,
-                |entry| self.standing(entry).unwrap_or_default(),
-                &mut edits,
-            ),
-            None => {
-                Err(anyhow!("the spool is not open: {}", self.stats.problem.as_deref().unwrap_or_default()))
-            }
+        let Some(mut database) = self.database.take() else {
+            let problem = self.stats.problem.as_deref().unwrap_or_default();
+            return drop(running.reply.send(Err(anyhow!("the spool is not open: {problem}"))));
         };
-        let has_changed = running.has_begun || !edits.is_empty();
-        running.touched.extend(self.follow(&edits));
+        if let Some(ends_inside_a_group) = running.job.adoption_ends_inside_a_group() {
+            self.upkeep.next_dispatch =
+                if ends_inside_a_group { self.now + NEXT_SLICE } else { Duration::ZERO };
+        }
+        let (mut listed, mut changed) = (std::mem::take(&mut self.listed), Vec::new());
+        let counts = (database.directory.queued, database.directory.dead);
+        let mut outcome = running.job.step(Scene {
+            database: &mut database,
+            state_dir: &self.state_dir,
+            standing: &|id, lane, entry| self.standing(id, lane, entry).unwrap_or_default(),
+            listed: &mut listed,
+            changed: &mut changed,
+        });
+        // The command may have given it up.
+        self.reserve = Reserve::new(&self.state_dir);
+        running.has_changed |=
+            !changed.is_empty() || counts != (database.directory.queued, database.directory.dead);
+        (self.database, self.listed, self.upkeep.busy_at) = (Some(database), listed, Some(self.now));
+        for span in changed {
+            match self.follow(span) {
+                Ok(place) => running.touched.extend(place.filter(|_| running.job.mends())),
+                Err(error) => outcome = Err(error),
+            }
+        }
         let Some(answer) = outcome.transpose() else {
             return self.jobs.push_front(Running { has_begun: true, ..running });
         };
@@ -66,79 +78,70 @@ impl Writer {
         for Place { sink, queue } in running.touched {
             self.sinks[sink].schedule.start_afresh(queue);
         }
-        if has_changed {
-            self.next_maintenance = Duration::ZERO;
-            self.maintain(uptime());
+        if running.has_changed {
+            self.upkeep.next = Duration::ZERO;
+            self.maintain();
         }
         let _ = running.reply.send(answer);
     }
 
-    /// `edits` are sorted by position. Returns the queues that have gained requests.
-    pub(super) fn follow(&mut self, edits: &[Edit]) -> Vec<Place> {
-        let Some(opened) = &self.opened else { return Vec::new() };
-        let footprint =
-            |entry: &Option<Entry>| entry.as_ref().map_or(0, |entry| opened.database.footprint(entry));
-        let sizes =
-            Vec::from_iter(edits.iter().map(|edit| (footprint(&edit.before), footprint(&edit.after))));
-        let (mut leaving, mut arriving) = (HashMap::<_, Vec<_>>::new(), Vec::new());
-        for (Edit { before, after }, (size_before, size_after)) in edits.iter().zip(sizes) {
-            let Some(&Entry { position, holder, .. }) = before.as_ref().or(after.as_ref()) else { continue };
-            let [was_dead, is_dead] =
-                [before, after].map(|entry| entry.as_ref().is_some_and(|entry| entry.dead.is_some()));
-            self.usage.change(holder, size_before, size_after);
-            self.stats.dead = (self.stats.dead + u64::from(is_dead)).saturating_sub(was_dead.into());
-            self.unwritten.remove(&position);
-            self.stranded.remove(&position);
-            self.last_failures.remove(&position);
-            let from = before.as_ref().and_then(|entry| self.place_of(entry));
-            match (self.under_way.get_mut(&position), after) {
-                (Some(under_way), Some(_)) => {
-                    under_way.is_retried = true;
-                    continue;
-                }
-                (Some(_), None) => self.abandon(position),
-                (None, _) => arriving.extend(after.as_ref().map(|entry| (entry, size_after))),
-            }
-            if let Some(from) = from {
-                leaving.entry(from).or_default().push(position);
-            }
+    /// Returns the place of the queue that holds the span.
+    fn follow(&mut self, mut span: Span) -> Result<Option<Place>> {
+        // What the command names must not overtake what is held.
+        if let Some(place) = self.place_of(span.lane) {
+            self.release(place)?;
         }
-        for (place, positions) in &leaving {
-            self.sinks[place.sink].schedule.remove(place.queue, positions);
+        // Only on a disk that takes no writes are any still waiting, and the operator's word is the later one.
+        let overtaken = Vec::from_iter(
+            self.changes.iter().map(|change| change.item.span()).filter(|own| own.overlaps(span)),
+        );
+        self.changes.retain(|change| !change.item.span().overlaps(span));
+        span = overtaken.into_iter().fold(span, Span::with);
+        let flights = Vec::from_iter(
+            self.under_way.values().map(|sent| sent.item).filter(|item| item.span().overlaps(span)),
+        );
+        for item in flights {
+            let left = self.database.as_mut().map(|database| database.entries(item.span())).transpose()?;
+            if left.is_some_and(|left| left.len() == item.count as usize) {
+                self.under_way.entry(item.position).and_modify(|sent| sent.is_outdated = true);
+                continue;
+            }
+            // Some have been dropped, or moved to another upstream. Its answer will be ignored.
+            if let Some(place) = self.under_way.remove(&item.position).and_then(|sent| sent.place) {
+                self.sinks[place.sink].schedule.settle(
+                    item.position,
+                    None,
+                    &Arc::default(),
+                    Duration::ZERO,
+                    self.now,
+                );
+            }
+            span = span.with(item.span());
         }
-        let gaining = self.take_up(arriving);
-        leaving.keys().for_each(|place| self.sinks[place.sink].schedule.forget_if_finished(place.queue));
-        leaving.keys().chain(&gaining).for_each(|place| self.publish_queue(place.queue));
-        gaining
+        self.refresh(span)
     }
 
-    /// Its answer will be ignored.
-    fn abandon(&mut self, position: Position) {
-        if let Some(place) = self.under_way.remove(&position).and_then(|under_way| under_way.place) {
-            self.sinks[place.sink].schedule.settle(position, &Arc::default(), Duration::ZERO, uptime());
-        }
-    }
-
-    fn standing(&self, entry: &Entry) -> Option<Standing> {
-        let place = self.place_of(entry)?;
-        let queue = self.queue_at(place)?;
+    fn standing(&self, id: LaneId, lane: &Lane, entry: &Entry) -> Option<Standing> {
+        let place = self.place_for(id, lane)?;
+        let pause = self.queue_at(place).and_then(|queue| queue.pause());
         let of_queue = || {
-            let cause = &queue.pause()?.cause;
+            let cause = &pause?.cause;
             Some(format!(
                 "{}: {}",
                 if cause.verdict.is_refusal() { "paused" } else { "backed off" },
                 cause.why
             ))
         };
-        let pause = queue.pause().filter(|pause| pause.cause.verdict.is_refusal()).map(|pause| {
-            if pause.cause.denies_access || uptime() >= pause.since + PASSING_PAUSE {
+        let own = self.last_failures.get(&(id, entry.position)).map(ToString::to_string);
+        let of_link = || self.sinks[place.sink].upstream.link.problem();
+        let of_hold = || self.held.contains_key(&place).then(|| "it waits for its route's `hold`".into());
+        let pause = pause.filter(|pause| pause.cause.verdict.is_refusal()).map(|pause| {
+            if pause.cause.denies_access || self.now >= pause.since + PASSING_PAUSE {
                 Pause::Lasting
             } else {
                 Pause::New
             }
         });
-        let own = self.last_failures.get(&entry.position).map(ToString::to_string);
-        let of_link = || self.sinks[place.sink].upstream.link.problem();
-        Some(Standing { reason: own.or_else(of_queue).or_else(of_link), pause })
+        Some(Standing { reason: own.or_else(of_queue).or_else(of_link).or_else(of_hold), pause })
     }
 }

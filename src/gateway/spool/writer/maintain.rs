@@ -1,5 +1,6 @@
-//! Once a second: what is shown, a second try at opening, and handing disk space back.
+//! Once a second: what is shown, a second try at opening, packing, and handing space back.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -7,90 +8,103 @@ use serde::{Deserialize, Serialize};
 
 use super::Writer;
 use crate::base::files::{self, NewerFormat};
-use crate::gateway::spool::recovery::{self, Opened};
-use crate::gateway::spool::schedule::{Fate, Queue};
+use crate::gateway::spool::recovery::{self, Condition};
+use crate::gateway::spool::schedule::Queue;
 use crate::gateway::spool::stats::HeldQueue;
 
 /// Less free space than this in the file is not worth handing back.
-const SLACK: u64 = 64 * 1024;
+const SLACK: u64 = 128 * 1024;
+/// What has been in the journal for this long is packed.
+const FRESH: Duration = Duration::from_secs(60);
+/// After this long with no request coming or going, memory is handed back.
+const QUIET: Duration = Duration::from_secs(5);
+/// For this long after `drop_oldest` has deleted something, that is a fault.
+const DROP_SHOWN: Duration = Duration::from_secs(3600);
 const MAX_HELD_SHOWN: usize = 10;
 /// The seconds over which the drain's rate is taken.
 const HISTORY: usize = 60;
-const PLAIN_ROUTES_FILE: &str = "spool-routes.json";
+const ROUTES_FILE: &str = "spool-routes.json";
 
 #[derive(Serialize, Deserialize)]
-struct PlainRoutes {
+struct KnownRoutes {
     plain: Vec<u64>,
+    #[serde(default)]
+    ordered: BTreeSet<u64>,
 }
 
 impl Writer {
-    pub(super) fn maintain(&mut self, now: Duration) {
-        if now >= self.next_maintenance && self.regrouped_to.is_none() {
-            self.next_maintenance = now + Duration::from_secs(1);
-            self.stats.refused_lately =
-                self.usage.total > 0 && self.refused_at.is_some_and(|at| now < at + Duration::from_secs(120));
-            let outcome = if self.opened.is_some() { self.tidy() } else { self.open() };
+    pub(super) fn maintain(&mut self) {
+        let now = self.now;
+        if now >= self.upkeep.next && self.to_regroup.is_none() {
+            self.upkeep.next = now + Duration::from_secs(1);
+            self.publish_stats();
+            self.stats.refused_lately = self.stats.bytes > 0
+                && self.upkeep.refused_at.is_some_and(|at| now < at + Duration::from_secs(120));
+            if self.upkeep.dropped_at.take_if(|at| now > *at + DROP_SHOWN).is_some() {
+                self.stats.dropped_at = None;
+            }
+            let outcome = if self.database.is_some() { self.tidy() } else { self.open(Condition::Unknown) };
             let has_recovered = self.stats.problem.is_some()
-                && self.unwritten.is_empty()
-                && self.queued() == 0
+                && !self.has_unwritten()
+                && self.stats.queued == 0
                 && self.reserve.room() > 0;
             if outcome.is_err() || has_recovered {
                 self.note(outcome);
             }
-            self.estimate_drain(now);
-            self.describe_holds(now);
-            self.save_plain_routes();
+            self.estimate_drain();
+            self.describe_holds();
+            self.save_routes();
+            self.channels.published.forecast.take_a_reading(now);
         }
         self.publish_stats();
     }
 
-    pub(super) fn queued(&self) -> u64 {
-        if self.regrouped_to.is_some() {
-            return self.stats.queued;
-        }
-        (self.stranded.len() + self.queues().map(Queue::len).sum::<usize>()) as u64
+    pub(super) fn publish_stats(&mut self) {
+        let directory = self.database.as_ref().map(|database| &database.directory);
+        (self.stats.queued, self.stats.dead, self.stats.bytes) =
+            directory.map_or((0, 0, 0), |all| (all.queued, all.dead, all.usage.total));
+        self.channels.published.stats.lock().clone_from(&self.stats);
     }
 
-    pub(super) fn publish_stats(&mut self) {
-        self.stats.queued = self.queued();
-        self.stats.stranded = self.stranded.len() as u64;
-        self.stats.bytes = self.usage.total;
-        let mut published = self.channels.published.stats.lock();
-        published.clone_from(&self.stats);
-        published.dead += self
-            .unwritten
-            .values()
-            .filter(|change| change.fate == Fate::Dead && change.cause.is_some())
-            .count() as u64;
+    pub(super) fn pack_the_journal(&mut self) {
+        self.upkeep.fresh_since = None;
+        if let Some(Err(error)) = self.database.as_mut().map(|database| database.pack_the_journal()) {
+            self.cannot_write(error);
+        }
     }
 
     pub(super) fn remove_files(&mut self) {
-        self.opened = None;
+        self.close_the_database();
         for suffix in ["", "-wal"] {
             let _ = std::fs::remove_file(self.state_dir.join(format!("{}{suffix}", recovery::FILE)));
         }
     }
 
-    pub(super) fn load_plain_routes(&mut self) -> Result<(), NewerFormat> {
-        if let Some(PlainRoutes { plain }) = files::load_state(&self.state_dir.join(PLAIN_ROUTES_FILE))? {
-            self.saved_routes = plain.len();
+    pub(super) fn load_routes(&mut self) -> Result<(), NewerFormat> {
+        if let Some(KnownRoutes { plain, ordered }) = files::load_state(&self.state_dir.join(ROUTES_FILE))? {
+            (self.upkeep.saved_routes, self.upkeep.ordered_routes) = (plain.len() + ordered.len(), ordered);
             let routes = self.channels.published.plain_routes.pin();
             for route in plain {
                 routes.insert(route);
             }
         }
+        self.note_ordered_routes();
         Ok(())
     }
 
-    /// So that a box which starts during the cloud's maintenance still knows the page for what it is.
-    pub(super) fn save_plain_routes(&mut self) {
-        let routes = self.channels.published.plain_routes.pin();
-        if routes.len() > self.saved_routes {
-            let plain: Vec<_> = routes.iter().copied().collect();
-            self.saved_routes = plain.len();
-            if let Err(error) =
-                files::save_state(&self.state_dir.join(PLAIN_ROUTES_FILE), &PlainRoutes { plain })
-            {
+    pub(super) fn note_ordered_routes(&mut self) {
+        let ordered = self.config.routes.iter().filter(|route| !route.settings.order.is_any());
+        self.upkeep.ordered_routes.extend(ordered.map(|route| route.pattern_id));
+    }
+
+    /// So that a box which starts during the cloud's maintenance still knows the page for what it is, and one whose
+    /// routes were edited while it was stopped keeps its backlog's order.
+    pub(super) fn save_routes(&mut self) {
+        let (plain, ordered) = (self.channels.published.plain_routes.pin(), &self.upkeep.ordered_routes);
+        if plain.len() + ordered.len() > self.upkeep.saved_routes {
+            let known = KnownRoutes { plain: plain.iter().copied().collect(), ordered: ordered.clone() };
+            self.upkeep.saved_routes = known.plain.len() + ordered.len();
+            if let Err(error) = files::save_state(&self.state_dir.join(ROUTES_FILE), &known) {
                 tracing::warn!("{error:#}");
             }
         }
@@ -101,72 +115,96 @@ impl Writer {
     }
 
     fn tidy(&mut self) -> Result<()> {
-        let queued = self.queued();
-        let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
+        let now = self.now;
         self.stats.set_aside.retain(|path| path.exists());
-        let others = self.under_way.keys().chain(self.stranded.first()).copied();
-        let oldest = self.queues().filter_map(Queue::oldest).chain(others).min().filter(|_| queued > 0);
-        if oldest != self.oldest.map(|(position, _)| position) {
-            let entry = oldest.map(|position| database.by_position(position)).transpose()?.flatten();
-            self.oldest =
-                entry.map(|entry| (entry.position, entry.metadata.map(|metadata| metadata.queued_at)));
+        self.stats.stranded = self.stranded();
+        self.intake.forget_before(now.saturating_sub(self.config.sync_wait));
+        self.places.retain(|_, place| self.sinks[place.sink].schedule.queues().contains_key(&place.queue));
+        if self.upkeep.fresh_since.is_some_and(|since| now >= since + FRESH) {
+            self.pack_the_journal();
         }
-        self.stats.oldest = self.oldest.and_then(|(_, time)| time);
-        self.has_space_to_return = queued == self.stranded.len() as u64 && database.space()?.1 > SLACK;
-        if self.has_space_to_return
-            && self.unwritten.is_empty()
-            && self.jobs.is_empty()
-            && database.is_empty()?
-        {
+        self.find_the_oldest()?;
+        let Some(database) = &mut self.database else { return Ok(()) };
+        if database.has_fresh() {
+            self.upkeep.fresh_since.get_or_insert(now);
+        }
+        if self.upkeep.busy_at.take_if(|at| now >= *at + QUIET).is_some() {
+            database.free_memory();
+            self.listed = Default::default();
+        }
+        self.upkeep.has_space_to_return = self.has_space_to_return()?;
+        let is_empty = self.database.as_ref().is_some_and(|database| database.directory.is_empty());
+        if self.upkeep.has_space_to_return && is_empty && self.jobs.is_empty() && self.under_way.is_empty() {
             self.remove_files();
-            return self.open();
+            return self.open(Condition::Unknown);
         }
         Ok(())
     }
 
+    fn find_the_oldest(&mut self) -> Result<()> {
+        let Some(database) = &mut self.database else { return Ok(()) };
+        let pack = database.directory.oldest_queued();
+        // Its first request may be a dead letter, so its count of those tells when to look again.
+        if pack != self.upkeep.oldest {
+            let entries = pack.map(|(span, _)| database.entries(span)).transpose()?.unwrap_or_default();
+            self.stats.oldest =
+                entries.iter().find(|entry| entry.state.dead.is_none()).map(|entry| entry.queued_at);
+            self.upkeep.oldest = pack;
+        }
+        Ok(())
+    }
+
+    fn has_space_to_return(&self) -> Result<bool> {
+        let Some(database) = &self.database else { return Ok(false) };
+        Ok(database.directory.queued <= self.stats.stranded && database.file.space()?.1 > SLACK)
+    }
+
     pub(super) fn return_some_space(&mut self) -> Result<()> {
-        self.has_space_to_return = false;
-        let Some(Opened { database, .. }) = &self.opened else { return Ok(()) };
-        database.shrink().inspect_err(|_| self.reserve.release())?;
-        self.has_space_to_return = self.queued() == self.stranded.len() as u64 && database.space()?.1 > SLACK;
+        self.upkeep.has_space_to_return = false;
+        self.database.iter().try_for_each(|database| database.file.shrink())?;
+        self.upkeep.has_space_to_return = self.has_space_to_return()?;
         Ok(())
     }
 
     /// From the backlog's last peak until now, so new arrivals are allowed for.
-    fn estimate_drain(&mut self, now: Duration) {
-        let left = self.queued() - self.stranded.len() as u64;
-        self.history.push_back((now, left));
-        if self.history.len() > HISTORY {
-            self.history.pop_front();
+    fn estimate_drain(&mut self) {
+        let (now, left) = (self.now, self.stats.queued.saturating_sub(self.stats.stranded));
+        self.upkeep.history.push_back((now, left));
+        if self.upkeep.history.len() > HISTORY {
+            self.upkeep.history.pop_front();
         }
         let (peak_at, peak) =
-            self.history.iter().copied().max_by_key(|(_, queued)| *queued).unwrap_or_default();
+            self.upkeep.history.iter().copied().max_by_key(|(_, queued)| *queued).unwrap_or_default();
         let rate = (peak - left) as f64 / now.saturating_sub(peak_at).as_secs_f64();
         self.stats.seconds_until_drained =
             (left > 0 && peak > left).then(|| (left as f64 / rate).ceil() as u64);
     }
 
-    fn describe_holds(&mut self, now: Duration) {
-        let mut held: Vec<_> = self
+    fn describe_holds(&mut self) {
+        let count = |queue: &Queue| queue.backlog().map(|item| u64::from(item.count)).sum::<u64>();
+        let paused = self
             .queues()
-            .filter(|queue| queue.len() > 0)
-            .filter_map(|queue| Some((queue, queue.pause()?)))
-            .collect();
-        held.sort_by_key(|(queue, _)| std::cmp::Reverse(queue.len()));
-        let paused = held.iter().filter(|(_, pause)| pause.cause.verdict.is_refusal()).count();
+            .filter(|queue| queue.has_backlog())
+            .filter_map(|queue| Some((queue, queue.pause()?, count(queue))));
+        let mut held = Vec::from_iter(paused);
+        held.sort_by_key(|(.., count)| std::cmp::Reverse(*count));
+        let paused = held.iter().filter(|(_, pause, _)| pause.cause.verdict.is_refusal()).count();
         let backed_off = held.len() - paused;
         let mut shown = Vec::new();
-        for (queue, pause) in held.into_iter().take(MAX_HELD_SHOWN) {
-            let position = queue.oldest();
-            let entry = || self.opened.as_ref()?.database.by_position(position?).ok()?;
-            let metadata = entry().and_then(|entry| entry.metadata);
+        for (queue, pause, queued) in held.into_iter().take(MAX_HELD_SHOWN) {
+            let lane =
+                queue.backlog().next().and_then(|item| self.database.as_ref()?.directory.lane(item.lane));
             shown.push(HeldQueue {
-                route: metadata.as_ref().map(|metadata| metadata.route.clone()).unwrap_or_default(),
-                subject: metadata.and_then(|metadata| metadata.subject),
+                route: lane.map(|lane| lane.route.clone()).unwrap_or_default(),
+                subject: lane.and_then(|lane| lane.subject.clone()),
                 paused: pause.cause.verdict.is_refusal(),
                 cause: pause.cause.why.clone(),
-                queued: queue.len() as u64,
-                seconds_until_probe: queue.ready_at(0, now).unwrap_or_default().saturating_sub(now).as_secs(),
+                queued,
+                seconds_until_probe: queue
+                    .ready_at(0, self.now)
+                    .unwrap_or_default()
+                    .saturating_sub(self.now)
+                    .as_secs(),
             });
         }
         self.stats.held = shown;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Attempt, Change, Item, MOMENT, Origin, RUN, Waiting};
+use super::{Attempt, Change, Item, MOMENT, Origin, Pick, RUN, Waiting};
 use crate::base::backoff::Backoff;
 use crate::gateway::spool::answer::{Kind, Meaning};
 use crate::gateway::spool::request::{Marks, Position};
@@ -42,13 +42,13 @@ impl AnyOrder {
         self.aside.is_empty()
     }
 
-    pub fn queued(&self) -> usize {
-        self.aside.len() - self.shown_dead
+    /// Whether any is not shown as a dead letter.
+    pub fn has_queued(&self) -> bool {
+        self.aside.len() > self.shown_dead
     }
 
-    pub fn oldest(&self) -> Option<Position> {
-        let queued = self.aside.values().take(1000).filter(|item| !item.marks.may_revive);
-        queued.map(|item| item.position).min()
+    pub fn items(&self) -> impl Iterator<Item = &Item> {
+        self.aside.values()
     }
 
     /// What is set aside goes straight after a success, or else as a probe.
@@ -57,34 +57,46 @@ impl AnyOrder {
         if self.follows_a_success(due.max(now)) { Some(due) } else { probe_at.map(|at| at.max(due)) }
     }
 
-    pub fn take(&mut self, waiting: &mut Waiting, now: Duration) -> Option<(Item, Origin)> {
+    pub fn take(&mut self, waiting: &mut Waiting, now: Duration) -> Option<Pick> {
         let origin = if self.follows_a_success(now) { Origin::AfterSuccess } else { Origin::Queue };
         self.last_success.iter_mut().for_each(|(_, left)| *left = left.saturating_sub(1));
         match self.aside.keys().next() {
             Some((_, due, _)) if *due <= now && origin == Origin::AfterSuccess => {
-                Some((self.take_nth(0)?, origin))
+                Some(self.take_nth(0)?.whole(origin))
             }
-            _ if waiting.is_empty() => Some((self.take_probe(waiting)?, Origin::Probe)),
-            _ => Some((waiting.pop_first()?.1, origin)),
+            _ if waiting.is_empty() => self.take_probe(waiting),
+            _ => Some(waiting.pop_first()?.1.whole(origin)),
         }
     }
 
     /// Probes take turns among all places, so that bad requests hide no good ones wherever they lie.
-    pub fn take_probe(&mut self, waiting: &mut Waiting) -> Option<Item> {
+    pub fn take_probe(&mut self, waiting: &mut Waiting) -> Option<Pick> {
         (self.probes, self.has_probed) = (self.probes + 1, true);
         // Steps of the golden ratio leave no wide gap, however few have been taken.
         let share = (f64::from(self.probes / 2) * 0.618_034).fract();
         let anywhere = |count: usize| (count as f64 * share) as usize;
-        match self.probes % 4 {
+        let count = || waiting.values().map(|item| item.count as usize).sum::<usize>();
+        let mut nth = match self.probes % 4 {
             // It was only turned away for the moment.
-            0 | 1 if self.aside.values().next().is_some_and(|item| item.failures == 0) => self.take_nth(0),
-            3 if !self.aside.is_empty() => {
-                self.take_nth(anywhere(self.aside.len()) * usize::from(self.probes % 8 == 7))
-            }
-            _ if waiting.is_empty() => self.take_nth(0),
-            1 => Some(waiting.pop_last()?.1),
-            _ => waiting.remove(&waiting.keys().nth(anywhere(waiting.len())).copied()?),
-        }
+            0 | 1 if self.aside.values().next().is_some_and(|item| item.failures == 0) => None,
+            3 if !self.aside.is_empty() => None,
+            _ if waiting.is_empty() => None,
+            1 => Some(count() - 1),
+            _ => Some(anywhere(count())),
+        };
+        let Some(nth) = &mut nth else {
+            let index = if self.probes % 8 == 7 { anywhere(self.aside.len()) } else { 0 };
+            return Some(self.take_nth(index)?.whole(Origin::Probe));
+        };
+        let holds_it = |item: &&Item| nth.checked_sub(item.count as usize).map(|rest| *nth = rest).is_none();
+        let item = *waiting.values().find(holds_it)?;
+        waiting.remove(&item.position);
+        Some(Pick { item, nth: *nth as u32, origin: Origin::Probe })
+    }
+
+    /// A group has failed, and is split.
+    pub fn note_failure(&mut self) {
+        (self.last_success, self.left_to_sweep) = (None, self.left_to_sweep.saturating_sub(1));
     }
 
     pub fn is_sweeping(&self) -> bool {
@@ -99,7 +111,7 @@ impl AnyOrder {
         now: Duration,
     ) -> Vec<Change> {
         self.left_to_sweep = self.left_to_sweep.saturating_sub(1);
-        match cause.verdict.kind() {
+        match item.blame(cause) {
             Kind::Stored | Kind::Bad => return vec![Change::last(item, cause)],
             Kind::NotSent if item.marks.may_revive => self.set_aside(item, Duration::ZERO),
             Kind::NotSent => drop(waiting.insert(item.position, item)),

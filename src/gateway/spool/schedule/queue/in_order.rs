@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Attempt, Change, Item, MOMENT, Origin, Waiting};
+use super::{Attempt, Change, Item, MOMENT, Origin, Pick, Waiting};
 use crate::gateway::spool::answer::{Kind, Meaning, Verdict};
 use crate::gateway::spool::request::Position;
 
@@ -54,25 +54,31 @@ impl InOrder {
 
     /// A new request may be the first that can give a second opinion.
     pub fn note_arrival(&mut self, item: Item, waiting: &Waiting) {
+        let within_reach: usize =
+            waiting.values().take(MOST_OVERTAKEN + 1).map(|item| item.count as usize).sum();
         let is_under_a_new_token =
             waiting.values().next_back().is_some_and(|last| last.credential != item.credential);
         if let Self::Failing(trouble) = self
-            && (waiting.len() <= MOST_OVERTAKEN || is_under_a_new_token)
+            && (within_reach <= MOST_OVERTAKEN || is_under_a_new_token)
         {
             trouble.due = trouble.soonest;
         }
     }
 
-    pub fn take(&mut self, waiting: &mut Waiting, now: Duration) -> Option<(Item, Origin)> {
+    pub fn take(&mut self, waiting: &mut Waiting, now: Duration) -> Option<Pick> {
         if let Self::Asking(opinion) = self {
             match opinion.next(waiting) {
                 Some(next) if now <= opinion.answered_at + MOMENT => {
-                    return Some((waiting.remove(&next)?, Origin::SecondOpinion));
+                    return Some(waiting.remove(&next)?.whole(Origin::SecondOpinion));
                 }
                 _ => *self = Self::Failing(opinion.trouble),
             }
         }
-        Some((waiting.pop_first()?.1, if matches!(self, Self::Fine) { Origin::Queue } else { Origin::Probe }))
+        Some(waiting.pop_first()?.1.whole(if matches!(self, Self::Fine) {
+            Origin::Queue
+        } else {
+            Origin::Probe
+        }))
     }
 
     pub fn settle(
@@ -82,7 +88,7 @@ impl InOrder {
         waiting: &mut Waiting,
         now: Duration,
     ) -> Vec<Change> {
-        let (kind, verdict, soonest) = (cause.verdict.kind(), cause.verdict, now + BETWEEN_OPINIONS.0);
+        let (kind, verdict, soonest) = (item.blame(cause), cause.verdict, now + BETWEEN_OPINIONS.0);
         let is_denied = cause.blames_credential;
         let new = Trouble { since: now, verdict, is_denied, due: soonest, soonest };
         let mut changes = Vec::new();
@@ -105,7 +111,7 @@ impl InOrder {
                 let cause = Arc::new(Meaning { why: OVERTAKEN.into(), ..Meaning::default() });
                 changes.extend(
                     waiting
-                        .extract_if(..item.position, |_, _| true)
+                        .extract_if(..item.position, |_, other| other.last < item.position)
                         .map(|(_, other)| Change::last(other, &cause)),
                 );
                 Self::Fine

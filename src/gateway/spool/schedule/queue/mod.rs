@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use self::any_order::AnyOrder;
 use self::in_order::InOrder;
-use super::item::{Attempt, Change, Item, Origin};
+use super::item::{Attempt, Change, Cut, Item, Origin, Pick};
 use super::throttle::Throttle;
 use super::timing::Probing;
 use crate::gateway::spool::answer::{Kind, Meaning};
+use crate::gateway::spool::entry::Span;
 use crate::gateway::spool::request::Position;
 
 /// This many failures in a row pause a queue.
@@ -22,7 +23,10 @@ const LONG_WAIT: Duration = Duration::from_secs(5);
 /// How long an answer still says how the cloud is just now.
 const MOMENT: Duration = Duration::from_secs(2);
 
-type Waiting = BTreeMap<Position, Item>;
+/// A queue has several lanes only if it serves several routes or keys.
+pub const LANES_PER_QUEUE: usize = 8;
+
+pub type Waiting = BTreeMap<Position, Item>;
 
 pub struct Queue {
     waiting: Waiting,
@@ -70,36 +74,44 @@ impl Queue {
         if let State::Paused(pause) = &self.state { Some(pause) } else { None }
     }
 
-    /// Its requests that are not shown as dead letters.
-    pub fn len(&self) -> usize {
-        self.waiting.len() + self.sent().count() + self.aside().map_or(0, AnyOrder::queued)
+    /// Whether it has requests that are not shown as dead letters.
+    pub fn has_backlog(&self) -> bool {
+        !self.waiting.is_empty()
+            || self.under_way.iter().any(|sent| !sent.item.marks.may_revive)
+            || self.aside().is_some_and(AnyOrder::has_queued)
+    }
+
+    pub fn backlog(&self) -> impl Iterator<Item = &Item> {
+        let others = self
+            .under_way
+            .iter()
+            .map(|sent| &sent.item)
+            .chain(self.aside().into_iter().flat_map(AnyOrder::items));
+        self.waiting.values().chain(others.filter(|item| !item.marks.may_revive))
     }
 
     pub fn is_finished(&self) -> bool {
         self.waiting.is_empty() && self.under_way.is_empty() && self.aside().is_none_or(AnyOrder::is_empty)
     }
 
-    pub fn oldest(&self) -> Option<Position> {
-        let others = self.sent().chain(self.aside().and_then(AnyOrder::oldest));
-        self.waiting.keys().next().copied().into_iter().chain(others).min()
+    /// Takes in queued requests, or dead letters that are still being tried. `follows` is the request before them in their lane.
+    pub fn add(&mut self, item: Item, follows: Option<Position>) {
+        if let Rule::InOrder(rule) = &mut self.rule {
+            rule.note_arrival(item, &self.waiting);
+        }
+        let mut earlier = self.waiting.range_mut(..item.position).rev().take(LANES_PER_QUEUE);
+        if !earlier.any(|(_, earlier)| Some(earlier.last) == follows && earlier.extend(&item)) {
+            self.put(item);
+        }
     }
 
-    /// Takes in a queued request, or a dead letter that is still being tried.
-    pub fn add(&mut self, item: Item) {
-        match &mut self.rule {
-            Rule::AnyOrder(rule) if item.marks.may_revive => return rule.set_aside(item, Duration::ZERO),
-            Rule::AnyOrder(_) => {}
-            Rule::InOrder(rule) => rule.note_arrival(item, &self.waiting),
-        }
-        self.waiting.insert(item.position, item);
-    }
-
-    /// `positions` are sorted. Those that are under way stay so.
-    pub fn remove(&mut self, positions: &[Position]) {
-        let is_elsewhere = positions.iter().filter(|at| self.waiting.remove(at).is_none()).count() > 0;
-        if let (Rule::AnyOrder(rule), true) = (&mut self.rule, is_elsewhere) {
-            rule.take_out(|item| positions.binary_search(&item.position).is_ok());
-        }
+    /// Takes out whatever overlaps the span, and returns the span of all that. What is under way stays so.
+    pub fn remove(&mut self, span: Span) -> Span {
+        let overlaps = |item: &Item| item.span().overlaps(span);
+        let aside =
+            if let Rule::AnyOrder(rule) = &mut self.rule { rule.take_out(overlaps) } else { Vec::new() };
+        let waiting = self.waiting.extract_if(..=span.last, |_, item| overlaps(item)).map(|(_, item)| item);
+        waiting.chain(aside).fold(span, |all, item| all.with(item.span()))
     }
 
     /// The operator has mended something.
@@ -130,24 +142,33 @@ impl Queue {
     }
 
     /// The next request, once [`Self::ready_at`] has come.
-    pub fn take(&mut self, now: Duration) -> Option<Attempt> {
-        let (item, origin) = match (&mut self.rule, &self.state) {
+    pub fn take(&mut self, now: Duration, cut: impl FnOnce(Pick, &Waiting) -> Cut) -> Option<Attempt> {
+        let mut pick = match (&mut self.rule, &self.state) {
             (Rule::InOrder(rule), _) => rule.take(&mut self.waiting, now)?,
-            (Rule::AnyOrder(rule), State::Paused(_)) => (rule.take_probe(&mut self.waiting)?, Origin::Probe),
+            (Rule::AnyOrder(rule), State::Paused(_)) => rule.take_probe(&mut self.waiting)?,
             (Rule::AnyOrder(rule), _) => rule.take(&mut self.waiting, now)?,
         };
+        if pick.origin == Origin::Queue && self.pause().is_some() {
+            pick.origin = Origin::Probe;
+        }
+        let Cut { request, used, rest } = cut(pick, &self.waiting);
+        for position in &used {
+            self.waiting.remove(position);
+        }
+        rest.into_iter().for_each(|item| self.put(item));
         self.throttle.sent(now);
-        let origin = if origin == Origin::Queue && self.pause().is_some() { Origin::Probe } else { origin };
-        Some(self.begin(item, origin, now))
+        Some(self.begin(request?, pick.origin, now))
     }
 
     pub fn begin(&mut self, item: Item, origin: Origin, sent_at: Duration) -> Attempt {
         *self.under_way.push_mut(Attempt { item, sent_at, origin })
     }
 
+    /// `parts` take the place of a group that is split.
     pub fn settle(
         &mut self,
         attempt: Attempt,
+        parts: Option<[Item; 2]>,
         cause: &Arc<Meaning>,
         now: Duration,
         rng: &mut fastrand::Rng,
@@ -157,18 +178,23 @@ impl Queue {
         if let Kind::Down | Kind::Doubtful = kind {
             self.count_failure(attempt, cause, now);
         }
-        let mut changes = match &mut self.rule {
-            Rule::AnyOrder(rule) => rule.settle(attempt, cause, &mut self.waiting, now),
-            Rule::InOrder(rule) => rule.settle(attempt, cause, &mut self.waiting, now),
-        };
+        let mut changes = Vec::new();
+        match (&mut self.rule, parts) {
+            (Rule::AnyOrder(rule), None) => changes = rule.settle(attempt, cause, &mut self.waiting, now),
+            (Rule::InOrder(rule), None) => changes = rule.settle(attempt, cause, &mut self.waiting, now),
+            (Rule::AnyOrder(rule), Some(_)) => rule.note_failure(),
+            (Rule::InOrder(rule), Some(_)) => *rule = InOrder::Fine,
+        }
+        parts.into_iter().flatten().for_each(|part| self.put(part));
         if cause.verdict.is_refusal() && self.pause().is_some() {
-            match (&mut self.rule, self.waiting.values_mut().next()) {
-                (Rule::AnyOrder(rule), _) => changes.extend(rule.spare(cause)),
-                (_, Some(first)) if !first.marks.is_paused => {
-                    first.marks.is_paused = true;
-                    changes.push(Change::marked(*first, cause));
-                }
-                _ => {}
+            if let Rule::AnyOrder(rule) = &mut self.rule {
+                changes.extend(rule.spare(cause));
+            }
+            if let Some(first) =
+                self.waiting.values_mut().next().filter(|first| changes.is_empty() && !first.marks.is_paused)
+            {
+                first.marks.is_paused = true;
+                changes.push(Change::marked(*first, cause));
             }
         }
         match kind {
@@ -178,7 +204,7 @@ impl Queue {
             }
             // The cloud is there, so the next probe need not wait.
             Kind::Bad => self.probing.next = now,
-            Kind::Down | Kind::Doubtful => self.probing.failed(self.len() > 0, now, rng),
+            Kind::Down | Kind::Doubtful => self.probing.failed(self.has_backlog(), now, rng),
             Kind::NotSent => {}
         }
         changes
@@ -224,9 +250,11 @@ impl Queue {
         }
     }
 
-    /// What is under way, and not shown as a dead letter.
-    fn sent(&self) -> impl Iterator<Item = Position> {
-        self.under_way.iter().filter(|sent| !sent.item.marks.may_revive).map(|sent| sent.item.position)
+    fn put(&mut self, item: Item) {
+        match &mut self.rule {
+            Rule::AnyOrder(rule) if item.marks.may_revive => rule.set_aside(item, Duration::ZERO),
+            _ => drop(self.waiting.insert(item.position, item)),
+        }
     }
 
     fn aside(&self) -> Option<&AnyOrder> {

@@ -18,18 +18,16 @@ impl DiskUsage {
         self.by_holder.get(&holder).copied().unwrap_or(0)
     }
 
-    /// A holder's only request may exceed its share. Keys that only the cloud knows may be any customer's,
-    /// so together they get half of the spool, and each gets at most half of that.
-    pub fn fits_share(&self, holder: u64, bytes: u64, config: &SpoolConfig) -> bool {
-        let own = self.of(holder);
-        let mut share = config.share.0;
+    /// How much too large these bytes are for the holder's share. A holder's only request may exceed that. Keys that only
+    /// the cloud knows may be any customer's, so together they get half of the spool, and each gets at most half of that.
+    pub fn beyond_share(&self, holder: u64, bytes: u64, config: &SpoolConfig) -> u64 {
+        let beyond = |held: u64, share: u64| if held == 0 { 0 } else { (held + bytes).saturating_sub(share) };
+        let (own, max_size) = (self.of(holder), config.max_size.0);
         if Caller::is_vouched_holder(holder) {
-            if self.vouched > 0 && self.vouched + bytes > config.max_size.0 / 2 {
-                return false;
-            }
-            share = share.min(config.max_size.0 / 4);
+            beyond(own, config.share.0.min(max_size / 4)).max(beyond(self.vouched, max_size / 2))
+        } else {
+            beyond(own, config.share.0)
         }
-        own == 0 || own + bytes <= share
     }
 
     /// Something of this holder's has gone from one size to another.
