@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures durable acknowledgements, the drain over a slow link, memory against backlog size, and disk cost."""
+"""Measures durable acknowledgements, the drain over a slow link, and start-up and memory against backlog size."""
 
 import json
 import re
@@ -36,11 +36,17 @@ class Outage:
         self.gateway = self.site.start()
 
     def fill(self, body_size: int, seconds: int) -> tuple[int, float]:
-        """Posts over 64 connections. Returns how many were acknowledged, and how many a second."""
+        """Posts random digits over 64 connections. Returns how many were acknowledged, and how many a second."""
         script = self.site.home / "post.lua"
-        script.write_text(
-            f'wrk.method = "POST"; wrk.body = string.rep("x", {body_size}); wrk.headers["X-API-Key"] = "{self.key}"'
-        )
+        script.write_text(f"""
+            local digits = {{}}
+            for at = 1, 1000000 do digits[at] = math.random(0, 9) end
+            digits = table.concat(digits)
+            function request()
+                local at = math.random(#digits - {body_size})
+                return wrk.format("POST", nil, {{ ["X-API-Key"] = "{self.key}" }}, digits:sub(at, at + {body_size - 1}))
+            end
+        """)
         wrk = ["wrk", "-t1", "-c64", f"-d{seconds}s", "-s", str(script), f"https://127.0.0.1:{self.site.port}{INGEST}"]
         report = subprocess.run(wrk, check=True, capture_output=True, text=True).stdout
         if "Non-2xx" in report:
@@ -60,40 +66,44 @@ class Outage:
         )
 
 
-def cost_of_a_request(rig: Rig, body_size: int, count: int = 2000) -> None:
-    """Requests come one at a time, as on a real line, so no two share a sync."""
+def start_with_a_backlog(rig: Rig, sizes: list[int]) -> None:
+    outage, queued = Outage(rig), 0
+    for size in sizes:
+        while queued < size:
+            queued += outage.fill(100, 2 if size - queued < 500_000 else 10)[0]
+        while_filling = outage.gateway.memory_mib()
+        outage.gateway.kill()
+        began = time.monotonic()
+        outage.gateway = outage.site.start()
+        wait_until(lambda: outage.site.client().post(outage.key) == 202)
+        seconds = time.monotonic() - began
+        time.sleep(3)
+        print(
+            f"with {queued} queued, acknowledges {seconds:.2f} s after a kill,",
+            f"in {outage.gateway.memory_mib():.1f} MiB; {while_filling:.1f} MiB while they came",
+        )
+
+
+def one_agent(rig: Rig, count: int = 3000) -> float:
+    """Acknowledgements a second for one agent in a tight loop."""
     outage = Outage(rig)
-    client = outage.site.client()
-    for _ in range(count):
-        client.post(outage.key, bytes(body_size))
-    written = outage.gateway.written_bytes()
-    counted = json.loads(outage.site.admin_page("/status"))["spool"]["bytes"]
-    outage.gateway.child.terminate()
-    outage.gateway.child.wait()
-    kept = (outage.site.home / "state/spool.db").stat().st_size
-    outage.drain()
-    written += outage.gateway.written_bytes()
-    print(
-        f"a body of {body_size} B counts as {counted // count} B, takes {kept // count} B, writes {written // count} B"
-    )
+    client, began = outage.site.client(), time.monotonic()
+    if {client.post(outage.key, b"%0100d" % number) for number in range(count)} != {202}:
+        sys.exit("not every request was queued")
+    return count / (time.monotonic() - began)
 
 
 def main() -> None:
-    options = arguments(__doc__).parse_args()
+    parser = arguments(__doc__)
+    parser.add_argument("--backlogs", type=int, nargs="*", default=[1_000_000, 10_000_000], metavar="READINGS")
+    options = parser.parse_args()
     with Rig(options.tollgate) as rig:
         bare, outage = one_sync_each(rig), Outage(rig)
         count, rate = outage.fill(1024, 3)
         print(f"acknowledged {rate:.0f}/s, {rate / bare:.1f} times the disk's {bare:.0f} syncs/s")
         print(f"drained {count / outage.drain():.0f}/s at 100 ms a round trip")
-        for body_size in (200, 14_000):
-            cost_of_a_request(rig, body_size)
-        for megabytes in (100, 1000):
-            outage = Outage(rig)
-            outage.fill(14_000, 1)  # the first queued request makes the file
-            while (size := (outage.site.home / "state/spool.db").stat().st_size) < megabytes * 1e6:
-                outage.fill(14_000, 1)
-            outage.drain()
-            print(f"replayed {size / 1e6:.0f} MB in {outage.gateway.memory_mib():.1f} MiB at the peak")
+        print(f"acknowledged one agent {one_agent(rig):.0f}/s")
+        start_with_a_backlog(rig, options.backlogs)
 
 
 if __name__ == "__main__":
