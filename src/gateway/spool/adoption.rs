@@ -10,7 +10,7 @@ use base64::engine::general_purpose::STANDARD;
 use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
 
-use super::database::{Arrival, Database, Durability, Edit, Page};
+use super::database::{Arrival, Database, Durability, Page};
 use super::entry::{Entry, Lane, LaneId, Span, State};
 use super::recovery::{self, FILE};
 use super::request::{Position, Stored};
@@ -188,7 +188,7 @@ impl Orphans {
         }
         if let Err(error) = database.commit(Durability::Synced) {
             // The ledger does not list them, so they will come again.
-            changed.iter().try_for_each(|span| database.edit(*span, |_| Edit::Remove).map(drop))?;
+            database.take_back(changed)?;
             return Err(error);
         }
         ledger.commit()?;

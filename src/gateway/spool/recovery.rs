@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::database::{Arrival, Database, Durability, Edit, File, Page, is_damage};
+use super::database::{Arrival, Database, Durability, File, Page, is_damage};
 use super::entry::{Entry, Lane, Span};
 use super::request::Position;
 use super::seal::Seal;
@@ -203,8 +203,8 @@ fn salvage(from: File, seal: &Arc<Seal>, into: &mut Database, progress_file: &Pa
             }
         }
         if let Err(error) = into.commit(Durability::Synced) {
-            // They will be copied again, so they must not be delivered from memory meanwhile.
-            batch.into_iter().try_for_each(|span| into.edit(span, |_| Edit::Remove).map(drop))?;
+            // The progress is not saved, so they will be copied again.
+            into.take_back(&batch)?;
             return Err(error);
         }
         files::save_state(progress_file, &progress)?;

@@ -44,9 +44,14 @@ impl Database {
         };
         let outcome = arrivals.into_iter().try_for_each(put).and_then(|()| self.commit(Durability::Synced));
         if outcome.is_err() {
-            taken.iter().try_for_each(|span| self.edit(*span, |_| Edit::Remove).map(drop))?;
+            self.take_back(&taken)?;
         }
         outcome.map(|()| taken.iter().map(|span| span.lane).collect())
+    }
+
+    /// For requests that were put in and could not be committed. They would otherwise be delivered from memory.
+    pub fn take_back(&mut self, spans: &[Span]) -> Result<()> {
+        spans.iter().try_for_each(|span| self.edit(*span, |_| Edit::Remove).map(drop))
     }
 
     pub fn has_fresh(&self) -> bool {
